@@ -1,0 +1,102 @@
+// Package store defines the object store that holds the lease and the log.
+//
+// A call makes one attempt. Callers decide what to send again, because only
+// they know whether a repeat is safe.
+package store
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+)
+
+// Store is a set of objects under one prefix. Keys are relative to that prefix
+// and use "/" between their parts. It is safe for concurrent use.
+type Store interface {
+	// Get opens an object. The caller closes it.
+	Get(ctx context.Context, key string) (*Object, error)
+	// GetRange opens at most n bytes, starting at offset. The offset must lie
+	// inside the object.
+	GetRange(ctx context.Context, key string, offset, n int64) (*Object, error)
+	// Put stores body whole or not at all, and returns its ETag. It reads body
+	// with ReadAt only. After any error but ErrCondition the write may have
+	// happened, or may still happen.
+	Put(ctx context.Context, key string, body *io.SectionReader, cond Condition) (string, error)
+	// List returns, in key order, the objects directly in dir (which ends in
+	// "/") whose keys sort after the key startAfter. A limit of 0 means all.
+	List(ctx context.Context, dir, startAfter string, limit int) ([]Entry, error)
+	// Dirs returns the sorted names of the directories directly in dir, which
+	// is empty or ends in "/".
+	Dirs(ctx context.Context, dir string) ([]string, error)
+	// Delete removes an object. A missing object is no error.
+	Delete(ctx context.Context, key string) error
+}
+
+// Object is an open object, or a range of one.
+type Object struct {
+	io.ReadCloser
+	Size int64 // of the whole object, also for a range
+	ETag string
+}
+
+// Entry is one line of a listing.
+type Entry struct {
+	Key      string
+	Size     int64
+	Modified time.Time
+}
+
+// Condition guards a Put. The zero value always writes.
+type Condition struct {
+	Absent bool   // only if the key does not exist
+	ETag   string // only if the key exists with this ETag
+}
+
+var (
+	// ErrNotFound says that the store was reached and has no such key.
+	ErrNotFound = errors.New("no such object")
+	// ErrCondition says that this attempt lost its Condition and wrote nothing.
+	// An earlier attempt by the same caller may be the winner.
+	ErrCondition = errors.New("the object was written by another request")
+	// ErrSetup marks failures that need an operator: a missing bucket, refused
+	// credentials, a missing permission.
+	ErrSetup = errors.New("the store is not set up for walrust")
+)
+
+// maxJSONBytes bounds the small records: the lease, registrations, identities.
+const maxJSONBytes = 1 << 20
+
+// Bytes wraps b as a body for Put.
+func Bytes(b []byte) *io.SectionReader {
+	return io.NewSectionReader(bytes.NewReader(b), 0, int64(len(b)))
+}
+
+// GetJSON decodes a small object into v and returns its ETag.
+func GetJSON(ctx context.Context, s Store, key string, v any) (string, error) {
+	obj, err := s.Get(ctx, key)
+	if err != nil {
+		return "", err
+	}
+	defer obj.Close()
+	data, err := io.ReadAll(io.LimitReader(obj, maxJSONBytes))
+	if err != nil {
+		return "", fmt.Errorf("read %s: %w", key, err)
+	}
+	if err := json.Unmarshal(data, v); err != nil {
+		return "", fmt.Errorf("%s is damaged: %w", key, err)
+	}
+	return obj.ETag, nil
+}
+
+// PutJSON stores v as a small object and returns its ETag.
+func PutJSON(ctx context.Context, s Store, key string, v any, cond Condition) (string, error) {
+	data, err := json.Marshal(v)
+	if err != nil {
+		return "", fmt.Errorf("encode %s: %w", key, err)
+	}
+	return s.Put(ctx, key, Bytes(append(data, '\n')), cond)
+}
