@@ -1,0 +1,8 @@
+//go:build !linux
+
+package s3test
+
+import "syscall"
+
+// dieWithParent has no means outside Linux: only Close stops the child.
+func dieWithParent() *syscall.SysProcAttr { return nil }
