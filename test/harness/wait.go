@@ -1,0 +1,29 @@
+package harness
+
+import "time"
+
+// Patience bounds every wait in the harness. It is there to turn a hang into a
+// failure, and is far above what a loaded machine needs.
+const Patience = 90 * time.Second
+
+const (
+	firstPause   = 2 * time.Millisecond
+	longestPause = 50 * time.Millisecond
+)
+
+// Eventually polls probe until it returns nil, and ends t with its last error
+// if Patience runs out first.
+func Eventually(t T, probe func() error) {
+	t.Helper()
+	deadline := time.Now().Add(Patience)
+	for pause := firstPause; ; pause = min(2*pause, longestPause) {
+		err := probe()
+		if err == nil {
+			return
+		}
+		if time.Now().After(deadline) {
+			t.Fatalf("still, after %v: %v", Patience, err)
+		}
+		time.Sleep(pause)
+	}
+}
