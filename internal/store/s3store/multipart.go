@@ -1,0 +1,135 @@
+package s3store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/aws/aws-sdk-go-v2/service/s3/types"
+
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+const (
+	maxParts      = 10_000 // S3's limit
+	partsInFlight = 4
+	partAttempts  = 3
+	partBackoff   = 100 * time.Millisecond // times the attempts so far
+	// abortTimeout is short because the caller may already have given up.
+	abortTimeout = 2 * time.Second
+)
+
+// upload is a multipart upload. Parts stream from the body, so its memory does
+// not grow with their size.
+type upload struct {
+	*s3Store
+	key, id *string
+	body    *io.SectionReader
+}
+
+func (s *s3Store) putParts(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition) (etag string, err error) {
+	created, err := call(ctx, s, s.client.CreateMultipartUpload, func() *s3.CreateMultipartUploadInput {
+		return &s3.CreateMultipartUploadInput{Bucket: &s.bucket, Key: &fullKey}
+	})
+	if err != nil {
+		return "", fmt.Errorf("start the upload: %w", err)
+	}
+	u := upload{s3Store: s, key: &fullKey, id: created.UploadId, body: body}
+	parts, err := u.sendParts(ctx)
+	if err == nil {
+		etag, err = u.complete(ctx, parts, cond)
+	}
+	if err != nil {
+		u.abort(ctx)
+	}
+	return etag, err
+}
+
+// partSize is the same for all parts but the last, as R2 demands.
+func partSize(bodyBytes, preferredBytes int64) int64 {
+	return max(preferredBytes, (bodyBytes+maxParts-1)/maxParts)
+}
+
+func (u upload) sendParts(ctx context.Context) ([]types.CompletedPart, error) {
+	total := u.body.Size()
+	size := partSize(total, u.limits.partBytes)
+	parts := make([]types.CompletedPart, (total+size-1)/size)
+
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	var workers sync.WaitGroup
+	var taken atomic.Int64
+	for range partsInFlight {
+		workers.Go(func() {
+			for ctx.Err() == nil {
+				i := taken.Add(1) - 1
+				if i >= int64(len(parts)) {
+					return
+				}
+				number := int32(i + 1)
+				etag, err := u.sendPart(ctx, number, i*size, min(size, total-i*size))
+				if err != nil {
+					fail(fmt.Errorf("part %d of %d: %w", number, len(parts), err))
+				}
+				parts[i] = types.CompletedPart{PartNumber: &number, ETag: etag}
+			}
+		})
+	}
+	workers.Wait()
+	return parts, context.Cause(ctx)
+}
+
+// sendPart may repeat itself: a part is invisible until the upload completes.
+func (u upload) sendPart(ctx context.Context, number int32, offset, n int64) (*string, error) {
+	for attempt := 1; ; attempt++ {
+		out, err := call(ctx, u.s3Store, u.client.UploadPart, func() *s3.UploadPartInput {
+			return &s3.UploadPartInput{
+				Bucket: &u.bucket, Key: u.key, UploadId: u.id, PartNumber: &number,
+				Body: io.NewSectionReader(u.body, offset, n), ContentLength: aws.Int64(n),
+			}
+		})
+		if err == nil {
+			return out.ETag, nil
+		}
+		if attempt == partAttempts || errors.Is(err, store.ErrSetup) {
+			return nil, err
+		}
+		select {
+		case <-time.After(time.Duration(attempt) * partBackoff):
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+}
+
+func (u upload) complete(ctx context.Context, parts []types.CompletedPart, cond store.Condition) (string, error) {
+	patient := watchedClient{transport: u.http.transport, stall: u.limits.completeStall}
+	out, err := call(ctx, u.s3Store, u.client.CompleteMultipartUpload, func() *s3.CompleteMultipartUploadInput {
+		in := &s3.CompleteMultipartUploadInput{
+			Bucket: &u.bucket, Key: u.key, UploadId: u.id,
+			MultipartUpload: &types.CompletedMultipartUpload{Parts: parts},
+		}
+		in.IfNoneMatch, in.IfMatch = conditionHeaders(cond)
+		return in
+	}, func(o *s3.Options) { o.HTTPClient = patient })
+	if err != nil {
+		return "", fmt.Errorf("complete the upload: %w", err)
+	}
+	return etagOf(out.ETag), nil
+}
+
+// abort frees the parts, which are billed though no listing shows them. If it
+// fails too, only a lifecycle rule on the bucket will.
+func (u upload) abort(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), abortTimeout)
+	defer cancel()
+	_, _ = call(ctx, u.s3Store, u.client.AbortMultipartUpload, func() *s3.AbortMultipartUploadInput {
+		return &s3.AbortMultipartUploadInput{Bucket: &u.bucket, Key: u.key, UploadId: u.id}
+	})
+}

@@ -1,0 +1,70 @@
+package s3store
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+
+	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/store/internal/check"
+)
+
+func (s *s3Store) Put(ctx context.Context, key string, body *io.SectionReader, cond store.Condition) (string, error) {
+	if err := check.Put(key, cond); err != nil {
+		return "", err
+	}
+	put := s.putWhole
+	if body.Size() > s.limits.singlePutBytes {
+		put = s.putParts
+	}
+	etag, err := put(ctx, s.prefix+key, body, cond)
+	switch {
+	case lostCondition(err, cond):
+		err = store.ErrCondition
+	case err == nil && etag == "":
+		// An empty ETag in a later Condition would mean "always write".
+		err = errors.New("the reply has no ETag; check that the endpoint is an S3 service")
+	}
+	return etag, s.describe("put", key, err)
+}
+
+func (s *s3Store) putWhole(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition) (string, error) {
+	out, err := call(ctx, s, s.client.PutObject, func() *s3.PutObjectInput {
+		in := &s3.PutObjectInput{
+			Bucket: &s.bucket, Key: &fullKey,
+			Body: io.NewSectionReader(body, 0, body.Size()), ContentLength: aws.Int64(body.Size()),
+		}
+		in.IfNoneMatch, in.IfMatch = conditionHeaders(cond)
+		return in
+	})
+	if err != nil {
+		return "", err
+	}
+	return etagOf(out.ETag), nil
+}
+
+func conditionHeaders(cond store.Condition) (ifNoneMatch, ifMatch *string) {
+	switch {
+	case cond.Absent:
+		return aws.String("*"), nil
+	case cond.ETag != "":
+		return nil, &cond.ETag
+	}
+	return nil, nil
+}
+
+func (s *s3Store) Delete(ctx context.Context, key string) error {
+	if err := check.Key(key); err != nil {
+		return err
+	}
+	_, err := call(ctx, s, s.client.DeleteObject, func() *s3.DeleteObjectInput {
+		return &s3.DeleteObjectInput{Bucket: &s.bucket, Key: aws.String(s.prefix + key)}
+	})
+	if hasCode(err, codeNoSuchKey) {
+		return nil
+	}
+	return s.describe("delete", key, err)
+}

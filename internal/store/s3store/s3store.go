@@ -1,0 +1,168 @@
+// Package s3store keeps objects in an S3 bucket, or in a store that speaks the
+// same protocol.
+//
+// The SDK's retries are off, since they turn a write whose reply was lost into
+// a lost condition. A request is sent again only where that cannot mislead: a
+// part of an upload, a GET whose kept-alive connection had died, and a request
+// that was refused for a region, a clock or credentials we have since corrected.
+package s3store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+const defaultRegion = "us-east-1"
+
+// Config says where the objects are. An empty Endpoint or Region is found as
+// the AWS CLI would find it, and so are the credentials.
+type Config struct {
+	Bucket   string
+	Prefix   string // with no slash at either end; may be empty
+	Endpoint string
+	Region   string
+}
+
+// limits holds the bounds that tests shrink.
+type limits struct {
+	stall          time.Duration // longest time without a byte of progress
+	completeStall  time.Duration // the same while the store joins an upload's parts
+	reloadInterval time.Duration // least time between reloads of refused credentials
+	singlePutBytes int64         // larger bodies go up in parts
+	partBytes      int64
+}
+
+var defaultLimits = limits{
+	stall:          5 * time.Second,
+	completeStall:  time.Minute,
+	reloadInterval: time.Second,
+	singlePutBytes: 16 << 20,
+	partBytes:      8 << 20,
+}
+
+type s3Store struct {
+	bucket string
+	prefix string // empty, or ends in "/"
+	limits limits
+	client *s3.Client
+	http   watchedClient
+	keys   *keyring
+	region atomic.Pointer[string] // follows the bucket
+}
+
+// New reads the AWS configuration and returns the store, without using the
+// network. The endpoint is fixed from here on; credentials are not.
+func New(ctx context.Context, cfg Config) (store.Store, error) {
+	s, err := newStore(ctx, cfg, defaultLimits)
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+func newStore(ctx context.Context, cfg Config, limits limits) (*s3Store, error) {
+	if cfg.Bucket == "" {
+		return nil, errors.New("the bucket name is empty")
+	}
+	shared, err := loadConfig(ctx, cfg.Region)
+	if err != nil {
+		return nil, setupError("%s", explainConfig(err))
+	}
+	s := &s3Store{
+		bucket: cfg.Bucket,
+		limits: limits,
+		http:   watchedClient{transport: newTransport(shared), stall: limits.stall},
+		keys:   newKeyring(cfg.Region, limits),
+	}
+	if cfg.Prefix != "" {
+		s.prefix = cfg.Prefix + "/"
+	}
+	s.region.Store(&shared.Region)
+	s.client = s3.NewFromConfig(shared, func(o *s3.Options) {
+		o.HTTPClient = s.http
+		o.Retryer, o.RetryMaxAttempts = aws.NopRetryer{}, 0
+		// Several stores refuse the checksum trailer that the SDK would add.
+		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
+		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
+		if endpoint := cmp.Or(cfg.Endpoint, aws.ToString(o.BaseEndpoint)); endpoint != "" {
+			endpoint, err = ParseEndpoint(endpoint)
+			o.BaseEndpoint, o.UsePathStyle = &endpoint, true
+		}
+	})
+	if err != nil {
+		return nil, setupError("%v", err)
+	}
+	return s, nil
+}
+
+// option adjusts the SDK's client for one request.
+type option = func(*s3.Options)
+
+// call makes one request through send and translates its error. It sends again
+// only after a refusal, which wrote nothing, whose cause it could put right.
+func call[In, Out any](ctx context.Context, s *s3Store, send func(context.Context, In, ...option) (Out, error), input func() In, extra ...option) (out Out, err error) {
+	const maxCorrections = 2
+	for corrections := 0; ; corrections++ {
+		keys, err := s.keys.get(ctx)
+		if err != nil {
+			return out, err
+		}
+		region := *s.region.Load()
+		out, err = send(ctx, input(), append([]option{func(o *s3.Options) {
+			o.Region = region
+			o.Credentials = aws.CredentialsProviderFunc(func(context.Context) (aws.Credentials, error) { return keys, nil })
+		}}, extra...)...)
+		if err == nil {
+			return out, nil
+		}
+		reply := refusalIn(err, keys)
+		if reply == nil {
+			return out, sendFailure(ctx, err)
+		}
+		if corrections == maxCorrections || !s.correct(ctx, reply, region, keys) {
+			return out, s.explain(reply, region)
+		}
+	}
+}
+
+// correct reports whether the next request will differ in what was refused.
+func (s *s3Store) correct(ctx context.Context, reply *refusal, region string, keys aws.Credentials) bool {
+	switch {
+	case reply.wrongRegion(region):
+		s.region.Store(&reply.region)
+		return true
+	case reply.code == codeClockSkew:
+		// The SDK has taken the store's time from the reply.
+		return true
+	case reply.badCredentials() || reply.denied():
+		return s.keys.reload(ctx, keys)
+	}
+	return false
+}
+
+func (s *s3Store) describe(verb, key string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s s3://%s/%s%s: %w", verb, s.bucket, s.prefix, key, err)
+}
+
+// etagOf gives an ETag one spelling: some stores quote it in a header but not
+// in the result of a multipart upload.
+func etagOf(raw *string) string {
+	etag := aws.ToString(raw)
+	if etag == "" || strings.HasSuffix(etag, `"`) {
+		return etag
+	}
+	return `"` + etag + `"`
+}
