@@ -1,0 +1,64 @@
+// Package location turns a replica URL into a store.
+package location
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"path/filepath"
+	"strings"
+
+	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/store/dirstore"
+	"github.com/walrust-go/walrust/internal/store/s3store"
+)
+
+// Location is a prefix in a bucket, or a directory. Spellings of one URL parse
+// to equal values, so it can key a map. It never holds a secret.
+type Location struct {
+	dir string // absolute; empty for a bucket
+	s3  s3store.Config
+}
+
+// escaper covers what Parse would otherwise trim or read as syntax.
+var escaper = strings.NewReplacer("%", "%25", "?", "%3F", "#", "%23", " ", "%20", "\t", "%09", "\r", "%0D", "\n", "%0A")
+
+// String returns the canonical URL, without the endpoint and the region.
+func (l Location) String() string {
+	switch {
+	case l.dir != "":
+		return "file://" + escaper.Replace(filepath.ToSlash(l.dir))
+	case l.s3.Bucket != "":
+		return "s3://" + path.Join(l.s3.Bucket, escaper.Replace(l.s3.Prefix))
+	}
+	return ""
+}
+
+// Split takes URL/DB apart into the replica and the name of the database.
+func (l Location) Split() (parent Location, last string, err error) {
+	parent = l
+	if l.dir != "" {
+		parent.dir = filepath.Dir(l.dir)
+		_, last = filepath.Split(l.dir)
+	} else {
+		var prefix string
+		prefix, last = path.Split(l.s3.Prefix)
+		parent.s3.Prefix = strings.TrimSuffix(prefix, "/")
+	}
+	if last == "" {
+		return Location{}, "", fmt.Errorf("%s names no database; add its name, as in %s/app.db", l, strings.TrimSuffix(l.String(), "/"))
+	}
+	return parent, last, nil
+}
+
+// Open returns the store. It does not use the network and creates nothing.
+func (l Location) Open(ctx context.Context) (store.Store, error) {
+	switch {
+	case l.dir != "":
+		return dirstore.New(l.dir), nil
+	case l.s3.Bucket != "":
+		return s3store.New(ctx, l.s3)
+	}
+	return nil, errors.New("no replica is set")
+}
