@@ -38,6 +38,9 @@ func (r *refusal) Error() string {
 	return text
 }
 
+// HTTPStatusCode lets a caller tell throttling from other refusals.
+func (r *refusal) HTTPStatusCode() int { return r.status }
+
 var regionName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9-]{0,62}$`)
 
 // refusalIn returns the store's error reply, or nil if err is of another kind.

@@ -1,0 +1,191 @@
+// Package probe finds out whether a store honours conditional writes. One that
+// does not would give two leaders and no error.
+package probe
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+// Dir holds the keys of probes. What stays behind there is safe to delete.
+const Dir = "probe/"
+
+const (
+	racers         = 4
+	cleanupTimeout = 2 * time.Second
+
+	throttlePause     = 1100 * time.Millisecond
+	throttledAttempts = 3
+)
+
+// ErrUnsafe says that the store's answers prove it unfit to hold the lease.
+var ErrUnsafe = errors.New("walrust will not lead on this store, because without conditional writes two nodes could both lead")
+
+// Conditions returns nil if s honours If-None-Match and If-Match, and an error
+// wrapping ErrUnsafe if it does not. Any other error proves nothing either way,
+// and the caller tries again.
+//
+// It takes four round trips: a race to create a key, a race to replace it, late
+// writes that must lose, and a delete that may fail.
+func Conditions(ctx context.Context, s store.Store) error {
+	id, err := uuid.NewRandom()
+	if err != nil {
+		return fmt.Errorf("name the probe: %w", err)
+	}
+	p := &prober{store: s, key: Dir + id.String()}
+	defer p.cleanUp(ctx)
+
+	absent := store.Condition{Absent: true}
+	first, err := p.race(ctx, absent)
+	if err != nil {
+		return err
+	}
+	match := store.Condition{ETag: first}
+	if _, err := p.race(ctx, match); err != nil {
+		return err
+	}
+	return p.late(ctx, absent, match)
+}
+
+type prober struct {
+	store   store.Store
+	key     string
+	writes  int  // so far; numbers the bodies, so that no two share an ETag
+	reached bool // the key is known to exist
+}
+
+type outcome struct {
+	cond store.Condition
+	etag string
+	err  error
+}
+
+// race has several writers compete under a condition that holds, and returns
+// the ETag of the one that may win.
+func (p *prober) race(ctx context.Context, cond store.Condition) (string, error) {
+	var winners []string
+	var unclear error
+	for _, o := range p.putAll(ctx, slices.Repeat([]store.Condition{cond}, racers)) {
+		switch {
+		case o.err == nil:
+			winners = append(winners, o.etag)
+		case errors.Is(o.err, errors.ErrUnsupported):
+			return "", unfit("it does not implement %s", header(cond))
+		case !errors.Is(o.err, store.ErrCondition):
+			unclear = o.err
+		}
+	}
+	switch {
+	case len(winners) > 1:
+		return "", unfit("it let %d of %d racing writes with %s succeed", len(winners), racers, header(cond))
+	case len(winners) == 1:
+		// Sound stores turn some losers of a race away with 409 or 429, so those
+		// must not fail the probe.
+		return winners[0], nil
+	case unclear != nil:
+		return "", fmt.Errorf("probe %s: %w", header(cond), unclear)
+	}
+	return "", unfit("it refused every write with %s though the condition held", header(cond))
+}
+
+// late writes under conditions that ceased to hold before the writes began.
+func (p *prober) late(ctx context.Context, conds ...store.Condition) error {
+	var unclear error
+	for _, o := range p.putAll(ctx, conds) {
+		if o.err == nil {
+			return unfit("it ignored %s and overwrote an object", header(o.cond))
+		}
+		if !errors.Is(o.err, store.ErrCondition) {
+			unclear = fmt.Errorf("probe %s: %w", header(o.cond), o.err)
+		}
+	}
+	return unclear
+}
+
+// putAll makes one write for each condition, all at once. Some stores allow one
+// write a second to a key, which a probe started afresh would exceed again, so
+// throttled writes are repeated here unless one has won.
+func (p *prober) putAll(ctx context.Context, conds []store.Condition) []outcome {
+	var settled []outcome
+	for attempt := 1; ; attempt++ {
+		var throttled []outcome
+		won := false
+		for _, o := range p.putOnce(ctx, conds) {
+			won = won || o.err == nil
+			if isThrottled(o.err) {
+				throttled = append(throttled, o)
+			} else {
+				settled = append(settled, o)
+			}
+		}
+		if won || len(throttled) == 0 || attempt == throttledAttempts {
+			return append(settled, throttled...)
+		}
+		select {
+		case <-time.After(throttlePause):
+		case <-ctx.Done():
+			return append(settled, throttled...)
+		}
+		conds = nil
+		for _, o := range throttled {
+			conds = append(conds, o.cond)
+		}
+	}
+}
+
+// isThrottled recognises a 429, after which nothing was written.
+func isThrottled(err error) bool {
+	var reply interface{ HTTPStatusCode() int }
+	return errors.As(err, &reply) && reply.HTTPStatusCode() == http.StatusTooManyRequests
+}
+
+func (p *prober) putOnce(ctx context.Context, conds []store.Condition) []outcome {
+	outcomes := make([]outcome, len(conds))
+	var writers sync.WaitGroup
+	start := make(chan struct{})
+	for i, cond := range conds {
+		p.writes++
+		body := store.Bytes(fmt.Appendf(nil, "walrust probe, write %d\n", p.writes))
+		writers.Go(func() {
+			<-start
+			etag, err := p.store.Put(ctx, p.key, body, cond)
+			outcomes[i] = outcome{cond, etag, err}
+		})
+	}
+	close(start)
+	writers.Wait()
+	for _, o := range outcomes {
+		p.reached = p.reached || o.err == nil || errors.Is(o.err, store.ErrCondition)
+	}
+	return outcomes
+}
+
+// cleanUp spares a store that never answered the wait for one more request.
+func (p *prober) cleanUp(ctx context.Context) {
+	if !p.reached {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanupTimeout)
+	defer cancel()
+	_ = p.store.Delete(ctx, p.key)
+}
+
+func header(cond store.Condition) string {
+	if cond.Absent {
+		return "If-None-Match"
+	}
+	return "If-Match"
+}
+
+func unfit(format string, args ...any) error {
+	return fmt.Errorf("%w: %s; use a store that supports conditional PUT", ErrUnsafe, fmt.Sprintf(format, args...))
+}
