@@ -9,9 +9,6 @@ import (
 	"os"
 	"strings"
 	"time"
-
-	"github.com/johannesboyne/gofakes3"
-	"github.com/johannesboyne/gofakes3/backend/s3mem"
 )
 
 // Every server has this one bucket and accepts these dummy keys.
@@ -71,21 +68,6 @@ type Server struct {
 
 // Close stops the server and waits for it. It may be called twice.
 func (s *Server) Close() { s.stop() }
-
-// StartFake runs gofakes3 in this process, with its objects in memory. It is
-// quick, and does not check signatures.
-func StartFake() (*Server, error) {
-	backend := s3mem.New()
-	if err := backend.CreateBucket(Bucket); err != nil {
-		return nil, fmt.Errorf("create the bucket: %w", err)
-	}
-	fake := gofakes3.New(backend, gofakes3.WithTimeSkewLimit(0))
-	endpoint, stop, err := serve(fake.Server())
-	if err != nil {
-		return nil, err
-	}
-	return &Server{Endpoint: endpoint, stop: stop}, nil
-}
 
 func listen() (net.Listener, error) {
 	ln, err := net.Listen("tcp", "127.0.0.1:0")
