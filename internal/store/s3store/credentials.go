@@ -82,8 +82,11 @@ func (k *keyring) reload(ctx context.Context, refused aws.Credentials) bool {
 	}
 	k.mu.Unlock()
 	keys, err := k.get(ctx)
-	return err == nil && (keys.AccessKeyID != refused.AccessKeyID ||
-		keys.SecretAccessKey != refused.SecretAccessKey || keys.SessionToken != refused.SessionToken)
+	return err == nil && !sameKeys(keys, refused)
+}
+
+func sameKeys(a, b aws.Credentials) bool {
+	return a.AccessKeyID == b.AccessKeyID && a.SecretAccessKey == b.SecretAccessKey && a.SessionToken == b.SessionToken
 }
 
 const credentialsAdvice = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or give this machine a role"

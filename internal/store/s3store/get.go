@@ -54,7 +54,7 @@ func (s *s3Store) GetRange(ctx context.Context, key string, offset, n int64) (*s
 }
 
 func (s *s3Store) get(ctx context.Context, key string, byteRange *string) (*s3.GetObjectOutput, error) {
-	out, err := call(ctx, s, s.client.GetObject, func() *s3.GetObjectInput {
+	out, err := call(ctx, s, (*s3.Client).GetObject, func() *s3.GetObjectInput {
 		return &s3.GetObjectInput{Bucket: &s.bucket, Key: aws.String(s.prefix + key), Range: byteRange}
 	})
 	// A 404 without this code may come from a load balancer with nothing behind
@@ -86,7 +86,7 @@ func (b *exactBody) Read(p []byte) (int, error) {
 	if b.left -= int64(n); b.left == 0 {
 		return n, nil
 	}
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		err = errCut
 	}
 	return n, b.store.describe("read", b.key, err)

@@ -81,7 +81,7 @@ func (s *s3Store) eachPage(ctx context.Context, dir string, in s3.ListObjectsV2I
 	}
 	in.Bucket, in.Prefix, in.Delimiter = &s.bucket, aws.String(s.prefix+dir), aws.String("/")
 	for {
-		page, err := call(ctx, s, s.client.ListObjectsV2, func() *s3.ListObjectsV2Input { return &in })
+		page, err := call(ctx, s, (*s3.Client).ListObjectsV2, func() *s3.ListObjectsV2Input { return &in })
 		if err != nil {
 			return s.describe("list", dir, err)
 		}

@@ -34,7 +34,7 @@ type upload struct {
 }
 
 func (s *s3Store) putParts(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition) (etag string, err error) {
-	created, err := call(ctx, s, s.client.CreateMultipartUpload, func() *s3.CreateMultipartUploadInput {
+	created, err := call(ctx, s, (*s3.Client).CreateMultipartUpload, func() *s3.CreateMultipartUploadInput {
 		return &s3.CreateMultipartUploadInput{Bucket: &s.bucket, Key: &fullKey}
 	})
 	if err != nil {
@@ -88,7 +88,7 @@ func (u upload) sendParts(ctx context.Context) ([]types.CompletedPart, error) {
 // sendPart may repeat itself: a part is invisible until the upload completes.
 func (u upload) sendPart(ctx context.Context, number int32, offset, n int64) (*string, error) {
 	for attempt := 1; ; attempt++ {
-		out, err := call(ctx, u.s3Store, u.client.UploadPart, func() *s3.UploadPartInput {
+		out, err := call(ctx, u.s3Store, (*s3.Client).UploadPart, func() *s3.UploadPartInput {
 			return &s3.UploadPartInput{
 				Bucket: &u.bucket, Key: u.key, UploadId: u.id, PartNumber: &number,
 				Body: io.NewSectionReader(u.body, offset, n), ContentLength: aws.Int64(n),
@@ -110,7 +110,7 @@ func (u upload) sendPart(ctx context.Context, number int32, offset, n int64) (*s
 
 func (u upload) complete(ctx context.Context, parts []types.CompletedPart, cond store.Condition) (string, error) {
 	patient := watchedClient{transport: u.http.transport, stall: u.limits.completeStall}
-	out, err := call(ctx, u.s3Store, u.client.CompleteMultipartUpload, func() *s3.CompleteMultipartUploadInput {
+	out, err := call(ctx, u.s3Store, (*s3.Client).CompleteMultipartUpload, func() *s3.CompleteMultipartUploadInput {
 		in := &s3.CompleteMultipartUploadInput{
 			Bucket: &u.bucket, Key: u.key, UploadId: u.id,
 			MultipartUpload: &types.CompletedMultipartUpload{Parts: parts},
@@ -129,7 +129,7 @@ func (u upload) complete(ctx context.Context, parts []types.CompletedPart, cond 
 func (u upload) abort(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), abortTimeout)
 	defer cancel()
-	_, _ = call(ctx, u.s3Store, u.client.AbortMultipartUpload, func() *s3.AbortMultipartUploadInput {
+	_, _ = call(ctx, u.s3Store, (*s3.Client).AbortMultipartUpload, func() *s3.AbortMultipartUploadInput {
 		return &s3.AbortMultipartUploadInput{Bucket: &u.bucket, Key: u.key, UploadId: u.id}
 	})
 }

@@ -32,7 +32,7 @@ func (s *s3Store) Put(ctx context.Context, key string, body *io.SectionReader, c
 }
 
 func (s *s3Store) putWhole(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition) (string, error) {
-	out, err := call(ctx, s, s.client.PutObject, func() *s3.PutObjectInput {
+	out, err := call(ctx, s, (*s3.Client).PutObject, func() *s3.PutObjectInput {
 		in := &s3.PutObjectInput{
 			Bucket: &s.bucket, Key: &fullKey,
 			Body: io.NewSectionReader(body, 0, body.Size()), ContentLength: aws.Int64(body.Size()),
@@ -60,7 +60,7 @@ func (s *s3Store) Delete(ctx context.Context, key string) error {
 	if err := check.Key(key); err != nil {
 		return err
 	}
-	_, err := call(ctx, s, s.client.DeleteObject, func() *s3.DeleteObjectInput {
+	_, err := call(ctx, s, (*s3.Client).DeleteObject, func() *s3.DeleteObjectInput {
 		return &s3.DeleteObjectInput{Bucket: &s.bucket, Key: aws.String(s.prefix + key)}
 	})
 	if hasCode(err, codeNoSuchKey) {

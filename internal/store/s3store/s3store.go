@@ -51,13 +51,15 @@ var defaultLimits = limits{
 }
 
 type s3Store struct {
-	bucket string
-	prefix string // empty, or ends in "/"
-	limits limits
-	client *s3.Client
-	http   watchedClient
-	keys   *keyring
-	region atomic.Pointer[string] // follows the bucket
+	bucket   string
+	prefix   string // empty, or ends in "/"
+	limits   limits
+	shared   aws.Config
+	endpoint *string // nil for AWS itself
+	http     watchedClient
+	keys     *keyring
+	region   atomic.Pointer[string] // follows the bucket
+	current  atomic.Pointer[client]
 }
 
 // New reads the AWS configuration and returns the store, without using the
@@ -81,6 +83,7 @@ func newStore(ctx context.Context, cfg Config, limits limits) (*s3Store, error) 
 	s := &s3Store{
 		bucket: cfg.Bucket,
 		limits: limits,
+		shared: shared,
 		http:   watchedClient{transport: newTransport(shared), stall: limits.stall},
 		keys:   newKeyring(cfg.Region, limits),
 	}
@@ -88,66 +91,15 @@ func newStore(ctx context.Context, cfg Config, limits limits) (*s3Store, error) 
 		s.prefix = cfg.Prefix + "/"
 	}
 	s.region.Store(&shared.Region)
-	s.client = s3.NewFromConfig(shared, func(o *s3.Options) {
-		o.HTTPClient = s.http
-		o.Retryer, o.RetryMaxAttempts = aws.NopRetryer{}, 0
-		// Several stores refuse the checksum trailer that the SDK would add.
-		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
-		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
-		if endpoint := cmp.Or(cfg.Endpoint, aws.ToString(o.BaseEndpoint)); endpoint != "" {
-			endpoint, err = ParseEndpoint(endpoint)
-			o.BaseEndpoint, o.UsePathStyle = &endpoint, true
+	// Only a client knows the endpoint that is configured for S3 alone.
+	inherited := aws.ToString(s3.NewFromConfig(shared).Options().BaseEndpoint)
+	if endpoint := cmp.Or(cfg.Endpoint, inherited); endpoint != "" {
+		if endpoint, err = ParseEndpoint(endpoint); err != nil {
+			return nil, setupError("%v", err)
 		}
-	})
-	if err != nil {
-		return nil, setupError("%v", err)
+		s.endpoint = &endpoint
 	}
 	return s, nil
-}
-
-// option adjusts the SDK's client for one request.
-type option = func(*s3.Options)
-
-// call makes one request through send and translates its error. It sends again
-// only after a refusal, which wrote nothing, whose cause it could put right.
-func call[In, Out any](ctx context.Context, s *s3Store, send func(context.Context, In, ...option) (Out, error), input func() In, extra ...option) (out Out, err error) {
-	const maxCorrections = 2
-	for corrections := 0; ; corrections++ {
-		keys, err := s.keys.get(ctx)
-		if err != nil {
-			return out, err
-		}
-		region := *s.region.Load()
-		out, err = send(ctx, input(), append([]option{func(o *s3.Options) {
-			o.Region = region
-			o.Credentials = aws.CredentialsProviderFunc(func(context.Context) (aws.Credentials, error) { return keys, nil })
-		}}, extra...)...)
-		if err == nil {
-			return out, nil
-		}
-		reply := refusalIn(err, keys)
-		if reply == nil {
-			return out, sendFailure(ctx, err)
-		}
-		if corrections == maxCorrections || !s.correct(ctx, reply, region, keys) {
-			return out, s.explain(reply, region)
-		}
-	}
-}
-
-// correct reports whether the next request will differ in what was refused.
-func (s *s3Store) correct(ctx context.Context, reply *refusal, region string, keys aws.Credentials) bool {
-	switch {
-	case reply.wrongRegion(region):
-		s.region.Store(&reply.region)
-		return true
-	case reply.code == codeClockSkew:
-		// The SDK has taken the store's time from the reply.
-		return true
-	case reply.badCredentials() || reply.denied():
-		return s.keys.reload(ctx, keys)
-	}
-	return false
 }
 
 func (s *s3Store) describe(verb, key string, err error) error {

@@ -171,7 +171,7 @@ func (b receivedBody) Read(p []byte) (int, error) {
 	b.w.timer.Reset(b.w.stall)
 	n, err := b.body.Read(p)
 	b.w.timer.Stop()
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		err = b.w.explain(err)
 	}
 	return n, err
