@@ -5,9 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/url"
 	"path"
 	"path/filepath"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/dirstore"
@@ -21,16 +24,29 @@ type Location struct {
 	s3  s3store.Config
 }
 
-// escaper covers what Parse would otherwise trim or read as syntax.
-var escaper = strings.NewReplacer("%", "%25", "?", "%3F", "#", "%23", " ", "%20", "\t", "%09", "\r", "%0D", "\n", "%0A")
+// escape covers only what Parse would trim or read as syntax, and what a
+// terminal would not show, so that names in any script stay readable.
+func escape(text string) string {
+	var out strings.Builder
+	for text != "" {
+		r, size := utf8.DecodeRuneInString(text)
+		char := text[:size]
+		if r == utf8.RuneError || !unicode.IsPrint(r) || strings.ContainsRune("%?# ", r) {
+			char = url.PathEscape(char)
+		}
+		out.WriteString(char)
+		text = text[size:]
+	}
+	return out.String()
+}
 
 // String returns the canonical URL, without the endpoint and the region.
 func (l Location) String() string {
 	switch {
 	case l.dir != "":
-		return "file://" + escaper.Replace(filepath.ToSlash(l.dir))
+		return "file://" + escape(filepath.ToSlash(l.dir))
 	case l.s3.Bucket != "":
-		return "s3://" + path.Join(l.s3.Bucket, escaper.Replace(l.s3.Prefix))
+		return "s3://" + path.Join(l.s3.Bucket, escape(l.s3.Prefix))
 	}
 	return ""
 }

@@ -149,7 +149,7 @@ func TestOpen(t *testing.T) {
 }
 
 func FuzzStringParsesBack(f *testing.F) {
-	for _, seed := range []string{"s3://b/a b%/ż#", "file:///a%3F", "rel/'x'", "s3://b/%2F%25"} {
+	for _, seed := range []string{"s3://b/a b%/ż#", "file:///a%3F", "file:/a%0B", "rel/'x'", "s3://b/%2F%25"} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, replica string) {
