@@ -1,0 +1,157 @@
+// Package cext is the shim between SQLite and a node: the VFS in C, and the Go
+// functions that it calls. It reaches SQLite only through the table of functions
+// given to an extension, so it links no SQLite of its own.
+//
+// It has no Go API. Programs import the vfs package.
+package cext
+
+/*
+#cgo CFLAGS: -Wall -Wextra -Werror -Wno-unused-parameter
+#include <stdlib.h>
+#include "shim.h"
+*/
+import "C"
+
+import (
+	"errors"
+	"os"
+	"runtime/cgo"
+	"unsafe"
+
+	"github.com/walrust-go/walrust/internal/capture"
+	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/node"
+	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/wal"
+)
+
+// guard returns failure if f fails or panics. No panic may unwind into C.
+func guard(failure C.int, f func() error) C.int {
+	finished := false
+	err := report.Guard(func() error {
+		err := f()
+		finished = true
+		return err
+	})
+	if !finished {
+		report.Errorf("%v", err)
+	}
+	if err != nil {
+		return failure
+	}
+	return C.SQ_OK
+}
+
+func connOf(handle C.uintptr_t) *node.Conn { return cgo.Handle(handle).Value().(*node.Conn) }
+
+var durabilities = map[config.Durability]C.int{config.Async: C.WR_ASYNC, config.Fsync: C.WR_FSYNC, config.Bucket: C.WR_BUCKET}
+
+//export walrustOpen
+func walrustOpen(name *C.char, bound *C.wr_binding) C.int {
+	return guard(C.SQ_CANTOPEN, func() error {
+		joinProcess()
+		path := C.GoString(name)
+		var params []config.Param
+		for key := C.wr_uri_key(name, 0); key != nil; key = C.wr_uri_key(name, C.int(len(params))) {
+			params = append(params, config.Param{Name: C.GoString(key), Value: C.GoString(C.wr_uri_value(key))})
+		}
+		options, err := config.Parse(path, params, os.Getenv)
+		if err != nil {
+			report.Errorf("%s: %v", path, err)
+			return err
+		}
+		conn, err := node.Open(path, options, newPort)
+		if err != nil {
+			return err
+		}
+		if options.Durability == config.Fsync {
+			conn.Board.Fsyncs.Store(1)
+		}
+		*bound = C.wr_binding{database: conn.Port().(port).database, handle: C.uintptr_t(cgo.NewHandle(conn)),
+			durability: durabilities[options.Durability], durable_reads: boolean(options.DurableReads)}
+		return nil
+	})
+}
+
+//export walrustClose
+func walrustClose(handle C.uintptr_t) {
+	guard(C.SQ_ERROR, func() error {
+		defer cgo.Handle(handle).Delete()
+		connOf(handle).Close()
+		return nil
+	})
+}
+
+//export walrustAwaitCommit
+func walrustAwaitCommit(handle C.uintptr_t, serial, rewinds C.uint64_t) C.int {
+	return guard(C.SQ_IOERR_FSYNC, func() error {
+		conn := connOf(handle)
+		err := conn.AwaitCommit(uint64(serial), uint64(rewinds))
+		if err != nil {
+			report.Errorf("%s: outcome unknown for a commit: %v", conn.Path, err)
+		}
+		return err
+	})
+}
+
+//export walrustAwaitRead
+func walrustAwaitRead(handle C.uintptr_t) C.int {
+	return guard(C.SQ_IOERR_RDLOCK, func() error {
+		conn := connOf(handle)
+		err := conn.AwaitDurableRead()
+		if err != nil {
+			report.Errorf("%s: %v", conn.Path, err)
+		}
+		return err
+	})
+}
+
+//export walrustPragma
+func walrustPragma(handle C.uintptr_t, name, argument *C.char, inWAL C.int, result **C.char) C.int {
+	var text string
+	err := report.Guard(func() (err error) {
+		text, err = connOf(handle).Pragma(C.GoString(name), C.GoString(argument), inWAL != 0)
+		return err
+	})
+	code := C.int(C.SQ_ERROR)
+	switch {
+	case errors.Is(err, node.ErrNotOurs):
+		return C.SQ_NOTFOUND
+	case err == nil:
+		code = C.SQ_OK
+	case errors.Is(err, node.ErrTimeout):
+		code = C.SQ_BUSY
+	case errors.Is(err, node.ErrLost):
+		code = C.SQ_ABORT
+	}
+	if err != nil {
+		text = "walrust: " + err.Error()
+	}
+	withCString(text, func(s *C.char) { *result = C.wr_sqlite_string(s) })
+	return code
+}
+
+//export walrustRestarted
+func walrustRestarted(name *C.char, file *C.sq_file, oldSalt C.uint64_t, oldFrames C.uint32_t, newSalt, commits C.uint64_t) {
+	// A failure costs the next seal a scan, and nothing else.
+	guard(C.SQ_ERROR, func() error {
+		old := wal.Cursor{Salt: uint64(oldSalt), Frame: uint32(oldFrames)}
+		return capture.Restarted(C.GoString(name), handle{file}, old, uint64(newSalt), uint64(commits))
+	})
+}
+
+//export walrustLastError
+func walrustLastError() *C.char { return C.CString(report.Last()) }
+
+func boolean(b bool) C.int {
+	if b {
+		return 1
+	}
+	return 0
+}
+
+func withCString(text string, use func(*C.char)) {
+	s := C.CString(text)
+	defer C.free(unsafe.Pointer(s))
+	use(s)
+}

@@ -1,0 +1,125 @@
+/* The commit gate and the waits around it. An async commit reads a few words of
+ * shared memory here, and never enters Go. */
+#include <string.h>
+
+#include "_cgo_export.h"
+#include "shim.h"
+
+enum {
+  /* Writers are slowed from this pressure on, and refused at FULL_PRESSURE. */
+  SLOW_PRESSURE = 750,
+  FULL_PRESSURE = 1000,
+  LONGEST_SLOWDOWN_MS = 20,
+  /* A batch has 2^20 TXIDs, one for each commit. */
+  MOST_UNSEALED_COMMITS = 1000000,
+  /* The longest that one read waits on hold_until. */
+  LONGEST_HOLD_MS = 1000
+};
+
+static uint64_t held_epoch(const wr_database *d) {
+  uint64_t gate = WR_LOAD(d->board->gate);
+  return gate == WR_LOAD(d->lease->epoch) && wr_now() < WR_LOAD(d->lease->deadline) ? gate : 0;
+}
+
+/* wr_gate returns the epoch under which a commit may pass now, or 0. */
+uint64_t wr_gate(const wr_database *d) {
+  return wr_forked || WR_LOAD(d->stopped) || WR_LOAD(d->lease->draining) ? 0 : held_epoch(d);
+}
+
+/* wr_admit is the first gate, before the write lock. */
+int wr_admit(wr_file *f) {
+  const wr_board *board = f->bound.database->board;
+  f->epoch = wr_gate(f->bound.database);
+  if (f->epoch == 0) return SQ_READONLY;
+  uint64_t pressure = WR_LOAD(board->pressure), sealed = WR_LOAD(board->sealed);
+  if (pressure >= FULL_PRESSURE || WR_LOAD(board->commits) - sealed >= MOST_UNSEALED_COMMITS) return SQ_BUSY;
+  if (pressure > SLOW_PRESSURE) {
+    wr_pause((int64_t)(pressure - SLOW_PRESSURE) * LONGEST_SLOWDOWN_MS * WR_MILLISECOND / (FULL_PRESSURE - SLOW_PRESSURE));
+  }
+  return SQ_OK;
+}
+
+/* wr_begin_commit is the second gate. It is passed once for a transaction: when
+ * the commit frame is on disk, recovery may find it whatever SQLite is told. */
+int wr_begin_commit(wr_file *f) {
+  wr_board *board = f->bound.database->board;
+  if (f->committing) return SQ_OK;
+  /* Raised before the gate is read, so that whoever closes the gate and then
+   * finds this down has seen the last commit. If it is up already, a process
+   * died here, and its commit is counted now. */
+  if (WR_LOAD(board->committing)) __atomic_add_fetch(&board->commits, 1, __ATOMIC_SEQ_CST);
+  WR_STORE(board->committing, 1);
+  if (f->epoch == 0 || wr_gate(f->bound.database) != f->epoch) {
+    WR_STORE(board->committing, 0);
+    return SQ_READONLY;
+  }
+  f->committing = 1;
+  return SQ_OK;
+}
+
+/* wr_end_commit counts a commit, just before the write lock goes. */
+void wr_end_commit(wr_file *f) {
+  wr_board *board = f->bound.database->board;
+  if (f->committing) {
+    __atomic_add_fetch(&board->commits, 1, __ATOMIC_SEQ_CST);
+    WR_STORE(board->committing, 0);
+    f->has_written = 1;
+    if (f->wrote_cookie) f->cookie_bias = 0;
+  }
+  f->committing = f->wrote_cookie = 0;
+  /* A transaction that changed nothing waits too. It may rest on commits that are
+   * not durable yet, as INSERT OR IGNORE does. */
+  f->serial = WR_LOAD(board->commits);
+  f->serial_rewinds = WR_LOAD(board->rewinds);
+}
+
+/* wr_await_commit waits for durability, after the write lock has gone. */
+int wr_await_commit(wr_file *f) {
+  uint64_t serial = f->serial;
+  f->serial = 0;
+  if (f->bound.durability == WR_ASYNC || serial == 0) return SQ_OK;
+  return wr_forked ? SQ_IOERR_FSYNC : walrustAwaitCommit(f->bound.handle, serial, f->serial_rewinds);
+}
+
+static int shows_only_durable(const wr_database *d) {
+  if (WR_LOAD(d->board->committing)) return 0;
+  uint64_t commits = WR_LOAD(d->board->commits);
+  return WR_LOAD(d->board->durable) >= commits && (WR_LOAD(d->board->following) || held_epoch(d) != 0);
+}
+
+/* wr_begin_read runs when SQLite has read the wal-index header and is about to
+ * lock that snapshot. SQLite checks the header again under the lock, and starts
+ * over if it has moved or if this returns SQ_BUSY. */
+int wr_begin_read(wr_file *f) {
+  const wr_database *d = f->bound.database;
+  if (f->has_written && WR_LOAD(d->board->hold_until) != 0 && wr_now() < WR_LOAD(d->board->hold_until) && !f->was_held) {
+    int64_t give_up = wr_now() + LONGEST_HOLD_MS * WR_MILLISECOND;
+    for (int64_t now = wr_now(); now < WR_LOAD(d->board->hold_until) && now < give_up; now = wr_now()) {
+      wr_pause(WR_MILLISECOND / 4);
+    }
+    f->was_held = 1;
+    return SQ_BUSY;
+  }
+  f->was_held = 0;
+  if (f->bound.durable_reads && (WR_LOAD(d->stopped) || !shows_only_durable(d))) {
+    int rc = wr_forked ? SQ_IOERR_RDLOCK : walrustAwaitRead(f->bound.handle);
+    if (rc != SQ_OK) return rc;
+  }
+  uint64_t rewinds = WR_LOAD(d->board->rewinds);
+  if (rewinds != f->rewinds) {
+    f->rewinds = rewinds;
+    f->cookie_bias = (uint8_t)(rewinds % 63 + 1);
+  }
+  return SQ_OK;
+}
+
+/* Two histories can give one schema cookie to different schemas. After a rewind
+ * a connection therefore sees a cookie that it cannot have cached, and reads the
+ * schema again. The bias ends when the connection commits that cookie for real. */
+void wr_bias_cookie(const wr_file *f, uint8_t *page, int size) {
+  static const char magic[] = "SQLite format 3";
+  enum { COOKIE_OFFSET = 40, SMALLEST_PAGE = 512 };
+  if (size >= SMALLEST_PAGE && !f->checkpointing && !f->wrote_cookie && memcmp(page, magic, sizeof magic) == 0) {
+    page[COOKIE_OFFSET] ^= f->cookie_bias;
+  }
+}

@@ -1,0 +1,130 @@
+package cext
+
+// #include "shim.h"
+import "C"
+
+import (
+	"errors"
+	"fmt"
+	"unsafe"
+
+	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/internal/capture"
+	"github.com/walrust-go/walrust/internal/node"
+	"github.com/walrust-go/walrust/internal/wal"
+)
+
+// The compiler checks that the last fields that C mirrors lie where Go has them.
+var (
+	_ = [1]struct{}{}[unsafe.Offsetof(board.Lease{}.Draining)-unsafe.Offsetof(C.wr_lease{}.draining)]
+	_ = [1]struct{}{}[unsafe.Offsetof(board.Database{}.Following)-unsafe.Offsetof(C.wr_board{}.following)]
+)
+
+// port implements node.Port.
+type port struct {
+	path     string
+	database *C.wr_database
+}
+
+func newPort(d *node.Database) node.Port {
+	// The boards are mapped memory, which C may keep.
+	database := C.wr_new_database(C.uintptr_t(uintptr(unsafe.Pointer(d.Lease))), C.uintptr_t(uintptr(unsafe.Pointer(d.Board))))
+	return port{path: d.Path, database: database}
+}
+
+func (p port) Stop() { C.wr_stop(p.database) }
+
+func (p port) Connect() (capture.Conn, error) {
+	conn := &private{}
+	var code C.int
+	withCString(p.path, func(path *C.char) { code = C.wr_private_open(p.database, path, &conn.c) })
+	if code != C.SQ_OK {
+		C.wr_private_close(&conn.c)
+		return nil, fmt.Errorf("SQLite cannot open it for writing (code %d): check the permissions of the file and its directory", code)
+	}
+	conn.file = conn.c.file
+	return conn, nil
+}
+
+// private implements capture.Conn.
+type private struct {
+	handle
+	c C.wr_private
+}
+
+func (p *private) Close() error { return failed("close", C.wr_private_close(&p.c)) }
+
+func (p *private) Recover() error {
+	_, err := p.Query("PRAGMA busy_timeout=2000; PRAGMA schema_version")
+	return err
+}
+
+func (p *private) Query(sql string) (string, error) {
+	var row [256]C.char
+	var code C.int
+	withCString(sql, func(s *C.char) { code = C.wr_private_query(&p.c, s, &row[0], C.int(len(row))) })
+	text := C.GoString(&row[0])
+	switch code & 0xff {
+	case C.SQ_OK:
+		return text, nil
+	case C.SQ_BUSY, C.SQ_LOCKED:
+		return "", wal.ErrBusy
+	case C.SQ_NOTADB, C.SQ_CORRUPT:
+		return "", fmt.Errorf("%w (%s)", capture.ErrNotDatabase, text)
+	}
+	return "", errors.New(text)
+}
+
+// handle is a database file of the default VFS.
+type handle struct{ file *C.sq_file }
+
+func failed(operation string, code C.int) error {
+	if code == C.SQ_OK {
+		return nil
+	}
+	return fmt.Errorf("%s the database: SQLite error %d", operation, code)
+}
+
+func (h handle) ReadAt(p []byte, offset int64) error {
+	code := C.wr_file_read(h.file, unsafe.Pointer(&p[0]), C.int(len(p)), C.sq_int64(offset))
+	if code == C.SQ_IOERR_SHORT_READ {
+		return nil
+	}
+	return failed("read", code)
+}
+
+func (h handle) Size() (int64, error) {
+	var size C.sq_int64
+	code := C.wr_file_size(h.file, &size)
+	return int64(size), failed("measure", code)
+}
+
+func (h handle) Segment(n int, extend bool) ([]byte, error) {
+	var memory unsafe.Pointer
+	if err := failed("map", C.wr_file_map(h.file, C.int(n), wal.SegmentBytes, boolean(extend), &memory)); err != nil {
+		return nil, err
+	}
+	if memory == nil {
+		return nil, fmt.Errorf("segment %d is missing", n)
+	}
+	return unsafe.Slice((*byte)(memory), wal.SegmentBytes), nil
+}
+
+func lockKind(exclusive bool) C.int {
+	if exclusive {
+		return C.SQ_SHM_EXCLUSIVE
+	}
+	return C.SQ_SHM_SHARED
+}
+
+func (h handle) Lock(slot int, exclusive bool) (bool, error) {
+	code := C.wr_file_lock(h.file, C.int(slot), C.SQ_SHM_LOCK|lockKind(exclusive))
+	if code&0xff == C.SQ_BUSY {
+		return false, nil
+	}
+	return code == C.SQ_OK, failed("lock", code)
+}
+
+func (h handle) Unlock(slot int, exclusive bool) {
+	C.wr_file_lock(h.file, C.int(slot), C.SQ_SHM_UNLOCK|lockKind(exclusive))
+}

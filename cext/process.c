@@ -1,0 +1,76 @@
+/* The host process: its clock, its forks, and the ways that it ends. */
+#include <errno.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <time.h>
+#include <unistd.h>
+
+#include "_cgo_export.h"
+#include "shim.h"
+
+extern char **environ;
+
+/* A forked child has none of Go's threads, and a call into Go would hang. */
+int wr_forked;
+
+static int owns_exit; /* only as a loaded library: a Go program ends without C's help */
+static int sigterm_fd = -1;
+static int terminating;
+
+/* wr_now is the clock of clock.System's Elapsed. */
+int64_t wr_now(void) {
+  struct timespec now;
+  clock_gettime(CLOCK_BOOTTIME, &now);
+  return (int64_t)now.tv_sec * 1000000000 + now.tv_nsec;
+}
+
+void wr_pause(int64_t nanoseconds) {
+  struct timespec span = {.tv_sec = nanoseconds / 1000000000, .tv_nsec = nanoseconds % 1000000000};
+  nanosleep(&span, NULL);
+}
+
+char **wr_environment(void) { return environ; }
+
+static void in_child(void) { wr_forked = 1; }
+
+void wr_watch_forks(void) { pthread_atfork(NULL, NULL, in_child); }
+
+void wr_die_by_sigterm(void) {
+  signal(SIGTERM, SIG_DFL);
+  kill(getpid(), SIGTERM);
+}
+
+static void at_exit(void) {
+  if (wr_forked) return;
+  walrustExit();
+  if (WR_LOAD(terminating)) wr_die_by_sigterm();
+}
+
+void wr_flush_at_exit(void) {
+  if (!wr_forked && !__atomic_exchange_n(&owns_exit, 1, __ATOMIC_SEQ_CST)) atexit(at_exit);
+}
+
+static void on_sigterm(int number) {
+  struct sigaction current;
+  int saved = errno;
+  /* A handler that the host set later may call the one it replaced. */
+  if (sigaction(number, NULL, &current) == 0 && current.sa_handler == on_sigterm) {
+    if (wr_forked || __atomic_exchange_n(&terminating, 1, __ATOMIC_SEQ_CST) || write(sigterm_fd, "", 1) != 1) {
+      wr_die_by_sigterm();
+    }
+  }
+  errno = saved;
+}
+
+/* wr_sigterm_is_free reports whether the host has left SIGTERM at its default. */
+int wr_sigterm_is_free(void) {
+  struct sigaction current;
+  return WR_LOAD(owns_exit) && sigaction(SIGTERM, NULL, &current) == 0 && current.sa_handler == SIG_DFL;
+}
+
+/* wr_catch_sigterm turns the first SIGTERM into a byte on notify_fd. */
+void wr_catch_sigterm(int notify_fd) {
+  struct sigaction action = {.sa_handler = on_sigterm, .sa_flags = SA_ONSTACK | SA_RESTART};
+  sigterm_fd = notify_fd;
+  sigaction(SIGTERM, &action, NULL);
+}

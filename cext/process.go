@@ -1,0 +1,89 @@
+package cext
+
+// #include "shim.h"
+import "C"
+
+import (
+	"context"
+	"os"
+	"strings"
+	"sync"
+	"unsafe"
+
+	"github.com/walrust-go/walrust/internal/node"
+	"github.com/walrust-go/walrust/internal/report"
+)
+
+var (
+	joining sync.Mutex
+	joined  bool
+	// sigtermPipe keeps the write end from being collected, and so closed.
+	sigtermPipe *os.File
+)
+
+// joinProcess runs before each open.
+func joinProcess() {
+	joining.Lock()
+	defer joining.Unlock()
+	importEnvironment()
+	if joined {
+		return
+	}
+	joined = true
+	report.SetSink(func(message string) { withCString(message, func(s *C.char) { C.wr_log(s) }) })
+	if C.wr_sigterm_is_free() == 0 {
+		return
+	}
+	signals, notify, err := os.Pipe()
+	if err != nil {
+		report.Errorf("SIGTERM will not flush: %v", err)
+		return
+	}
+	sigtermPipe = notify
+	C.wr_catch_sigterm(C.int(sigtermPipe.Fd()))
+	go func() { // for the life of the process
+		if n, _ := signals.Read(make([]byte, 1)); n == 1 {
+			shutdown()
+			C.wr_die_by_sigterm()
+		}
+	}()
+}
+
+func isOurs(variable string) bool {
+	return strings.HasPrefix(variable, "AWS_") || strings.HasPrefix(variable, "WALRUST_")
+}
+
+// importEnvironment picks up the variables that the host has changed since the
+// library was loaded, which is when Go copied them.
+func importEnvironment() {
+	host := map[string]string{}
+	for entry := C.wr_environment(); entry != nil && *entry != nil; entry = (**C.char)(unsafe.Add(unsafe.Pointer(entry), unsafe.Sizeof(*entry))) {
+		if name, value, _ := strings.Cut(C.GoString(*entry), "="); isOurs(name) {
+			host[name] = value
+		}
+	}
+	for _, entry := range os.Environ() {
+		name, _, _ := strings.Cut(entry, "=")
+		if _, kept := host[name]; isOurs(name) && !kept {
+			_ = os.Unsetenv(name)
+		}
+	}
+	for name, value := range host {
+		if os.Getenv(name) != value {
+			_ = os.Setenv(name, value) // the host holds it, so it is valid
+		}
+	}
+}
+
+//export walrustExit
+func walrustExit() {
+	// The host's log callback may point into the stack of a main that has returned.
+	report.SetSink(func(string) {})
+	shutdown()
+}
+
+func shutdown() {
+	if err := report.Guard(func() error { return node.Shutdown(context.Background()) }); err != nil {
+		report.Errorf("%v", err)
+	}
+}

@@ -1,0 +1,17 @@
+// Command loadvfs is built with -buildmode=c-shared into libwalrust, the
+// loadable SQLite extension. It must never import a SQLite of its own: two copies
+// in one process drop each other's file locks.
+package main
+
+/*
+#cgo CFLAGS: -Wall -Wextra -Werror -Wno-unused-parameter
+
+int wr_load(void *db, char **error, const void *api);
+
+int sqlite3_walrust_init(void *db, char **error, const void *api) { return wr_load(db, error, api); }
+*/
+import "C"
+
+import _ "github.com/walrust-go/walrust/cext"
+
+func main() {}

@@ -1,0 +1,84 @@
+// Command walrust is the operator's tool for replicated databases.
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/store/location"
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	// A second signal ends the process at once.
+	context.AfterFunc(ctx, stop)
+	if err := newRoot().ExecuteContext(ctx); err != nil {
+		fmt.Fprintln(os.Stderr, "walrust:", err)
+		os.Exit(1)
+	}
+}
+
+// common holds the flags of every command.
+type common struct {
+	endpoint, region string
+	json             bool
+}
+
+func newRoot() *cobra.Command {
+	var c common
+	root := &cobra.Command{
+		Use:   "walrust",
+		Short: "Operate SQLite databases that walrust replicates to a bucket",
+		Long: "Operate SQLite databases that walrust replicates to a bucket.\n\n" +
+			"URL is s3://bucket/prefix, file:///dir or a directory, and URL/DB is a database in it.\n" +
+			"Credentials, region and AWS_ENDPOINT_URL come as in the AWS CLI.",
+		SilenceUsage:  true,
+		SilenceErrors: true,
+	}
+	flags := root.PersistentFlags()
+	flags.StringVar(&c.endpoint, "endpoint", "", "address of an S3-compatible store (default $WALRUST_ENDPOINT, $AWS_ENDPOINT_URL)")
+	flags.StringVar(&c.region, "region", "", "region of the bucket (default $WALRUST_REGION, $AWS_REGION)")
+	flags.BoolVar(&c.json, "json", false, "print the report as JSON")
+	root.AddCommand(newRestore(&c), newStatus(&c), newFollow(&c), newPromote(&c), newDoctor(&c))
+	return root
+}
+
+func oneArgument(name string) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) != 1 {
+			return fmt.Errorf("%s takes one %s; usage: %s", cmd.Name(), name, cmd.UseLine())
+		}
+		return nil
+	}
+}
+
+func (c *common) locate(url string) (location.Location, error) {
+	return config.Locate(url, c.endpoint, c.region, os.Getenv)
+}
+
+func (c *common) open(ctx context.Context, url string) (store.Store, error) {
+	where, err := c.locate(url)
+	if err != nil {
+		return nil, err
+	}
+	return where.Open(ctx)
+}
+
+// print writes a report as JSON, or has text write it for people.
+func (c *common) print(report any, text func()) error {
+	if !c.json {
+		text()
+		return nil
+	}
+	enc := json.NewEncoder(os.Stdout)
+	enc.SetIndent("", "  ")
+	return enc.Encode(report)
+}

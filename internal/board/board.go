@@ -1,0 +1,204 @@
+// Package board is the memory that the processes of one node share: the commit
+// gate, positions, and requests to whichever process does the node's work.
+//
+// A board lives as long as some process has it open, as SQLite's -shm file
+// does. The first process to arrive clears it, so nothing on it outlasts a
+// restart of the machine.
+package board
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// layoutVersion changes with any change to Lease or Database.
+const layoutVersion = 1
+
+// Lease is the board of a node. cext/shim.h mirrors the fields up to Draining.
+type Lease struct {
+	Epoch    atomic.Uint64 // the epoch that the node holds, or 0
+	Deadline atomic.Int64  // when the gate closes, by clock.System's Elapsed
+	Draining atomic.Uint64 // 1 while the node refuses writes in order to step down
+
+	Floor    atomic.Uint64 // the highest epoch under which a database refused to lead
+	Active   atomic.Bool   // a batch has shipped since the elector last looked
+	Look     Request       // read the lease now
+	Abdicate Request
+	Election BellWord // rung for the process that runs the lease
+	Work     BellWord // rung for the processes that run the databases
+	Progress BellWord // rung by both
+	Note     Note
+}
+
+// Database is the board of one file. cext/shim.h mirrors the fields up to Following.
+type Database struct {
+	Gate       atomic.Uint64 // the epoch whose fence is in the log, or 0
+	Commits    atomic.Uint64 // commits through the gate
+	Committing atomic.Uint64 // 1 from the gate until Commits has counted the commit
+	Sealed     atomic.Uint64 // how many of Commits are in batches
+	Durable    atomic.Uint64 // how many of Commits are in the log
+	Pressure   atomic.Uint64 // unshipped bytes, in thousandths of their bound
+	Rewinds    atomic.Uint64 // times that the file's history was replaced
+	Linked     atomic.Uint64 // 1 while the file's place in the log is known
+	HoldUntil  atomic.Int64  // writers wait until then for a durable reader
+	Fsyncs     atomic.Uint64 // 1 once a connection has used durability=fsync
+	Following  atomic.Uint64 // 1 if the file has followed the log since it last led
+
+	Warm atomic.Bool // the file has been checked since the board was cleared
+
+	Wanted atomic.Uint64 // how many of Commits somebody is waiting to see in the log
+	Waits  atomic.Uint64 // commits that have waited for the log
+	Hurry  atomic.Bool   // poll now
+	Sync   Request
+	Owner  Note // which node the file belongs to
+	Note   Note
+}
+
+// Request asks for a piece of work that serves all who asked before it began.
+type Request struct{ Asked, Done atomic.Uint64 }
+
+// Pending returns the ticket to store in Done after the work, if there is any.
+func (r *Request) Pending() (ticket uint64, ok bool) {
+	ticket = r.Asked.Load()
+	return ticket, ticket > r.Done.Load()
+}
+
+// Raise lifts counter to value, unless it is already higher.
+func Raise(counter *atomic.Uint64, value uint64) {
+	for old := counter.Load(); old < value && !counter.CompareAndSwap(old, value); old = counter.Load() {
+	}
+}
+
+// Flag is a fact about a process that ends with that process. Each is a lock on
+// one byte of the board's file.
+type Flag int64
+
+// The flags. Only one process at a time is the Runner.
+const (
+	present Flag = iota
+	Runner
+	Fit     // the process runs a database that could lead
+	Leading // the process runs a database that has yet to stop and flush
+	flagCount
+)
+
+// Board is an open board. A process must open each at most once, because its
+// locks belong to the process.
+type Board[T any] struct {
+	Shared *T
+
+	memory []byte
+	file   *os.File
+	mu     sync.Mutex
+	raised [flagCount]int
+}
+
+type layout[T any] struct {
+	version atomic.Uint64
+	shared  T
+}
+
+// Open joins the board at path, and clears it if no other process has it open.
+func Open[T any](path string) (*Board[T], error) {
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o666)
+	if err != nil {
+		return nil, err
+	}
+	b := &Board[T]{file: file}
+	if err := b.join(); err != nil {
+		_ = file.Close()
+		return nil, fmt.Errorf("open %s: %w", path, err)
+	}
+	return b, nil
+}
+
+const joinWait = 5 * time.Second
+
+func (b *Board[T]) join() error {
+	size := int(unsafe.Sizeof(layout[T]{}))
+	for start := time.Now(); ; time.Sleep(time.Millisecond) {
+		if b.lock(present, unix.F_WRLCK) == nil {
+			// Writing every byte reserves the blocks: a full disk fails here and not
+			// as a signal in the middle of a commit.
+			fresh := make([]byte, size)
+			(*layout[T])(unsafe.Pointer(&fresh[0])).version.Store(layoutVersion)
+			if _, err := b.file.WriteAt(fresh, 0); err != nil {
+				return err
+			}
+		}
+		if err := b.lock(present, unix.F_RDLCK); err == nil {
+			break
+		} else if time.Since(start) > joinWait {
+			return fmt.Errorf("lock it: %w", err)
+		}
+	}
+	if info, err := b.file.Stat(); err != nil || info.Size() < int64(size) {
+		return errors.Join(err, errOtherLayout)
+	}
+	memory, err := unix.Mmap(int(b.file.Fd()), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return err
+	}
+	mapped := (*layout[T])(unsafe.Pointer(&memory[0]))
+	if mapped.version.Load() != layoutVersion {
+		return errors.Join(errOtherLayout, unix.Munmap(memory))
+	}
+	b.Shared, b.memory = &mapped.shared, memory
+	return nil
+}
+
+var errOtherLayout = errors.New("another version of walrust has it open: stop that process first")
+
+func (b *Board[T]) lock(flag Flag, kind int16) error {
+	return unix.FcntlFlock(b.file.Fd(), unix.F_SETLK, &unix.Flock_t{Type: kind, Whence: io.SeekStart, Start: int64(flag), Len: 1})
+}
+
+// TryRun makes this process the runner, unless another is.
+func (b *Board[T]) TryRun() bool { return b.lock(Runner, unix.F_WRLCK) == nil }
+
+// Alone reports whether no other process has the board open.
+func (b *Board[T]) Alone() bool { return !b.heldElsewhere(present) }
+
+func (b *Board[T]) heldElsewhere(flag Flag) bool {
+	probe := unix.Flock_t{Type: unix.F_WRLCK, Whence: io.SeekStart, Start: int64(flag), Len: 1}
+	return unix.FcntlFlock(b.file.Fd(), unix.F_GETLK, &probe) == nil && probe.Type != unix.F_UNLCK
+}
+
+// Set raises or lowers a flag for one holder, whose state *held records. It
+// reports whether that changed anything.
+func (b *Board[T]) Set(flag Flag, held *bool, up bool) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if *held == up {
+		return false
+	}
+	*held = up
+	if up {
+		b.raised[flag]++
+		_ = b.lock(flag, unix.F_RDLCK) // shared locks never conflict
+	} else if b.raised[flag]--; b.raised[flag] == 0 {
+		_ = b.lock(flag, unix.F_UNLCK)
+	}
+	return true
+}
+
+// Any reports whether any holder in any process has the flag raised.
+func (b *Board[T]) Any(flag Flag) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.raised[flag] > 0 || b.heldElsewhere(flag)
+}
+
+// Close leaves the board and drops this process's flags. Shared stays mapped.
+func (b *Board[T]) Close() error { return b.file.Close() }
+
+// Unmap ends all use of Shared.
+func (b *Board[T]) Unmap() error { return unix.Munmap(b.memory) }

@@ -1,0 +1,132 @@
+package capture
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/walrust-go/walrust/internal/batch"
+	"github.com/walrust-go/walrust/internal/wal"
+)
+
+// checkpointFrames is how long a follower's WAL grows before it is checkpointed.
+const checkpointFrames = 1000
+
+// Apply adds the log's next batch to the file as one WAL transaction. Readers
+// see all of it or, after any error, none.
+func (f *File) Apply(r io.Reader) error {
+	file, err := batch.NewReader(r)
+	if err != nil {
+		return err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.place != Linked || f.db == nil || len(f.spool.entries) > 0 {
+		return ErrUnsealed
+	}
+	if err := f.state.Shipped.Accepts(file.Header); err != nil {
+		return err
+	}
+	// Here and not after the write: readers that held the last one back have had
+	// time to move on.
+	if f.state.Cursor.Frame >= checkpointFrames {
+		if err := f.truncateWAL(); err != nil {
+			return err
+		}
+	}
+	change := f.sums.Begin(file.PageCount)
+	return f.db.Write(func(tx *wal.Tx) error {
+		if !f.sealedAt(tx.Before) {
+			return ErrUnsealed
+		}
+		info, err := file.Pages(func(pgno uint32, page []byte) error {
+			change.Put(pgno, page)
+			return tx.Put(pgno, page)
+		})
+		if err == nil {
+			err = change.Verify(info)
+		}
+		if err != nil {
+			return err
+		}
+		end, err := tx.Commit(info.PageCount)
+		if err != nil {
+			return err
+		}
+		change.Commit()
+		f.state.Shipped, f.state.Sealed, f.state.Cursor = info.Position(), info.Position(), end
+		f.changed(change.Pgnos())
+		return nil
+	})
+}
+
+func (f *File) sealedAt(v wal.View) bool {
+	return len(f.spool.entries) == 0 && v.Cursor == f.state.Cursor && f.Board.Commits.Load() == f.state.Commits
+}
+
+// truncateWAL empties the WAL unless a reader or writer is in the way.
+func (f *File) truncateWAL() error {
+	if _, err := f.checkpoint("TRUNCATE"); err != nil {
+		return err
+	}
+	return f.seal()
+}
+
+// checkpoint never waits, and reports whether every frame is now in the database.
+func (f *File) checkpoint(mode string) (complete bool, err error) {
+	row, err := f.conn.Query("PRAGMA busy_timeout=0; PRAGMA wal_checkpoint(" + mode + ")")
+	if errors.Is(err, wal.ErrBusy) {
+		return false, nil
+	} else if err != nil {
+		return false, fmt.Errorf("checkpoint: %w", err)
+	}
+	result := strings.Split(row, "|") // busy, frames, frames checkpointed
+	return len(result) == 3 && result[0] == "0" && result[1] == result[2], nil
+}
+
+// WALBytes returns the size of the frames in the WAL.
+func (f *File) WALBytes() int64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.db == nil {
+		return 0
+	}
+	h, _ := f.db.Header() // the zero header will do for a size
+	return int64(h.Frame) * int64(h.PageSize)
+}
+
+// Checkpoint copies what it can of the WAL into the database, beside any
+// writers, and reports whether that was all of it.
+func (f *File) Checkpoint() (complete bool, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.db == nil {
+		return true, nil
+	}
+	// The pin keeps even a writer without the shim from restarting the WAL under
+	// the checkpoint, a race that SQLite before 3.51.3 can lose commits in.
+	err = f.db.Read(func(wal.View) error {
+		complete, err = f.checkpoint("PASSIVE")
+		return err
+	})
+	return complete, err
+}
+
+// Settle leaves the whole database in its main file, as SQLite does when the
+// last connection closes.
+func (f *File) Settle() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.settle()
+}
+
+func (f *File) settle() error {
+	if f.db == nil || f.place != Linked || f.Board.Linked.Load() == 0 {
+		return nil // the WAL as found may yet be needed as proof
+	}
+	if h, err := f.db.Header(); err != nil || h.Frame == 0 {
+		return err
+	}
+	return f.truncateWAL()
+}

@@ -1,0 +1,302 @@
+// Package capture keeps one database file in step with a run of batches: it
+// seals local commits into batches, and applies batches to the live file.
+//
+// The database is its own queue. Between seals only the numbers of the changed
+// pages are kept, and a seal reads each such page once, from a pinned snapshot.
+package capture
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/superfly/ltx"
+
+	"github.com/walrust-go/walrust/internal/batch"
+	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/internal/wal"
+)
+
+// Conn is a private connection to the database through the host's SQLite.
+type Conn interface {
+	wal.Handle
+	// Query runs SQL and returns its last row, with columns joined by "|".
+	Query(sql string) (string, error)
+	Close() error
+}
+
+var (
+	// ErrNotDatabase is how a Conn says that SQLite cannot read the file.
+	ErrNotDatabase = errors.New("the file is not a SQLite database, or is damaged")
+	// ErrUnsealed says that the file has commits that no batch holds yet.
+	ErrUnsealed = errors.New("the file has changed locally")
+)
+
+// Place says how much is known about the file's place in the log.
+type Place int
+
+const (
+	// Linked files equal the log at State.Shipped, plus their tail. An empty file
+	// is linked, before the first batch.
+	Linked Place = iota
+	// Adrift files belong to the log, at a place that has been lost.
+	Adrift
+	// Foreign files have data and no record of any log.
+	Foreign
+)
+
+// State is what the shipper decides by.
+type State struct {
+	ID    string // of the log that the file is bound to
+	Place Place
+	// Shipped is the last position seen in the log. Sealed lies Tail batches on.
+	Shipped, Sealed batch.Position
+	Tail            int
+	First           batch.Info // of the tail
+	TailBytes       int64
+	// WALSalt and WALFrame say where the WAL ended at Sealed.
+	WALSalt, WALFrame uint32
+	// Mine says that this file's node led at Shipped, so a tail may be shipped.
+	Mine bool
+	// Doubtful says that the tail was made without the shim while the node was
+	// down, and may be an old copy of the database in disguise.
+	Doubtful bool
+	// Unconfirmed says that batches have left the tail since the last Confirm.
+	Unconfirmed bool
+}
+
+// Empty reports whether the file has no pages.
+func (s State) Empty() bool { return s.Place == Linked && s.Sealed.Next == 0 }
+
+// Config ties a File to its surroundings.
+type Config struct {
+	Path         string
+	Board        *board.Database
+	Connect      func() (Conn, error)
+	MaxUnshipped int64
+	// Changed is called after each change, one call at a time.
+	Changed func(State)
+}
+
+// File is a database file and its side files. Only the process that runs the
+// database has one. It is safe for concurrent use.
+type File struct {
+	Config
+	dir   sidecar
+	spool spool
+	cache *cache
+
+	mu       sync.Mutex
+	conn     Conn    // nil until there is a file
+	db       *wal.DB // nil until the file is in WAL mode
+	identity identity
+	place    Place
+	state    savedState
+	sums     batch.Sums // at state.Sealed
+	// found is where the WAL ended at Open, if that may be used as proof that the
+	// file holds everything that its node shipped.
+	found wal.Cursor
+	// scanned is the checksum of a file that is not linked, as of state.Cursor.
+	scanned ltx.Checksum
+
+	stuckAt    uint64 // Commits when a commit was last seen in progress
+	stuckSince time.Time
+}
+
+// State returns the file's standing.
+func (f *File) State() State {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.stateLocked()
+}
+
+func (f *File) stateLocked() State {
+	s := State{
+		ID: f.identity.ID, Place: f.place, Shipped: f.state.Shipped, Sealed: f.state.Sealed,
+		Tail: len(f.spool.entries), TailBytes: f.spool.bytes,
+		WALSalt: f.state.Cursor.Salt1(), WALFrame: f.state.Cursor.Frame,
+		Mine: f.origin() != 0, Doubtful: f.state.Doubtful, Unconfirmed: f.state.Unconfirmed,
+	}
+	if s.Tail > 0 {
+		s.First = f.spool.entries[0].info
+	}
+	return s
+}
+
+// origin returns the epoch that new commits belong to, or 0 if the file's node
+// was not the last to lead.
+func (f *File) origin() uint64 {
+	epochs := f.identity.Epochs
+	if f.state.Shipped.Next == 0 && len(epochs) > 0 {
+		return epochs[len(epochs)-1]
+	}
+	if slices.Contains(epochs, f.state.Shipped.Epoch) {
+		return f.state.Shipped.Epoch
+	}
+	return 0
+}
+
+// changed saves and announces the state. pgnos are the pages whose sums changed.
+func (f *File) changed(pgnos []uint32) {
+	if f.place == Linked {
+		f.cache.save(f.state, &f.sums, pgnos)
+	}
+	f.Board.Sealed.Store(f.state.Commits)
+	f.Board.Pressure.Store(uint64(f.spool.bytes * 1000 / f.MaxUnshipped))
+	f.Changed(f.stateLocked())
+}
+
+// Bind durably ties the file to the log with the given identity.
+func (f *File) Bind(id string) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.identity.ID == id && f.place != Foreign {
+		return nil
+	}
+	if err := f.saveIdentity(identity{ID: id}); err != nil {
+		return err
+	}
+	if f.state.ID = id; f.place == Foreign {
+		f.place = Adrift
+	}
+	f.changed(nil)
+	return nil
+}
+
+// maxEpochs bounds the record of epochs whose fence may or may not have landed.
+const maxEpochs = 64
+
+// Lead durably records that the file's node is about to write the log in epoch.
+func (f *File) Lead(epoch uint64) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if slices.Contains(f.identity.Epochs, epoch) {
+		return nil
+	}
+	epochs := slices.DeleteFunc(slices.Clone(f.identity.Epochs), func(e uint64) bool { return e < f.state.Shipped.Epoch })
+	if len(epochs) == maxEpochs {
+		epochs = slices.Delete(epochs, 1, 2) // the first may be the epoch of the head
+	}
+	return f.saveIdentity(identity{ID: f.identity.ID, Epochs: append(epochs, epoch)})
+}
+
+func (f *File) saveIdentity(next identity) error {
+	if err := f.dir.saveIdentity(next); err != nil {
+		return err
+	}
+	f.identity = next
+	return nil
+}
+
+// Shipped drops the first batch of the tail, which the log holds as info.
+func (f *File) Shipped(info batch.Info) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.state.Shipped, f.state.Unconfirmed = info.Position(), true
+	if len(f.spool.entries) == 1 {
+		f.state.Sealed = f.state.Shipped
+	}
+	remove := f.spool.pop()
+	f.changed(nil)
+	remove()
+}
+
+// Confirm says that State.Shipped is part of the log's one history, which
+// acknowledges the commits up to there.
+func (f *File) Confirm() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(f.spool.entries) == 0 {
+		board.Raise(&f.Board.Durable, f.state.Commits)
+	} else if gate := f.Board.Gate.Load(); gate != 0 && f.state.Shipped.Origin == gate {
+		board.Raise(&f.Board.Durable, f.state.Shipped.Serial)
+	}
+	f.Board.Linked.Store(1)
+	f.found = wal.Cursor{}
+	if f.state.Unconfirmed {
+		f.state.Unconfirmed = false
+		f.changed(nil)
+	}
+}
+
+// SetGate lets commits through while the node holds epoch. 0 closes the gate.
+func (f *File) SetGate(epoch uint64) {
+	if epoch != 0 {
+		f.Board.Following.Store(0)
+	}
+	f.Board.Gate.Store(epoch)
+}
+
+const sqliteMagic = "SQLite format 3\x00"
+
+// connect opens the file if it has data, and joins its WAL if it has one. With
+// convert, a file in another journal mode gets one.
+func (f *File) connect(convert bool) (hasData bool, err error) {
+	if f.db != nil {
+		return true, nil
+	}
+	if info, err := os.Stat(f.Path); errors.Is(err, os.ErrNotExist) || (err == nil && info.Size() == 0) {
+		return false, nil
+	}
+	if err := f.dial(); err != nil {
+		return false, err
+	}
+	// This also rolls back a first transaction that crashed.
+	if err := f.conn.Recover(); err != nil {
+		return false, err
+	}
+	if info, err := os.Stat(f.Path); err != nil || info.Size() == 0 {
+		return false, err
+	}
+	header := make([]byte, 20)
+	if err := f.conn.ReadAt(header, 0); err != nil {
+		return false, err
+	}
+	if string(header[:16]) != sqliteMagic {
+		return false, ErrNotDatabase
+	}
+	if header[19] != 2 {
+		if !convert {
+			return true, nil
+		}
+		if err := f.switchToWAL(); err != nil {
+			return true, err
+		}
+	}
+	pageSize := uint32(header[16])<<8 | uint32(header[17])<<16
+	f.db, err = wal.Open(f.conn, f.Path+"-wal", pageSize)
+	return true, err
+}
+
+func (f *File) dial() (err error) {
+	if f.conn == nil {
+		f.conn, err = f.Connect()
+	}
+	return err
+}
+
+func (f *File) switchToWAL() error {
+	mode, err := f.conn.Query("PRAGMA journal_mode=WAL")
+	if err == nil && mode != "wal" {
+		err = fmt.Errorf("it stays in mode %q: put it on a local file system", mode)
+	}
+	if err != nil {
+		return fmt.Errorf("switch the database to WAL mode: %w", err)
+	}
+	return f.conn.Recover()
+}
+
+func (f *File) disconnect() error {
+	var err error
+	if f.db != nil {
+		err = f.db.Close()
+	}
+	if f.conn != nil {
+		err = errors.Join(err, f.conn.Close())
+	}
+	f.db, f.conn = nil, nil
+	return err
+}

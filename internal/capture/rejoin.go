@@ -1,0 +1,275 @@
+package capture
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/superfly/ltx"
+
+	"github.com/walrust-go/walrust/internal/batch"
+	"github.com/walrust-go/walrust/internal/durable"
+	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/restore"
+	"github.com/walrust-go/walrust/internal/wal"
+)
+
+// Checksum returns the checksum of the file, or 0 for one that is not in WAL
+// mode and so equals no point in any log.
+func (f *File) Checksum() (ltx.Checksum, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.db == nil {
+		return 0, nil
+	}
+	if f.place == Linked {
+		err := f.seal()
+		return f.sums.Checksum(), err
+	}
+	err := f.db.Read(func(v wal.View) (err error) {
+		if v.Cursor != f.state.Cursor || f.sums.Checksum() != f.scanned {
+			f.sums, err = scan(v)
+			f.state.Cursor, f.scanned = v.Cursor, f.sums.Checksum()
+		}
+		if err != nil {
+			f.scanned = 0
+		}
+		return err
+	})
+	return f.sums.Checksum(), err
+}
+
+// Relink places the file at a position in the log that has its Checksum.
+func (f *File) Relink(at batch.Position) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.sums.Checksum() != at.Checksum {
+		return ErrUnsealed
+	}
+	if len(f.spool.entries) > 0 {
+		f.Board.Rewinds.Add(1)
+	}
+	return f.restart(at, f.state.Cursor)
+}
+
+// restart links the file, whose WAL ends at end and whose checksums are in
+// f.sums, to a position, with no tail.
+func (f *File) restart(at batch.Position, end wal.Cursor) error {
+	f.state = savedState{ID: f.identity.ID, Shipped: at, Sealed: at, Cursor: end,
+		Commits: f.state.Commits, Inode: stampOf(f.Path).Inode}
+	f.place, f.cache.stale, f.found = Linked, true, wal.Cursor{}
+	err := f.spool.clear()
+	f.changed(nil)
+	return err
+}
+
+// Trust accepts a doubtful tail as an outside write.
+func (f *File) Trust() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.state.Doubtful = false
+	f.changed(nil)
+}
+
+// Adopt makes the whole file the first batch of an empty log.
+func (f *File) Adopt() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if _, err := f.connect(true); err != nil {
+		return err
+	}
+	f.sums = batch.Sums{}
+	return errors.Join(f.restart(batch.Position{}, wal.Cursor{}), f.seal())
+}
+
+// Lineage is what a file's WAL proves about the batch at the head of the log.
+type Lineage int
+
+const (
+	// Unknown proves nothing.
+	Unknown Lineage = iota
+	// Related files share a WAL with the file that the head was cut from.
+	Related
+	// Ahead files are that file, and hold all of the head.
+	Ahead
+)
+
+// LineageOf compares the file with the head of the log.
+func (f *File) LineageOf(head batch.Info) Lineage {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	switch {
+	case !f.found.Passed(head.WALSalt, 0):
+		return Unknown
+	case f.found.Passed(head.WALSalt, head.WALFrame) && slices.Contains(f.identity.Epochs, head.Epoch) && f.intact():
+		return Ahead
+	}
+	return Related
+}
+
+// Remedy says how Rebuild brings a file and the log together.
+type Remedy int
+
+const (
+	// Overwrite makes the file equal the log, which holds all of its commits.
+	Overwrite Remedy = iota
+	// Rescue does the same after saving a copy of the file.
+	Rescue
+	// Rebase leaves the file alone, and seals what it has beyond the log as a tail.
+	// It rescues instead if the file is not Ahead of the log.
+	Rebase
+)
+
+// Rebuild has replay build the newest state of the log aside, and then applies
+// the remedy. The file stays readable throughout.
+func (f *File) Rebuild(remedy Remedy, replay func(restore.Target) error) error {
+	temp, err := f.dir.namedTemp()
+	if err != nil {
+		return err
+	}
+	defer os.Remove(temp.Name())
+	defer temp.Close()
+	image := &restore.Image{File: temp}
+	if err := replay(image); err != nil {
+		return err
+	}
+	if remedy == Rebase && f.LineageOf(image.Head) != Ahead {
+		remedy = Rescue
+	}
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if remedy == Rebase {
+		return f.rebase(image)
+	}
+	if _, err := os.Lstat(f.Path); errors.Is(err, os.ErrNotExist) && f.db == nil {
+		return f.install(image)
+	}
+	return f.overwrite(image, remedy == Rescue)
+}
+
+func (f *File) rebase(image *restore.Image) error {
+	return f.db.Read(func(v wal.View) error {
+		f.sums = image.Sums
+		// No salt is all ones for long, so until the cut succeeds every page is suspect.
+		if err := f.restart(image.Head.Position(), wal.Cursor{Salt: 1<<64 - 1}); err != nil {
+			return err
+		}
+		var all pageSet
+		all.addRange(1, v.PageCount)
+		return f.cut(v, &all, image.Head.Serial, f.state.Commits)
+	})
+}
+
+// install makes the image the database, where there is none.
+func (f *File) install(image *restore.Image) error {
+	err := errors.Join(f.disconnect(), image.File.Chmod(0o644), image.File.Sync(), image.File.Close())
+	for _, suffix := range []string{"-wal", "-shm", "-journal"} {
+		err = errors.Join(err, os.RemoveAll(f.Path+suffix))
+	}
+	if err != nil {
+		return err
+	}
+	if err := os.Link(image.File.Name(), f.Path); err != nil {
+		return err
+	}
+	f.place = Adrift // until it is linked below
+	if err := errors.Join(os.Remove(image.File.Name()), durable.SyncDir(filepath.Dir(f.Path))); err != nil {
+		return err
+	}
+	if _, err := f.connect(true); err != nil {
+		return err
+	}
+	f.sums = image.Sums
+	return f.restart(image.Head.Position(), wal.Cursor{})
+}
+
+// overwrite writes the pages that differ from the image as one WAL transaction.
+func (f *File) overwrite(image *restore.Image, rescue bool) error {
+	hadData, err := f.connect(true)
+	if err == nil && !hadData {
+		err = f.create(image.Head.PageSize)
+	}
+	if err != nil {
+		return err
+	}
+	if f.db.PageSize() != image.Head.PageSize {
+		return fmt.Errorf("the file has pages of %d bytes and the log of %d: stop the application and move %s away, "+
+			"and the next open will restore the log's database", f.db.PageSize(), image.Head.PageSize, f.Path)
+	}
+	err = f.db.Write(func(tx *wal.Tx) error {
+		// A database of one page has no tables, and so nothing to lose.
+		diverged := hadData && tx.Before.PageCount > 1 && (rescue || f.place != Linked || !f.sealedAt(tx.Before))
+		if err := putDifferences(tx, image); err != nil {
+			return err
+		}
+		var saved string
+		if diverged {
+			if saved, err = f.rescue(tx.Before); err != nil {
+				return fmt.Errorf("save the commits that are not in the log, before returning to it: %w", err)
+			}
+		}
+		if diverged || !f.sealedAt(tx.Before) {
+			f.Board.Rewinds.Add(1)
+		}
+		end, err := tx.Commit(image.Head.PageCount)
+		if err != nil {
+			return errors.Join(err, os.RemoveAll(saved))
+		}
+		if diverged {
+			report.Errorf("%s had left the log's history, and has been returned to it. Any commits that it lost are in %s, "+
+				"a copy of the database as it was: open that with sqlite3", f.Path, saved)
+		}
+		f.sums, f.state.Commits = image.Sums, f.Board.Commits.Load()
+		return f.restart(image.Head.Position(), end)
+	})
+	if err != nil {
+		return err
+	}
+	return f.truncateWAL()
+}
+
+// create turns an empty file, which connections may have open, into a database.
+func (f *File) create(pageSize uint32) error {
+	if err := f.dial(); err != nil {
+		return err
+	}
+	if _, err := f.conn.Query(fmt.Sprintf("PRAGMA page_size=%d", pageSize)); err != nil {
+		return err
+	}
+	if err := f.switchToWAL(); err != nil {
+		return err
+	}
+	f.place = Adrift
+	_, err := f.connect(true)
+	return err
+}
+
+func putDifferences(tx *wal.Tx, image *restore.Image) error {
+	pageSize := image.Head.PageSize
+	want, have := make([]byte, pageSize), make([]byte, pageSize)
+	for i := range image.Head.PageCount {
+		pgno := i + 1
+		if pgno == ltx.LockPgno(pageSize) {
+			continue
+		}
+		if _, err := image.File.ReadAt(want, int64(i)*int64(pageSize)); err != nil {
+			return err
+		}
+		if pgno <= tx.Before.PageCount {
+			if err := tx.Before.ReadPage(pgno, have); err != nil {
+				return err
+			}
+			if bytes.Equal(want, have) {
+				continue
+			}
+		}
+		if err := tx.Put(pgno, want); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,166 @@
+package capture
+
+import (
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/superfly/ltx"
+
+	"github.com/walrust-go/walrust/internal/batch"
+	"github.com/walrust-go/walrust/internal/wal"
+)
+
+// Seal adds a batch to the tail if the file has changed since the last one.
+func (f *File) Seal() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if err := f.seal(); err != nil {
+		return fmt.Errorf("capture the latest commits: %w", err)
+	}
+	return nil
+}
+
+func (f *File) seal() error {
+	if f.place != Linked {
+		return nil
+	}
+	f.countAbandonedCommit()
+	// Read before the snapshot, so that the batch holds at least these commits.
+	commits := f.Board.Commits.Load()
+	if f.db == nil {
+		if f.Board.Committing.Load() != 0 && commits == f.state.Commits {
+			return nil
+		}
+		mine := f.origin() != 0
+		hasData, err := f.connect(mine)
+		switch {
+		case err != nil:
+			return err
+		case hasData && !mine:
+			f.place = Foreign
+			f.changed(nil)
+			return nil
+		case !hasData && commits != f.state.Commits: // a first transaction failed past the gate
+			f.state.Commits = commits
+			f.changed(nil)
+			return nil
+		case !hasData:
+			return nil
+		}
+	}
+	h, err := f.db.Header()
+	if err != nil || (h.Cursor == f.state.Cursor && commits == f.state.Commits && f.state.Sealed.Next > 0) {
+		return err
+	}
+	return f.db.Read(func(v wal.View) error {
+		t := f.followJournal()
+		if !t.reaches(v.Cursor) {
+			t.pages.addRange(1, v.PageCount)
+		} else if err := v.EachPgno(t.frame, t.pages.add); err != nil {
+			return err
+		}
+		if err := f.cut(v, &t.pages, commits, commits); err != nil {
+			return err
+		}
+		f.clearJournal(t, v)
+		return nil
+	})
+}
+
+// cut seals those of the candidate pages that differ from the last batch. The
+// batch records serial, and covers the board's count of commits.
+func (f *File) cut(v wal.View, candidates *pageSet, serial, commits uint64) error {
+	at := f.state.Sealed
+	candidates.addRange(at.PageCount+1, v.PageCount)
+	epoch := max(f.origin(), f.state.Shipped.Epoch)
+	header := batch.Header{
+		First: at.Next, Last: at.Next, PageSize: v.PageSize, PageCount: v.PageCount,
+		UnixMilli: time.Now().UnixMilli(), Pre: at.Checksum,
+		Epoch: epoch, Origin: epoch, Serial: serial, WALSalt: v.Salt1(), WALFrame: v.Frame,
+	}
+	change := f.sums.Begin(v.PageCount)
+	entry, err := f.spool.write(header, func(emit batch.PageFunc) (ltx.Checksum, error) {
+		page := make([]byte, v.PageSize)
+		for pgno := range candidates.ascending {
+			if pgno == 0 || pgno > v.PageCount || pgno == ltx.LockPgno(v.PageSize) {
+				continue
+			}
+			if err := v.ReadPage(pgno, page); err != nil {
+				return 0, err
+			}
+			if change.Put(pgno, page) {
+				if err := emit(pgno, page); err != nil {
+					return 0, err
+				}
+			}
+		}
+		return change.Checksum(), nil
+	})
+	if err != nil {
+		return err
+	}
+	if entry.info.Post == at.Checksum && commits == f.state.Commits {
+		_ = os.Remove(f.spool.path(at.Next)) // only the WAL moved
+	} else {
+		change.Commit()
+		f.spool.push(entry)
+		f.state.Sealed = entry.info.Position()
+	}
+	f.state.Cursor, f.state.Commits = v.Cursor, commits
+	if f.state.Inode == 0 {
+		f.state.Inode = stampOf(f.Path).Inode
+	}
+	f.changed(change.Pgnos())
+	return nil
+}
+
+// abandonedAfter is how long a commit must stand still before its process is
+// suspected dead. The check takes the write lock, which a live writer would notice.
+const abandonedAfter = 100 * time.Millisecond
+
+// countAbandonedCommit finishes the count for a process killed in mid-commit.
+func (f *File) countAbandonedCommit() {
+	commits := f.Board.Commits.Load()
+	switch {
+	case f.Board.Committing.Load() == 0 || f.db == nil:
+		f.stuckSince = time.Time{}
+	case f.stuckSince.IsZero() || commits != f.stuckAt:
+		f.stuckAt, f.stuckSince = commits, time.Now()
+	case time.Since(f.stuckSince) > abandonedAfter:
+		f.db.IfIdle(func() {
+			if f.Board.Committing.Load() != 0 {
+				f.Board.Commits.Add(1)
+				f.Board.Committing.Store(0)
+			}
+		})
+	}
+}
+
+// scan computes the checksum of every page.
+func scan(v wal.View) (batch.Sums, error) {
+	var sums batch.Sums
+	sums.Resize(v.PageCount)
+	err := eachPage(v, func(pgno uint32, page []byte) error {
+		sums.Set(pgno, batch.PageSum(pgno, page))
+		return nil
+	})
+	return sums, err
+}
+
+// eachPage visits every page but the lock page.
+func eachPage(v wal.View, visit batch.PageFunc) error {
+	page := make([]byte, v.PageSize)
+	for i := range v.PageCount {
+		if i+1 == ltx.LockPgno(v.PageSize) {
+			continue
+		}
+		if err := v.ReadPage(i+1, page); err != nil {
+			return err
+		}
+		if err := visit(i+1, page); err != nil {
+			return err
+		}
+	}
+	return nil
+}

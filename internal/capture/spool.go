@@ -1,0 +1,162 @@
+package capture
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+
+	"github.com/superfly/ltx"
+
+	"github.com/walrust-go/walrust/internal/batch"
+)
+
+const spoolDir = "spool"
+
+// spool holds the tail: batches sealed and not yet seen in the log. Its files
+// are synced only at a clean stop, since the database holds the same commits.
+type spool struct {
+	dir     sidecar
+	entries []spooled
+	bytes   int64
+}
+
+type spooled struct {
+	info batch.Info
+	size int64
+}
+
+func (s *spool) path(n batch.Number) string {
+	return filepath.Join(s.dir.path(spoolDir), ltx.FormatFilename(n.MinTXID(), n.MaxTXID()))
+}
+
+func (s *spool) push(e spooled) {
+	s.entries = append(s.entries, e)
+	s.bytes += e.size
+}
+
+// pop forgets the first batch, and returns the removal of its file.
+func (s *spool) pop() (remove func()) {
+	first := s.entries[0]
+	s.entries, s.bytes = s.entries[1:], s.bytes-first.size
+	return func() { _ = os.Remove(s.path(first.info.First)) }
+}
+
+func (s *spool) clear() error {
+	s.entries, s.bytes = nil, 0
+	return os.RemoveAll(s.dir.path(spoolDir))
+}
+
+// write encodes a batch into its file. The caller pushes or removes it.
+func (s *spool) write(h batch.Header, pages func(batch.PageFunc) (ltx.Checksum, error)) (spooled, error) {
+	dir, err := s.dir.subdir(spoolDir)
+	if err != nil {
+		return spooled{}, err
+	}
+	file, err := os.Create(s.path(h.First))
+	if err != nil {
+		return spooled{}, err
+	}
+	var e spooled
+	if e.info, err = batch.Encode(file, h, dir, pages); err == nil {
+		e.size, err = file.Seek(0, io.SeekCurrent)
+	}
+	if err = errors.Join(err, file.Close()); err != nil {
+		_ = os.Remove(file.Name())
+	}
+	return e, err
+}
+
+// load checks the batches between two positions, handing their pages to visit.
+func (s *spool) load(from, to batch.Position, visit batch.PageFunc) error {
+	for at := from; at.Next < to.Next; {
+		e, err := s.check(at.Next, visit)
+		if err != nil {
+			return err
+		}
+		if e.info.Pre != at.Checksum || (e.info.Last+1 == to.Next && e.info.Post != to.Checksum) {
+			return batch.ErrChain
+		}
+		s.push(e)
+		at = e.info.Position()
+	}
+	return nil
+}
+
+func (s *spool) check(n batch.Number, visit batch.PageFunc) (e spooled, err error) {
+	file, err := os.Open(s.path(n))
+	if err != nil {
+		return e, err
+	}
+	defer file.Close()
+	r, err := batch.NewReader(file)
+	if err != nil {
+		return e, err
+	}
+	if e.info, err = r.Pages(visit); err == nil {
+		e.size, err = file.Seek(0, io.SeekEnd)
+	}
+	return e, err
+}
+
+func (s *spool) sync() error {
+	for _, e := range s.entries {
+		file, err := os.Open(s.path(e.info.First))
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(file.Sync(), file.Close()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// SendFirst hands the first batch of the tail to send, stamped with epoch. The
+// same batch and epoch always give the same bytes.
+func (f *File) SendFirst(epoch uint64, send func(*io.SectionReader) error) error {
+	f.mu.Lock()
+	first := f.spool.entries[0]
+	f.mu.Unlock()
+	file, err := os.Open(f.spool.path(first.info.First))
+	if err != nil {
+		return f.lostSpool(err)
+	}
+	defer file.Close()
+	if size, err := file.Seek(0, io.SeekEnd); err != nil || size != first.size {
+		return f.lostSpool(fmt.Errorf("%s has changed size", file.Name()))
+	}
+	body := io.NewSectionReader(file, 0, first.size)
+	if first.info.Epoch == epoch {
+		return send(body)
+	}
+	stamped, err := f.dir.temp()
+	if err != nil {
+		return err
+	}
+	defer stamped.Close()
+	if _, err := batch.Restamp(stamped, body, epoch, f.dir.path(tempDir)); errors.Is(err, batch.ErrDamaged) {
+		return f.lostSpool(err)
+	} else if err != nil {
+		return err
+	}
+	return send(io.NewSectionReader(stamped, 0, first.size))
+}
+
+// lostSpool gives up the link to the log when a batch of the tail is gone. The
+// file still holds its commits, so the shipper can rebase it.
+func (f *File) lostSpool(cause error) error {
+	if errors.Is(cause, os.ErrNotExist) || !errors.As(cause, new(*os.PathError)) {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.SetGate(0)
+		f.Board.Linked.Store(0)
+		if h, err := f.db.Header(); err == nil {
+			f.found = h.Cursor
+		}
+		f.place, cause = Adrift, errors.Join(cause, f.spool.clear())
+		f.changed(nil)
+	}
+	return fmt.Errorf("read an unshipped batch: %w", cause)
+}

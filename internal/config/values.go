@@ -1,0 +1,113 @@
+package config
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+var optionNames = []string{
+	"replica", "endpoint", "region", "name", "role", "durability", "reads", "node", "address",
+	"sync_interval", "poll_interval", "lease_ttl", "renew_interval", "commit_timeout", "max_unshipped",
+}
+
+// hostNames are the URI parameters of SQLite itself and of its drivers, besides
+// those that start with an underscore.
+var hostNames = []string{"vfs", "mode", "cache", "psow", "modeof", "readonly_shm", "8_3_names", "uri"}
+
+// unsafeNames would take a connection past the locks that replication relies on.
+var unsafeNames = []string{"nolock", "immutable"}
+
+// values holds the options as text, and the first fault found in them.
+type values struct {
+	byName map[string]string
+	err    error
+}
+
+func collect(params []Param, getenv func(string) string) (*values, error) {
+	v := &values{byName: map[string]string{}}
+	for _, p := range params {
+		name, value := strings.ReplaceAll(strings.ToLower(tidy(p.Name)), "-", "_"), tidy(p.Value)
+		switch {
+		case slices.Contains(optionNames, name):
+			if earlier, ok := v.byName[name]; ok && earlier != value {
+				return nil, fmt.Errorf("the %s option is given twice with different values: keep one", name)
+			}
+			v.byName[name] = value
+		case slices.Contains(unsafeNames, name):
+			if !slices.Contains([]string{"0", "false", "no", "off"}, strings.ToLower(value)) {
+				return nil, fmt.Errorf("%s turns off the locks that walrust needs: remove it from the URI", name)
+			}
+		case !strings.HasPrefix(name, "_") && !slices.Contains(hostNames, name):
+			return nil, fmt.Errorf("unknown option %q: the options are %s", p.Name, strings.Join(optionNames, ", "))
+		}
+	}
+	for _, name := range optionNames {
+		if v.byName[name] == "" && name != "endpoint" && name != "region" { // Locate reads those
+			v.byName[name] = tidy(getenv("WALRUST_" + strings.ToUpper(name)))
+		}
+	}
+	return v, nil
+}
+
+// tidy drops the spaces and quotes that shells and .env files leave around a value.
+func tidy(s string) string {
+	s = strings.TrimSpace(s)
+	if len(s) >= 2 && (s[0] == '"' || s[0] == '\'') && s[len(s)-1] == s[0] {
+		s = strings.TrimSpace(s[1 : len(s)-1])
+	}
+	return s
+}
+
+func (v *values) reject(name, want string) {
+	if v.err == nil {
+		v.err = fmt.Errorf("%s=%q is not valid: use %s", name, v.byName[name], want)
+	}
+}
+
+func (v *values) text(name, fallback string) string {
+	if s := v.byName[name]; s != "" {
+		return s
+	}
+	return fallback
+}
+
+// choice returns one of allowed, the first of which is the default.
+func choice[T ~string](v *values, name string, allowed ...T) T {
+	got := T(strings.ToLower(v.text(name, string(allowed[0]))))
+	if !slices.Contains(allowed, got) {
+		v.reject(name, fmt.Sprintf("one of %v", allowed))
+	}
+	return got
+}
+
+func (v *values) duration(name string, fallback time.Duration) time.Duration {
+	if v.byName[name] == "" {
+		return fallback
+	}
+	d, err := time.ParseDuration(strings.ReplaceAll(strings.ToLower(v.byName[name]), " ", ""))
+	if err != nil || d < time.Millisecond || d > 1000*time.Hour {
+		v.reject(name, "a duration from 1ms to 1000h with its unit, such as 500ms or 5s")
+	}
+	return d
+}
+
+var sizeUnits = map[string]int64{
+	"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30,
+}
+
+func (v *values) size(name string, fallback int64) int64 {
+	text := strings.ToLower(v.byName[name])
+	if text == "" {
+		return fallback
+	}
+	unit := strings.TrimLeft(text, "0123456789.")
+	count, err := strconv.ParseFloat(strings.TrimSuffix(text, unit), 64)
+	bytes := count * float64(sizeUnits[strings.TrimSpace(unit)])
+	if err != nil || bytes < 64<<10 || bytes > 1<<50 {
+		v.reject(name, "a size of at least 64KiB, such as 500MB or 2GiB")
+	}
+	return int64(bytes)
+}

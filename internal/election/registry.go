@@ -1,0 +1,73 @@
+package election
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+const (
+	nodesDir = "nodes/"
+	// Heartbeat is how often a follower writes its registration.
+	Heartbeat = 5 * time.Second
+	// staleAfter is the age at which a registration is ignored.
+	staleAfter = 3 * Heartbeat
+)
+
+// Registration is nodes/{instance_id}.json. Only followers have one.
+type Registration struct {
+	Format          int       `json:"format"`
+	InstanceID      string    `json:"instance_id"`
+	Address         string    `json:"address"`
+	Role            string    `json:"role"`
+	Candidate       bool      `json:"candidate"`
+	LeaderSessionID string    `json:"leader_session_id"`
+	LastSeen        time.Time `json:"last_seen"`
+	// LagMillis is the worst lag among Databases.
+	LagMillis int64               `json:"lag_ms"`
+	Databases map[string]Progress `json:"databases"`
+}
+
+// Progress is how far a follower has got with one database.
+type Progress struct {
+	TXID      uint64 `json:"txid"`
+	LagMillis int64  `json:"lag_ms"`
+}
+
+func nodeKey(id string) string { return nodesDir + id + ".json" }
+
+// Register writes a follower's registration.
+func Register(ctx context.Context, s store.Store, r Registration) error {
+	r.Format, r.Role = formatVersion, "follower"
+	_, err := store.PutJSON(ctx, s, nodeKey(r.InstanceID), r, store.Condition{})
+	return err
+}
+
+// Deregister removes a node's registration.
+func Deregister(ctx context.Context, s store.Store, id string) error {
+	return s.Delete(ctx, nodeKey(id))
+}
+
+// Followers returns the fresh registrations made under lease.
+func Followers(ctx context.Context, s store.Store, lease Lease, now time.Time) ([]Registration, error) {
+	entries, err := s.List(ctx, nodesDir, "", 0)
+	if err != nil {
+		return nil, fmt.Errorf("list the nodes: %w", err)
+	}
+	followers := []Registration{}
+	for _, entry := range entries {
+		var r Registration
+		if _, err := store.GetJSON(ctx, s, entry.Key, &r); errors.Is(err, store.ErrNotFound) {
+			continue
+		} else if err != nil {
+			return nil, err
+		}
+		if r.LeaderSessionID == lease.SessionID && now.Sub(r.LastSeen) < staleAfter {
+			followers = append(followers, r)
+		}
+	}
+	return followers, nil
+}

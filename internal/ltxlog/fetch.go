@@ -1,0 +1,172 @@
+package ltxlog
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"time"
+
+	"github.com/walrust-go/walrust/internal/batch"
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+const (
+	// Downloads run at most this far ahead of the file being applied. A file over
+	// aheadFileBytes is not held in memory: it streams when its turn comes.
+	aheadFiles     = 256
+	aheadBytes     = 32 << 20
+	aheadFileBytes = 4 << 20
+
+	// A download gives up after this many failures with no byte between them.
+	downloadTries = 4
+	retryPause    = 100 * time.Millisecond
+)
+
+// Read hands batch n to use. It returns store.ErrNotFound if there is none.
+func (l *Log) Read(ctx context.Context, n batch.Number, use func(io.Reader) error) error {
+	key := l.Key(n)
+	obj, err := l.Store.Get(ctx, key)
+	if err != nil {
+		return err
+	}
+	d := &download{ctx: ctx, log: l, key: key, size: obj.Size, body: obj}
+	defer d.close()
+	if obj.Size == 0 {
+		return fmt.Errorf("%s: %w", key, ErrExpired)
+	}
+	return named(key, use(d))
+}
+
+func named(key string, err error) error {
+	if err != nil {
+		return fmt.Errorf("%s: %w", key, err)
+	}
+	return nil
+}
+
+// Fetch hands each file to use, in order, while it downloads those that follow.
+func (l *Log) Fetch(ctx context.Context, files []File, use func(io.Reader) error) error {
+	ctx, cancel := context.WithCancel(ctx)
+	var workers sync.WaitGroup
+	defer workers.Wait()
+	defer cancel()
+
+	type result struct {
+		data []byte
+		err  error
+	}
+	type job struct {
+		file File
+		done chan result
+	}
+	jobs := make(chan job, aheadFiles)
+	defer close(jobs)
+	for range min(l.Parallel, len(files)) {
+		workers.Go(func() {
+			for j := range jobs {
+				data := make([]byte, j.file.Size)
+				err := l.stream(ctx, j.file, func(r io.Reader) error {
+					_, err := io.ReadFull(r, data)
+					return err
+				})
+				j.done <- result{data, err}
+			}
+		})
+	}
+
+	var window []job // for files[i:], with no channel for a file that streams
+	var windowBytes int64
+	for i, file := range files {
+		for i+len(window) < len(files) && len(window) < aheadFiles && windowBytes < aheadBytes {
+			j := job{file: files[i+len(window)]}
+			if l.Parallel > 0 && j.file.Size <= aheadFileBytes {
+				j.done = make(chan result, 1)
+				windowBytes += j.file.Size
+				jobs <- j
+			}
+			window = append(window, j)
+		}
+		var err error
+		if done := window[0].done; done == nil {
+			err = l.stream(ctx, file, use)
+		} else if got := <-done; got.err != nil {
+			err = got.err
+		} else {
+			windowBytes -= file.Size
+			err = use(bytes.NewReader(got.data))
+		}
+		if err != nil {
+			return named(file.Key, err)
+		}
+		window = window[1:]
+	}
+	return nil
+}
+
+func (l *Log) stream(ctx context.Context, file File, use func(io.Reader) error) error {
+	d := &download{ctx: ctx, log: l, key: file.Key, size: file.Size}
+	defer d.close()
+	return use(d)
+}
+
+// download reads an object, and resumes where a transfer was cut.
+type download struct {
+	ctx          context.Context
+	log          *Log
+	key          string
+	size, offset int64
+	body         *store.Object
+}
+
+func (d *download) Read(p []byte) (int, error) {
+	if d.offset >= d.size {
+		return 0, io.EOF
+	}
+	for try := 1; ; try++ {
+		n, err := d.attempt(p)
+		d.offset += int64(n)
+		if err != nil {
+			d.close()
+		}
+		switch {
+		case n > 0 || err == nil:
+			return n, nil
+		case errors.Is(err, io.EOF):
+			err = io.ErrUnexpectedEOF
+		}
+		if try == downloadTries || errors.Is(err, store.ErrNotFound) || errors.Is(err, store.ErrSetup) || errors.Is(err, ErrExpired) {
+			return 0, err
+		}
+		if err := d.log.Clock.Sleep(d.ctx, time.Duration(try)*retryPause); err != nil {
+			return 0, err
+		}
+	}
+}
+
+func (d *download) attempt(p []byte) (n int, err error) {
+	if d.body == nil {
+		var body *store.Object
+		if d.offset == 0 {
+			body, err = d.log.Store.Get(d.ctx, d.key)
+		} else {
+			body, err = d.log.Store.GetRange(d.ctx, d.key, d.offset, d.size-d.offset)
+		}
+		if err != nil {
+			return 0, err
+		}
+		if d.body = body; body.Size == 0 {
+			return 0, ErrExpired
+		}
+	}
+	return d.body.Read(p)
+}
+
+func (d *download) close() {
+	if d.body != nil {
+		_ = d.body.Close()
+		d.body = nil
+	}
+}

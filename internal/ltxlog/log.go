@@ -1,0 +1,195 @@
+// Package ltxlog names, lists, reads and writes one database's files in a store.
+package ltxlog
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"path"
+	"time"
+
+	"github.com/superfly/ltx"
+
+	"github.com/walrust-go/walrust/internal/batch"
+	"github.com/walrust-go/walrust/internal/clock"
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+// Downloads is how many files a node or a restore fetches at once.
+const Downloads = 8
+
+// Log is one database's part of a store.
+type Log struct {
+	Store store.Store
+	Name  string
+	Clock clock.Clock
+	// Parallel is how many downloads run at once. At 0 the log starts no goroutine.
+	Parallel int
+}
+
+// New returns the log of the database called name.
+func New(s store.Store, name string) *Log {
+	return &Log{Store: s, Name: name, Clock: clock.System{}, Parallel: Downloads}
+}
+
+// FormatVersion is the version of the layout under {db}/.
+const FormatVersion = 1
+
+// Meta is {db}/meta.json, written once, before the first batch.
+type Meta struct {
+	Format    int       `json:"format"`
+	ID        string    `json:"database_id"`
+	CreatedAt time.Time `json:"created_at"`
+}
+
+func (l *Log) metaKey() string { return l.Name + "/meta.json" }
+
+// ID returns the identity of the database, or "" if the log has none.
+func (l *Log) ID(ctx context.Context) (string, error) {
+	var meta Meta
+	if _, err := store.GetJSON(ctx, l.Store, l.metaKey(), &meta); errors.Is(err, store.ErrNotFound) {
+		return "", nil
+	} else if err != nil {
+		return "", err
+	}
+	if meta.Format != FormatVersion || meta.ID == "" {
+		return "", fmt.Errorf("%s has format %d, and this walrust reads format %d: upgrade walrust",
+			l.metaKey(), meta.Format, FormatVersion)
+	}
+	return meta.ID, nil
+}
+
+// Create gives the log the identity id unless it has one, and returns the one it has.
+func (l *Log) Create(ctx context.Context, id string) (string, error) {
+	meta := Meta{Format: FormatVersion, ID: id, CreatedAt: l.Clock.Now().UTC()}
+	_, err := store.PutJSON(ctx, l.Store, l.metaKey(), meta, store.Condition{Absent: true})
+	if errors.Is(err, store.ErrCondition) {
+		return l.ID(ctx)
+	}
+	return id, err
+}
+
+// File is one LTX file in the store.
+type File struct {
+	Key         string
+	First, Last batch.Number
+	Size        int64 // 0 for the marker of an expired fence
+}
+
+func (l *Log) levelDir(level string) string { return l.Name + "/" + level + "/" }
+
+// Key is where batch n goes. It is known before the batch exists.
+func (l *Log) Key(n batch.Number) string {
+	return l.levelDir("0000") + ltx.FormatFilename(n.MinTXID(), n.MaxTXID())
+}
+
+// From lists at most limit batches, starting at n. A limit of 0 means all.
+func (l *Log) From(ctx context.Context, n batch.Number, limit int) ([]File, error) {
+	after := ""
+	if n > 0 {
+		after = l.Key(n - 1)
+	}
+	return l.list(ctx, l.levelDir("0000"), after, limit)
+}
+
+// All lists the files of every level.
+func (l *Log) All(ctx context.Context) ([]File, error) {
+	levels, err := l.Store.Dirs(ctx, l.Name+"/")
+	if err != nil {
+		return nil, err
+	}
+	var all []File
+	for _, level := range levels {
+		files, err := l.list(ctx, l.levelDir(level), "", 0)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, files...)
+	}
+	return all, nil
+}
+
+// list skips objects that are not ours, and does not count them toward limit.
+func (l *Log) list(ctx context.Context, dir, after string, limit int) ([]File, error) {
+	var files []File
+	for {
+		entries, err := l.Store.List(ctx, dir, after, limit)
+		if err != nil {
+			return nil, err
+		}
+		for _, e := range entries {
+			low, high, err := ltx.ParseFilename(path.Base(e.Key))
+			if first, last, ok := batch.Range(low, high); err == nil && ok {
+				files = append(files, File{Key: e.Key, First: first, Last: last, Size: e.Size})
+			}
+			after = e.Key
+		}
+		if limit == 0 || len(entries) < limit || len(files) >= limit {
+			return files, nil
+		}
+	}
+}
+
+// Put adds batch n if its key is free, and otherwise returns store.ErrCondition.
+func (l *Log) Put(ctx context.Context, n batch.Number, body *io.SectionReader) error {
+	_, err := l.Store.Put(ctx, l.Key(n), body, store.Condition{Absent: true})
+	return err
+}
+
+// ErrExpired says that a batch's key holds only the marker of an expired fence.
+var ErrExpired = errors.New("the batch has expired")
+
+// statBytes is enough to describe a small batch in one request.
+const statBytes = 32 << 10
+
+// Stat describes batch n from the two ends of its file.
+func (l *Log) Stat(ctx context.Context, n batch.Number) (batch.Info, error) {
+	key := l.Key(n)
+	// A plain GET, because a ranged one fails on an empty marker.
+	obj, err := l.Store.Get(ctx, key)
+	if err != nil {
+		return batch.Info{}, err
+	}
+	head, err := readSome(obj, statBytes)
+	if err != nil {
+		return batch.Info{}, fmt.Errorf("read %s: %w", key, err)
+	}
+	if obj.Size == 0 {
+		return batch.Info{}, fmt.Errorf("%s: %w", key, ErrExpired)
+	}
+	tail := head
+	if obj.Size > statBytes {
+		end, err := l.Store.GetRange(ctx, key, obj.Size-ltx.TrailerSize, ltx.TrailerSize)
+		if err == nil {
+			tail, err = readSome(end, ltx.TrailerSize)
+		}
+		if err != nil {
+			return batch.Info{}, fmt.Errorf("read %s: %w", key, err)
+		}
+	}
+	info, err := batch.Peek(head, tail)
+	if err != nil {
+		return batch.Info{}, fmt.Errorf("%s: %w", key, err)
+	}
+	return info, nil
+}
+
+func readSome(obj *store.Object, limit int64) ([]byte, error) {
+	defer obj.Close()
+	b := make([]byte, min(obj.Size, limit))
+	_, err := io.ReadFull(obj, b)
+	return b, err
+}
+
+// Head describes the newest batch. It returns store.ErrNotFound if there is none.
+func (l *Log) Head(ctx context.Context) (batch.Info, error) {
+	files, err := l.From(ctx, 0, 0)
+	if err != nil {
+		return batch.Info{}, err
+	}
+	if len(files) == 0 {
+		return batch.Info{}, store.ErrNotFound
+	}
+	return l.Stat(ctx, files[len(files)-1].Last)
+}

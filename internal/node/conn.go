@@ -1,0 +1,112 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/report"
+)
+
+// Conn is one SQLite connection's view of a database.
+type Conn struct {
+	*Database
+	Options config.Connection
+}
+
+// Port returns the shim's side of the database.
+func (d *Database) Port() Port { return d.port }
+
+func (c *Conn) timeout() (context.Context, context.CancelFunc) {
+	return context.WithTimeout(context.Background(), c.Options.CommitTimeout)
+}
+
+// Close flushes if this was the process's last connection to the database.
+func (c *Conn) Close() {
+	registry.Lock()
+	last := c.connections == 1 && !c.detached.Load()
+	if !last {
+		c.connections--
+	}
+	registry.Unlock()
+	if !last {
+		return
+	}
+
+	ctx, cancel := c.timeout()
+	defer cancel()
+	err := c.flush(ctx)
+
+	registry.Lock()
+	defer registry.Unlock()
+	if c.connections--; c.connections == 0 && !c.detached.Load() {
+		c.closedFile, _ = os.Stat(c.Path) // nil if there is no file
+		if r := c.runner.Load(); r != nil && c.board.Alone() {
+			err = errors.Join(err, r.settle())
+		}
+	}
+	if err != nil {
+		report.Errorf("%s: %v", c.Path, err)
+	}
+}
+
+// AwaitCommit waits for the durability that the connection asked for. serial and
+// rewinds are the board's Commits and Rewinds at the commit. After an error the
+// commit's outcome is unknown.
+func (c *Conn) AwaitCommit(serial, rewinds uint64) error {
+	if c.Options.Durability == config.Fsync {
+		return c.fsyncs.cover(c.Path, c.Board, serial)
+	}
+	if c.Board.Durable.Load() < serial {
+		c.Board.Waits.Add(1)
+		board.Raise(&c.Board.Wanted, serial)
+		c.node.work.Ring()
+	}
+	ctx, cancel := c.timeout()
+	defer cancel()
+	return c.await(ctx, time.Second, func() (bool, error) {
+		// Durable is read first: after a rewind it passes commits that were lost.
+		durable := c.Board.Durable.Load() >= serial
+		if c.Board.Rewinds.Load() != rewinds {
+			return false, errors.New("this node lost the lease, and has returned to the new leader's history")
+		}
+		return durable, nil
+	})
+}
+
+const (
+	// readCheck is how often a durable reader looks at a commit in progress, which
+	// rings no bell when it ends.
+	readCheck = time.Millisecond
+	// readHold outlasts a check, and frees the writers soon if the reader dies.
+	readHold = 50 * time.Millisecond
+)
+
+// AwaitDurableRead waits until all that the file shows is in the log, and the
+// node is either the leader or a follower. It pauses the writers meanwhile, or a
+// steady stream of commits would keep it waiting for ever.
+func (c *Conn) AwaitDurableRead() error {
+	ctx, cancel := c.timeout()
+	defer cancel()
+	defer c.Board.HoldUntil.Store(0)
+	err := c.await(ctx, readCheck, func() (bool, error) {
+		committing, commits := c.Board.Committing.Load() != 0, c.Board.Commits.Load()
+		if !committing && c.Board.Durable.Load() >= commits {
+			return c.leading() || c.Board.Following.Load() != 0, nil
+		}
+		c.Board.HoldUntil.Store(int64(now() + readHold))
+		if c.Board.Wanted.Load() < commits {
+			board.Raise(&c.Board.Wanted, commits)
+			c.node.work.Ring()
+		}
+		return false, nil
+	})
+	if err != nil {
+		return fmt.Errorf("reads=durable: this node cannot show that its data is current and in the bucket: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,55 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/internal/durable"
+)
+
+// fsyncGroup lets the commits of one process share syncs of the WAL.
+type fsyncGroup struct {
+	mu      sync.Mutex
+	running chan struct{} // closed when the sync in progress ends
+	synced  uint64        // how many of the board's Commits are on disk
+	// failure is final: the kernel may drop the pages that it failed to write, and
+	// report success next time.
+	failure error
+}
+
+// cover returns once a sync that began after commit serial has ended.
+func (g *fsyncGroup) cover(path string, b *board.Database, serial uint64) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for g.failure == nil && g.synced < serial {
+		if running := g.running; running != nil {
+			g.mu.Unlock()
+			<-running
+			g.mu.Lock()
+			continue
+		}
+		wal, err := os.Open(path + "-wal")
+		if errors.Is(err, os.ErrNotExist) {
+			return nil // a file's first transaction has no WAL, and the shim syncs that
+		} else if err != nil {
+			return err
+		}
+		g.running = make(chan struct{})
+		commits, first := b.Commits.Load(), g.synced == 0
+		g.mu.Unlock()
+		err = errors.Join(wal.Sync(), wal.Close())
+		if first {
+			err = errors.Join(err, durable.SyncDir(filepath.Dir(path)))
+		}
+		g.mu.Lock()
+		close(g.running)
+		if g.running, g.synced = nil, commits; err != nil {
+			g.failure = fmt.Errorf("the disk failed a sync, so restart the application: %w", err)
+		}
+	}
+	return g.failure
+}

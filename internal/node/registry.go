@@ -1,0 +1,144 @@
+// Package node runs replicated databases inside a host process. It owns the
+// goroutines, and ties the elector, the shipper and the file to the boards that
+// the commit gate reads.
+//
+// A node is one directory under one replica URL, in any number of processes.
+// One process at a time runs its lease and one runs each of its databases, by
+// file locks; the others ask through the boards.
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+
+	"github.com/walrust-go/walrust/internal/capture"
+	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/report"
+)
+
+// Port is the shim's side of one database.
+type Port interface {
+	// Connect opens a private connection, which passes no gate.
+	Connect() (capture.Conn, error)
+	// Stop makes this process's connections refuse commits from now on.
+	Stop()
+}
+
+// registry holds what this process has attached. A database stays attached after
+// its last connection closes, so that a connection per request costs no election.
+var registry = struct {
+	sync.Mutex
+	nodes     map[nodeKey]*node
+	databases map[string]*Database
+}{nodes: map[nodeKey]*node{}, databases: map[string]*Database{}}
+
+// Open joins the database at the absolute path, and returns once the node has its
+// role and its data. It reports its own failure. newPort is called if the
+// database is new to this process.
+func Open(path string, options config.Options, newPort func(*Database) Port) (*Conn, error) {
+	d, err := acquire(path, options, newPort)
+	if err != nil {
+		report.Errorf("%s: %v", path, err)
+		return nil, err
+	}
+	if err := d.awaitReady(); err != nil {
+		if d.runner.Load() == nil { // else the runner has reported it
+			report.Errorf("%s: %v", path, err)
+		}
+		registry.Lock()
+		defer registry.Unlock()
+		if d.connections--; d.connections == 0 {
+			_ = d.detach(false) // the cause of the failure matters more
+		}
+		return nil, err
+	}
+	return &Conn{Database: d, Options: options.Connection}, nil
+}
+
+func acquire(path string, options config.Options, newPort func(*Database) Port) (*Database, error) {
+	registry.Lock()
+	defer registry.Unlock()
+	d := registry.databases[path]
+	if d != nil && d.connections == 0 {
+		replaced := d.replaced()
+		if replaced || d.options != options.Database || d.node.options != options.Node {
+			if err := stop(context.Background(), []*Database{d}, !replaced); err != nil {
+				report.Errorf("%s: %v", path, err)
+			}
+			d = nil
+		}
+	}
+	if d == nil {
+		var err error
+		if d, err = attach(path, options, newPort); err != nil {
+			return nil, err
+		}
+	} else if err := d.accepts(options); err != nil {
+		return nil, err
+	}
+	d.connections++
+	return d, nil
+}
+
+// replaced reports whether the file has been deleted or swapped since its last
+// connection closed.
+func (d *Database) replaced() bool {
+	now, err := os.Stat(d.Path)
+	return d.closedFile != nil && (err != nil || !os.SameFile(now, d.closedFile))
+}
+
+// Shutdown stops every node in this process: it refuses new commits, flushes, and
+// abdicates where no other process of the node remains.
+func Shutdown(ctx context.Context) error {
+	registry.Lock()
+	defer registry.Unlock()
+	var all []*Database
+	for _, d := range registry.databases {
+		all = append(all, d)
+	}
+	return stop(ctx, all, true)
+}
+
+// stop detaches databases, and retires the nodes that this leaves empty. It waits
+// at most stopTimeout for the bucket.
+func stop(ctx context.Context, databases []*Database, intact bool) error {
+	ctx, cancel := context.WithTimeout(ctx, stopTimeout)
+	defer cancel()
+	byNode := map[*node][]*Database{}
+	for _, d := range databases {
+		d.port.Stop()
+		byNode[d.node] = append(byNode[d.node], d)
+	}
+	failures := make(chan error, len(databases)+len(byNode))
+	var nodes sync.WaitGroup
+	for n, stopping := range byNode {
+		last := len(stopping) == len(n.databases)
+		nodes.Go(func() {
+			var flushes sync.WaitGroup
+			for _, d := range stopping {
+				flushes.Go(func() {
+					if err := report.Guard(func() error { return d.flush(ctx) }); err != nil {
+						failures <- fmt.Errorf("%s: %w", d.Path, err)
+					}
+				})
+			}
+			flushes.Wait()
+			if last {
+				failures <- report.Guard(func() error { return n.retire(ctx) })
+			}
+		})
+	}
+	nodes.Wait()
+	close(failures)
+	var all error
+	for err := range failures {
+		all = errors.Join(all, err)
+	}
+	for _, d := range databases {
+		all = errors.Join(all, d.detach(intact))
+	}
+	return all
+}

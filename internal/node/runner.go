@@ -1,0 +1,270 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/internal/capture"
+	"github.com/walrust-go/walrust/internal/election"
+	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/shipper"
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+// runner drives one database's shipper, and is its shipper.Seat.
+type runner struct {
+	*Database
+	file    *capture.File
+	ctx     context.Context // of the current run
+	helpers sync.WaitGroup
+	crowd   crowd
+
+	fit, leads bool // this runner's flags on the node's board
+	trouble    report.Once
+
+	mu        sync.Mutex
+	latest    databaseNote
+	sealError error
+	sealedAt  time.Duration
+}
+
+// run is the life of the process that runs the database.
+func (d *Database) run(ctx context.Context) error {
+	r := d.runner.Load()
+	if r == nil {
+		r = &runner{Database: d, latest: databaseNote{CurrentAt: now()}}
+		d.runner.Store(r)
+	}
+	if r.file == nil {
+		if err := r.open(); err != nil {
+			r.stepped(err)
+			r.update(func(note *databaseNote) { note.Refused = true })
+			d.node.progress.Ring()
+			return nil
+		}
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	r.ctx = ctx
+	defer r.helpers.Wait()
+	defer cancel()
+	supervise(ctx, &r.helpers, d.Path, func() bool { return true }, r.keepTime)
+
+	// After a panic the gate stays shut until a new replica has fenced the log.
+	defer func() {
+		if ctx.Err() == nil {
+			r.file.SetGate(0)
+		}
+	}()
+	r.loop(ctx, shipper.New(shipper.Config{Log: d.log, File: r.file, Seat: r, Poll: d.options.PollInterval,
+		NewID: uuid.NewString, Led: d.Board.Gate.Load()}))
+	return nil
+}
+
+func (r *runner) open() error {
+	file, err := capture.Open(capture.Config{Path: r.Path, Board: r.Board, Connect: r.port.Connect,
+		MaxUnshipped: r.options.MaxUnshipped, Changed: r.fileChanged})
+	if errors.Is(err, capture.ErrNotDatabase) {
+		return fmt.Errorf("%w; it has not been changed. Check the path, or move the file away to restore from the log", err)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.file = file
+	return err
+}
+
+// drainCheck is how often a runner that must flush looks for a commit in progress.
+const drainCheck = 5 * time.Millisecond
+
+func (r *runner) loop(ctx context.Context, replica *shipper.Replica) {
+	var due time.Duration
+	var failed bool
+	var epoch, answered uint64
+	for {
+		wake := r.node.work.Next()
+		ticket, asked := r.Board.Sync.Pending()
+		draining := r.Lease.Draining.Load() != 0
+		moved := r.Epoch() != epoch
+		epoch = r.Epoch()
+		leading := replica.Leading() != 0
+		if epoch != 0 && !draining {
+			r.node.board.Set(board.Leading, &r.leads, true)
+		}
+
+		// A failure is retried on its own schedule, however many are waiting.
+		urgent := moved || ticket != answered || (!failed && r.Board.Hurry.Swap(false))
+		var err error
+		if leading && (urgent || !failed || now() >= due) {
+			if asked || draining {
+				err = r.seal()
+			} else if r.Board.Wanted.Load() > r.Board.Sealed.Load() && r.file.State().Tail == 0 {
+				r.crowd.gather(ctx, r.Board, r.node.work)
+				err = r.seal()
+			}
+			urgent = urgent || asked || err != nil || r.file.State().Tail > 0
+		}
+		if urgent || now() >= due {
+			answered = ticket
+			wait, stepErr := r.step(ctx, replica, asked)
+			if ctx.Err() != nil {
+				return
+			}
+			if stepErr != nil {
+				err = stepErr
+			} else if err != nil {
+				wait = standbyCheck
+			}
+			failed, due = err != nil, now()+wait
+			r.stepped(err)
+			if asked && !failed && (replica.Leading() != 0 || r.flushed()) {
+				r.Board.Sync.Done.Store(ticket)
+			}
+			r.raiseFit(!failed || replica.Leading() != 0)
+			r.node.progress.Ring()
+		}
+
+		wait := due - now()
+		if epoch == 0 || (draining && (r.flushed() || (failed && replica.Leading() == 0))) {
+			r.node.board.Set(board.Leading, &r.leads, false)
+		} else if draining && !failed {
+			wait = min(wait, drainCheck)
+		}
+		if !sleep(ctx, wake, wait) {
+			return
+		}
+	}
+}
+
+// flushed reports whether the log has every commit, and none is in progress.
+func (r *runner) flushed() bool {
+	return r.Board.Committing.Load() == 0 && r.Board.Durable.Load() >= r.Board.Commits.Load() && r.file.State().Tail == 0
+}
+
+func (r *runner) step(ctx context.Context, replica *shipper.Replica, thorough bool) (time.Duration, error) {
+	began, before := now(), r.file.State().Shipped.Next
+	wait, err := replica.Step(ctx, thorough)
+	if err != nil {
+		return wait, err
+	}
+	s := r.file.State()
+	if replica.Leading() != 0 && s.Shipped.Next != before {
+		r.Lease.Active.Store(true)
+		r.crowd.released(r.Board, now()-began)
+	}
+	if replica.Leading() == 0 && s.Place == capture.Linked && s.Tail == 0 {
+		r.Board.Following.Store(1)
+		r.update(func(*databaseNote) { r.sealError = nil })
+	}
+	r.update(func(note *databaseNote) { note.CurrentAt = now() })
+	if replica.Leading() == 0 {
+		wait -= now() - began
+	}
+	return wait, nil
+}
+
+func (r *runner) raiseFit(fit bool) {
+	if r.node.board.Set(board.Fit, &r.fit, fit) && fit {
+		r.node.election.Ring()
+	}
+}
+
+func (r *runner) seal() error {
+	began := now()
+	err := r.file.Seal()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.sealError, r.sealedAt = err, began
+	return err
+}
+
+func (r *runner) stepped(err error) {
+	r.update(func(note *databaseNote) {
+		if err == nil {
+			err = r.sealError
+		}
+		note.Error = r.trouble.Set(r.Path, err)
+		note.Stepped, note.Refused = true, errors.Is(err, shipper.ErrUnrelated)
+		switch {
+		case err == nil:
+			note.Failures = 0
+		case shipper.Stuck(err) || errors.Is(err, store.ErrSetup):
+			note.Failures += openTries
+		default:
+			note.Failures++
+		}
+	})
+}
+
+func (r *runner) fileChanged(s capture.State) {
+	r.update(func(note *databaseNote) {
+		note.ID, note.Shipped, note.Sealed, note.SealedCommits = s.ID, s.Shipped, s.Sealed, r.Board.Sealed.Load()
+		note.Tail, note.TailBytes, note.TailUnixMilli, note.HasData = s.Tail, s.TailBytes, s.First.UnixMilli, !s.Empty()
+	})
+}
+
+func (r *runner) update(change func(*databaseNote)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	change(&r.latest)
+	if err := r.Board.Note.Store(r.latest); err != nil {
+		report.Errorf("%s: publish the status: %v", r.Path, err)
+	}
+}
+
+// Epoch implements shipper.Seat.
+func (r *runner) Epoch() uint64 { return r.Lease.Epoch.Load() }
+
+// Yield implements shipper.Seat.
+func (r *runner) Yield(floor uint64) {
+	board.Raise(&r.Lease.Floor, floor)
+	r.node.election.Ring()
+}
+
+// auditTries bounds the attempts to record a fence, which nothing depends on.
+const auditTries = 5
+
+// Fenced implements shipper.Seat.
+func (r *runner) Fenced(epoch, txid uint64) {
+	ctx := r.ctx
+	r.helpers.Go(func() {
+		request, cancel := outlive(ctx)
+		defer cancel()
+		for try := 1; ; try++ {
+			err := report.Guard(func() error { return election.RecordFence(request, r.node.store, epoch, r.options.Name, txid) })
+			if err == nil || !sleep(ctx, nil, time.Second) {
+				return
+			}
+			if try == auditTries {
+				report.Errorf("%s: record where epoch %d began: %v", r.Path, epoch, err)
+				return
+			}
+		}
+	})
+}
+
+// settle moves the WAL's content into the main file.
+func (r *runner) settle() error {
+	r.mu.Lock()
+	file := r.file
+	r.mu.Unlock()
+	if _, err := os.Stat(r.Path); file == nil || err != nil {
+		return nil
+	}
+	return file.Settle()
+}
+
+// close ends the runner after its goroutines. last is as for capture.File.Close.
+func (r *runner) close(last bool) error {
+	r.node.board.Set(board.Fit, &r.fit, false)
+	r.node.board.Set(board.Leading, &r.leads, false)
+	if r.file == nil {
+		return nil
+	}
+	return r.file.Close(last)
+}

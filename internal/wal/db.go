@@ -1,0 +1,219 @@
+package wal
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"time"
+)
+
+// Handle is a database file opened through SQLite's VFS. Any other descriptor
+// would drop the process's locks when it closed.
+type Handle interface {
+	Memory
+	// ReadAt fills p, with zeros past the end of the file.
+	ReadAt(p []byte, offset int64) error
+	Size() (int64, error)
+	// Lock tries one wal-index lock, and returns false if another holds it.
+	Lock(slot int, exclusive bool) (bool, error)
+	Unlock(slot int, exclusive bool)
+	// Recover has SQLite rebuild the wal-index if it needs that.
+	Recover() error
+}
+
+const (
+	writeSlot      = 0
+	readSlot0      = 3
+	readerCount    = 5
+	unusedReadMark = 0xffffffff
+
+	fileHeaderBytes  = 32
+	frameHeaderBytes = 24
+
+	// lockWait bounds each wait for a wal-index lock.
+	lockWait = 2 * time.Second
+)
+
+// ErrBusy says that another connection kept a lock for longer than lockWait.
+var ErrBusy = errors.New("another connection holds the database's write lock: end its transaction")
+
+// DB is a database in WAL mode. It serves one goroutine at a time.
+type DB struct {
+	handle   Handle
+	index    *Index
+	log      *os.File // SQLite takes no locks on the WAL file itself
+	pageSize uint32
+}
+
+// Open joins a database whose WAL another connection keeps in place.
+func Open(handle Handle, walPath string, pageSize uint32) (*DB, error) {
+	log, err := os.OpenFile(walPath, os.O_RDWR, 0)
+	if err != nil {
+		return nil, err
+	}
+	return &DB{handle: handle, index: NewIndex(handle), log: log, pageSize: pageSize}, nil
+}
+
+// Close closes the WAL file. The handle stays the caller's.
+func (db *DB) Close() error { return db.log.Close() }
+
+// PageSize is fixed while a database is in WAL mode.
+func (db *DB) PageSize() uint32 { return db.pageSize }
+
+func (db *DB) frameOffset(frame uint32) int64 {
+	return fileHeaderBytes + int64(frame-1)*int64(frameHeaderBytes+db.pageSize)
+}
+
+// persist repeats try until it succeeds, fails, or lockWait has passed.
+func persist(try func() (bool, error)) error {
+	start := time.Now()
+	for pause := 20 * time.Microsecond; time.Since(start) < lockWait; pause = min(2*pause, 5*time.Millisecond) {
+		if done, err := try(); done || err != nil {
+			return err
+		}
+		time.Sleep(pause)
+	}
+	return ErrBusy
+}
+
+// Header returns what the last commit published. It must not be called under
+// the write lock, which recovery needs.
+func (db *DB) Header() (h Header, err error) {
+	tries := 0
+	return h, persist(func() (bool, error) {
+		if h, err = db.index.Header(); !errors.Is(err, ErrUnsettled) {
+			return true, err
+		}
+		if tries++; tries%8 == 0 {
+			return false, db.handle.Recover()
+		}
+		return false, nil
+	})
+}
+
+// View is the database as of one commit.
+type View struct {
+	Header
+	db *DB
+}
+
+func (db *DB) view(h Header) (View, error) {
+	h.PageSize = db.pageSize
+	if h.Frame == 0 {
+		size, err := db.handle.Size()
+		if err != nil {
+			return View{}, err
+		}
+		h.PageCount = uint32((size + int64(db.pageSize) - 1) / int64(db.pageSize))
+	}
+	return View{Header: h, db: db}, nil
+}
+
+// ReadPage fills page with the content of page pgno.
+func (v View) ReadPage(pgno uint32, page []byte) error {
+	frame, err := v.db.index.find(pgno, v.Frame)
+	if err != nil {
+		return err
+	}
+	if frame == 0 {
+		return v.db.handle.ReadAt(page, int64(pgno-1)*int64(v.PageSize))
+	}
+	if _, err := v.db.log.ReadAt(page, v.db.frameOffset(frame)+frameHeaderBytes); err != nil {
+		return fmt.Errorf("read frame %d of %s: %w", frame, v.db.log.Name(), err)
+	}
+	return nil
+}
+
+// EachPgno visits the page number of each frame after from.
+func (v View) EachPgno(from uint32, visit func(pgno uint32)) error {
+	return v.db.index.EachPgno(from, v.Frame, visit)
+}
+
+// CountCommits counts the transactions in the frames after from. It does not
+// count a commit frame that SQLite repeated as padding, and so may count too few.
+func (v View) CountCommits(from uint32) (uint64, error) {
+	var count uint64
+	var head, previous [8]byte // the page number and, in a commit frame, the database's size
+	for frame := from + 1; frame <= v.Frame; frame++ {
+		if _, err := v.db.log.ReadAt(head[:], v.db.frameOffset(frame)); err != nil && !errors.Is(err, io.EOF) {
+			return 0, err
+		}
+		if native.Uint32(head[4:]) != 0 && (head != previous || !v.repeats(frame)) {
+			count++
+		}
+		previous = head
+	}
+	return count, nil
+}
+
+// repeats reports whether a frame holds the same page as the one before it.
+func (v View) repeats(frame uint32) bool {
+	size := int(frameHeaderBytes + v.PageSize)
+	both := make([]byte, 2*size)
+	_, err := v.db.log.ReadAt(both, v.db.frameOffset(frame-1))
+	return err != nil || string(both[frameHeaderBytes:size]) == string(both[size+frameHeaderBytes:])
+}
+
+// Read calls use with the latest commit. Until use returns, no checkpoint passes
+// that commit and the WAL does not restart. Writers go on.
+func (db *DB) Read(use func(View) error) error {
+	var slot int
+	if err := persist(func() (ok bool, err error) {
+		slot, err = db.pin()
+		return slot != 0, err
+	}); err != nil {
+		return err
+	}
+	defer db.handle.Unlock(slot, false)
+	// The header is read under the lock, so the read mark is at or before it.
+	h, err := db.Header()
+	if err != nil {
+		return err
+	}
+	v, err := db.view(h)
+	if err != nil {
+		return err
+	}
+	return use(v)
+}
+
+// pin takes a shared lock on a read mark in use, and returns its slot or 0.
+// Mark 0 will not do, since it lets the WAL restart.
+func (db *DB) pin() (int, error) {
+	if _, err := db.Header(); err != nil {
+		return 0, err
+	}
+	for _, claim := range []bool{true, false} {
+		for reader := 1; reader < readerCount; reader++ {
+			slot, mark := readSlot0+reader, word(db.index.segments[0], readMarkOffset+4*reader)
+			if claim {
+				if ok, err := db.handle.Lock(slot, true); err != nil {
+					return 0, err
+				} else if !ok {
+					continue
+				}
+				if h, err := db.index.Header(); err == nil {
+					mark.Store(h.Frame)
+				}
+				db.handle.Unlock(slot, true)
+			}
+			if ok, err := db.handle.Lock(slot, false); err != nil {
+				return 0, err
+			} else if ok && mark.Load() != unusedReadMark {
+				return slot, nil
+			} else if ok {
+				db.handle.Unlock(slot, false)
+			}
+		}
+	}
+	return 0, nil
+}
+
+// IfIdle calls f under the write lock, unless a writer holds that lock.
+func (db *DB) IfIdle(f func()) {
+	if ok, _ := db.handle.Lock(writeSlot, true); ok {
+		defer db.handle.Unlock(writeSlot, true)
+		f()
+	}
+}
