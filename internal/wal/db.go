@@ -81,7 +81,7 @@ func persist(try func() (bool, error)) error {
 // the write lock, which recovery needs.
 func (db *DB) Header() (h Header, err error) {
 	tries := 0
-	return h, persist(func() (bool, error) {
+	err = persist(func() (bool, error) {
 		if h, err = db.index.Header(); !errors.Is(err, ErrUnsettled) {
 			return true, err
 		}
@@ -90,6 +90,7 @@ func (db *DB) Header() (h Header, err error) {
 		}
 		return false, nil
 	})
+	return h, err
 }
 
 // View is the database as of one commit.

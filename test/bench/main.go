@@ -1,0 +1,58 @@
+// Command bench measures walrust beside plain SQLite and a bare PUT, in one run,
+// against versitygw on loopback. Run it with `make bench` on an idle machine.
+// Arguments pick sections by name.
+package main
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"slices"
+
+	"github.com/walrust-go/walrust/test/harness"
+)
+
+var sections = []struct {
+	name string
+	run  func(harness.T)
+}{
+	{"commits", benchCommits},
+	{"group", benchGroupCommit},
+	{"failover", benchFailover},
+}
+
+var missed bool
+
+func main() {
+	for _, section := range sections {
+		if len(os.Args) > 1 && !slices.Contains(os.Args[1:], section.name) {
+			continue
+		}
+		if err := harness.Run(io.Discard, section.run); err != nil {
+			fmt.Fprintf(os.Stderr, "bench %s: %v\n", section.name, err)
+			os.Exit(1)
+		}
+	}
+	if missed {
+		os.Exit(1)
+	}
+}
+
+// verdict prints a figure beside its target.
+func verdict(figure, target string, met bool) {
+	word := "met"
+	if !met {
+		word, missed = "MISSED", true
+	}
+	fmt.Printf("  %-58s target %s: %s\n", figure, target, word)
+}
+
+func median[T ~float64 | ~int64](values []T) T {
+	return slices.Sorted(slices.Values(values))[len(values)/2]
+}
+
+func must(t harness.T, err error) {
+	if err != nil {
+		t.Fatalf("%v", err)
+	}
+}
