@@ -225,9 +225,25 @@ func (f *File) Confirm() {
 // SetGate lets commits through while the node holds epoch. 0 closes the gate.
 func (f *File) SetGate(epoch uint64) {
 	if epoch != 0 {
+		f.continueCount(epoch)
 		f.Board.Following.Store(0)
 	}
 	f.Board.Gate.Store(epoch)
+}
+
+// continueCount keeps serials rising through one epoch when a database is closed
+// and opened again, which clears its board. A serial used twice would have Confirm
+// acknowledge a new commit on the strength of an old batch.
+func (f *File) continueCount(epoch uint64) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if last := f.state.Sealed; last.Origin == epoch && last.Serial > f.state.Commits {
+		skipped := last.Serial - f.state.Commits
+		f.Board.Commits.Add(skipped)
+		f.Board.Durable.Add(skipped)
+		f.state.Commits += skipped
+		f.changed(nil)
+	}
 }
 
 const sqliteMagic = "SQLite format 3\x00"

@@ -49,11 +49,14 @@ func (f *File) Relink(at batch.Position) error {
 	if f.sums.Checksum() != at.Checksum {
 		return ErrUnsealed
 	}
-	if len(f.spool.entries) > 0 {
+	if f.unacknowledged() {
 		f.Board.Rewinds.Add(1)
 	}
 	return f.restart(at, f.state.Cursor)
 }
+
+// unacknowledged reports whether a commit may still be waiting to hear its fate.
+func (f *File) unacknowledged() bool { return f.Board.Commits.Load() > f.Board.Durable.Load() }
 
 // restart links the file, whose WAL ends at end and whose checksums are in
 // f.sums, to a position, with no tail.
@@ -212,7 +215,7 @@ func (f *File) overwrite(image *restore.Image, rescue bool) error {
 				return fmt.Errorf("save the commits that are not in the log, before returning to it: %w", err)
 			}
 		}
-		if diverged || !f.sealedAt(tx.Before) {
+		if diverged || f.unacknowledged() {
 			f.Board.Rewinds.Add(1)
 		}
 		end, err := tx.Commit(image.Head.PageCount)

@@ -84,6 +84,9 @@ const (
 	readCheck = time.Millisecond
 	// readHold outlasts a check, and frees the writers soon if the reader dies.
 	readHold = 50 * time.Millisecond
+	// readNudge is how often the runner is asked to look whether that commit's
+	// process has died.
+	readNudge = 150 * time.Millisecond
 )
 
 // AwaitDurableRead waits until all that the file shows is in the log, and the
@@ -93,8 +96,14 @@ func (c *Conn) AwaitDurableRead() error {
 	ctx, cancel := c.timeout()
 	defer cancel()
 	defer c.Board.HoldUntil.Store(0)
+	nudgeAt := now() + readNudge
 	err := c.await(ctx, readCheck, func() (bool, error) {
 		committing, commits := c.Board.Committing.Load() != 0, c.Board.Commits.Load()
+		if committing && now() >= nudgeAt {
+			nudgeAt = now() + readNudge
+			c.Board.Sync.Asked.Add(1)
+			c.node.work.Ring()
+		}
 		if !committing && c.Board.Durable.Load() >= commits {
 			return c.leading() || c.Board.Following.Load() != 0, nil
 		}

@@ -135,6 +135,9 @@ func (r *runner) loop(ctx context.Context, replica *shipper.Replica) {
 		} else if draining && !failed {
 			wait = min(wait, drainCheck)
 		}
+		if replica.Leading() != 0 && !failed && r.Board.Wanted.Load() > r.Board.Sealed.Load() {
+			wait = 0 // their ring may have come while an older batch was in the way
+		}
 		if !sleep(ctx, wake, wait) {
 			return
 		}
