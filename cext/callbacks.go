@@ -7,6 +7,7 @@ package cext
 
 /*
 #cgo CFLAGS: -Wall -Wextra -Werror -Wno-unused-parameter
+#cgo LDFLAGS: -ldl
 #include <stdlib.h>
 #include "shim.h"
 */
@@ -46,8 +47,21 @@ func connOf(handle C.uintptr_t) *node.Conn { return cgo.Handle(handle).Value().(
 
 var durabilities = map[config.Durability]C.int{config.Async: C.WR_ASYNC, config.Fsync: C.WR_FSYNC, config.Bucket: C.WR_BUCKET}
 
+//export walrustCheck
+func walrustCheck(path, registered *C.char) (problem *C.char) {
+	err := report.Guard(func() error {
+		joinProcess()
+		_, err := config.Parse(C.GoString(path), C.GoString(registered), nil, os.Getenv)
+		return err
+	})
+	if err != nil {
+		return C.CString("walrust: " + err.Error())
+	}
+	return nil
+}
+
 //export walrustOpen
-func walrustOpen(name *C.char, bound *C.wr_binding) C.int {
+func walrustOpen(name, registered *C.char, bound *C.wr_binding) C.int {
 	return guard(C.SQ_CANTOPEN, func() error {
 		joinProcess()
 		path := C.GoString(name)
@@ -55,7 +69,7 @@ func walrustOpen(name *C.char, bound *C.wr_binding) C.int {
 		for key := C.wr_uri_key(name, 0); key != nil; key = C.wr_uri_key(name, C.int(len(params))) {
 			params = append(params, config.Param{Name: C.GoString(key), Value: C.GoString(C.wr_uri_value(key))})
 		}
-		options, err := config.Parse(path, params, os.Getenv)
+		options, err := config.Parse(path, C.GoString(registered), params, os.Getenv)
 		if err != nil {
 			report.Errorf("%s: %v", path, err)
 			return err

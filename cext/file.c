@@ -9,7 +9,7 @@
 #define REAL(file) (((wr_file *)(file))->real)
 #define CALL(file, method, ...) REAL(file)->pMethods->method(REAL(file), ##__VA_ARGS__)
 
-enum { WAL_HEADER_BYTES = 32, FRAME_HEADER_BYTES = 24, SMALLEST_PAGE = 512 };
+enum { WAL_HEADER_BYTES = 32, FRAME_HEADER_BYTES = 24, SMALLEST_PAGE = 512, STRETCHED_WAL_BYTES = 32 << 20 };
 
 static int file_truncate(sq_file *file, sq_int64 size) { return CALL(file, xTruncate, size); }
 static int file_sync(sq_file *file, int flags) { return CALL(file, xSync, flags); }
@@ -55,6 +55,7 @@ static int write_first_page(wr_file *f, const uint8_t *page, int size) {
 
 static int main_write(sq_file *file, const void *buffer, int size, sq_int64 offset) {
   wr_file *f = (wr_file *)file;
+  if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
   if (f->creating && offset == 0 && size >= SMALLEST_PAGE) return write_first_page(f, buffer, size);
   return CALL(file, xWrite, buffer, size, offset);
 }
@@ -75,6 +76,7 @@ static int main_lock(sq_file *file, int level) {
   if (f->broken) return SQ_CANTOPEN;
   /* In WAL mode this lock serves only to delete the WAL or to stop sharing it. */
   if (f->bound.database != NULL && f->index != NULL && level == SQ_LOCK_EXCLUSIVE) return SQ_BUSY;
+  if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
   if (wr_is_user(f) && level == SQ_LOCK_RESERVED && !f->creating) return begin_creating(f);
   return CALL(file, xLock, level);
 }
@@ -102,10 +104,7 @@ static int pragma(wr_file *f, char **arguments) {
   if (strncasecmp(name, "walrust_", 8) != 0 && strcasecmp(name, "journal_mode") != 0 && strcasecmp(name, "locking_mode") != 0) {
     return SQ_NOTFOUND;
   }
-  if (wr_forked) {
-    arguments[0] = wr_sqlite_string("walrust: this connection was opened before a fork: open a new one");
-    return SQ_ERROR;
-  }
+  if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
   return walrustPragma(f->bound.handle, arguments[1], arguments[2], f->index != NULL, &arguments[0]);
 }
 
@@ -155,11 +154,20 @@ const sq_io_methods wr_main_methods = {
     .xUnfetch = file_unfetch,
 };
 
+/* A WAL that a long reader or a large transaction has stretched is cut back when
+ * it starts over. No reader uses it then, and its old frames are all checkpointed. */
+static void shrink_wal(sq_file *file) {
+  sq_int64 size = 0;
+  if (CALL(file, xFileSize, &size) == SQ_OK && size > STRETCHED_WAL_BYTES) CALL(file, xTruncate, 0);
+}
+
 static int wal_write(sq_file *file, const void *buffer, int size, sq_int64 offset) {
   wr_file *f = ((wr_file *)file)->main;
   const uint8_t *bytes = buffer;
+  if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
   if (offset == 0 && size == WAL_HEADER_BYTES) {
     wr_note_wal_header(f, bytes);
+    shrink_wal(file);
   } else if (size == FRAME_HEADER_BYTES && !f->committing && (bytes[4] | bytes[5] | bytes[6] | bytes[7]) != 0) {
     /* A frame header that carries the database's size begins the commit frame. */
     int rc = wr_begin_commit(f);

@@ -102,7 +102,7 @@ int wr_begin_read(wr_file *f) {
   }
   f->was_held = 0;
   if (f->bound.durable_reads && (WR_LOAD(d->stopped) || !shows_only_durable(d))) {
-    int rc = wr_forked ? SQ_IOERR_RDLOCK : walrustAwaitRead(f->bound.handle);
+    int rc = walrustAwaitRead(f->bound.handle);
     if (rc != SQ_OK) return rc;
   }
   uint64_t rewinds = WR_LOAD(d->board->rewinds);

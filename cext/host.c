@@ -5,40 +5,78 @@
 
 #include "shim.h"
 
-wr_database *wr_new_database(uintptr_t lease, uintptr_t board) {
-  wr_database *d = calloc(1, sizeof *d);
+static wr_database *databases;
+
+wr_database *wr_new_database(const char *path, uintptr_t lease, uintptr_t board) {
+  wr_database *d = calloc(1, sizeof *d + strlen(path) + 1);
   if (d == NULL) return NULL;
+  d->path = strcpy((char *)(d + 1), path);
   d->lease = (wr_lease *)lease;
   d->board = (wr_board *)board;
   pthread_mutex_init(&d->turns.mutex, NULL);
+  while (!__atomic_compare_exchange_n(&databases, &d->next, d, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)) {
+  }
   return d;
+}
+
+int wr_has_connections(const char *path) {
+  for (const wr_database *d = WR_LOAD(databases); d != NULL; d = d->next) {
+    if (WR_LOAD(d->connections) > 0 && strcmp(d->path, path) == 0) return 1;
+  }
+  return 0;
 }
 
 void wr_stop(wr_database *d) { WR_STORE(d->stopped, 1); }
 
 /* The connection recovers and checkpoints the WAL, and its lock keeps the WAL in
  * place. The file beside it lets Go take wal-index locks behind no pager's back. */
-int wr_private_open(wr_database *d, const char *path, wr_private *p) {
+static int open_private(wr_database *d) {
   wr_connecting = d;
   int rc = SQ(open_v2, int, const char *, sq_connection **, int, const char *)(
-      path, &p->db, SQ_OPEN_READWRITE | SQ_OPEN_CREATE | SQ_OPEN_FULLMUTEX | SQ_OPEN_PRIVATECACHE, "walrust");
+      d->path, &d->private_db, SQ_OPEN_READWRITE | SQ_OPEN_CREATE | SQ_OPEN_FULLMUTEX | SQ_OPEN_PRIVATECACHE, "walrust");
   wr_connecting = NULL;
   if (rc != SQ_OK) return rc;
-  p->file = calloc(1, (size_t)wr_default_vfs->szOsFile);
-  if (p->file == NULL) return SQ_NOMEM;
-  const char *name = SQ(db_filename, const char *, sq_connection *, const char *)(p->db, "main");
+  d->private_file = calloc(1, (size_t)wr_default_vfs->szOsFile);
+  if (d->private_file == NULL) return SQ_NOMEM;
+  const char *name = SQ(db_filename, const char *, sq_connection *, const char *)(d->private_db, "main");
   int granted = 0;
-  rc = wr_default_vfs->xOpen(wr_default_vfs, name, p->file, SQ_OPEN_READWRITE | SQ_OPEN_MAIN_DB, &granted);
+  rc = wr_default_vfs->xOpen(wr_default_vfs, name, d->private_file, SQ_OPEN_READWRITE | SQ_OPEN_MAIN_DB, &granted);
   return rc == SQ_OK && !(granted & SQ_OPEN_READWRITE) ? SQ_READONLY : rc;
 }
 
-int wr_private_close(wr_private *p) {
-  if (p->file != NULL && p->file->pMethods != NULL) {
-    p->file->pMethods->xShmUnmap(p->file, 0);
-    p->file->pMethods->xClose(p->file);
+int wr_private_open(wr_database *d) {
+  wr_enter_sqlite();
+  int rc = open_private(d);
+  wr_leave_sqlite();
+  return rc;
+}
+
+/* This is safe in a forked child too: the shim denies the lock that a closing
+ * connection needs to checkpoint, and a child's unlocks do not reach its parent. */
+int wr_private_close(wr_database *d) {
+  wr_enter_sqlite();
+  sq_file *file = d->private_file;
+  if (file != NULL && file->pMethods != NULL) {
+    file->pMethods->xShmUnmap(file, 0);
+    file->pMethods->xClose(file);
   }
-  free(p->file);
-  return SQ(close, int, sq_connection *)(p->db);
+  free(file);
+  int rc = SQ(close, int, sq_connection *)(d->private_db);
+  d->private_file = NULL;
+  d->private_db = NULL;
+  wr_leave_sqlite();
+  return rc;
+}
+
+int wr_any_private(void) {
+  for (const wr_database *d = WR_LOAD(databases); d != NULL; d = d->next) {
+    if (d->private_db != NULL) return 1;
+  }
+  return 0;
+}
+
+void wr_close_all_private(void) {
+  for (wr_database *d = WR_LOAD(databases); d != NULL; d = d->next) wr_private_close(d);
 }
 
 typedef struct {
@@ -56,12 +94,14 @@ static int keep_row(void *target, int count, char **values, char **names) {
 }
 
 /* wr_private_query leaves the last row in text, or the error message. */
-int wr_private_query(wr_private *p, const char *sql, char *text, int size) {
+int wr_private_query(wr_database *d, const char *sql, char *text, int size) {
   row_buffer row = {text, size};
   text[0] = 0;
+  wr_enter_sqlite();
   int rc = SQ(exec, int, sq_connection *, const char *, int (*)(void *, int, char **, char **), void *, char **)(
-      p->db, sql, keep_row, &row, NULL);
-  if (rc != SQ_OK) snprintf(text, (size_t)size, "%s", SQ(errmsg, const char *, sq_connection *)(p->db));
+      d->private_db, sql, keep_row, &row, NULL);
+  if (rc != SQ_OK) snprintf(text, (size_t)size, "%s", SQ(errmsg, const char *, sq_connection *)(d->private_db));
+  wr_leave_sqlite();
   return rc;
 }
 
@@ -72,10 +112,18 @@ int wr_file_read(sq_file *file, void *buffer, int size, sq_int64 offset) {
 int wr_file_size(sq_file *file, sq_int64 *size) { return file->pMethods->xFileSize(file, size); }
 
 int wr_file_map(sq_file *file, int segment, int size, int extend, void **memory) {
-  return file->pMethods->xShmMap(file, segment, size, extend, (void volatile **)memory);
+  wr_enter_sqlite();
+  int rc = file->pMethods->xShmMap(file, segment, size, extend, (void volatile **)memory);
+  wr_leave_sqlite();
+  return rc;
 }
 
-int wr_file_lock(sq_file *file, int slot, int flags) { return file->pMethods->xShmLock(file, slot, 1, flags); }
+int wr_file_lock(sq_file *file, int slot, int flags) {
+  wr_enter_sqlite();
+  int rc = file->pMethods->xShmLock(file, slot, 1, flags);
+  wr_leave_sqlite();
+  return rc;
+}
 
 const char *wr_uri_key(const char *name, int n) { return SQ(uri_key, const char *, const char *, int)(name, n); }
 

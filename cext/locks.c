@@ -18,7 +18,7 @@ static uint64_t salt_at(const volatile uint8_t *bytes) {
 }
 
 static void journal(wr_file *f, uint64_t old_salt, uint32_t old_frames, uint64_t new_salt) {
-  if (old_salt != new_salt && !wr_forked) {
+  if (old_salt != new_salt) {
     walrustRestarted((char *)f->name, f->real, old_salt, old_frames, new_salt, WR_LOAD(f->bound.database->board->commits));
   }
 }
@@ -107,6 +107,7 @@ int wr_shm_lock(sq_file *file, int slot, int count, int flags) {
   wr_file *f = (wr_file *)file;
   int take = flags & SQ_SHM_LOCK;
   if (f->bound.database == NULL) return real_lock(f, slot, count, flags);
+  if (wr_forked) return take ? wr_refuse_inherited(f->name) : real_lock(f, slot, count, flags);
   if (flags & SQ_SHM_SHARED) return slot >= FIRST_READ_SLOT ? lock_for_reading(f, slot, flags) : real_lock(f, slot, count, flags);
   if (slot == WRITE_SLOT && count == 1) return take ? begin_write(f) : end_write(f);
   if (slot == RESTART_SLOT && count == RESTART_COUNT) return take ? begin_restart(f) : end_restart(f);

@@ -21,38 +21,36 @@ var (
 )
 
 // port implements node.Port.
-type port struct {
-	path     string
-	database *C.wr_database
-}
+type port struct{ database *C.wr_database }
 
 func newPort(d *node.Database) node.Port {
 	// The boards are mapped memory, which C may keep.
-	database := C.wr_new_database(C.uintptr_t(uintptr(unsafe.Pointer(d.Lease))), C.uintptr_t(uintptr(unsafe.Pointer(d.Board))))
-	return port{path: d.Path, database: database}
+	lease, file := C.uintptr_t(uintptr(unsafe.Pointer(d.Lease))), C.uintptr_t(uintptr(unsafe.Pointer(d.Board)))
+	var p port
+	withCString(d.Path, func(path *C.char) { p.database = C.wr_new_database(path, lease, file) })
+	if p.database == nil {
+		panic("out of memory") // guard makes this a failed open
+	}
+	return p
 }
 
 func (p port) Stop() { C.wr_stop(p.database) }
 
 func (p port) Connect() (capture.Conn, error) {
-	conn := &private{}
-	var code C.int
-	withCString(p.path, func(path *C.char) { code = C.wr_private_open(p.database, path, &conn.c) })
-	if code != C.SQ_OK {
-		C.wr_private_close(&conn.c)
+	if code := C.wr_private_open(p.database); code != C.SQ_OK {
+		C.wr_private_close(p.database)
 		return nil, fmt.Errorf("SQLite cannot open it for writing (code %d): check the permissions of the file and its directory", code)
 	}
-	conn.file = conn.c.file
-	return conn, nil
+	return &private{handle{p.database.private_file}, p.database}, nil
 }
 
 // private implements capture.Conn.
 type private struct {
 	handle
-	c C.wr_private
+	database *C.wr_database
 }
 
-func (p *private) Close() error { return failed("close", C.wr_private_close(&p.c)) }
+func (p *private) Close() error { return failed("close", C.wr_private_close(p.database)) }
 
 func (p *private) Recover() error {
 	_, err := p.Query("PRAGMA busy_timeout=2000; PRAGMA schema_version")
@@ -62,7 +60,7 @@ func (p *private) Recover() error {
 func (p *private) Query(sql string) (string, error) {
 	var row [256]C.char
 	var code C.int
-	withCString(sql, func(s *C.char) { code = C.wr_private_query(&p.c, s, &row[0], C.int(len(row))) })
+	withCString(sql, func(s *C.char) { code = C.wr_private_query(p.database, s, &row[0], C.int(len(row))) })
 	text := C.GoString(&row[0])
 	switch code & 0xff {
 	case C.SQ_OK:

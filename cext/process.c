@@ -1,4 +1,4 @@
-/* The host process: its clock, its forks, and the ways that it ends. */
+/* The host process: its clock, and the ways that it ends. */
 #include <errno.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -9,9 +9,6 @@
 #include "shim.h"
 
 extern char **environ;
-
-/* A forked child has none of Go's threads, and a call into Go would hang. */
-int wr_forked;
 
 static int owns_exit; /* only as a loaded library: a Go program ends without C's help */
 static int sigterm_fd = -1;
@@ -30,10 +27,6 @@ void wr_pause(int64_t nanoseconds) {
 }
 
 char **wr_environment(void) { return environ; }
-
-static void in_child(void) { wr_forked = 1; }
-
-void wr_watch_forks(void) { pthread_atfork(NULL, NULL, in_child); }
 
 void wr_die_by_sigterm(void) {
   signal(SIGTERM, SIG_DFL);
@@ -55,7 +48,7 @@ static void on_sigterm(int number) {
   int saved = errno;
   /* A handler that the host set later may call the one it replaced. */
   if (sigaction(number, NULL, &current) == 0 && current.sa_handler == on_sigterm) {
-    if (wr_forked || __atomic_exchange_n(&terminating, 1, __ATOMIC_SEQ_CST) || write(sigterm_fd, "", 1) != 1) {
+    if (__atomic_exchange_n(&terminating, 1, __ATOMIC_SEQ_CST) || write(sigterm_fd, "", 1) != 1) {
       wr_die_by_sigterm();
     }
   }
@@ -73,4 +66,10 @@ void wr_catch_sigterm(int notify_fd) {
   struct sigaction action = {.sa_handler = on_sigterm, .sa_flags = SA_ONSTACK | SA_RESTART};
   sigterm_fd = notify_fd;
   sigaction(SIGTERM, &action, NULL);
+}
+
+/* wr_release_sigterm gives a forked child the default back. */
+void wr_release_sigterm(void) {
+  struct sigaction current;
+  if (sigaction(SIGTERM, NULL, &current) == 0 && current.sa_handler == on_sigterm) signal(SIGTERM, SIG_DFL);
 }

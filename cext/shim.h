@@ -3,6 +3,7 @@
 
 #include <pthread.h>
 #include <stdint.h>
+#include <sys/types.h>
 
 #include "sqlite_abi.h"
 
@@ -34,11 +35,17 @@ typedef struct {
 
 /* One replicated database in this process. It is never freed: a thread may still
  * name it after its connection has closed. */
-typedef struct {
+typedef struct wr_database {
+  struct wr_database *next;
+  char *path;
   wr_lease *lease;
   wr_board *board;
   int stopped;
+  int connections;
   wr_turns turns;
+  /* The node's own connection, and a second handle on the file. See host.c. */
+  sq_connection *private_db;
+  sq_file *private_file;
 } wr_database;
 
 enum { WR_ASYNC, WR_FSYNC, WR_BUCKET };
@@ -81,22 +88,74 @@ typedef struct wr_file {
 
 static inline int wr_is_user(const wr_file *f) { return f->bound.handle != 0; }
 
+/* A path given to walrust_register. */
+typedef struct wr_registration {
+  struct wr_registration *next;
+  int count; /* of the list from here on */
+  const char *path, *options;
+} wr_registration;
+
+/* What one copy of the library offers the copy that it succeeds after a fork. */
+typedef struct {
+  int (*open)(sq_vfs *, const char *, sq_file *, int, int *);
+  int (*sleep)(sq_vfs *, int);
+  char *(*last_error)(void);
+  char *(*check_options)(const char *, const char *);
+} wr_copy;
+
+typedef struct {
+  char *path;
+  int fd;
+  dev_t device;
+  ino_t inode;
+  off_t size;
+} wr_library;
+
+typedef struct {
+  const sq_function *api;
+  sq_vfs *default_vfs;
+  wr_library library;
+  wr_registration **registered;
+  const wr_copy *copy; /* the answer */
+} wr_handoff;
+
+/* extension.c */
+extern wr_registration **wr_registered;
+const char *wr_options_for(const char *path);
+int wr_load(sq_connection *db, char **error, const sq_function *api);
+int walrust_auto_init(sq_connection *db, char **error, const sq_function *api);
+
 /* process.c */
-extern int wr_forked;
 int64_t wr_now(void);
 void wr_pause(int64_t nanoseconds);
-void wr_watch_forks(void);
 void wr_flush_at_exit(void);
 int wr_sigterm_is_free(void);
 void wr_catch_sigterm(int notify_fd);
+void wr_release_sigterm(void);
 void wr_die_by_sigterm(void);
 char **wr_environment(void);
+
+/* fork.c */
+extern int wr_forked;
+void wr_watch_forks(void);
+void wr_keep_library(const wr_library *inherited);
+void wr_enter_sqlite(void);
+void wr_leave_sqlite(void);
+const wr_copy *wr_successor(void);
+const wr_copy *wr_loaded_successor(void);
+void wr_report_in_child(const char *subject, const char *problem);
+char *wr_take_child_error(int forget);
+int wr_refuse_inherited(const char *path);
+
+static inline int wr_is_inherited(const wr_file *f) { return wr_forked && wr_is_user(f); }
 
 /* vfs.c */
 extern sq_vfs *wr_default_vfs;
 extern __thread wr_database *wr_connecting;
-int wr_load(sq_connection *db, char **error, const sq_function *api);
-int walrust_auto_init(sq_connection *db, char **error, const sq_function *api);
+int wr_register_vfs(void);
+void wr_catch_plain_opens(void);
+int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *out_flags);
+int wr_vfs_sleep(sq_vfs *vfs, int microseconds);
 void wr_decide(wr_file *f, sq_connection *db);
 void wr_release(wr_file *f);
 
@@ -123,16 +182,14 @@ void wr_turn_forget(void);
 int wr_turn_sleep(int microseconds);
 
 /* host.c: calls for Go, which cannot call through a function pointer. */
-typedef struct {
-  sq_connection *db;
-  sq_file *file;
-} wr_private;
-
-wr_database *wr_new_database(uintptr_t lease, uintptr_t board);
+wr_database *wr_new_database(const char *path, uintptr_t lease, uintptr_t board);
+int wr_has_connections(const char *path);
 void wr_stop(wr_database *d);
-int wr_private_open(wr_database *d, const char *path, wr_private *p);
-int wr_private_close(wr_private *p);
-int wr_private_query(wr_private *p, const char *sql, char *row, int size);
+int wr_private_open(wr_database *d);
+int wr_private_close(wr_database *d);
+int wr_any_private(void);
+void wr_close_all_private(void);
+int wr_private_query(wr_database *d, const char *sql, char *row, int size);
 int wr_file_read(sq_file *file, void *buffer, int size, sq_int64 offset);
 int wr_file_size(sq_file *file, sq_int64 *size);
 int wr_file_map(sq_file *file, int segment, int size, int extend, void **memory);

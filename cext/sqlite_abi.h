@@ -43,7 +43,8 @@ enum {
   SQ_FCNTL_COMMIT_PHASETWO = 22,
   SQ_FCNTL_PDB = 30,
 
-  SQ_UTF8 = 1
+  SQ_UTF8 = 1,
+  SQ_DIRECTONLY = 0x80000
 };
 
 /* Places in the table of functions that SQLite hands to an extension. */
@@ -54,7 +55,9 @@ enum {
   SQ_API_exec = 55,
   SQ_API_libversion_number = 67,
   SQ_API_mprintf = 69,
+  SQ_API_result_error = 80,
   SQ_API_result_text = 85,
+  SQ_API_value_text = 109,
   SQ_API_open_v2 = 135,
   SQ_API_vfs_find = 141,
   SQ_API_vfs_register = 142,

@@ -63,7 +63,6 @@ int wr_turn_take(wr_file *f) {
 
 void wr_turn_pass(wr_file *f, int expect_retry) {
   wr_turns *t = &f->bound.database->turns;
-  if (wr_forked) return;
   pthread_mutex_lock(&t->mutex);
   t->holder = NULL;
   struct wr_sleeper *first = NULL;

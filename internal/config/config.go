@@ -68,9 +68,10 @@ type Options struct {
 type Param struct{ Name, Value string }
 
 // Parse reads the options for the file at path. A URI parameter wins over the
-// variable WALRUST_<NAME>, which getenv looks up.
-func Parse(path string, params []Param, getenv func(string) string) (Options, error) {
-	v, err := collect(params, getenv)
+// query given to walrust_register, and that over the variable WALRUST_<NAME>,
+// which getenv looks up.
+func Parse(path, registered string, params []Param, getenv func(string) string) (Options, error) {
+	v, err := gather(registered, params, getenv)
 	if err != nil {
 		return Options{}, err
 	}

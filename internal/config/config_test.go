@@ -7,13 +7,7 @@ import (
 )
 
 func parse(query string, env map[string]string) (Options, error) {
-	var params []Param
-	for pair := range strings.SplitSeq(query, "&") {
-		if name, value, _ := strings.Cut(pair, "="); name != "" {
-			params = append(params, Param{name, value})
-		}
-	}
-	return Parse("/data/app.db", params, func(name string) string { return env[name] })
+	return Parse("/data/app.db", "", splitQuery(query), func(name string) string { return env[name] })
 }
 
 func TestDefaults(t *testing.T) {
@@ -68,5 +62,13 @@ func TestBadOptionsNameTheCause(t *testing.T) {
 		if _, err := parse(query, nil); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want an error with %q", query, err, want)
 		}
+	}
+}
+
+func TestURIWinsOverRegistrationAndThatOverEnvironment(t *testing.T) {
+	env := map[string]string{"WALRUST_NAME": "env", "WALRUST_NODE": "env", "WALRUST_ADDRESS": "env"}
+	got, err := Parse("/app.db", "replica=/d&name=registered&node=a%20b+c", []Param{{"name", "uri"}}, func(name string) string { return env[name] })
+	if err != nil || got.Name != "uri" || got.ID != "a b+c" || got.Address != "env" {
+		t.Fatalf("got %+v, %v", got, err)
 	}
 }

@@ -1,7 +1,10 @@
 package config
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -26,7 +29,45 @@ type values struct {
 	err    error
 }
 
-func collect(params []Param, getenv func(string) string) (*values, error) {
+const maxRegisteredBytes = 8 << 10
+
+func gather(registered string, params []Param, getenv func(string) string) (*values, error) {
+	if len(registered) > maxRegisteredBytes {
+		return nil, fmt.Errorf("the options are longer than %d bytes", maxRegisteredBytes)
+	}
+	fallback, err := collect(splitQuery(registered))
+	if err != nil {
+		return nil, err
+	}
+	v, err := collect(params)
+	if err != nil {
+		return nil, err
+	}
+	for _, name := range optionNames {
+		v.byName[name] = cmp.Or(v.byName[name], fallback.byName[name])
+		if v.byName[name] == "" && name != "endpoint" && name != "region" { // Locate reads those
+			v.byName[name] = tidy(getenv("WALRUST_" + strings.ToUpper(name)))
+		}
+	}
+	return v, nil
+}
+
+// splitQuery reads name=value&... as SQLite reads a URI: "+" and a stray "%" stand
+// for themselves.
+func splitQuery(query string) (params []Param) {
+	for pair := range strings.SplitSeq(strings.TrimPrefix(tidy(query), "?"), "&") {
+		name, value, _ := strings.Cut(pair, "=")
+		if decoded, err := url.PathUnescape(value); err == nil {
+			value = decoded
+		}
+		if strings.TrimSpace(pair) != "" {
+			params = append(params, Param{name, value})
+		}
+	}
+	return params
+}
+
+func collect(params []Param) (*values, error) {
 	v := &values{byName: map[string]string{}}
 	for _, p := range params {
 		name, value := strings.ReplaceAll(strings.ToLower(tidy(p.Name)), "-", "_"), tidy(p.Value)
@@ -41,12 +82,10 @@ func collect(params []Param, getenv func(string) string) (*values, error) {
 				return nil, fmt.Errorf("%s turns off the locks that walrust needs: remove it from the URI", name)
 			}
 		case !strings.HasPrefix(name, "_") && !slices.Contains(hostNames, name):
+			if strings.ContainsAny(name, ":/@") { // perhaps a URL, and so perhaps a secret
+				return nil, errors.New("an option has no name: write replica=URL, and join options with &")
+			}
 			return nil, fmt.Errorf("unknown option %q: the options are %s", p.Name, strings.Join(optionNames, ", "))
-		}
-	}
-	for _, name := range optionNames {
-		if v.byName[name] == "" && name != "endpoint" && name != "region" { // Locate reads those
-			v.byName[name] = tidy(getenv("WALRUST_" + strings.ToUpper(name)))
 		}
 	}
 	return v, nil

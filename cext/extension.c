@@ -1,0 +1,151 @@
+/* Starting walrust in a host, and its SQL functions. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "_cgo_export.h"
+#include "shim.h"
+
+/* Older versions recover the wal-index under the locks of a WAL restart. */
+#define OLDEST_SQLITE 3034000
+
+enum { MOST_REGISTRATIONS = 100000 };
+
+const sq_function *wr_api;
+
+/* Newest first. Entries are only ever added, so a fork cannot catch the list halfway. */
+static wr_registration *registrations;
+wr_registration **wr_registered = &registrations;
+
+/* wr_options_for returns the options registered for a full path, or NULL. */
+const char *wr_options_for(const char *path) {
+  for (const wr_registration *r = WR_LOAD(*wr_registered); r != NULL; r = r->next) {
+    if (strcmp(r->path, path) == 0) return r->options;
+  }
+  return NULL;
+}
+
+static char *last_error(void) {
+  if (!wr_forked) return walrustLastError();
+  char *text = wr_take_child_error(0);
+  return text != NULL ? text : wr_loaded_successor() ? wr_loaded_successor()->last_error() : strdup("");
+}
+
+/* check_options returns what is wrong with them, or NULL. */
+static char *check_options(const char *path, const char *options) {
+  if (!wr_forked) return walrustCheck((char *)path, (char *)options);
+  return wr_successor() ? wr_successor()->check_options(path, options) : last_error();
+}
+
+static char *add_registration(const char *path, const char *options) {
+  char *problem = check_options(path, options);
+  const char *known = wr_options_for(path);
+  if (problem != NULL || (known != NULL && strcmp(known, options) == 0)) return problem;
+  wr_registration *r = malloc(sizeof *r + strlen(path) + strlen(options) + 2);
+  if (r == NULL) return strdup("walrust: out of memory");
+  r->path = strcpy((char *)(r + 1), path);
+  r->options = strcpy((char *)(r + 1) + strlen(path) + 1, options);
+  r->next = WR_LOAD(*wr_registered);
+  do {
+    r->count = r->next != NULL ? r->next->count + 1 : 1;
+    if (r->count > MOST_REGISTRATIONS) {
+      free(r);
+      return strdup("walrust: a process can register at most 100,000 paths: open the others by URI");
+    }
+  } while (!__atomic_compare_exchange_n(wr_registered, &r->next, r, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST));
+  return NULL;
+}
+
+static void set_result(sq_context *context, char *text) {
+  SQ(result_text, void, sq_context *, const char *, int, void (*)(void *))(context, text, -1, free);
+}
+
+static void last_error_function(sq_context *context, int count, sq_value **values) {
+  (void)count;
+  (void)values;
+  set_result(context, last_error());
+}
+
+static void register_function(sq_context *context, int count, sq_value **values) {
+  (void)count;
+  const char *path = SQ(value_text, const char *, sq_value *)(values[0]);
+  const char *options = SQ(value_text, const char *, sq_value *)(values[1]);
+  int size = wr_default_vfs->mxPathname + 1;
+  char *full = calloc(1, (size_t)size), *problem;
+  if (path == NULL || options == NULL || path[0] == 0 || strcmp(path, ":memory:") == 0 || strncmp(path, "file:", 5) == 0) {
+    problem = strdup("walrust: walrust_register takes the plain path of a file, and options such as 'replica=s3://bucket/prefix'");
+  } else if (full == NULL || (wr_default_vfs->xFullPathname(wr_default_vfs, path, size, full) & 0xff) != SQ_OK) {
+    problem = strdup("walrust: SQLite cannot resolve that path: check its length and its directories");
+  } else if ((problem = add_registration(full, options)) == NULL) {
+    wr_catch_plain_opens();
+    set_result(context, full);
+    return;
+  }
+  SQ(result_error, void, sq_context *, const char *, int)(context, problem != NULL ? problem : "walrust: out of memory", -1);
+  free(problem);
+  free(full);
+}
+
+static const char *start(const sq_function *api) {
+  static const sq_function *started_with;
+  if (started_with != NULL) {
+    return started_with == api ? NULL : "it is already loaded into another copy of SQLite in this process";
+  }
+  wr_api = api;
+  if (SQ(libversion_number, int, void)() < OLDEST_SQLITE) return "it needs SQLite 3.34.0 or later";
+  if (api[SQ_API_xthreadsafe] == NULL || SQ(xthreadsafe, int, void)() == 0) return "it needs a SQLite built with thread safety";
+  started_with = api;
+  if (SQ(vfs_find, sq_vfs *, const char *)("walrust") != NULL) return NULL; /* by another copy of the library */
+  wr_default_vfs = SQ(vfs_find, sq_vfs *, const char *)(NULL);
+  wr_watch_forks();
+  return wr_register_vfs() == SQ_OK ? NULL : "SQLite refused its VFS";
+}
+
+static void add_function(sq_connection *db, const char *name, int arguments, void (*function)(sq_context *, int, sq_value **)) {
+  /* This fails only on a second load, when the connection has the function. */
+  SQ(create_function, int, sq_connection *, const char *, int, int, void *, void (*)(sq_context *, int, sq_value **), void *, void *)
+  (db, name, arguments, SQ_UTF8 | SQ_DIRECTONLY, NULL, function, NULL, NULL);
+}
+
+/* walrust_auto_init runs for every new connection, as an automatic extension. */
+int walrust_auto_init(sq_connection *db, char **error, const sq_function *api) {
+  static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+  const char *problem = NULL;
+  if (!wr_forked) { /* a child has started, and may have inherited the mutex locked */
+    pthread_mutex_lock(&mutex);
+    problem = start(api);
+    pthread_mutex_unlock(&mutex);
+  }
+  if (problem != NULL) {
+    *error = ((char *(*)(const char *, ...))api[SQ_API_mprintf])("walrust cannot start: %s", problem);
+    return SQ_ERROR;
+  }
+  if (wr_default_vfs != NULL) {
+    add_function(db, "walrust_last_error", 0, last_error_function);
+    add_function(db, "walrust_register", 2, register_function);
+  }
+  return SQ_OK;
+}
+
+/* succeed starts this copy in a forked child, behind the copy that SQLite knows. */
+static int succeed(wr_handoff *handoff) {
+  static const wr_copy self = {wr_vfs_open, wr_vfs_sleep, last_error, check_options};
+  wr_api = handoff->api;
+  wr_default_vfs = handoff->default_vfs;
+  wr_registered = handoff->registered;
+  wr_keep_library(&handoff->library);
+  wr_watch_forks();
+  wr_flush_at_exit();
+  handoff->copy = &self;
+  return SQ_OK;
+}
+
+/* wr_load starts walrust as a loadable extension. Only fork.c passes no connection. */
+int wr_load(sq_connection *db, char **error, const sq_function *api) {
+  if (db == NULL && error == NULL) return succeed((wr_handoff *)api);
+  int rc = walrust_auto_init(db, error, api);
+  if (rc == SQ_OK) rc = SQ(auto_extension, int, sq_function)((sq_function)walrust_auto_init);
+  if (rc != SQ_OK) return rc;
+  wr_keep_library(NULL);
+  wr_flush_at_exit();
+  return SQ_OK_LOAD_PERMANENTLY;
+}
