@@ -36,7 +36,15 @@ type Lease struct {
 	Work     BellWord // rung for the processes that run the databases
 	Progress BellWord // rung by both
 	Note     Note
+
+	// Batches by group of databases: as this node counts them while it leads, and
+	// as the lease last told. A Heard of 0 is no information.
+	Shipped, Heard [Groups]atomic.Uint64
+	News           atomic.Bool // Shipped should reach the lease before the next renewal
 }
+
+// Groups is how many groups the names of databases are hashed into.
+const Groups = 256
 
 // Database is the board of one file. cext/shim.h mirrors the fields up to Following.
 type Database struct {

@@ -121,12 +121,23 @@ func (f *File) Settle() error {
 	return f.settle()
 }
 
+// SettleIfUnread is Settle for a database that has connections. It leaves the WAL
+// alone while a leader has a reader, whose transaction could then not write.
+func (f *File) SettleIfUnread() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.db == nil || (f.Board.Gate.Load() != 0 && f.db.HasReaders()) {
+		return nil
+	}
+	return f.settle()
+}
+
 func (f *File) settle() error {
 	if f.db == nil || f.place != Linked || f.Board.Linked.Load() == 0 {
 		return nil // the WAL as found may yet be needed as proof
 	}
-	if h, err := f.db.Header(); err != nil || h.Frame == 0 {
-		return err
+	if stampOf(f.Path+"-wal").Size == 0 {
+		return nil
 	}
 	return f.truncateWAL()
 }

@@ -54,6 +54,8 @@ type Config struct {
 	Rand  *rand.Rand
 	// NewSession returns an id that no one has used.
 	NewSession func() string
+	// Changes, if set, gives that field of the lease at each write.
+	Changes func() string
 	// Probe checks that the store honours conditions.
 	Probe func(context.Context) error
 
@@ -144,11 +146,19 @@ func (e *Elector) write(ctx context.Context, lease Lease) error {
 	ctx, cancel := e.bounded(ctx)
 	defer cancel()
 	lease.Serial, lease.RenewedAt = e.view.Lease.Serial+1, e.Clock.Now().UTC()
+	lease.Changes = e.changes()
 	etag, err := writeLease(ctx, e.Store, lease, e.etag)
 	if err == nil {
 		e.saw(lease, etag)
 	}
 	return err
+}
+
+func (e *Elector) changes() string {
+	if e.Changes == nil {
+		return ""
+	}
+	return e.Changes()
 }
 
 // ours reports whether the lease last seen is an unreleased claim of this node.

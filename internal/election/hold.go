@@ -71,7 +71,7 @@ func (e *Elector) renew(ctx context.Context) error {
 	sent, held := e.Clock.Elapsed(), e.view.Lease
 	var err error
 	switch {
-	case !held.Solo:
+	case !held.Solo || held.Changes != e.changes():
 		if err = e.write(ctx, held); err == nil {
 			e.renewed(sent)
 			return nil

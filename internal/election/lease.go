@@ -35,6 +35,8 @@ type Lease struct {
 	// Successor asks the holder to hand over. Once the lease is released, only the
 	// successor may claim it for one TTL.
 	Successor string `json:"successor,omitempty"`
+	// Changes tells followers which databases are worth polling.
+	Changes string `json:"changes,omitempty"`
 	// Forced says that an operator released the lease, and not its holder.
 	Forced bool `json:"forced,omitempty"`
 }

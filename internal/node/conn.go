@@ -45,6 +45,7 @@ func (c *Conn) Close() {
 	defer registry.Unlock()
 	if c.connections--; c.connections == 0 && !c.detached.Load() {
 		c.closedFile, _ = os.Stat(c.Path) // nil if there is no file
+		c.linger()
 		if r := c.runner.Load(); r != nil && c.board.Alone() {
 			err = errors.Join(err, r.settle())
 		}

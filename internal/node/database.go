@@ -40,6 +40,7 @@ type Database struct {
 
 	// The registry's lock guards these.
 	connections int
+	lingering   *time.Timer
 	closedFile  os.FileInfo // the file when its last connection closed
 }
 
@@ -52,6 +53,7 @@ type databaseNote struct {
 	TailBytes       int64
 	TailUnixMilli   int64         // when the oldest batch of the tail was cut
 	CurrentAt       time.Duration // when the file was last known to be at the head
+	Quiet           bool          // it is polled only when the lease hints at a change
 
 	Stepped  bool
 	HasData  bool
@@ -259,6 +261,9 @@ func (d *Database) await(ctx context.Context, recheck time.Duration, check func(
 func (d *Database) detach(intact bool) error {
 	if d.detached.Swap(true) {
 		return nil
+	}
+	if d.lingering != nil {
+		d.lingering.Stop()
 	}
 	d.port.Stop()
 	d.cancel()

@@ -39,7 +39,7 @@ func (n *node) runLease(ctx context.Context) error {
 		NewSession: uuid.NewString, Probe: func(ctx context.Context) error { return probe.Conditions(ctx, n.store) },
 		ID: n.id, Address: n.options.Address, Candidate: n.options.Role != config.RoleFollower, Solo: n.options.Role == config.RoleSolo,
 		TTL: n.options.LeaseTTL, Renew: n.options.RenewInterval, Poll: n.poll, DrainTimeout: stopTimeout,
-		Memory: r.recall(), Inherited: r.shared.Epoch.Load(),
+		Changes: n.changes, Memory: r.recall(), Inherited: r.shared.Epoch.Load(),
 	})
 
 	ctx, cancel := context.WithCancel(ctx)
@@ -50,6 +50,7 @@ func (n *node) runLease(ctx context.Context) error {
 		func(ctx context.Context) error { return n.heartbeat(ctx, r.changed) })
 
 	var trouble report.Once
+	var newsAt time.Duration
 	for {
 		wake := n.election.Next()
 		if n.retiring.Load() {
@@ -60,15 +61,20 @@ func (n *node) runLease(ctx context.Context) error {
 			elector.Resign("")
 		}
 		look, looking := r.shared.Look.Pending()
-		if looking {
+		// News goes out at most once a poll, which is as often as it is read.
+		if news := now() >= newsAt && r.shared.News.Swap(false); news || looking {
+			newsAt = now() + n.poll
 			elector.Recheck()
 		}
 		wait, err := elector.Step(ctx)
+		if r.shared.News.Load() {
+			wait = min(wait, newsAt-now())
+		}
 		if ctx.Err() != nil {
 			return nil
 		}
 		if r.latest.Failures++; err == nil {
-			r.latest.Failures, err = 0, r.blocked()
+			r.latest.Failures, r.latest.CurrentAt, err = 0, now(), r.blocked()
 		}
 		r.latest.Error = trouble.Set(n.key.replica, err)
 		r.shared.Look.Done.Store(look)
@@ -119,7 +125,7 @@ func (r *leaseRunner) Publish(v election.View) {
 	r.shared.Epoch.Store(v.Held)
 	r.latest.Lease, r.latest.Decided = v.Lease, v.Decided
 	r.announce()
-	if moved {
+	if heard := v.Held == 0 && r.hear(v.Lease); heard || moved {
 		r.work.Ring()
 	}
 	if fresh {

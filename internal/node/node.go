@@ -61,6 +61,8 @@ type leaseNote struct {
 	Decided  bool
 	Error    string
 	Failures int
+	// CurrentAt is when the lease was last read or written.
+	CurrentAt time.Duration
 }
 
 func (n *node) note() (note leaseNote) {

@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"os"
 	"sync"
+	"time"
 
 	"github.com/walrust-go/walrust/internal/capture"
 	"github.com/walrust-go/walrust/internal/config"
@@ -27,8 +28,8 @@ type Port interface {
 	Stop()
 }
 
-// registry holds what this process has attached. A database stays attached after
-// its last connection closes, so that a connection per request costs no election.
+// registry holds what this process has attached. A database lingers after its last
+// connection closes, so that a connection per request costs no election.
 var registry = struct {
 	sync.Mutex
 	nodes     map[nodeKey]*node
@@ -81,6 +82,36 @@ func acquire(path string, options config.Options, newPort func(*Database) Port) 
 	}
 	d.connections++
 	return d, nil
+}
+
+// lingerFor is how long a database with no connection stays attached. The last
+// database of a node stays for good, and so keeps the node's lease or its candidacy.
+const lingerFor = 30 * time.Second
+
+// linger starts or restarts that wait. The caller holds the registry.
+func (d *Database) linger() {
+	if d.lingering != nil {
+		d.lingering.Reset(lingerFor)
+		return
+	}
+	d.lingering = time.AfterFunc(lingerFor, func() {
+		if err := report.Guard(d.expire); err != nil {
+			report.Errorf("%s: %v", d.Path, err)
+		}
+	})
+}
+
+func (d *Database) expire() error {
+	registry.Lock()
+	defer registry.Unlock()
+	switch {
+	case d.connections > 0 || d.detached.Load():
+		return nil
+	case len(d.node.databases) == 1 || d.note().Tail > 0 || d.Board.Durable.Load() < d.Board.Commits.Load():
+		d.linger()
+		return nil
+	}
+	return d.detach(!d.replaced())
 }
 
 // replaced reports whether the file has been deleted or swapped since its last

@@ -25,6 +25,7 @@ type runner struct {
 	ctx     context.Context // of the current run
 	helpers sync.WaitGroup
 	crowd   crowd
+	pace    pace
 
 	fit, leads bool // this runner's flags on the node's board
 	trouble    report.Once
@@ -39,7 +40,7 @@ type runner struct {
 func (d *Database) run(ctx context.Context) error {
 	r := d.runner.Load()
 	if r == nil {
-		r = &runner{Database: d, latest: databaseNote{CurrentAt: now()}}
+		r = &runner{Database: d, pace: newPace(d.options.Name), latest: databaseNote{CurrentAt: now()}}
 		d.runner.Store(r)
 	}
 	if r.file == nil {
@@ -98,7 +99,8 @@ func (r *runner) loop(ctx context.Context, replica *shipper.Replica) {
 		}
 
 		// A failure is retried on its own schedule, however many are waiting.
-		urgent := moved || ticket != answered || (!failed && r.Board.Hurry.Swap(false))
+		hinted := r.hinted()
+		urgent := moved || ticket != answered || (!failed && (r.Board.Hurry.Swap(false) || hinted))
 		var err error
 		if leading && (urgent || !failed || now() >= due) {
 			if asked || draining {
@@ -156,19 +158,33 @@ func (r *runner) step(ctx context.Context, replica *shipper.Replica, thorough bo
 		return wait, err
 	}
 	s := r.file.State()
-	if replica.Leading() != 0 && s.Shipped.Next != before {
-		r.Lease.Active.Store(true)
+	leading, advanced := replica.Leading() != 0, s.Shipped.Next != before
+	switch {
+	case leading && advanced:
+		r.shipped()
 		r.crowd.released(r.Board, now()-began)
+	case advanced:
+		r.pace.changedAt = now()
 	}
-	if replica.Leading() == 0 && s.Place == capture.Linked && s.Tail == 0 {
+	if !leading && s.Place == capture.Linked && s.Tail == 0 {
 		r.Board.Following.Store(1)
-		r.update(func(*databaseNote) { r.sealError = nil })
 	}
-	r.update(func(note *databaseNote) { note.CurrentAt = now() })
-	if replica.Leading() == 0 {
-		wait -= now() - began
+	quiet := !leading && r.quiet()
+	r.pace.resting = quiet
+	r.update(func(note *databaseNote) {
+		if note.CurrentAt, note.Quiet = now(), quiet; !leading {
+			r.sealError = nil // the step has sealed
+		}
+	})
+	switch {
+	case quiet:
+		return quietPoll, nil
+	case leading && s.Empty() && r.node.hasMany():
+		return shipper.Idle, nil // a first commit would find an older leader's batch
+	case leading:
+		return wait, nil
 	}
-	return wait, nil
+	return wait - (now() - began), nil
 }
 
 func (r *runner) raiseFit(fit bool) {

@@ -69,6 +69,9 @@ func (d *Database) lag(note databaseNote) time.Duration {
 	if note.Tail > 0 {
 		return max(time.Since(time.UnixMilli(note.TailUnixMilli)), 0)
 	}
+	if lease := d.node.note(); note.Quiet {
+		note.CurrentAt, note.Error = max(note.CurrentAt, lease.CurrentAt), cmp.Or(note.Error, lease.Error)
+	}
 	stale := now() - note.CurrentAt
 	if d.leading() || (note.Error == "" && stale < d.options.PollInterval+time.Second) {
 		return 0

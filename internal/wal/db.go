@@ -211,6 +211,17 @@ func (db *DB) pin() (int, error) {
 	return 0, nil
 }
 
+// HasReaders reports whether any connection is in a transaction.
+func (db *DB) HasReaders() bool {
+	for slot := readSlot0; slot < readSlot0+readerCount; slot++ {
+		if ok, _ := db.handle.Lock(slot, true); !ok {
+			return true
+		}
+		db.handle.Unlock(slot, true)
+	}
+	return false
+}
+
 // IfIdle calls f under the write lock, unless a writer holds that lock.
 func (db *DB) IfIdle(f func()) {
 	if ok, _ := db.handle.Lock(writeSlot, true); ok {

@@ -1,0 +1,104 @@
+package node
+
+import (
+	"fmt"
+	"hash/crc32"
+	"strings"
+	"time"
+
+	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/election"
+)
+
+// A follower with many databases cannot afford to poll each. The lease, which it
+// reads anyway, carries a count of batches for each of board.Groups groups of
+// names. It polls a database while that is busy, and otherwise only when its
+// group's count moves. The counts are hints: a wrong one costs a request or a delay.
+const (
+	// fewDatabases are each polled all the time.
+	fewDatabases = 4
+	// busyFor is how many polls follow a change.
+	busyFor = 10
+	// quietPoll is the poll of a database that no hint has named.
+	quietPoll = 5 * time.Minute
+)
+
+func (n *node) hasMany() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return len(n.databases) > fewDatabases
+}
+
+// changes encodes the counts for the lease.
+func (n *node) changes() string {
+	if n.options.Role == config.RoleSolo && !n.hasMany() {
+		return "" // each change would cost it a write of the lease
+	}
+	var counts []string
+	for group := range board.Groups {
+		if count := n.board.Shared.Shipped[group].Load(); count > 0 || group == 0 { // never empty
+			counts = append(counts, fmt.Sprintf("%d:%d", group, uint32(count)))
+		}
+	}
+	return strings.Join(counts, " ")
+}
+
+// hear posts the lease's counts on the board, and reports whether any has moved.
+// They all move with the epoch, since a leader may die with changes untold.
+func (n *node) hear(lease election.Lease) (moved bool) {
+	var counts [board.Groups]uint32
+	for field := range strings.FieldsSeq(lease.Changes) {
+		var group, count uint32
+		if _, err := fmt.Sscanf(field, "%d:%d", &group, &count); err == nil && group < board.Groups {
+			counts[group] = count
+		}
+	}
+	for group, count := range counts {
+		hint := lease.Epoch<<32 | uint64(count)
+		if lease.Changes == "" {
+			hint = 0
+		}
+		moved = n.board.Shared.Heard[group].Swap(hint) != hint || moved
+	}
+	return moved
+}
+
+// pace is one database's use of the hints.
+type pace struct {
+	group     int
+	heard     uint64
+	changedAt time.Duration
+	resting   bool // the next poll waits for a hint
+}
+
+func newPace(name string) pace {
+	return pace{group: int(crc32.ChecksumIEEE([]byte(name)) % board.Groups), changedAt: now()}
+}
+
+// hinted reports whether a resting database's group has changed since the last call.
+func (r *runner) hinted() bool {
+	heard := r.Lease.Heard[r.pace.group].Load()
+	moved := heard != r.pace.heard
+	if r.pace.heard = heard; moved && r.pace.resting {
+		r.pace.changedAt = now()
+	}
+	return moved && r.pace.resting
+}
+
+// quiet reports whether a follower may wait for a hint instead of polling.
+func (r *runner) quiet() bool {
+	return r.pace.heard != 0 && now()-r.pace.changedAt > busyFor*r.options.PollInterval && r.node.hasMany()
+}
+
+// shipped counts a leader's batch. If followers may have stopped polling, the
+// lease goes out early.
+func (r *runner) shipped() {
+	r.Lease.Active.Store(true)
+	r.Lease.Shipped[r.pace.group].Add(1)
+	if now()-r.pace.changedAt > busyFor/2*r.options.PollInterval && r.node.hasMany() {
+		r.Lease.News.Store(true)
+		r.node.election.Ring()
+	}
+	r.pace.changedAt = now()
+}
