@@ -36,6 +36,17 @@ type Store interface {
 	Delete(ctx context.Context, key string) error
 }
 
+// Streamer is a Store that can take an object of unknown size without staging it.
+type Streamer interface {
+	// PutStream stores all of body if the key is absent, in bounded memory. It
+	// stores nothing if reading body fails, and returns that error wrapped.
+	// sizeHint is about how large the object may be.
+	PutStream(ctx context.Context, key string, body io.Reader, sizeHint int64) error
+	// Sweep removes the remains of uploads under dir that began before cutoff and
+	// never ended, and returns how many there were.
+	Sweep(ctx context.Context, dir string, cutoff time.Time) (int, error)
+}
+
 // Object is an open object, or a range of one.
 type Object struct {
 	io.ReadCloser
