@@ -1,6 +1,7 @@
 package dirstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,33 +9,45 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"time"
 
 	"github.com/walrust-go/walrust/internal/durable"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/internal/check"
 )
 
-const (
-	// copyStepBytes is how much is copied between looks at the context.
-	copyStepBytes = 4 << 20
-	// abandonedAfter is how long a temporary file must lie untouched to count
-	// as left by a crash. Should its writer live, that Put fails cleanly.
-	abandonedAfter = time.Hour
-)
+// copyStepBytes is how much is copied between looks at the context.
+const copyStepBytes = 4 << 20
+
+var _ store.Streamer = (*dirStore)(nil)
+
+// unknownSize is the size of a body that ends where its reader does.
+const unknownSize = -1
 
 func (s *dirStore) Put(ctx context.Context, key string, body *io.SectionReader, cond store.Condition) (string, error) {
-	if err := check.Put(key, cond); err != nil {
+	if err := checkPut(key, cond); err != nil {
 		return "", err
 	}
-	if isTemp(filepath.Base(key)) {
-		return "", fmt.Errorf("invalid key %q: the name is kept for temporary files", key)
-	}
-	etag, err := s.put(ctx, s.path(key), body, cond)
+	etag, err := s.put(ctx, s.path(key), io.NewSectionReader(body, 0, body.Size()), body.Size(), cond)
 	return etag, s.describe("put", key, err)
 }
 
-func (s *dirStore) put(ctx context.Context, path string, body *io.SectionReader, cond store.Condition) (string, error) {
+func (s *dirStore) PutStream(ctx context.Context, key string, body io.Reader, _ int64) error {
+	absent := store.Condition{Absent: true}
+	if err := checkPut(key, absent); err != nil {
+		return err
+	}
+	_, err := s.put(ctx, s.path(key), body, unknownSize, absent)
+	return s.describe("put", key, err)
+}
+
+func checkPut(key string, cond store.Condition) error {
+	if isTemp(filepath.Base(key)) {
+		return fmt.Errorf("invalid key %q: the name is kept for temporary files", key)
+	}
+	return check.Put(key, cond)
+}
+
+func (s *dirStore) put(ctx context.Context, path string, body io.Reader, size int64, cond store.Condition) (string, error) {
 	if err := ctx.Err(); err != nil {
 		return "", err
 	}
@@ -42,13 +55,13 @@ func (s *dirStore) put(ctx context.Context, path string, body *io.SectionReader,
 	if err := durable.MkdirAll(dir); err != nil {
 		return "", err
 	}
-	s.sweep(dir)
+	s.tidy(dir)
 	temp, err := durable.Create(path, 0o644)
 	if err != nil {
 		return "", err
 	}
 	defer temp.Discard()
-	etag, err := fill(ctx, temp.File, body)
+	etag, err := fill(ctx, temp.File, body, size)
 	if err != nil {
 		return "", err
 	}
@@ -69,20 +82,19 @@ func (s *dirStore) put(ctx context.Context, path string, body *io.SectionReader,
 }
 
 // fill writes body to f, makes it durable and returns its ETag.
-func fill(ctx context.Context, f *os.File, body *io.SectionReader) (string, error) {
-	size := body.Size()
-	source := io.NewSectionReader(body, 0, size)
-	for left := size; left > 0; left -= copyStepBytes {
-		if _, err := io.CopyN(f, source, min(left, copyStepBytes)); errors.Is(err, io.EOF) {
-			return "", fmt.Errorf("the body is shorter than its size of %d bytes", size)
-		} else if err != nil {
+func fill(ctx context.Context, f *os.File, body io.Reader, size int64) (string, error) {
+	var written int64
+	for more := true; more; {
+		n, err := io.Copy(f, io.LimitReader(body, copyStepBytes))
+		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return "", err
 		}
-		if err := ctx.Err(); err != nil {
-			return "", err
-		}
+		written, more = written+n, n == copyStepBytes
 	}
-	if err := stamp(f.Name(), size); err != nil {
+	if written < size {
+		return "", fmt.Errorf("the body is shorter than its size of %d bytes", size)
+	}
+	if err := stamp(f.Name(), written); err != nil {
 		return "", err
 	}
 	if err := f.Sync(); err != nil {
@@ -136,22 +148,4 @@ func (s *dirStore) Delete(ctx context.Context, key string) error {
 		err = durable.SyncDir(filepath.Dir(path))
 	}
 	return s.describe("delete", key, err)
-}
-
-// sweep now and then removes the temporary files that crashes left in dir.
-// Failing to do so costs only space.
-func (s *dirStore) sweep(dir string) {
-	if last, ok := s.swept.Load(dir); ok && time.Since(last.(time.Time)) < abandonedAfter {
-		return
-	}
-	s.swept.Store(dir, time.Now())
-	files, _ := os.ReadDir(dir)
-	for _, file := range files {
-		if !isTemp(file.Name()) || file.IsDir() {
-			continue
-		}
-		if info, err := file.Info(); err == nil && time.Since(info.ModTime()) > abandonedAfter {
-			_ = os.Remove(filepath.Join(dir, file.Name()))
-		}
-	}
 }

@@ -68,7 +68,8 @@ func (l Location) Split() (parent Location, last string, err error) {
 	return parent, last, nil
 }
 
-// Open returns the store. It does not use the network and creates nothing.
+// Open returns the store, which is also a store.Streamer. It does not use the
+// network and creates nothing.
 func (l Location) Open(ctx context.Context) (store.Store, error) {
 	switch {
 	case l.dir != "":

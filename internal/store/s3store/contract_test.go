@@ -19,9 +19,10 @@ func TestContractOnVersity(t *testing.T) { testContract(t, startVersity(t)) }
 
 func testContract(t *testing.T, server *s3test.Server) {
 	server.Setenv(t.Setenv)
-	storetest.Run(t, func(t *testing.T) store.Store {
+	storetest.Run(t, storetest.MinPartBytes, func(t *testing.T) store.Store {
 		s := open(t, Config{Prefix: "some where/" + rand.Text()})
-		s.limits.singlePutBytes, s.limits.partBytes = 5<<20, 5<<20
+		s.limits.singlePutBytes, s.limits.partBytes = storetest.MinPartBytes, storetest.MinPartBytes
+		s.limits.streamBytes = storetest.MinPartBytes
 		return s
 	})
 }

@@ -16,8 +16,9 @@ import (
 )
 
 const (
-	codeNoSuchKey = "NoSuchKey"
-	codeClockSkew = "RequestTimeTooSkewed"
+	codeNoSuchKey    = "NoSuchKey"
+	codeNoSuchUpload = "NoSuchUpload"
+	codeClockSkew    = "RequestTimeTooSkewed"
 
 	maxMessageRunes = 200
 )

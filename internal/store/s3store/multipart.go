@@ -25,28 +25,35 @@ const (
 	abortTimeout = 2 * time.Second
 )
 
-// upload is a multipart upload. Parts stream from the body, so its memory does
-// not grow with their size.
+// upload is a multipart upload that has been started.
 type upload struct {
 	*s3Store
 	key, id *string
-	body    *io.SectionReader
 }
 
-func (s *s3Store) putParts(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition) (etag string, err error) {
+// putParts streams parts from body, so its memory does not grow with their size.
+func (s *s3Store) putParts(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition) (string, error) {
+	return s.multipart(ctx, fullKey, cond, func(u upload) ([]types.CompletedPart, error) { return u.sendParts(ctx, body) })
+}
+
+// multipart makes an object of the parts that send uploads, or aborts.
+func (s *s3Store) multipart(ctx context.Context, fullKey string, cond store.Condition, send func(upload) ([]types.CompletedPart, error)) (etag string, err error) {
 	created, err := call(ctx, s, (*s3.Client).CreateMultipartUpload, func() *s3.CreateMultipartUploadInput {
 		return &s3.CreateMultipartUploadInput{Bucket: &s.bucket, Key: &fullKey}
 	})
 	if err != nil {
 		return "", fmt.Errorf("start the upload: %w", err)
 	}
-	u := upload{s3Store: s, key: &fullKey, id: created.UploadId, body: body}
-	parts, err := u.sendParts(ctx)
+	u := upload{s3Store: s, key: &fullKey, id: created.UploadId}
+	parts, err := send(u)
 	if err == nil {
 		etag, err = u.complete(ctx, parts, cond)
 	}
 	if err != nil {
-		u.abort(ctx)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), abortTimeout)
+		defer cancel()
+		// What a failed abort leaves is for Sweep.
+		_ = u.abort(ctx)
 	}
 	return etag, err
 }
@@ -56,8 +63,8 @@ func partSize(bodyBytes, preferredBytes int64) int64 {
 	return max(preferredBytes, (bodyBytes+maxParts-1)/maxParts)
 }
 
-func (u upload) sendParts(ctx context.Context) ([]types.CompletedPart, error) {
-	total := u.body.Size()
+func (u upload) sendParts(ctx context.Context, body *io.SectionReader) ([]types.CompletedPart, error) {
+	total := body.Size()
 	size := partSize(total, u.limits.partBytes)
 	parts := make([]types.CompletedPart, (total+size-1)/size)
 
@@ -73,7 +80,7 @@ func (u upload) sendParts(ctx context.Context) ([]types.CompletedPart, error) {
 					return
 				}
 				number := int32(i + 1)
-				etag, err := u.sendPart(ctx, number, i*size, min(size, total-i*size))
+				etag, err := u.sendPart(ctx, number, io.NewSectionReader(body, i*size, min(size, total-i*size)))
 				if err != nil {
 					fail(fmt.Errorf("part %d of %d: %w", number, len(parts), err))
 				}
@@ -86,12 +93,12 @@ func (u upload) sendParts(ctx context.Context) ([]types.CompletedPart, error) {
 }
 
 // sendPart may repeat itself: a part is invisible until the upload completes.
-func (u upload) sendPart(ctx context.Context, number int32, offset, n int64) (*string, error) {
+func (u upload) sendPart(ctx context.Context, number int32, part *io.SectionReader) (*string, error) {
 	for attempt := 1; ; attempt++ {
 		out, err := call(ctx, u.s3Store, (*s3.Client).UploadPart, func() *s3.UploadPartInput {
 			return &s3.UploadPartInput{
 				Bucket: &u.bucket, Key: u.key, UploadId: u.id, PartNumber: &number,
-				Body: io.NewSectionReader(u.body, offset, n), ContentLength: aws.Int64(n),
+				Body: io.NewSectionReader(part, 0, part.Size()), ContentLength: aws.Int64(part.Size()),
 			}
 		})
 		if err == nil {
@@ -124,12 +131,10 @@ func (u upload) complete(ctx context.Context, parts []types.CompletedPart, cond 
 	return etagOf(out.ETag), nil
 }
 
-// abort frees the parts, which are billed though no listing shows them. If it
-// fails too, only a lifecycle rule on the bucket will.
-func (u upload) abort(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), abortTimeout)
-	defer cancel()
-	_, _ = call(ctx, u.s3Store, (*s3.Client).AbortMultipartUpload, func() *s3.AbortMultipartUploadInput {
+// abort frees the parts, which are billed though no listing of objects shows them.
+func (u upload) abort(ctx context.Context) error {
+	_, err := call(ctx, u.s3Store, (*s3.Client).AbortMultipartUpload, func() *s3.AbortMultipartUploadInput {
 		return &s3.AbortMultipartUploadInput{Bucket: &u.bucket, Key: u.key, UploadId: u.id}
 	})
+	return err
 }

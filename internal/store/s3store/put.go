@@ -21,6 +21,11 @@ func (s *s3Store) Put(ctx context.Context, key string, body *io.SectionReader, c
 		put = s.putParts
 	}
 	etag, err := put(ctx, s.prefix+key, body, cond)
+	return etag, s.putOutcome(key, cond, etag, err)
+}
+
+// putOutcome puts the result of a write in the terms of the store interface.
+func (s *s3Store) putOutcome(key string, cond store.Condition, etag string, err error) error {
 	switch {
 	case lostCondition(err, cond):
 		err = store.ErrCondition
@@ -28,7 +33,7 @@ func (s *s3Store) Put(ctx context.Context, key string, body *io.SectionReader, c
 		// An empty ETag in a later Condition would mean "always write".
 		err = errors.New("the reply has no ETag; check that the endpoint is an S3 service")
 	}
-	return etag, s.describe("put", key, err)
+	return s.describe("put", key, err)
 }
 
 func (s *s3Store) putWhole(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition) (string, error) {

@@ -40,6 +40,7 @@ type limits struct {
 	reloadInterval time.Duration // least time between reloads of refused credentials
 	singlePutBytes int64         // larger bodies go up in parts
 	partBytes      int64
+	streamBytes    int64 // the buffers of one PutStream
 }
 
 var defaultLimits = limits{
@@ -48,6 +49,7 @@ var defaultLimits = limits{
 	reloadInterval: time.Second,
 	singlePutBytes: 16 << 20,
 	partBytes:      8 << 20,
+	streamBytes:    32 << 20,
 }
 
 type s3Store struct {

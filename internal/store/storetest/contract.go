@@ -15,17 +15,22 @@ import (
 	"github.com/walrust-go/walrust/internal/store"
 )
 
-// LargeBytes is the size of the contract's large objects: two parts, for a
-// store that is set to the smallest part that S3 allows.
-const LargeBytes = 5<<20 + 1000
+// MinPartBytes is the smallest part that S3 allows in an upload.
+const MinPartBytes = 5 << 20
+
+// lastPartBytes is what a large object holds beyond one part.
+const lastPartBytes = 1000
 
 var (
 	always = store.Condition{}
 	absent = store.Condition{Absent: true}
 )
 
-// Run tests the contract. Each call of open must return an empty store.
-func Run(t *testing.T, open func(*testing.T) store.Store) {
+// Run tests the contract. Each call of open must return an empty store. If it
+// uploads in parts, they must be of partBytes, and streamed one at a time: a
+// part in flight can revive an aborted upload.
+func Run(t *testing.T, partBytes int, open func(*testing.T) store.Store) {
+	large := partBytes + lastPartBytes
 	for _, c := range []struct {
 		name string
 		test func(*testing.T, store.Store)
@@ -33,9 +38,12 @@ func Run(t *testing.T, open func(*testing.T) store.Store) {
 		{"empty", testEmpty},
 		{"round trip", testRoundTrip},
 		{"conditions", func(t *testing.T, s store.Store) { testConditions(t, s, 10) }},
-		{"conditions on large objects", func(t *testing.T, s store.Store) { testConditions(t, s, LargeBytes) }},
+		{"conditions on large objects", func(t *testing.T, s store.Store) { testConditions(t, s, large) }},
 		{"races", func(t *testing.T, s store.Store) { testRaces(t, s, 10, 8, 10) }},
-		{"races of large objects", func(t *testing.T, s store.Store) { testRaces(t, s, LargeBytes, 2, 2) }},
+		{"races of large objects", func(t *testing.T, s store.Store) { testRaces(t, s, large, 2, 2) }},
+		{"streams", func(t *testing.T, s store.Store) { testStreams(t, s, large) }},
+		{"broken streams", func(t *testing.T, s store.Store) { testBrokenStreams(t, s, large) }},
+		{"sweep", func(t *testing.T, s store.Store) { testSweep(t, s, large) }},
 		{"ranges", testRanges},
 		{"listing", testListing},
 		{"paging", testPaging},
