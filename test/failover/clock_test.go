@@ -1,0 +1,170 @@
+package failover
+
+import (
+	"encoding/binary"
+	"strconv"
+	"sync"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/walrust-go/walrust/internal/s3test"
+	"github.com/walrust-go/walrust/test/harness"
+)
+
+// falseClock stands in for one of the kernel's clocks, in one process.
+type falseClock struct {
+	id int32
+
+	mu    sync.Mutex // guards the fields below
+	since time.Duration
+	shown time.Duration // when the true clock read since
+	rate  float64
+}
+
+func (c *falseClock) read() (truth, shown time.Duration) {
+	var now unix.Timespec
+	_ = unix.ClockGettime(c.id, &now) // it fails only for an unknown clock
+	truth = time.Duration(now.Nano())
+	return truth, c.shown + time.Duration(float64(truth-c.since)*c.rate)
+}
+
+// set moves the clock by step, and runs it at rate from there.
+func (c *falseClock) set(step time.Duration, rate float64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.since, c.shown = c.read()
+	c.shown, c.rate = c.shown+step, rate
+}
+
+// clocks are the two that walrust reads. Go's timers use a third, which stays true.
+type clocks struct{ wall, elapsed *falseClock }
+
+func startWithFalseClocks(t *testing.T, node *harness.Node) (*harness.Host, clocks) {
+	t.Helper()
+	c := clocks{wall: &falseClock{id: unix.CLOCK_REALTIME, rate: 1}, elapsed: &falseClock{id: unix.CLOCK_BOOTTIME, rate: 1}}
+	byID := map[int32]*falseClock{c.wall.id: c.wall, c.elapsed.id: c.elapsed}
+	return intercept(t, node, node.StartHost, []int32{unix.SYS_CLOCK_GETTIME}, func(call systemCall) verdict {
+		clock := byID[int32(call.args[0])]
+		if clock == nil {
+			return proceed
+		}
+		clock.mu.Lock()
+		defer clock.mu.Unlock()
+		_, shown := clock.read()
+		answer, err := binary.Append(nil, binary.NativeEndian, unix.NsecToTimespec(int64(shown)))
+		if err != nil || call.transfer(unix.ProcessVMWritev, answer, call.args[1]) != nil {
+			return failWith(unix.EFAULT)
+		}
+		return pretend
+	}), c
+}
+
+// clockedPair is a pair whose nodes both have false clocks.
+func clockedPair(t *testing.T, options ...string) (p *pair, a, b clocks) {
+	t.Helper()
+	c := newCluster(t)
+	hostA, a := startWithFalseClocks(t, addNode(c, "a", options...))
+	p = &pair{Cluster: c, a: join(hostA)}
+	found(t, p.a.Conn)
+	node := addNode(c, "b")
+	p.bar = node.Proxy.Add(leasePuts, s3test.Refuse())
+	hostB, b := startWithFalseClocks(t, node)
+	p.b = join(hostB)
+	return p, a, b
+}
+
+func TestWallClocksNeitherCauseNorPreventAFailover(t *testing.T) {
+	t.Parallel()
+	const year = 365 * 24 * time.Hour
+	p, a, b := clockedPair(t, "durability=bucket&lease_ttl=5s")
+	for i, change := range []struct {
+		a, b time.Duration
+		rate float64
+	}{{-year, year, 1}, {3 * year, -3 * year, 1}, {year, 0, 0}} {
+		a.wall.set(change.a, change.rate)
+		b.wall.set(change.b, change.rate)
+		waitUntil(t, "the lease shows the false time", func() bool {
+			a.wall.mu.Lock()
+			defer a.wall.mu.Unlock()
+			_, shown := a.wall.read()
+			return readLeaseTimes(t, p.Cluster).RenewedAt.Sub(time.Unix(0, int64(shown))).Abs() < time.Hour
+		})
+		waitLooks(t, p.b.Node, 5)
+		write(t, p.a.Conn, insert(strconv.Itoa(i)))
+	}
+	requireEqual(t, "claims by the follower", p.bar.Hits(), 0)
+
+	// The lease now seems to b to have been renewed five years from now.
+	p.a.Process.Kill()
+	p.failOver()
+	p.b.Exec(insert("successor"))
+	requireConverged(p.Cluster, p.b.Conn, start(p.a.Node).Conn)
+	requireEqual(t, "rows in the log", loggedRows(p.Cluster), "first 0 1 2 successor")
+}
+
+func TestLeaderWithAFrozenClockCannotAddToTheLog(t *testing.T) {
+	t.Parallel()
+	p, a, _ := clockedPair(t, shortLease)
+	waiter := p.a.connect("durability=bucket")
+	waitUntil(t, "the clock stops within the lease", func() bool {
+		a.elapsed.set(0, 1)
+		p.a.WaitRole(harness.Leader)
+		a.elapsed.set(0, 0)
+		return p.a.Role() == harness.Leader
+	})
+	deaf := p.a.Node.Proxy.Add(s3test.Match{Key: "leader.json"}, s3test.Refuse())
+	p.failOver()
+	p.b.Exec(insert("kept"))
+	p.b.Sync()
+	requireEqual(t, "what the old leader believes", p.a.Role(), harness.Leader)
+
+	commit := inBackground(waiter, insert("stale"))
+	p.a.WaitFor("SELECT count(*) FROM t WHERE id != 'first'", "1")
+	a.elapsed.set(0, 1)
+	deaf.Remove()
+	requireCode(t, <-commit, harness.IOErrFsync)
+	requireConverged(p.Cluster, p.b.Conn, p.a.Conn)
+	p.a.Require(listRows, "first kept")
+	requireRescued(t, p.a.Conn, listRows, "first stale")
+}
+
+func TestLeaderThatWakesFromSuspendRefusesWritesAtOnce(t *testing.T) {
+	t.Parallel()
+	p, a, _ := clockedPair(t)
+	reader := p.a.connect("reads=durable&commit_timeout=100ms")
+	outage := p.a.Node.Proxy.Partition()
+	waitHits(t, outage, 1)
+	a.elapsed.set(time.Hour, 1)
+	p.a.RequireCode(insert("refused"), harness.ReadOnly)
+	reader.RequireCode(listRows, codeReadLock)
+	outage.Remove()
+	write(t, p.a.Conn, insert("afterwards"))
+	p.RequireIdentical(p.a.Conn, p.b.Conn)
+}
+
+// Both nodes then believe in their leases, and only the log keeps them apart.
+func TestWrongElapsedClocksLoseNoAcknowledgedCommit(t *testing.T) {
+	t.Parallel()
+	for name, rates := range map[string]struct{ leader, follower float64 }{
+		"slow-leader":   {0.01, 1},
+		"fast-follower": {1, 200},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			p, a, b := clockedPair(t, "lease_ttl=2s&renew_interval=500ms")
+			work := startLoad(t, writers(2, "durability=bucket", p.a, p.b)...)
+			work.waitAcks("a", 10)
+			a.elapsed.set(0, rates.leader)
+			b.elapsed.set(0, rates.follower)
+			p.bar.Remove()
+			waitUntil(t, "b takes the lease", func() bool { return p.Bucket.Lease().InstanceID == "b" })
+			b.elapsed.set(0, 1)
+			work.waitAcks("b", 10)
+			a.elapsed.set(0, 1)
+			work.requireKept(p.b.Conn)
+			requireConverged(p.Cluster, p.b.Conn, p.a.Conn)
+		})
+	}
+}

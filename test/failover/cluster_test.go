@@ -1,0 +1,114 @@
+package failover
+
+import (
+	"testing"
+
+	"github.com/walrust-go/walrust/internal/s3test"
+	"github.com/walrust-go/walrust/test/harness"
+)
+
+const (
+	db = "app.db"
+	// shortLease goes to a leader that a test will depose. A lease lasts as long
+	// as its holder says, so the successor keeps the harness's long one.
+	shortLease = "lease_ttl=1s&renew_interval=200ms"
+	// neverShips leaves async commits in the file until something asks for them.
+	neverShips = "sync_interval=1h"
+)
+
+var (
+	batchPuts = s3test.Match{Method: "PUT", Key: db + "/0000/"}
+	leasePuts = s3test.Match{Method: "PUT", Key: "leader.json"}
+)
+
+func newCluster(t *testing.T, options ...string) *harness.Cluster {
+	t.Helper()
+	return harness.NewCluster(t, harness.FakeS3, append([]string{"poll_interval=100ms&renew_interval=300ms"}, options...)...)
+}
+
+// addNode adds a node whose instance id is its name.
+func addNode(c *harness.Cluster, name string, options ...string) *harness.Node {
+	return c.Node(name, append([]string{"node=" + name}, options...)...)
+}
+
+// member is a Go host with one connection to the database.
+type member struct {
+	*harness.Conn
+	host *harness.Host
+}
+
+func start(node *harness.Node, options ...string) member {
+	return join(node.StartHost(), options...)
+}
+
+func join(host *harness.Host, options ...string) member {
+	return member{Conn: host.Open(db, options...), host: host}
+}
+
+func (m member) connect(options ...string) *harness.Conn { return m.host.Open(db, options...) }
+
+// found creates the table, with the row "first", and ships it.
+func found(t *testing.T, leader *harness.Conn) {
+	t.Helper()
+	write(t, leader, "BEGIN; "+createTable+"; "+insert("first")+"; COMMIT")
+	leader.Sync()
+}
+
+// pair is the leader a and the follower b, level with each other.
+type pair struct {
+	*harness.Cluster
+	a, b member
+	// bar keeps b from claiming a short lease that lapsed only because the
+	// machine stalled.
+	bar *s3test.Rule
+}
+
+// newPair gives the options to a alone.
+func newPair(t *testing.T, options ...string) *pair {
+	t.Helper()
+	c := newCluster(t)
+	return pairWith(t, c, start(addNode(c, "a", options...)))
+}
+
+func pairWith(t *testing.T, c *harness.Cluster, a member) *pair {
+	t.Helper()
+	found(t, a.Conn)
+	node := addNode(c, "b")
+	bar := node.Proxy.Add(leasePuts, s3test.Refuse())
+	return &pair{Cluster: c, a: a, b: start(node), bar: bar}
+}
+
+// failOver lets b stand for election, and waits until it leads.
+func (p *pair) failOver() {
+	p.bar.Remove()
+	p.b.WaitRole(harness.Leader)
+}
+
+// diverge has a commit a script that never ships, cuts it off, and lets b take
+// over. The pair needs a shortLease. Healing a's proxy starts its return.
+func (p *pair) diverge(t *testing.T, script string) {
+	t.Helper()
+	p.a.Node.Proxy.Add(batchPuts, s3test.Refuse())
+	write(t, p.a.Conn, script)
+	p.a.Node.Proxy.Partition()
+	p.failOver()
+}
+
+// requireConverged waits for the followers to find the leader's history, and
+// then requires all to equal a restore. A TXID alone would not show that: a
+// node that has diverged can have a higher one.
+func requireConverged(c *harness.Cluster, leader *harness.Conn, followers ...*harness.Conn) {
+	leader.Sync()
+	want := leader.Status()
+	for _, follower := range followers {
+		follower.WaitStatus("the leader's position", func(s harness.Status) bool {
+			return s.Role == harness.Follower && s.TXID == want.TXID && s.DurableTXID == want.TXID && s.Checksum == want.Checksum
+		})
+	}
+	c.RequireIdentical(leader, followers...)
+}
+
+func promote(t *testing.T, c *harness.Cluster, node string, flags ...string) {
+	t.Helper()
+	c.Operator.RunOK(harness.Command(t), append([]string{"promote", "--node", node, c.Replica}, flags...)...)
+}

@@ -1,0 +1,92 @@
+package failover
+
+import (
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/walrust-go/walrust/internal/batch"
+	"github.com/walrust-go/walrust/test/harness"
+)
+
+func TestWritersAreRefusedAtTheUnshippedBoundAndNothingIsDropped(t *testing.T) {
+	t.Parallel()
+	const boundBytes, rowBytes, batchBytes = 64 << 10, 6000, 24 << 10
+	for _, drains := range []string{"running", "after-a-kill"} {
+		t.Run(drains, func(t *testing.T) {
+			t.Parallel()
+			c := newCluster(t, "role=solo&max_unshipped=64KiB&sync_interval=20ms&_busy_timeout=0")
+			a := start(addNode(c, "a"))
+			found(t, a.Conn)
+			a.Node.Proxy.Partition()
+			rows := int64(1)
+			for a.Status().UnshippedBytes < boundBytes {
+				harness.Eventually(t, func() error { return a.TryExec(insertPadded(strconv.FormatInt(rows, 10), rowBytes)) })
+				rows++
+				a.WaitStatus("a sealed batch", func(s harness.Status) bool { return s.TXID%batch.Span == 0 })
+			}
+			a.RequireCode(insert("refused"), harness.Busy)
+			a.RequireCode("PRAGMA busy_timeout=100; "+insert("refused"), harness.Busy)
+			requireEqual(t, "rows", a.Int(countRows), rows)
+			a.WaitStatus("lag and its cause", func(s harness.Status) bool { return s.LagMillis > 0 && s.LastError != "" })
+			spooled := spoolBytes(t, a.Node)
+			requireEqual(t, "unshipped_bytes", a.Status().UnshippedBytes, spooled)
+			if spooled > boundBytes+batchBytes {
+				t.Errorf("the spool holds %d bytes", spooled)
+			}
+
+			if drains == "after-a-kill" {
+				a.Process.Kill()
+				a.Node.Proxy.Heal()
+				a = start(a.Node)
+			}
+			a.Node.Proxy.Heal()
+			a.Exec("PRAGMA busy_timeout=60000; " + insert("patient"))
+			c.RequireIdentical(a.Conn)
+			requireEqual(t, "rows", a.Int(countRows), rows+1)
+			waitUntil(t, "the spool is empty", func() bool { return spoolBytes(t, a.Node) == 0 })
+		})
+	}
+}
+
+func spoolBytes(t *testing.T, node *harness.Node) (total int64) {
+	t.Helper()
+	paths, err := filepath.Glob(node.Path(db + "-walrust/spool/*"))
+	must(t, err)
+	for _, path := range paths {
+		if info, err := os.Stat(path); err == nil { // it may have just shipped
+			total += info.Size()
+		}
+	}
+	return total
+}
+
+func TestWritersAreSlowedNearTheUnshippedBound(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, "role=solo&max_unshipped=1MiB&sync_interval=20ms")
+	a := start(addNode(c, "a"))
+	found(t, a.Conn)
+	a.Node.Proxy.Partition()
+	a.Exec(insertPadded("large", 980<<10))
+	a.WaitStatus("nine tenths of the bound", func(s harness.Status) bool { return s.UnshippedBytes > 950<<10 })
+
+	// The delay is over 10 ms here, and a busy machine can only add to it.
+	const writes = 20
+	began := time.Now()
+	a.Exec(strings.Repeat("BEGIN IMMEDIATE; COMMIT;", writes))
+	if took := time.Since(began); took < writes*10*time.Millisecond {
+		t.Errorf("%d writes took only %v", writes, took)
+	}
+}
+
+func TestUnshippedBoundHasAFloor(t *testing.T) {
+	t.Parallel()
+	shell := addNode(newCluster(t), "a").StartShell()
+	if _, err := shell.TryOpen(db, "max_unshipped=63KiB"); err == nil {
+		t.Fatal("the open succeeded")
+	}
+	requireMentions(t, shell.Stderr(), "max_unshipped", "64KiB")
+}

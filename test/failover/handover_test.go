@@ -1,0 +1,71 @@
+package failover
+
+import (
+	"testing"
+
+	"github.com/walrust-go/walrust/test/harness"
+)
+
+func TestHandoverUnderLoadLosesNothing(t *testing.T) {
+	t.Parallel()
+	for _, durability := range []string{"async", "fsync", "bucket"} {
+		t.Run(durability, func(t *testing.T) {
+			t.Parallel()
+			c := newCluster(t, neverShips)
+			a := start(addNode(c, "a"))
+			found(t, a.Conn)
+			b := start(addNode(c, "b"))
+			bystander := addNode(c, "bystander").StartShell().Open(db)
+			work := startLoad(t, writers(3, "durability="+durability, a, b)...)
+			work.waitAcks("a", 20)
+
+			byPragma := func(to member) { to.Require("PRAGMA walrust_promote", "leader") }
+			byCommand := func(to member) { promote(t, c, to.Node.Name) }
+			from, to := a, b
+			for _, handOver := range []func(member){byPragma, byCommand, byCommand, byPragma} {
+				handOver(to)
+				requireEqual(t, "the old leader's role", from.Role(), harness.Follower)
+				work.waitAcks(to.Node.Name, 20)
+				requireReason(t, c, to.Node.Name, "handover")
+				from, to = to, from
+			}
+			requireEqual(t, "commits of unknown outcome", work.requireKept(a.Conn), 0)
+			requireConverged(c, a.Conn, b.Conn, bystander)
+			requireNothingRescued(t, a.Conn, b.Conn, bystander)
+			requireEqual(t, "the epoch", c.Bucket.Lease().Epoch, 5)
+		})
+	}
+}
+
+func TestPromotingTheLeaderChangesNothing(t *testing.T) {
+	t.Parallel()
+	p := newPair(t)
+	lease := p.Bucket.Lease()
+	p.a.Require("PRAGMA walrust_promote", "leader")
+	promote(t, p.Cluster, "a")
+	requireFailure(t, p.Operator.Walrust("promote", "--node", "nobody", p.Replica), `"nobody"`, "[b]")
+	requireEqual(t, "the lease", p.Bucket.Lease(), lease)
+	p.a.Exec(insert("still"))
+}
+
+func TestPromotionOutlastsADeadLeader(t *testing.T) {
+	t.Parallel()
+	p := newPair(t, shortLease)
+	p.a.Process.Kill()
+	p.bar.Remove()
+	p.b.Require("PRAGMA walrust_promote", "leader")
+	p.b.Exec(insert("successor"))
+	p.RequireIdentical(p.b.Conn)
+}
+
+func TestLeadReturnsWhenTheSuccessorNeverTakesIt(t *testing.T) {
+	t.Parallel()
+	p := newPair(t, shortLease, neverShips)
+	write(t, p.a.Conn, insert("unshipped"))
+	// The bar stops b's claim, and not the command's request.
+	requireFailure(t, p.Operator.Walrust("promote", "--node", "b", p.Replica), "a took the lease instead of b")
+
+	write(t, p.a.Conn, insert("resumed"))
+	p.a.Sync()
+	requireEqual(t, "rows in the log", loggedRows(p.Cluster), "first unshipped resumed")
+}

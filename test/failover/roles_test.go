@@ -1,0 +1,88 @@
+package failover
+
+import (
+	"testing"
+
+	"github.com/walrust-go/walrust/test/harness"
+)
+
+func TestFollowerRoleNeverLeads(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, shortLease)
+	a := start(addNode(c, "a"))
+	found(t, a.Conn)
+	b := start(addNode(c, "b", "role=follower"))
+	err := b.TryExec("PRAGMA walrust_promote")
+	requireCode(t, err, harness.GenericError)
+	requireMentions(t, err.Error(), "role=follower")
+	requireFailure(t, c.Operator.Walrust("promote", "--node", "b", c.Replica), "role=follower")
+	requireFailure(t, c.Operator.Walrust("promote", "--force", "--node", "b", c.Replica), "role=follower")
+
+	a.Process.Quit()
+	waitLooks(t, b.Node, 15)
+	c.Bucket.Delete("leader.json")
+	waitLooks(t, b.Node, 5)
+	b.RequireCode(insert("refused"), harness.ReadOnly)
+	b.Require(listRows, "first")
+	requireEqual(t, "writes of the lease", b.Node.Proxy.Count("PUT", "leader.json"), 0)
+	requireEqual(t, "writes of the log", b.Node.Proxy.Count("PUT", db+"/"), 0)
+}
+
+func TestSoloKeepsTheLeadThroughAnOutageAndAStop(t *testing.T) {
+	t.Parallel()
+	p := newPair(t, "role=solo&lease_ttl=500ms&renew_interval=100ms")
+	p.bar.Remove()
+	const looksInTwoTTLs = 10
+	p.a.Node.Proxy.Partition()
+	waitLooks(t, p.b.Node, looksInTwoTTLs)
+	p.a.Exec(insert("offline"))
+	p.a.Node.Proxy.Heal()
+	p.b.WaitFor(listRows, "first offline")
+	requireEqual(t, "writes of the lease", p.a.Node.Proxy.Count("PUT", "leader.json"), 1)
+
+	requireFailure(t, p.Operator.Walrust("promote", "--node", "b", p.Replica), "--force")
+	err := p.b.TryExec("PRAGMA walrust_promote")
+	requireCode(t, err, harness.GenericError)
+	requireMentions(t, err.Error(), "--force")
+
+	p.a.Process.Quit()
+	waitLooks(t, p.b.Node, looksInTwoTTLs)
+	requireEqual(t, "the role of b", p.b.Role(), harness.Follower)
+	a := start(p.a.Node)
+	a.Exec(insert("back"))
+	requireConverged(p.Cluster, a.Conn, p.b.Conn)
+}
+
+func TestSecondSoloNodeNamesTheWayToTakeOver(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, "role=solo")
+	a := start(addNode(c, "a"))
+	found(t, a.Conn)
+	a.Process.Kill()
+	b := start(addNode(c, "b"))
+	b.RequireCode(insert("refused"), harness.ReadOnly)
+	waitError(b.Conn, "walrust promote --force --node b")
+
+	promote(t, c, "b", "--force")
+	write(t, b.Conn, insert("successor"))
+	requireReason(t, c, "b", "forced")
+	requireConverged(c, b.Conn, start(a.Node).Conn)
+}
+
+func TestForcedPromotionDeposesABusyLeader(t *testing.T) {
+	t.Parallel()
+	for _, role := range []string{"auto", "solo"} {
+		t.Run(role, func(t *testing.T) {
+			t.Parallel()
+			p := newPair(t, "role="+role, "lease_ttl=1h")
+			p.bar.Remove()
+			work := startLoad(t, writers(3, "durability=bucket", p.a, p.b)...)
+			work.waitAcks("a", 20)
+			promote(t, p.Cluster, "b", "--force")
+			work.waitAcks("b", 20)
+			requireReason(t, p.Cluster, "b", "forced")
+			work.requireKept(p.b.Conn)
+			requireConverged(p.Cluster, p.b.Conn, p.a.Conn)
+		})
+	}
+}
