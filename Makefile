@@ -1,33 +1,93 @@
 # Needs Go, make and a C compiler.
 
+PREFIX ?= /usr/local
+DIST := dist
+PACKAGES := $(DIST)
 TOOLS := $(CURDIR)/.tools
+VERSION := $(shell sed -n 's/^const version = "\(.*\)"/\1/p' cmd/walrust/version.go)
+SOURCES := go.mod go.sum $(shell find cext cmd internal vfs -type f ! -name '*_test.go' ! -path '*/testdata/*')
+
+# Compiling is most of a cold run, and Go compiles a package again for each set
+# of flags. So there are two sets. SHARED makes the objects of the library, which
+# also serve the command, the packages and the tools' standard library. -race
+# makes those of the tests, vet and the linter.
+SHARED := -trimpath -buildmode=pie
 LINKED := -s -w
+UNOPTIMISED := -gcflags='all=-N -l -dwarf=false' -gcflags=std=
+optimised = $(foreach path,$(1),-gcflags=$(path)/...=-dwarf=false)
+INSTALL_TOOL := GOBIN='$(TOOLS)' go install $(SHARED) -ldflags '$(LINKED)' $(UNOPTIMISED)
 
 # Nothing started from here may look for a cloud's metadata service.
 export AWS_EC2_METADATA_DISABLED := true
 export CGO_ENABLED := 1
 
-.PHONY: all library command demo test lint tools shell bench soak clean
+MAKEFLAGS += --no-print-directory
+
+.PHONY: all library command install uninstall package demo test test-programs test-objects \
+	cross-test lint tools shell hosts bench soak clean
 
 all: library command
 
-library:
-	go build -buildmode=c-shared -trimpath -o dist/libwalrust.so \
-		-ldflags '$(LINKED) -extldflags "-Wl,--version-script=$(CURDIR)/cmd/loadvfs/exports.map"' ./cmd/loadvfs
-	@rm -f dist/libwalrust.h
+# Asked for by name, these always run Go. As files they are judged by their age,
+# so that `make && sudo make install` compiles nothing as root.
+$(DIST)/libwalrust.so $(DIST)/walrust: $(SOURCES)
 
-command:
-	go build -trimpath -ldflags '$(LINKED)' -o dist/walrust ./cmd/walrust
+library $(DIST)/libwalrust.so:
+	go build -trimpath -buildmode=c-shared -o $(DIST)/libwalrust.so \
+		-ldflags '$(LINKED) -extldflags "-Wl,--version-script=$(CURDIR)/cmd/loadvfs/exports.map"' ./cmd/loadvfs
+	@rm -f $(DIST)/libwalrust.h
+
+command $(DIST)/walrust:
+	go build $(SHARED) -ldflags '$(LINKED)' -o $(DIST)/walrust ./cmd/walrust
+
+ROOT = $(DESTDIR)$(PREFIX)
+BASH_COMPLETION := share/bash-completion/completions/walrust
+ZSH_COMPLETION := share/zsh/site-functions/_walrust
+FISH_COMPLETION := share/fish/vendor_completions.d/walrust.fish
+completion = script=$$($(DIST)/walrust completion $(1)) && \
+	printf '%s\n' "$$script" | install -D -m 644 /dev/stdin "$(ROOT)/$(2)"
+
+install: $(DIST)/libwalrust.so $(DIST)/walrust
+	install -D -m 755 $(DIST)/walrust "$(ROOT)/bin/walrust"
+	install -D -m 644 $(DIST)/libwalrust.so "$(ROOT)/lib/libwalrust.so"
+	install -D -m 644 -t "$(ROOT)/share/doc/walrust" LICENSE docs/*.md
+	$(call completion,bash,$(BASH_COMPLETION))
+	$(call completion,zsh,$(ZSH_COMPLETION))
+	$(call completion,fish,$(FISH_COMPLETION))
+
+uninstall:
+	for file in bin/walrust lib/libwalrust.so $(BASH_COMPLETION) $(ZSH_COMPLETION) $(FISH_COMPLETION); \
+		do rm -f "$(ROOT)/$$file"; done
+	rm -rf "$(ROOT)/share/doc/walrust"
+
+package: $(DIST)/libwalrust.so $(DIST)/walrust
+	@tree=$$(mktemp -d) && trap 'rm -rf "$$tree"' EXIT && \
+		$(MAKE) -s $(addprefix -o ,$^) install DESTDIR="$$tree" PREFIX= && \
+		go run $(SHARED) ./packaging -version $(VERSION) -tree "$$tree" -out "$(PACKAGES)"
 
 demo: all
-	go run ./test/demo
+	go run $(SHARED) ./test/demo
 
-test: all shell $(TOOLS)/ltx $(TOOLS)/litestream $(TOOLS)/versitygw
-	go test -race -count=1 -timeout 12m ./...
+# Downloads and the C compiler each use one core at most, so they run beside Go.
+test:
+	$(MAKE) -j5 hosts test-programs test-objects
+	go test -race -vet=off -count=1 -timeout 12m ./...
+
+# The library goes first, or each of the rest would compile the standard library.
+test-programs: library
+	$(MAKE) command $(TOOLS)/litestream $(TOOLS)/versitygw $(TOOLS)/ltx
+
+test-objects:
+	go build -race ./...
+
+cross-test:
+	test/hosts/install.sh cross
+	GOARCH=arm64 CC=aarch64-linux-gnu-gcc $(MAKE) all DIST=$(DIST)/arm64
+	go test -race -vet=off -count=1 -tags cross -run Arm64 -v ./test/hosts
 
 lint: $(TOOLS)/golangci-lint
-	go vet ./...
-	$(TOOLS)/golangci-lint run
+	go vet -race ./...
+	GOFLAGS="$$(go env GOFLAGS) -race" $(TOOLS)/golangci-lint run
 
 bench: all $(TOOLS)/versitygw
 	go run ./test/bench
@@ -38,20 +98,20 @@ soak: all shell
 tools: $(TOOLS)/ltx $(TOOLS)/litestream $(TOOLS)/versitygw $(TOOLS)/golangci-lint
 
 $(TOOLS)/ltx:
-	GOBIN=$(TOOLS) go install github.com/superfly/ltx/cmd/ltx@v0.5.3
+	$(INSTALL_TOOL) github.com/superfly/ltx/cmd/ltx@v0.5.3
 $(TOOLS)/litestream:
-	GOBIN=$(TOOLS) go install github.com/benbjohnson/litestream/cmd/litestream@v0.5.18
+	$(INSTALL_TOOL) github.com/benbjohnson/litestream/cmd/litestream@v0.5.18
+# The benchmark times requests to this server, and the linter's run is long, so
+# the code in which they spend their time stays optimised.
 $(TOOLS)/versitygw:
-	GOBIN=$(TOOLS) go install github.com/versity/versitygw/cmd/versitygw@v1.8.0
+	$(INSTALL_TOOL) $(call optimised,github.com/versity github.com/gofiber github.com/valyala) \
+		github.com/versity/versitygw/cmd/versitygw@v1.8.0
 $(TOOLS)/golangci-lint:
-	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+	$(INSTALL_TOOL) $(call optimised,golang.org/x/tools honnef.co) \
+		github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-# The tests load the library into the stock sqlite3 shell.
-shell:
-	@command -v sqlite3 >/dev/null || { \
-		as_root=$$([ "$$(id -u)" = 0 ] || echo sudo); \
-		$$as_root apt-get update -qq && $$as_root apt-get install -y -qq sqlite3; } || \
-		{ echo "install the sqlite3 shell, and run this again" >&2; exit 1; }
+shell hosts:
+	test/hosts/install.sh $@
 
 clean:
-	rm -rf dist
+	rm -rf $(DIST)

@@ -48,6 +48,7 @@ func newRoot() *cobra.Command {
 	flags.StringVar(&c.region, "region", "", "region of the bucket (default $WALRUST_REGION, $AWS_REGION)")
 	flags.BoolVar(&c.json, "json", false, "print the report as JSON")
 	root.AddCommand(newRestore(&c), newStatus(&c), newFollow(&c), newPromote(&c), newDoctor(&c))
+	addAbout(root, &c)
 	return root
 }
 

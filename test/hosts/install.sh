@@ -1,0 +1,104 @@
+#!/usr/bin/env bash
+# Installs the programs that the tests load walrust into, and names those that it
+# could not. With CI=true a missing one is a failure.
+#
+#   install.sh shell   only the sqlite3 shell, which no test run can do without
+#   install.sh hosts   the shell and every host
+#   install.sh cross   the arm64 compiler and emulator
+set -euo pipefail
+
+node_tools="$(cd "$(dirname "$0")/../.." && pwd)/.tools/node"
+better_sqlite3=12.11.1
+
+# has says whether what a Debian package provides is here, wherever it came from.
+has() {
+	case $1 in
+	libsqlite3-dev) echo '#include <sqlite3ext.h>' | cc -E - ;;
+	python3-pip) /usr/bin/python3 -c 'import pip, sqlite3, venv' ;;
+	gunicorn) /usr/bin/python3 -c 'import gunicorn' ;;
+	ruby-sqlite3) ruby -e 'require "sqlite3"' ;;
+	bash-completion) test -f /usr/share/bash-completion/bash_completion ;;
+	nodejs) command -v node ;;
+	qemu-user) command -v qemu-aarch64 ;;
+	gcc-aarch64-linux-gnu) command -v aarch64-linux-gnu-gcc ;;
+	libc6-dev-arm64-cross) test -f /usr/aarch64-linux-gnu/include/stdio.h ;;
+	*) command -v "$1" ;;
+	esac >/dev/null 2>&1
+}
+
+absent() {
+	for package; do has "$package" || echo "$package"; done
+}
+
+# quietly shows a command's output only if it fails.
+quietly() {
+	local output
+	output=$("$@" 2>&1) || { echo "$output" >&2; return 1; }
+}
+
+# from_debian leaves it to the caller to see what is still absent afterwards.
+from_debian() {
+	local wanted apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq)
+	mapfile -t wanted < <(absent "$@")
+	if [ ${#wanted[@]} = 0 ] || ! has apt-get; then return; fi
+	[ "$(id -u)" = 0 ] || apt=(sudo "${apt[@]}")
+	echo "installing ${wanted[*]}"
+	quietly "${apt[@]}" update || true
+	quietly "${apt[@]}" install -y --no-install-recommends "${wanted[@]}" || true
+}
+
+require() {
+	local missing
+	missing=$(absent "$@" | xargs)
+	[ -z "$missing" ] || { echo "install $missing, and run this again" >&2; exit 1; }
+}
+
+has_better_sqlite3() {
+	node -e 'const [path, version] = process.argv.slice(1);
+		new (require(path))(":memory:");
+		process.exit(require(path + "/package.json").version === version ? 0 : 1)' \
+		"$node_tools/node_modules/better-sqlite3" "$better_sqlite3" >/dev/null 2>&1
+}
+
+# Building against Node's own headers needs no download beyond the package, and
+# without optimisation it takes a fraction of the time.
+build_better_sqlite3() {
+	echo "compiling better-sqlite3 $better_sqlite3"
+	mkdir -p "$node_tools"
+	quietly npm install --prefix "$node_tools" --ignore-scripts --no-audit --no-fund \
+		--no-package-lock "better-sqlite3@$better_sqlite3" &&
+		CFLAGS=-O0 CXXFLAGS=-O0 npm_config_nodedir=$(node -p 'path.resolve(process.execPath, "../..")') \
+			quietly npm run --prefix "$node_tools/node_modules/better-sqlite3" build-release
+}
+
+hosts() {
+	local packages=(libsqlite3-dev python3-pip gunicorn ruby-sqlite3 nodejs npm g++ git bash-completion)
+	local missing
+	# Debian's ruby-sqlite3 does not insist on an interpreter.
+	from_debian sqlite3 ruby "${packages[@]}"
+	require sqlite3
+	mapfile -t missing < <(absent "${packages[@]}")
+	has_better_sqlite3 || { has npm && build_better_sqlite3 && has_better_sqlite3; } || missing+=(better-sqlite3)
+	if [ ${#missing[@]} = 0 ]; then return; fi
+	if [ "${CI:-}" = true ]; then
+		echo "CI skips no host, and these could not be installed: ${missing[*]}" >&2
+		exit 1
+	fi
+	echo "SKIPPED: the host tests that need ${missing[*]}, which could not be installed" >&2
+}
+
+case ${1:-} in
+shell)
+	from_debian sqlite3
+	require sqlite3
+	;;
+hosts) hosts ;;
+cross)
+	from_debian sqlite3 qemu-user gcc-aarch64-linux-gnu libc6-dev-arm64-cross
+	require sqlite3 qemu-user gcc-aarch64-linux-gnu libc6-dev-arm64-cross
+	;;
+*)
+	echo "usage: $0 shell|hosts|cross" >&2
+	exit 2
+	;;
+esac

@@ -1,0 +1,143 @@
+// Package hosts installs walrust as its users do, outside the checkout, and runs
+// the examples and commands of the documentation in real host programs. Run
+// `make all hosts` first.
+package hosts
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+)
+
+var (
+	checkout string
+	// clone stands in for the user's clone: it gets the packages in dist/.
+	clone string
+)
+
+func TestMain(m *testing.M) {
+	var err error
+	if checkout, err = filepath.Abs("../.."); err == nil {
+		clone, err = os.MkdirTemp("", "walrust-clone-")
+	}
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+	defer os.RemoveAll(clone)
+	m.Run()
+}
+
+// need skips the test unless the shell command succeeds. CI skips nothing.
+func need(t *testing.T, what, command string) {
+	t.Helper()
+	output, err := exec.Command("bash", "-c", command).CombinedOutput()
+	if err == nil {
+		return
+	}
+	stop := t.Skipf
+	if os.Getenv("CI") == "true" {
+		stop = t.Fatalf
+	}
+	stop("%s is missing, and `make hosts` installs it: %v\n%s", what, err, output)
+}
+
+// runMake takes the binaries as they are, because other tests are running them.
+func runMake(args ...string) error {
+	cmd := exec.Command("make", append([]string{"-o", "dist/libwalrust.so", "-o", "dist/walrust"}, args...)...)
+	cmd.Dir = checkout
+	cmd.Env = append(os.Environ(), "MAKEFLAGS=", "DESTDIR=")
+	if output, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("make %s: %w\n%s", strings.Join(args, " "), err, output)
+	}
+	return nil
+}
+
+var makePackages = sync.OnceValue(func() error {
+	return runMake("package", "PACKAGES="+filepath.Join(clone, "dist"))
+})
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func read(t *testing.T, elem ...string) string {
+	t.Helper()
+	data, err := os.ReadFile(filepath.Join(elem...))
+	must(t, err)
+	return string(data)
+}
+
+func requireEqual(t *testing.T, what, got, want string) {
+	t.Helper()
+	if got != want {
+		t.Fatalf("%s is %q, want %q", what, got, want)
+	}
+}
+
+func requireContains(t *testing.T, what, got, want string) {
+	t.Helper()
+	if !strings.Contains(got, want) {
+		t.Fatalf("%s lacks %q:\n%s", what, want, got)
+	}
+}
+
+// block is a fenced block of a page in docs/.
+type block struct{ heading, language, text string }
+
+func blocks(t *testing.T, page string) (all []block) {
+	t.Helper()
+	var heading string
+	var open *block
+	for line := range strings.Lines(read(t, checkout, "docs", page)) {
+		language, fence := strings.CutPrefix(line, "```")
+		switch {
+		case fence && open == nil:
+			open = &block{heading: heading, language: strings.TrimSpace(language)}
+		case fence:
+			all, open = append(all, *open), nil
+		case open != nil:
+			open.text += line
+		case strings.HasPrefix(line, "#"):
+			heading = strings.Trim(line, "# \n")
+		}
+	}
+	return all
+}
+
+// documented returns the commands under a heading.
+func documented(t *testing.T, page, heading string) (script string) {
+	t.Helper()
+	for _, b := range blocks(t, page) {
+		if b.heading == heading && b.language == "sh" {
+			script += b.text
+		}
+	}
+	if script == "" {
+		t.Fatalf("docs/%s has no commands under %q", page, heading)
+	}
+	return script
+}
+
+func TestTheDocumentationShowsEveryExampleAsItIs(t *testing.T) {
+	paths, err := filepath.Glob(filepath.Join(checkout, "examples/*/*.*"))
+	must(t, err)
+	shown := slices.DeleteFunc(blocks(t, "hosts.md"), func(b block) bool { return b.language == "sh" })
+	if len(shown) != len(paths) || len(paths) == 0 {
+		t.Errorf("docs/hosts.md shows %d programs, and examples/ has %d", len(shown), len(paths))
+	}
+	for _, path := range paths {
+		source := read(t, path)
+		if !slices.ContainsFunc(shown, func(b block) bool { return b.text == source }) {
+			t.Errorf("docs/hosts.md does not show %s as it is", path)
+		}
+	}
+}
