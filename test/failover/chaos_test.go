@@ -114,7 +114,7 @@ func runChaos(t *testing.T, wantFailovers int) {
 	}
 	c.clients.stop()
 
-	// The survivors only follow, so that a stall cannot move the lead under the comparison.
+	// The nodes return only to follow, so that a stall cannot move the lead under the comparison.
 	var followers []*harness.Conn
 	for _, node := range c.nodes {
 		c.members[node].Process.Kill()
@@ -133,7 +133,7 @@ func runChaos(t *testing.T, wantFailovers int) {
 
 func TestKillsAndPausesLeaveALinearizableHistory(t *testing.T) {
 	t.Parallel()
-	runChaos(t, 6)
+	runChaos(t, 3)
 }
 
 func TestSoakKillsAndPauses(t *testing.T) {

@@ -54,7 +54,7 @@ func (c *clients) serve(m member) {
 	for _, conn := range writers(2, "durability=bucket", m) {
 		c.start(conn, c.write)
 	}
-	c.start(m.connect("reads=durable"), c.read)
+	c.start(m.connectDurable(c.t), c.read)
 }
 
 func (c *clients) start(conn *harness.Conn, operate func(*harness.Conn, access) error) {

@@ -133,7 +133,7 @@ func TestLeaderWithAFrozenClockCannotAddToTheLog(t *testing.T) {
 func TestLeaderThatWakesFromSuspendRefusesWritesAtOnce(t *testing.T) {
 	t.Parallel()
 	p, a, _ := clockedPair(t)
-	reader := p.a.connect("reads=durable&commit_timeout=100ms")
+	reader := p.a.connectDurable(t, "commit_timeout=100ms")
 	outage := p.a.Node.Proxy.Partition()
 	waitHits(t, outage, 1)
 	a.elapsed.set(time.Hour, 1)

@@ -47,6 +47,17 @@ func join(host *harness.Host, options ...string) member {
 
 func (m member) connect(options ...string) *harness.Conn { return m.host.Open(db, options...) }
 
+// connectDurable tries until the node can vouch for the reads that go-sqlite3
+// makes as it opens.
+func (m member) connectDurable(t *testing.T, options ...string) (conn *harness.Conn) {
+	t.Helper()
+	harness.Eventually(t, func() (err error) {
+		conn, err = m.host.TryOpen(db, append(options, "reads=durable")...)
+		return err
+	})
+	return conn
+}
+
 // found creates the table, with the row "first", and ships it.
 func found(t *testing.T, leader *harness.Conn) {
 	t.Helper()

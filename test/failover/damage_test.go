@@ -132,6 +132,14 @@ func TestTailOutlivesItsSpool(t *testing.T) {
 				c := newCluster(t)
 				a := addNode(c, "a").StartShell().Open(db)
 				found(t, a)
+				want := "first tail"
+				if node == "killed" {
+					// After a restart, the only proof that the file is ahead of the log is
+					// that the head was cut from the same WAL.
+					a.Exec(insert("second"))
+					a.Sync()
+					want = "first second tail"
+				}
 				outage := a.Node.Proxy.Add(batchPuts, s3test.Refuse())
 				a.Exec(insert("tail"))
 				waitHits(t, outage, 1)
@@ -144,16 +152,15 @@ func TestTailOutlivesItsSpool(t *testing.T) {
 					a = a.Node.StartShell().Open(db)
 				}
 
-				want := "first tail afterwards"
 				if name == "side-files-deleted" && node == "killed" {
-					// Nothing is left to prove that the file is ahead of the log.
-					requireRescued(t, a, listRows, "first tail")
-					want = "first afterwards"
+					// Nothing says that this file led, so it could be a copy.
+					requireRescued(t, a, listRows, want)
+					want = "first second"
 				}
 				a.Sync()
 				write(t, a, insert("afterwards"))
 				c.RequireIdentical(a)
-				a.Require(listRows, want)
+				a.Require(listRows, want+" afterwards")
 			})
 		}
 	}

@@ -63,7 +63,8 @@ func TestNodeThatStartsInAnOutageReadsAndLaterLeads(t *testing.T) {
 	a := start(node)
 	a.Require(listRows, "first tail")
 	a.RequireCode(insert("refused"), harness.ReadOnly)
-	a.connect("reads=durable&commit_timeout=100ms").RequireCode(listRows, codeReadLock)
+	_, err := a.host.TryOpen(db, "reads=durable&commit_timeout=100ms") // go-sqlite3 reads as it opens
+	requireCode(t, err, codeReadLock)
 
 	node.Proxy.Heal()
 	write(t, a.Conn, insert("afterwards"))

@@ -14,7 +14,7 @@ func TestDurableReadNeverShowsAnUnshippedCommit(t *testing.T) {
 	a := start(addNode(c, "a"))
 	found(t, a.Conn)
 	patient := a.connect("reads=durable")
-	hasty := a.connect("reads=durable&commit_timeout=200ms")
+	hasty := a.connectDurable(t, "commit_timeout=200ms")
 	elsewhere := a.Node.StartShell().Open(db, "reads=durable&commit_timeout=200ms")
 	earlier := a.connect("reads=durable")
 	earlier.Exec("BEGIN; " + countRows)
@@ -57,7 +57,7 @@ func TestDurableReadFailsOnALapsedLeader(t *testing.T) {
 	t.Parallel()
 	p := newPair(t, shortLease)
 	const timeout = 300 * time.Millisecond
-	reader := p.a.connect("reads=durable", "commit_timeout="+timeout.String())
+	reader := p.a.connectDurable(t, "commit_timeout="+timeout.String())
 	p.a.Node.Proxy.Partition()
 	p.failOver()
 	p.b.Exec(insert("newer"))
