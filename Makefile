@@ -61,6 +61,7 @@ uninstall:
 	rm -rf "$(ROOT)/share/doc/walrust"
 
 package: $(DIST)/libwalrust.so $(DIST)/walrust
+	rm -f "$(PACKAGES)"/walrust-*
 	@tree=$$(mktemp -d) && trap 'rm -rf "$$tree"' EXIT && \
 		$(MAKE) -s $(addprefix -o ,$^) install DESTDIR="$$tree" PREFIX= && \
 		go run $(SHARED) ./packaging -version $(VERSION) -tree "$$tree" -out "$(PACKAGES)"

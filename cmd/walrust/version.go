@@ -23,8 +23,9 @@ type buildReport struct {
 // addAbout adds what the command says about itself: its version and first examples.
 func addAbout(root *cobra.Command, c *common) {
 	build := thisBuild()
+	// A version template of our own would link in text/template, which stops the
+	// linker from dropping unused methods.
 	root.Version = build.String()
-	root.SetVersionTemplate("{{.Version}}\n")
 	root.Example = "  walrust doctor s3://bucket/prefix\n" +
 		"  walrust status s3://bucket/prefix\n" +
 		"  walrust restore -o copy.db s3://bucket/prefix/app.db"
@@ -35,7 +36,7 @@ func addAbout(root *cobra.Command, c *common) {
 		Args:              cobra.NoArgs,
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(*cobra.Command, []string) error {
-			return c.print(build, func() { fmt.Println(build) })
+			return c.print(build, func() { fmt.Println("walrust version", build) })
 		},
 	})
 }
@@ -58,5 +59,5 @@ func (b buildReport) String() string {
 	if b.Commit != "" {
 		details += fmt.Sprintf(", commit %.12s", b.Commit)
 	}
-	return fmt.Sprintf("walrust %s (%s)", b.Version, details)
+	return fmt.Sprintf("%s (%s)", b.Version, details)
 }

@@ -75,7 +75,7 @@ func TestVersionNamesThePackages(t *testing.T) {
 	must(t, json.Unmarshal([]byte(m.run("walrust version --json")), &build))
 	requireEqual(t, "the platform", build.Platform, "linux/"+runtime.GOARCH)
 	text := m.run("walrust version")
-	if !regexp.MustCompile(`^walrust \d+\.\d+\.\d+ \(.*SQLite 3\.\d+`).MatchString(text) {
+	if !regexp.MustCompile(`^walrust version \d+\.\d+\.\d+ \(.*SQLite 3\.\d+`).MatchString(text) {
 		t.Errorf("walrust version prints %q", text)
 	}
 	requireEqual(t, "--version", m.run("walrust --version"), text)
