@@ -1,0 +1,79 @@
+package embedding
+
+import (
+	"syscall"
+	"testing"
+
+	"github.com/walrust-go/walrust/internal/s3test"
+	"github.com/walrust-go/walrust/test/harness"
+)
+
+const (
+	// exitWithoutClosing goes round Python's own clean-up, which closes connections.
+	exitWithoutClosing = "import ctypes; ctypes.CDLL(None).exit(7)"
+	terminateSelf      = "os.kill(os.getpid(), signal.SIGTERM)\nwhile True: signal.pause()"
+)
+
+// startWithTail returns a leader whose last commit is only in its file.
+func startWithTail(t *testing.T) (*harness.Cluster, *pyConn) {
+	t.Helper()
+	cluster := harness.NewCluster(t, harness.FakeS3, endlessLease)
+	conn := startPython(t, cluster.Node("a", neverShip)).open("app.db")
+	conn.Exec(createTable + ";" + flush + "; INSERT INTO t VALUES(1)")
+	return cluster, conn
+}
+
+func TestClosingFlushesAndKeepsTheLease(t *testing.T) {
+	t.Parallel()
+	cluster, conn := startWithTail(t)
+	claim := cluster.Bucket.Lease()
+	requireRestored(t, cluster, "app.db", listValues, "")
+	conn.Close()
+	requireRestored(t, cluster, "app.db", listValues, "1")
+	requireLeaseKept(t, cluster, claim)
+}
+
+func TestOrderlyEndsFlushAndAbdicate(t *testing.T) {
+	t.Parallel()
+	for name, end := range map[string]struct {
+		pending, code string
+		want          harness.Exit
+	}{
+		"sys.exit":                 {"", "sys.exit(3)", harness.Exit{Code: 3}},
+		"exit without closing":     {"", exitWithoutClosing, harness.Exit{Code: 7}},
+		"exit in a transaction":    {"BEGIN; INSERT INTO t VALUES(2)", exitWithoutClosing, harness.Exit{Code: 7}},
+		"SIGTERM":                  {"", terminateSelf, harness.Exit{Code: -1, Signal: syscall.SIGTERM}},
+		"SIGTERM in a transaction": {"BEGIN; INSERT INTO t VALUES(2)", terminateSelf, harness.Exit{Code: -1, Signal: syscall.SIGTERM}},
+	} {
+		inParallel(t, name, func(t *testing.T) {
+			cluster, conn := startWithTail(t)
+			conn.Exec(end.pending)
+			requireEqual(t, "the end of python", conn.endBy(end.code), end.want)
+			requireRestored(t, cluster, "app.db", listValues, "1")
+			requireEqual(t, "the lease is released", readLease(t, cluster).Released, true)
+		})
+	}
+}
+
+func TestNextOpenShipsTheTailOfAnAbruptEnd(t *testing.T) {
+	t.Parallel()
+	cluster, conn := startWithTail(t)
+	conn.endBy("os._exit(0)")
+	requireRestored(t, cluster, "app.db", listValues, "")
+
+	reopened := startPython(t, conn.node).open("app.db")
+	requireRestored(t, cluster, "app.db", listValues, "1")
+	requireReplicated(t, cluster, conn.node, reopened)
+}
+
+func TestExitGivesUpOnAHungBucketAndLosesNothing(t *testing.T) {
+	t.Parallel()
+	cluster, conn := startWithTail(t)
+	conn.node.Proxy.Add(s3test.Match{}, s3test.Hang())
+	requireEqual(t, "the end of python", conn.endBy(exitWithoutClosing), harness.Exit{Code: 7})
+	requireContains(t, "stderr", conn.stderr(), "flush")
+
+	conn.node.Proxy.Heal()
+	requireReplicated(t, cluster, conn.node, startPython(t, conn.node).open("app.db"))
+	requireRestored(t, cluster, "app.db", listValues, "1")
+}
