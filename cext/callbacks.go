@@ -154,6 +154,9 @@ func walrustRestarted(name *C.char, file *C.sq_file, oldSalt C.uint64_t, oldFram
 	})
 }
 
+//export walrustReport
+func walrustReport(message *C.char) { report.Errorf("%s", C.GoString(message)) }
+
 //export walrustLastError
 func walrustLastError() *C.char { return C.CString(report.Last()) }
 

@@ -1,4 +1,4 @@
-/* The I/O methods of a main file and of its WAL. All but a few only forward. */
+/* The I/O methods of a main file, and of its WAL or first journal. All but a few only forward. */
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
@@ -27,9 +27,17 @@ static int file_close(sq_file *file) {
   return rc;
 }
 
+/* A pager that inherited locking_mode=EXCLUSIVE through ATTACH never unlocks. After
+ * the first transaction it would go on past the WAL and the gate, with no lock. */
+static int refuse_exclusive(void) {
+  if (!wr_forked) walrustReport("a database cannot be attached under locking_mode=EXCLUSIVE: set it to NORMAL, and attach again");
+  return SQ_CANTOPEN;
+}
+
 static int file_read(sq_file *file, void *buffer, int size, sq_int64 offset) {
   wr_file *f = (wr_file *)file;
-  wr_file *main_file = f->main ? f->main : f;
+  wr_file *main_file = f->main != NULL ? f->main : f;
+  if (main_file->lock_dropped) return refuse_exclusive();
   int rc = CALL(file, xRead, buffer, size, offset);
   if (main_file->cookie_bias != 0 && rc == SQ_OK) wr_bias_cookie(main_file, buffer, size);
   return rc;
@@ -56,6 +64,7 @@ static int write_first_page(wr_file *f, const uint8_t *page, int size) {
 static int main_write(sq_file *file, const void *buffer, int size, sq_int64 offset) {
   wr_file *f = (wr_file *)file;
   if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
+  if (f->lock_dropped) return refuse_exclusive();
   if (f->creating && offset == 0 && size >= SMALLEST_PAGE) return write_first_page(f, buffer, size);
   return CALL(file, xWrite, buffer, size, offset);
 }
@@ -83,6 +92,7 @@ static int main_lock(sq_file *file, int level) {
 
 static int main_unlock(sq_file *file, int level) {
   wr_file *f = (wr_file *)file;
+  f->lock_dropped = 0;
   if (f->creating) {
     f->creating = 0;
     wr_end_commit(f);
@@ -94,6 +104,7 @@ static int finish_commit(wr_file *f) {
   if (!f->creating) return wr_await_commit(f);
   /* The commit is final, and the node needs the lock gone to read it. */
   int rc = main_unlock(&f->base, SQ_LOCK_SHARED);
+  f->lock_dropped = 1;
   if (rc != SQ_OK || f->bound.durability != WR_FSYNC) return rc == SQ_OK ? wr_await_commit(f) : rc;
   f->serial = 0;
   return CALL(f, xSync, SQ_SYNC_NORMAL) == SQ_OK ? SQ_OK : SQ_IOERR_FSYNC;
@@ -165,6 +176,8 @@ static int wal_write(sq_file *file, const void *buffer, int size, sq_int64 offse
   wr_file *f = ((wr_file *)file)->main;
   const uint8_t *bytes = buffer;
   if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
+  if (f->lock_dropped) return refuse_exclusive();
+  if (((wr_file *)file)->is_journal) return CALL(file, xWrite, buffer, size, offset);
   if (offset == 0 && size == WAL_HEADER_BYTES) {
     wr_note_wal_header(f, bytes);
     shrink_wal(file);
@@ -180,7 +193,7 @@ static int wal_write(sq_file *file, const void *buffer, int size, sq_int64 offse
 static int wal_sync(sq_file *file, int flags) {
   wr_file *f = ((wr_file *)file)->main;
   /* With durability=fsync a commit syncs later, outside the lock and with others. */
-  if (f->committing && f->bound.durability == WR_FSYNC) return SQ_OK;
+  if (f->committing && f->bound.durability == WR_FSYNC && !((wr_file *)file)->is_journal) return SQ_OK;
   return CALL(file, xSync, flags);
 }
 

@@ -67,6 +67,7 @@ void wr_end_commit(wr_file *f) {
     if (f->wrote_cookie) f->cookie_bias = 0;
   }
   f->committing = f->wrote_cookie = 0;
+  f->epoch = 0;
   /* A transaction that changed nothing waits too. It may rest on commits that are
    * not durable yet, as INSERT OR IGNORE does. */
   f->serial = WR_LOAD(board->commits);

@@ -72,6 +72,8 @@ typedef struct wr_file {
   int reading, writing, checkpointing;
   int has_written, was_held;
   int creating;   /* in the first transaction of an empty file */
+  int lock_dropped; /* by the shim at the end of that, and not yet by SQLite */
+  int is_journal;
   int committing; /* past the second gate */
   uint64_t epoch; /* under which the write lock was taken, or 0 */
   uint64_t serial, serial_rewinds; /* of the commit that has yet to wait */

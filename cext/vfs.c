@@ -60,7 +60,7 @@ int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *ou
   int is_main = (flags & SQ_OPEN_MAIN_DB) && name != NULL;
   if (wr_forked) return open_in_child(vfs, name, file, flags, out_flags, is_main);
   wr_file *main_file = NULL;
-  if (flags & SQ_OPEN_WAL) {
+  if (flags & (SQ_OPEN_WAL | SQ_OPEN_MAIN_JOURNAL)) {
     main_file = (wr_file *)SQ(database_file_object, sq_file *, const char *)(name);
   }
   if (!is_main && (main_file == NULL || main_file->base.pMethods != &wr_main_methods || !wr_is_user(main_file))) {
@@ -72,6 +72,8 @@ int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *ou
   f->real = (sq_file *)(f + 1);
   f->name = name;
   f->main = main_file;
+  f->is_journal = (flags & SQ_OPEN_MAIN_JOURNAL) != 0;
+  if (main_file != NULL && main_file->lock_dropped) return SQ_CANTOPEN;
   if (is_main && wr_connecting != NULL) {
     f->bound.database = wr_connecting;
     wr_connecting = NULL;

@@ -49,10 +49,26 @@ type Header struct {
 	Serial uint64
 	// WALSalt and WALFrame say where in Origin's WAL the batch was cut.
 	WALSalt, WALFrame uint32
+
+	// Foreign marks a file that Litestream wrote. It has no database checksums and
+	// no epochs, and each of its TXIDs counts as one batch.
+	Foreign bool
 }
 
 // Time is when the batch was cut.
 func (h Header) Time() time.Time { return time.UnixMilli(h.UnixMilli).UTC() }
+
+// After reports whether the batch may hold a commit made after t. Its time is
+// rounded down to the millisecond.
+func (h Header) After(t time.Time) bool { return h.UnixMilli > t.UnixMilli() }
+
+// TXID is the last TXID in the file.
+func (h Header) TXID() uint64 {
+	if h.Foreign {
+		return uint64(h.Last) + 1
+	}
+	return uint64(h.Last.MaxTXID())
+}
 
 // Info is a header with the checksum of the database afterwards.
 type Info struct {
@@ -86,11 +102,21 @@ func (p Position) TXID() uint64 { return uint64(p.Next) * Span }
 
 // Accepts returns ErrChain unless h starts at the position.
 func (p Position) Accepts(h Header) error {
-	if h.First != p.Next || h.Pre != p.Checksum || h.Epoch < p.Epoch || (p.Next > 0 && h.PageSize != p.PageSize) {
+	if h.Foreign || h.First != p.Next || h.Pre != p.Checksum || h.Epoch < p.Epoch || (p.Next > 0 && h.PageSize != p.PageSize) {
 		return fmt.Errorf("%w: batch %d of epoch %d expects checksum %s, but the database is before batch %d, in epoch %d, at %s",
 			ErrChain, h.First, h.Epoch, h.Pre, p.Next, p.Epoch, p.Checksum)
 	}
 	return nil
+}
+
+// Joins is Accepts for a restore, where a merged file may also begin before the
+// position. Only the checksum afterwards can then prove the link.
+func (p Position) Joins(h Header) error {
+	overlaps := h.First <= p.Next && p.Next <= h.Last && (p.Next == 0 || h.PageSize == p.PageSize)
+	if overlaps && h.Foreign == (p.Checksum == 0) && (h.Foreign || h.First < p.Next) {
+		return nil
+	}
+	return p.Accepts(h)
 }
 
 const (
@@ -114,8 +140,12 @@ func fromLTX(h ltx.Header) (Header, error) {
 	if err := h.Validate(); err != nil {
 		return Header{}, fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
+	if h.NoChecksum() && h.Commit > 0 {
+		return Header{First: Number(h.MinTXID - 1), Last: Number(h.MaxTXID - 1), PageSize: h.PageSize, PageCount: h.Commit,
+			UnixMilli: h.Timestamp, Foreign: true}, nil
+	}
 	first, last, ok := Range(h.MinTXID, h.MaxTXID)
-	if !ok || h.NoChecksum() || h.Commit == 0 || h.WALOffset < walHeaderBytes || uint64(h.WALSalt2) > h.NodeID {
+	if !ok || h.Commit == 0 || h.WALOffset < walHeaderBytes || uint64(h.WALSalt2) > h.NodeID {
 		return Header{}, fmt.Errorf("%w: its header is not one that walrust writes", ErrDamaged)
 	}
 	return Header{

@@ -125,8 +125,8 @@ func TestSumsFollowTheLibraryThroughGrowthAndShrinking(t *testing.T) {
 		if err := change.Verify(Info{Post: want}); err != nil {
 			t.Fatal(err)
 		}
-		if change.Commit(); sums.Checksum() != want {
-			t.Fatalf("got %s, want %s", sums.Checksum(), want)
+		if change.Commit(); sums.Total().CRC != want {
+			t.Fatalf("got %s, want %s", sums.Total().CRC, want)
 		}
 	}
 }

@@ -48,6 +48,8 @@ type Reader struct {
 	source *recordingReader
 	buf    *bufio.Reader
 	dec    *ltx.Decoder
+	page   []byte
+	pgno   uint32
 }
 
 // NewReader reads the header of a batch.
@@ -67,32 +69,44 @@ func NewReader(r io.Reader) (*Reader, error) {
 // Pages hands each page to visit, in ascending order. The pages are not proven
 // sound until Pages returns nil.
 func (b *Reader) Pages(visit PageFunc) (Info, error) {
-	page := make([]byte, b.PageSize)
-	var previous uint32
 	for {
-		if err := b.checkNextSize(); err != nil {
-			return Info{}, b.blame(err)
+		pgno, page, err := b.Next()
+		if err == nil && pgno == 0 {
+			return b.Info(), nil
+		} else if err == nil {
+			err = visit(pgno, page)
 		}
-		var header ltx.PageHeader
-		err := b.dec.DecodePage(&header, page)
-		if errors.Is(err, io.EOF) {
-			break
-		} else if err != nil {
-			return Info{}, b.blame(err)
-		}
-		if header.Pgno <= previous || header.Pgno > b.PageCount || header.Pgno == ltx.LockPgno(b.PageSize) {
-			return Info{}, b.blame(fmt.Errorf("page %d is out of place", header.Pgno))
-		}
-		previous = header.Pgno
-		if err := visit(header.Pgno, page); err != nil {
+		if err != nil {
 			return Info{}, err
 		}
 	}
-	if err := b.dec.Close(); err != nil {
-		return Info{}, b.blame(err)
-	}
-	return Info{Header: b.Header, Post: b.dec.Trailer().PostApplyChecksum}, nil
 }
+
+// Next returns the next page, valid until the next call. At the end it checks the
+// whole file, and returns page number 0.
+func (b *Reader) Next() (pgno uint32, page []byte, err error) {
+	if b.page == nil {
+		b.page = make([]byte, b.PageSize)
+	}
+	var header ltx.PageHeader
+	if err = b.checkNextSize(); err == nil {
+		err = b.dec.DecodePage(&header, b.page)
+	}
+	switch {
+	case errors.Is(err, io.EOF):
+		header.Pgno, err = 0, b.dec.Close()
+	case err == nil && (header.Pgno <= b.pgno || header.Pgno > b.PageCount || header.Pgno == ltx.LockPgno(b.PageSize)):
+		err = fmt.Errorf("page %d is out of place", header.Pgno)
+	}
+	if err != nil {
+		return 0, nil, b.blame(err)
+	}
+	b.pgno = header.Pgno
+	return b.pgno, b.page, nil
+}
+
+// Info describes a file that has been read to its end.
+func (b *Reader) Info() Info { return Info{Header: b.Header, Post: b.dec.Trailer().PostApplyChecksum} }
 
 // checkNextSize refuses a page that lies about its compressed size, which the
 // decoder would allocate unchecked.
@@ -105,6 +119,9 @@ func (b *Reader) checkNextSize() error {
 		return nil
 	}
 	flags, size := binary.BigEndian.Uint16(next[4:]), binary.BigEndian.Uint32(next[ltx.PageHeaderSize:])
+	if b.Foreign && flags == 0 {
+		return nil // an LZ4 frame, as early Litestream 0.5 wrote
+	}
 	if flags != ltx.PageHeaderFlagSize || size > 2*b.PageSize {
 		return fmt.Errorf("a page has flags %#x and claims %d bytes", flags, size)
 	}

@@ -5,55 +5,80 @@ import (
 	"fmt"
 	"hash/crc64"
 
+	"github.com/cespare/xxhash/v2"
 	"github.com/superfly/ltx"
 )
 
 var crcTable = crc64.MakeTable(crc64.ISO)
 
-// PageSum is LTX's checksum of one page. It is never 0.
-func PageSum(pgno uint32, page []byte) ltx.Checksum {
-	var number [4]byte
-	binary.BigEndian.PutUint32(number[:], pgno)
-	return ltx.ChecksumFlag | ltx.Checksum(crc64.Update(crc64.Update(0, crcTable, number[:]), crcTable, page))
+// Sum describes the content of one page, or of a whole database.
+//
+// LTX's checksum must never decide whether two things are equal. Its polynomial
+// is so sparse that a change of three bytes can collide, and it is linear, so the
+// same change to two pages cancels in the database's checksum. Hash decides that.
+type Sum struct {
+	CRC  ltx.Checksum
+	Hash uint64
 }
 
-// Sums holds a checksum for each page of a database, so that a batch costs its
-// own size and not the database's. The lock page's entry stays 0.
+// PageSum sums one page. The result is never the zero Sum.
+func PageSum(pgno uint32, page []byte) Sum {
+	var number [4]byte
+	binary.BigEndian.PutUint32(number[:], pgno)
+	var hash xxhash.Digest
+	hash.ResetWithSeed(uint64(pgno))
+	_, _ = hash.Write(page) // never fails
+	return Sum{ltx.ChecksumFlag | ltx.Checksum(crc64.Update(crc64.Update(0, crcTable, number[:]), crcTable, page)), hash.Sum64()}
+}
+
+// Swap returns a database's total after one page has gone from old to next.
+func (s Sum) Swap(old, next Sum) Sum {
+	return Sum{ltx.ChecksumFlag | (s.CRC ^ old.CRC ^ next.CRC), s.Hash - old.Hash + next.Hash}
+}
+
+// chunkPages lets Sums grow without copying.
+const chunkPages = 512
+
+// Sums holds a Sum for each page of a database, so that a batch costs its own
+// size and not the database's. The lock page's entry stays zero.
 type Sums struct {
-	pages []ltx.Checksum
-	xor   ltx.Checksum
+	chunks    []*[chunkPages]Sum
+	pageCount uint32
+	total     Sum
 }
 
 // PageCount is the size of the database.
-func (s *Sums) PageCount() uint32 { return uint32(len(s.pages)) }
+func (s *Sums) PageCount() uint32 { return s.pageCount }
 
-// Checksum is LTX's checksum of the whole database.
-func (s *Sums) Checksum() ltx.Checksum { return ltx.ChecksumFlag | s.xor }
+// Total sums the whole database.
+func (s *Sums) Total() Sum { return s.total.Swap(Sum{}, Sum{}) }
 
-// Get returns a page's checksum, or 0 past the end.
-func (s *Sums) Get(pgno uint32) ltx.Checksum {
-	if pgno > s.PageCount() {
-		return 0
+// Get returns a page's sum, or zero past the end.
+func (s *Sums) Get(pgno uint32) Sum {
+	if pgno > s.pageCount {
+		return Sum{}
 	}
-	return s.pages[pgno-1]
+	return s.chunks[(pgno-1)/chunkPages][(pgno-1)%chunkPages]
 }
 
-// Set records a page's checksum, growing the database to hold it.
-func (s *Sums) Set(pgno uint32, sum ltx.Checksum) {
-	if pgno > s.PageCount() {
+// Set records a page's sum, growing the database to hold it.
+func (s *Sums) Set(pgno uint32, sum Sum) {
+	if pgno > s.pageCount {
 		s.Resize(pgno)
 	}
-	s.xor ^= s.pages[pgno-1] ^ sum
-	s.pages[pgno-1] = sum
+	entry := &s.chunks[(pgno-1)/chunkPages][(pgno-1)%chunkPages]
+	s.total, *entry = s.total.Swap(*entry, sum), sum
 }
 
 // Resize sets the size of the database.
 func (s *Sums) Resize(pageCount uint32) {
-	for s.PageCount() > pageCount {
-		s.Set(s.PageCount(), 0)
-		s.pages = s.pages[:len(s.pages)-1]
+	for ; s.pageCount > pageCount; s.pageCount-- {
+		s.Set(s.pageCount, Sum{})
 	}
-	s.pages = append(s.pages, make([]ltx.Checksum, pageCount-s.PageCount())...)
+	for uint64(len(s.chunks))*chunkPages < uint64(pageCount) {
+		s.chunks = append(s.chunks, new([chunkPages]Sum))
+	}
+	s.pageCount = pageCount
 }
 
 // Change collects the effect of one batch on Sums, which stay as they are
@@ -61,17 +86,17 @@ func (s *Sums) Resize(pageCount uint32) {
 type Change struct {
 	sums      *Sums
 	pageCount uint32
-	xor       ltx.Checksum
+	total     Sum
 	pgnos     []uint32
-	values    []ltx.Checksum
+	values    []Sum
 	added     uint32 // pages past the old end
 }
 
 // Begin starts a change that leaves the database with pageCount pages.
 func (s *Sums) Begin(pageCount uint32) *Change {
-	c := &Change{sums: s, pageCount: pageCount, xor: s.xor}
-	for pgno := s.PageCount(); pgno > pageCount; pgno-- {
-		c.xor ^= s.Get(pgno)
+	c := &Change{sums: s, pageCount: pageCount, total: s.Total()}
+	for pgno := s.pageCount; pgno > pageCount; pgno-- {
+		c.total = c.total.Swap(s.Get(pgno), Sum{})
 	}
 	return c
 }
@@ -82,28 +107,36 @@ func (c *Change) Put(pgno uint32, page []byte) bool {
 	if sum == old {
 		return false
 	}
-	if pgno > c.sums.PageCount() {
+	if pgno > c.sums.pageCount {
 		c.added++
 	}
-	c.xor ^= old ^ sum
+	c.total = c.total.Swap(old, sum)
 	c.pgnos, c.values = append(c.pgnos, pgno), append(c.values, sum)
 	return true
 }
 
-// Checksum is the checksum of the database after the change.
-func (c *Change) Checksum() ltx.Checksum { return ltx.ChecksumFlag | c.xor }
+// Checksum is LTX's checksum of the database after the change.
+func (c *Change) Checksum() ltx.Checksum { return c.total.CRC }
+
+// Empty reports whether the database stays as it is.
+func (c *Change) Empty() bool { return len(c.pgnos) == 0 && c.pageCount == c.sums.pageCount }
 
 // Pgnos lists the pages that differ, in the order of Put.
 func (c *Change) Pgnos() []uint32 { return c.pgnos }
 
 // Verify checks that the change gives the database that info describes.
 func (c *Change) Verify(info Info) error {
-	// One page may be absent from the growth: the lock page.
-	if before := c.sums.PageCount(); c.pageCount > before && c.pageCount-before > c.added+1 {
-		return fmt.Errorf("%w: it grows the database to %d pages but does not hold them", ErrDamaged, c.pageCount)
+	return info.Verify(c.Checksum(), c.sums.pageCount+c.added)
+}
+
+// Verify checks that a database with this checksum, of which so many pages have
+// been written, is the one after the batch.
+func (i Info) Verify(checksum ltx.Checksum, written uint32) error {
+	if i.PageCount > written+1 { // the lock page is never written
+		return fmt.Errorf("%w: it grows the database to %d pages but does not hold them", ErrDamaged, i.PageCount)
 	}
-	if c.Checksum() != info.Post {
-		return fmt.Errorf("%w: its pages give checksum %s, not the %s that it records", ErrDamaged, c.Checksum(), info.Post)
+	if checksum != i.Post {
+		return fmt.Errorf("%w: its pages give checksum %s, not the %s that it records", ErrDamaged, checksum, i.Post)
 	}
 	return nil
 }

@@ -19,6 +19,7 @@ import (
 const (
 	stateFile = "state"
 	sumsFile  = "sums"
+	sumBytes  = 16
 )
 
 // savedState links the file to the log.
@@ -27,6 +28,8 @@ type savedState struct {
 	ID              string
 	Shipped, Sealed batch.Position
 	Cursor          wal.Cursor // where the WAL ended at Sealed
+	Sum             batch.Sum  // of the database at Sealed
+	Counter         uint32     // a change counter that the database has reached
 	Commits         uint64     // the board's count at Sealed
 	Doubtful        bool
 	Unconfirmed     bool
@@ -90,19 +93,19 @@ func (c *cache) loadState() (s savedState, ok bool) {
 func (c *cache) loadSums(pageCount uint32) batch.Sums {
 	var sums batch.Sums
 	sums.Resize(pageCount)
-	r := bufio.NewReader(io.NewSectionReader(c.sums, 0, 8*int64(pageCount)))
-	var b [8]byte
+	r := bufio.NewReader(io.NewSectionReader(c.sums, 0, sumBytes*int64(pageCount)))
+	var b [sumBytes]byte
 	for pgno := uint32(1); ; pgno++ {
 		if _, err := io.ReadFull(r, b[:]); err != nil {
 			return sums
 		}
-		sums.Set(pgno, ltx.Checksum(binary.BigEndian.Uint64(b[:])))
+		sums.Set(pgno, batch.Sum{CRC: ltx.Checksum(binary.BigEndian.Uint64(b[:])), Hash: binary.BigEndian.Uint64(b[8:])})
 	}
 }
 
 // save writes the state, and then the checksums of the ascending pgnos.
 func (c *cache) save(s savedState, sums *batch.Sums, pgnos []uint32) {
-	s.Format = formatVersion
+	s.Format, s.Sum = formatVersion, sums.Total()
 	payload, err := json.Marshal(s)
 	if err == nil {
 		_, err = c.state.WriteAt(frame(payload), 0)
@@ -115,7 +118,7 @@ func (c *cache) save(s savedState, sums *batch.Sums, pgnos []uint32) {
 }
 
 // sumsPerWrite is how many neighbouring checksums one write may carry.
-const sumsPerWrite = 2048
+const sumsPerWrite = 1024
 
 func (c *cache) saveSums(sums *batch.Sums, pgnos []uint32) error {
 	if c.stale {
@@ -140,11 +143,12 @@ func (c *cache) saveSums(sums *batch.Sums, pgnos []uint32) error {
 }
 
 func (c *cache) writeSums(sums *batch.Sums, first, last uint32) error {
-	b := make([]byte, 0, 8*(last-first+1))
+	b := make([]byte, 0, sumBytes*(last-first+1))
 	for i := range last - first + 1 {
-		b = binary.BigEndian.AppendUint64(b, uint64(sums.Get(first+i)))
+		sum := sums.Get(first + i)
+		b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, uint64(sum.CRC)), sum.Hash)
 	}
-	_, err := c.sums.WriteAt(b, 8*int64(first-1))
+	_, err := c.sums.WriteAt(b, sumBytes*int64(first-1))
 	return err
 }
 

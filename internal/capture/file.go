@@ -13,8 +13,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/superfly/ltx"
-
 	"github.com/walrust-go/walrust/internal/batch"
 	"github.com/walrust-go/walrust/internal/board"
 	"github.com/walrust-go/walrust/internal/wal"
@@ -99,8 +97,8 @@ type File struct {
 	// found is where the WAL ended at Open, if that may be used as proof that the
 	// file holds everything that its node shipped.
 	found wal.Cursor
-	// scanned is the checksum of a file that is not linked, as of state.Cursor.
-	scanned ltx.Checksum
+	// scanned is the sum of a file that is not linked, as of state.Cursor.
+	scanned batch.Sum
 
 	stuckAt    uint64 // Commits when a commit was last seen in progress
 	stuckSince time.Time
@@ -153,6 +151,10 @@ func (f *File) changed(pgnos []uint32) {
 func (f *File) Bind(id string) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	return f.bind(id)
+}
+
+func (f *File) bind(id string) error {
 	if f.identity.ID == id && f.place != Foreign {
 		return nil
 	}

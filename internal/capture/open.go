@@ -1,6 +1,7 @@
 package capture
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -91,19 +92,20 @@ func (f *File) noteFound() error {
 func (f *File) loadTail() bool {
 	sealed := f.state.Sealed
 	f.sums = f.cache.loadSums(sealed.PageCount)
-	f.cache.stale = f.sums.Checksum() != sealed.Checksum
+	f.cache.stale = f.sums.Total() != f.state.Sum
 	err := f.spool.load(f.state.Shipped, sealed, func(pgno uint32, page []byte) error {
 		if f.cache.stale && pgno <= sealed.PageCount {
 			f.sums.Set(pgno, batch.PageSum(pgno, page))
 		}
 		return nil
 	})
-	return err == nil && (sealed.Next == 0 || f.sums.Checksum() == sealed.Checksum)
+	return err == nil && f.sums.Total() == f.state.Sum
 }
 
 // resume starts counting commits afresh from a file that equals state.Sealed.
 func (f *File) resume(v wal.View) error {
 	f.state.Cursor, f.state.Commits, f.state.Inode = v.Cursor, f.Board.Commits.Load(), stampOf(f.Path).Inode
+	f.state.Counter = changeCounter(v)
 	return os.RemoveAll(f.dir.path(journalFile))
 }
 
@@ -115,7 +117,7 @@ func (f *File) compare(v wal.View, sumsKnown, tampered bool) error {
 	if err != nil {
 		return err
 	}
-	if sumsKnown && actual.Checksum() == f.state.Sealed.Checksum {
+	if sumsKnown && actual.Total() == f.sums.Total() {
 		return f.resume(v)
 	}
 	t := f.followJournal()
@@ -148,7 +150,7 @@ func (f *File) compare(v wal.View, sumsKnown, tampered bool) error {
 			return err
 		}
 		serial += count
-	} else if !f.intact() {
+	} else if changeCounter(v) < f.state.Counter || !f.intact() {
 		f.found = wal.Cursor{}
 		return f.drift()
 	} else {
@@ -168,6 +170,16 @@ func (t *trail) leadsTo(end wal.Cursor) bool {
 	return (end.Salt != 0 && t.reaches(end)) || slices.ContainsFunc(t.salts, func(salt uint64) bool {
 		return end.Passed(wal.Cursor{Salt: salt}.Salt1(), t.frame)
 	})
+}
+
+// changeCounter reads a number that SQLite raises whenever it writes the first
+// page. A backup of the database starts again from 1.
+func changeCounter(v wal.View) uint32 {
+	page := make([]byte, v.PageSize)
+	if v.ReadPage(1, page) != nil {
+		return 0
+	}
+	return binary.BigEndian.Uint32(page[24:])
 }
 
 func (f *File) intact() bool {

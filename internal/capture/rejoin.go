@@ -27,32 +27,57 @@ func (f *File) Checksum() (ltx.Checksum, error) {
 	}
 	if f.place == Linked {
 		err := f.seal()
-		return f.sums.Checksum(), err
+		return f.sums.Total().CRC, err
 	}
 	err := f.db.Read(func(v wal.View) (err error) {
-		if v.Cursor != f.state.Cursor || f.sums.Checksum() != f.scanned {
+		if v.Cursor != f.state.Cursor || f.sums.Total() != f.scanned {
 			f.sums, err = scan(v)
-			f.state.Cursor, f.scanned = v.Cursor, f.sums.Checksum()
+			f.state.Cursor, f.scanned = v.Cursor, f.sums.Total()
 		}
 		if err != nil {
-			f.scanned = 0
+			f.scanned = batch.Sum{}
 		}
 		return err
 	})
-	return f.sums.Checksum(), err
+	return f.sums.Total().CRC, err
 }
 
-// Relink places the file at a position in the log that has its Checksum.
-func (f *File) Relink(at batch.Position) error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.sums.Checksum() != at.Checksum {
-		return ErrUnsealed
+// Relink has replay build a state of the log that has the file's Checksum, which
+// is only a hint. If the two are equal, it places the file there and reports true.
+func (f *File) Relink(id string, replay func(restore.Target) error) (bool, error) {
+	linked := false
+	err := f.withImage(replay, func(image *restore.Image) error {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if f.sums.Total() != image.Sums.Total() {
+			return nil
+		}
+		if err := f.bind(id); err != nil {
+			return err
+		}
+		if linked = true; f.unacknowledged() {
+			f.Board.Rewinds.Add(1)
+		}
+		return f.restart(image.Head.Position(), f.state.Cursor)
+	})
+	return linked, err
+}
+
+func (f *File) withImage(replay func(restore.Target) error, use func(*restore.Image) error) error {
+	temp, err := f.dir.namedTemp()
+	if err != nil {
+		return err
 	}
-	if f.unacknowledged() {
-		f.Board.Rewinds.Add(1)
+	defer os.Remove(temp.Name())
+	defer temp.Close()
+	image := &restore.Image{File: temp}
+	if err := replay(image); err != nil {
+		return err
 	}
-	return f.restart(at, f.state.Cursor)
+	if image.Head.Foreign {
+		return fmt.Errorf("%w: Litestream wrote it", batch.ErrChain)
+	}
+	return use(image)
 }
 
 // unacknowledged reports whether a commit may still be waiting to hear its fate.
@@ -73,6 +98,8 @@ func (f *File) restart(at batch.Position, end wal.Cursor) error {
 func (f *File) Trust() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	report.Errorf("%s was changed without walrust while its node was down, and that change will be shipped. If the file "+
+		"was swapped by mistake, the database as it was is still in the log: walrust restore --txid %d", f.Path, f.state.Shipped.TXID())
 	f.state.Doubtful = false
 	f.changed(nil)
 }
@@ -129,16 +156,10 @@ const (
 // Rebuild has replay build the newest state of the log aside, and then applies
 // the remedy. The file stays readable throughout.
 func (f *File) Rebuild(remedy Remedy, replay func(restore.Target) error) error {
-	temp, err := f.dir.namedTemp()
-	if err != nil {
-		return err
-	}
-	defer os.Remove(temp.Name())
-	defer temp.Close()
-	image := &restore.Image{File: temp}
-	if err := replay(image); err != nil {
-		return err
-	}
+	return f.withImage(replay, func(image *restore.Image) error { return f.mend(remedy, image) })
+}
+
+func (f *File) mend(remedy Remedy, image *restore.Image) error {
 	if remedy == Rebase && f.LineageOf(image.Head) != Ahead {
 		remedy = Rescue
 	}

@@ -100,14 +100,14 @@ func (f *File) cut(v wal.View, candidates *pageSet, serial, commits uint64) erro
 	if err != nil {
 		return err
 	}
-	if entry.info.Post == at.Checksum && commits == f.state.Commits {
+	if change.Empty() && commits == f.state.Commits {
 		_ = os.Remove(f.spool.path(at.Next)) // only the WAL moved
 	} else {
 		change.Commit()
 		f.spool.push(entry)
 		f.state.Sealed = entry.info.Position()
 	}
-	f.state.Cursor, f.state.Commits = v.Cursor, commits
+	f.state.Cursor, f.state.Commits, f.state.Counter = v.Cursor, commits, changeCounter(v)
 	if f.state.Inode == 0 {
 		f.state.Inode = stampOf(f.Path).Inode
 	}

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/superfly/ltx"
+
 	"github.com/walrust-go/walrust/internal/batch"
 	"github.com/walrust-go/walrust/internal/store"
 )
@@ -33,16 +35,25 @@ func (l *Log) Read(ctx context.Context, n batch.Number, use func(io.Reader) erro
 		return err
 	}
 	d := &download{ctx: ctx, log: l, key: key, size: obj.Size, body: obj}
-	defer d.close()
+	defer d.Close()
 	if obj.Size == 0 {
 		return fmt.Errorf("%s: %w", key, ErrExpired)
 	}
 	return named(key, use(d))
 }
 
+// FileError names the file at which a read failed.
+type FileError struct {
+	Key string
+	Err error
+}
+
+func (e *FileError) Error() string { return e.Key + ": " + e.Err.Error() }
+func (e *FileError) Unwrap() error { return e.Err }
+
 func named(key string, err error) error {
 	if err != nil {
-		return fmt.Errorf("%s: %w", key, err)
+		return &FileError{key, err}
 	}
 	return nil
 }
@@ -108,16 +119,41 @@ func (l *Log) Fetch(ctx context.Context, files []File, use func(io.Reader) error
 
 func (l *Log) stream(ctx context.Context, file File, use func(io.Reader) error) error {
 	d := &download{ctx: ctx, log: l, key: file.Key, size: file.Size}
-	defer d.close()
+	defer d.Close()
 	return use(d)
 }
 
-// download reads an object, and resumes where a transfer was cut.
+// Open reads n bytes of a file from offset, and resumes if the transfer is cut.
+func (l *Log) Open(ctx context.Context, file File, offset, n int64) io.ReadCloser {
+	return &download{ctx: ctx, log: l, key: file.Key, offset: offset, size: offset + n, ranged: n < file.Size}
+}
+
+// Bytes returns n bytes of a file from offset.
+func (l *Log) Bytes(ctx context.Context, file File, offset, n int64) ([]byte, error) {
+	r := l.Open(ctx, file, offset, n)
+	defer r.Close()
+	data := make([]byte, n)
+	_, err := io.ReadFull(r, data)
+	return data, named(file.Key, err)
+}
+
+// Header reads the header of a file of any level.
+func (l *Log) Header(ctx context.Context, file File) (batch.Header, error) {
+	head, err := l.Bytes(ctx, file, 0, min(ltx.HeaderSize, file.Size))
+	if err != nil {
+		return batch.Header{}, err
+	}
+	info, err := batch.Peek(head, head)
+	return info.Header, named(file.Key, err)
+}
+
+// download reads an object up to size, and resumes where a transfer was cut.
 type download struct {
 	ctx          context.Context
 	log          *Log
 	key          string
 	size, offset int64
+	ranged       bool
 	body         *store.Object
 }
 
@@ -129,7 +165,7 @@ func (d *download) Read(p []byte) (int, error) {
 		n, err := d.attempt(p)
 		d.offset += int64(n)
 		if err != nil {
-			d.close()
+			d.Close()
 		}
 		switch {
 		case n > 0 || err == nil:
@@ -149,7 +185,7 @@ func (d *download) Read(p []byte) (int, error) {
 func (d *download) attempt(p []byte) (n int, err error) {
 	if d.body == nil {
 		var body *store.Object
-		if d.offset == 0 {
+		if d.offset == 0 && !d.ranged {
 			body, err = d.log.Store.Get(d.ctx, d.key)
 		} else {
 			body, err = d.log.Store.GetRange(d.ctx, d.key, d.offset, d.size-d.offset)
@@ -164,9 +200,10 @@ func (d *download) attempt(p []byte) (n int, err error) {
 	return d.body.Read(p)
 }
 
-func (d *download) close() {
+func (d *download) Close() error {
 	if d.body != nil {
-		_ = d.body.Close()
+		_ = d.body.Close() // what was read has been checked
 		d.body = nil
 	}
+	return nil
 }

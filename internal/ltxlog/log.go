@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"path"
+	"strconv"
 	"time"
 
 	"github.com/superfly/ltx"
@@ -26,6 +27,8 @@ type Log struct {
 	Clock clock.Clock
 	// Parallel is how many downloads run at once. At 0 the log starts no goroutine.
 	Parallel int
+	// Foreign says that Litestream wrote the log, which can then only be read.
+	Foreign bool
 }
 
 // New returns the log of the database called name.
@@ -73,15 +76,51 @@ func (l *Log) Create(ctx context.Context, id string) (string, error) {
 // File is one LTX file in the store.
 type File struct {
 	Key         string
+	Level       int
 	First, Last batch.Number
 	Size        int64 // 0 for the marker of an expired fence
 }
 
 func (l *Log) levelDir(level string) string { return l.Name + "/" + level + "/" }
 
+// FileOf names the file of a level that holds the batches from first to last.
+func (l *Log) FileOf(level int, first, last batch.Number) File {
+	key := l.levelDir(fmt.Sprintf("%04d", level)) + ltx.FormatFilename(first.MinTXID(), last.MaxTXID())
+	return File{Key: key, Level: level, First: first, Last: last}
+}
+
+// TXID is the last TXID of batch n.
+func (l *Log) TXID(n batch.Number) uint64 { return batch.Header{Last: n, Foreign: l.Foreign}.TXID() }
+
+// Find reports whether there is a log to read. It recognizes Litestream's, in a
+// bucket or in a directory, and adjusts l to it.
+func (l *Log) Find(ctx context.Context) (bool, error) {
+	if id, err := l.ID(ctx); id != "" || err != nil {
+		return id != "", err
+	}
+	for _, name := range []string{l.Name, l.Name + "/ltx"} {
+		foreign := Log{Store: l.Store, Name: name, Clock: l.Clock, Parallel: l.Parallel, Foreign: true}
+		files, err := foreign.All(ctx)
+		if err != nil {
+			return false, err
+		}
+		if newest := len(files) - 1; newest >= 0 {
+			// A log of ours that has lost its meta.json is still worth restoring.
+			header, err := foreign.Header(ctx, files[newest])
+			foreign.Foreign = header.Foreign
+			*l = foreign
+			return err == nil, err
+		}
+	}
+	return false, nil
+}
+
 // Key is where batch n goes. It is known before the batch exists.
 func (l *Log) Key(n batch.Number) string {
-	return l.levelDir("0000") + ltx.FormatFilename(n.MinTXID(), n.MaxTXID())
+	if l.Foreign {
+		return l.levelDir("0000") + ltx.FormatFilename(ltx.TXID(n+1), ltx.TXID(n+1))
+	}
+	return l.FileOf(0, n, n).Key
 }
 
 // From lists at most limit batches, starting at n. A limit of 0 means all.
@@ -100,7 +139,11 @@ func (l *Log) All(ctx context.Context) ([]File, error) {
 		return nil, err
 	}
 	var all []File
+	// Lowest first: a file is merged upward before it is deleted, so none is missed.
 	for _, level := range levels {
+		if _, err := strconv.Atoi(level); err != nil {
+			continue
+		}
 		files, err := l.list(ctx, l.levelDir(level), "", 0)
 		if err != nil {
 			return nil, err
@@ -113,6 +156,7 @@ func (l *Log) All(ctx context.Context) ([]File, error) {
 // list skips objects that are not ours, and does not count them toward limit.
 func (l *Log) list(ctx context.Context, dir, after string, limit int) ([]File, error) {
 	var files []File
+	level, _ := strconv.Atoi(path.Base(dir))
 	for {
 		entries, err := l.Store.List(ctx, dir, after, limit)
 		if err != nil {
@@ -120,8 +164,12 @@ func (l *Log) list(ctx context.Context, dir, after string, limit int) ([]File, e
 		}
 		for _, e := range entries {
 			low, high, err := ltx.ParseFilename(path.Base(e.Key))
-			if first, last, ok := batch.Range(low, high); err == nil && ok {
-				files = append(files, File{Key: e.Key, First: first, Last: last, Size: e.Size})
+			first, last, ok := batch.Range(low, high)
+			if l.Foreign {
+				first, last, ok = batch.Number(low-1), batch.Number(high-1), 0 < low && low <= high
+			}
+			if err == nil && ok {
+				files = append(files, File{Key: e.Key, Level: level, First: first, Last: last, Size: e.Size})
 			}
 			after = e.Key
 		}

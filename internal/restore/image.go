@@ -1,6 +1,7 @@
 package restore
 
 import (
+	"fmt"
 	"io"
 	"os"
 
@@ -35,12 +36,17 @@ func (m *Image) Apply(r io.Reader) error {
 	if err != nil {
 		return err
 	}
-	if err := m.position.Accepts(file.Header); err != nil {
+	if err := m.position.Joins(file.Header); err != nil {
 		return err
 	}
-	change := m.Sums.Begin(file.PageCount)
+	m.Sums.Resize(min(m.Sums.PageCount(), file.PageCount))
 	info, err := file.Pages(func(pgno uint32, page []byte) error {
-		change.Put(pgno, page)
+		if !file.Foreign {
+			if pgno > m.Sums.PageCount()+2 { // one page may be the lock page
+				return fmt.Errorf("%w: it skips the pages before %d", batch.ErrDamaged, pgno)
+			}
+			m.Sums.Set(pgno, batch.PageSum(pgno, page))
+		}
 		offset := int64(pgno-1) * int64(len(page))
 		if offset != m.runOffset+int64(len(m.run)) || len(m.run) >= writeBytes {
 			if err := m.flush(); err != nil {
@@ -51,8 +57,10 @@ func (m *Image) Apply(r io.Reader) error {
 		m.run = append(m.run, page...)
 		return nil
 	})
-	if err == nil {
-		err = change.Verify(info)
+	if err == nil && !file.Foreign {
+		if err = info.Verify(m.Sums.Total().CRC, m.Sums.PageCount()); err == nil {
+			m.Sums.Resize(info.PageCount)
+		}
 	}
 	if err == nil {
 		err = m.flush()
@@ -60,7 +68,6 @@ func (m *Image) Apply(r io.Reader) error {
 	if err != nil {
 		return err
 	}
-	change.Commit()
 	resized := info.PageCount != m.position.PageCount
 	m.Head, m.position = info, info.Position()
 	if !resized {

@@ -4,19 +4,11 @@ package restore
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 
 	"github.com/walrust-go/walrust/internal/batch"
 	"github.com/walrust-go/walrust/internal/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
-)
-
-var (
-	// ErrEmpty says that the log holds no batch.
-	ErrEmpty = errors.New("the log is empty")
-	// ErrHole says that no chain of files reaches the newest batch.
-	ErrHole = errors.New("the log has a hole")
 )
 
 // Target is a database being built from a chain of files.
@@ -30,31 +22,44 @@ type Target interface {
 // Progress is told how many of the chain's bytes have been read.
 type Progress func(done, total int64)
 
-// replayTries bounds how often a replay plans again after a file has gone or
-// has arrived damaged.
-const replayTries = 3
+// replayTries bounds how often a replay plans again after a file has gone or has
+// arrived damaged.
+const replayTries = 8
 
 // Replay builds the newest state of the log in target. progress may be nil.
 func Replay(ctx context.Context, log *ltxlog.Log, target Target, progress Progress) error {
+	return ReplayTo(ctx, log, Goal{}, target, progress)
+}
+
+// ReplayTo builds the state that Plan picks. A file that fails twice is left out,
+// if other files can take its place.
+func ReplayTo(ctx context.Context, log *ltxlog.Log, goal Goal, target Target, progress Progress) error {
+	suspect, avoid := map[string]bool{}, map[string]bool{}
+	var cause error // the damage that led to avoiding a file
 	for try := 1; ; try++ {
-		err := replayOnce(ctx, log, target, progress)
-		again := errors.Is(err, batch.ErrDamaged) || errors.Is(err, batch.ErrChain) || errors.Is(err, ErrHole) ||
-			errors.Is(err, store.ErrNotFound) || errors.Is(err, ltxlog.ErrExpired)
-		if !again || try == replayTries {
+		chain, err := Plan(ctx, log, goal, avoid)
+		if err != nil && cause != nil {
+			return cause
+		} else if err == nil {
+			err = apply(ctx, log, chain, target, progress)
+		}
+		var file *ltxlog.FileError
+		switch {
+		case try == replayTries:
+			return err
+		case (errors.Is(err, batch.ErrDamaged) || errors.Is(err, batch.ErrChain)) && errors.As(err, &file):
+			if suspect[file.Key] {
+				avoid[file.Key], cause = true, err
+			}
+			suspect[file.Key] = true
+		case errors.Is(err, ErrHole) && try < 3: // the levels are not listed at one instant
+		case !errors.Is(err, store.ErrNotFound) && !errors.Is(err, ltxlog.ErrExpired):
 			return err
 		}
 	}
 }
 
-func replayOnce(ctx context.Context, log *ltxlog.Log, target Target, progress Progress) error {
-	files, err := log.All(ctx)
-	if err != nil {
-		return err
-	}
-	chain, err := plan(log, files)
-	if err != nil {
-		return err
-	}
+func apply(ctx context.Context, log *ltxlog.Log, chain []ltxlog.File, target Target, progress Progress) error {
 	if err := target.Reset(); err != nil {
 		return err
 	}
@@ -69,32 +74,6 @@ func replayOnce(ctx context.Context, log *ltxlog.Log, target Target, progress Pr
 		counter.r = r
 		return target.Apply(counter)
 	})
-}
-
-// plan picks the files that reach the newest batch, taking the longest at each
-// step. It never stops short of the newest.
-func plan(log *ltxlog.Log, files []ltxlog.File) ([]ltxlog.File, error) {
-	if len(files) == 0 {
-		return nil, ErrEmpty
-	}
-	longest := map[batch.Number]ltxlog.File{}
-	var newest batch.Number
-	for _, file := range files {
-		newest = max(newest, file.Last)
-		if best, ok := longest[file.First]; file.Size > 0 && (!ok || file.Last > best.Last) {
-			longest[file.First] = file
-		}
-	}
-	var chain []ltxlog.File
-	for next := batch.Number(0); next <= newest; {
-		file, ok := longest[next]
-		if !ok {
-			return nil, fmt.Errorf("%w: %s is missing or empty, and no other file covers it; "+
-				"put it back from the bucket's versions or a backup", ErrHole, log.Key(next))
-		}
-		chain, next = append(chain, file), file.Last+1
-	}
-	return chain, nil
 }
 
 type countingReader struct {

@@ -66,14 +66,16 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 	}
 	s := r.File.State()
 	match, found, err := r.search(ctx, files, sum, s)
+	if found {
+		found, err = r.File.Relink(r.logID, func(target restore.Target) error {
+			return restore.ReplayTo(ctx, r.Log, restore.Goal{TXID: match.TXID()}, target, nil)
+		})
+	}
 	switch {
-	case err != nil:
+	case err != nil && !errors.Is(err, restore.ErrTooEarly):
 		return 0, false, err
 	case found:
-		if err := r.File.Bind(r.logID); err != nil {
-			return 0, false, err
-		}
-		return 0, true, r.File.Relink(match)
+		return 0, true, nil
 	case s.Doubtful && s.Mine:
 		r.File.Trust()
 		return 0, true, nil

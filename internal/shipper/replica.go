@@ -34,7 +34,7 @@ type File interface {
 	Apply(io.Reader) error
 
 	Checksum() (ltx.Checksum, error)
-	Relink(batch.Position) error
+	Relink(id string, replay func(restore.Target) error) (bool, error)
 	Trust()
 	Adopt() error
 	LineageOf(head batch.Info) capture.Lineage

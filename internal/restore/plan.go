@@ -1,0 +1,143 @@
+package restore
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/walrust-go/walrust/internal/batch"
+	"github.com/walrust-go/walrust/internal/ltxlog"
+)
+
+var (
+	// ErrEmpty says that the log holds no batch.
+	ErrEmpty = errors.New("the log is empty")
+	// ErrHole says that no chain of files reaches a point that the log should hold.
+	ErrHole = errors.New("the log has a hole")
+	// ErrTooEarly says that the goal lies before every point that the log holds.
+	ErrTooEarly = errors.New("the log does not go back that far")
+)
+
+// Goal is the latest state that a restore may reach. The zero value is the newest.
+type Goal struct {
+	TXID uint64
+	Time time.Time
+}
+
+// Plan returns the files to apply, in order, to come as close to goal as the log
+// allows without passing it. It uses no file whose key is in avoid.
+func Plan(ctx context.Context, log *ltxlog.Log, goal Goal, avoid map[string]bool) ([]ltxlog.File, error) {
+	files, err := log.All(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if len(files) == 0 {
+		return nil, ErrEmpty
+	}
+	usable := slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return f.Size == 0 || avoid[f.Key] })
+	if goal == (Goal{}) {
+		return Chain(log, usable, slices.MaxFunc(files, byLast).Last)
+	}
+
+	all := Points(files)
+	points, err := upTo(ctx, log, all, goal)
+	if err != nil {
+		return nil, err
+	}
+	for _, point := range slices.Backward(points) {
+		chain, err := Chain(log, usable, point.Last)
+		// A point inside a merged range may be on its way out. Any other is owed.
+		merged := slices.ContainsFunc(usable, func(f ltxlog.File) bool { return f.First <= point.Last && point.Last < f.Last })
+		if err == nil || !merged {
+			return chain, err
+		}
+	}
+	return nil, tooEarly(ctx, log, usable)
+}
+
+func byLast(a, b ltxlog.File) int { return cmp.Compare(a.Last, b.Last) }
+
+// Points returns one file for each state that a restore may stop at, oldest first.
+func Points(files []ltxlog.File) []ltxlog.File {
+	points := slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return f.Size == 0 })
+	slices.SortStableFunc(points, byLast)
+	points = slices.CompactFunc(points, func(a, b ltxlog.File) bool { return a.Last == b.Last })
+	if oldest, ok := oldestSnapshot(files); ok {
+		points = slices.DeleteFunc(points, func(f ltxlog.File) bool { return f.Last < oldest.Last })
+	}
+	return points
+}
+
+func oldestSnapshot(files []ltxlog.File) (oldest ltxlog.File, ok bool) {
+	for _, f := range files {
+		if f.First == 0 && f.Size > 0 && (!ok || f.Last < oldest.Last) {
+			oldest, ok = f, true
+		}
+	}
+	return oldest, ok
+}
+
+// upTo cuts points off after goal. The last one left has been read and found early
+// enough, so a clock that once stepped back cannot make a restore too late.
+func upTo(ctx context.Context, log *ltxlog.Log, points []ltxlog.File, goal Goal) ([]ltxlog.File, error) {
+	if goal.TXID != 0 {
+		points = slices.DeleteFunc(slices.Clone(points), func(f ltxlog.File) bool { return log.TXID(f.Last) > goal.TXID })
+	}
+	if goal.Time.IsZero() {
+		return points, nil
+	}
+	low, high := 0, len(points) // points[:low] are early enough, and points[high:] are not
+	for low < high {
+		middle := (low + high) / 2
+		header, err := log.Header(ctx, points[middle])
+		switch {
+		case errors.Is(err, batch.ErrDamaged):
+			points, high = slices.Delete(slices.Clone(points), middle, middle+1), high-1
+		case err != nil:
+			return nil, err
+		case header.After(goal.Time):
+			high = middle
+		default:
+			low = middle + 1
+		}
+	}
+	return points[:low], nil
+}
+
+func tooEarly(ctx context.Context, log *ltxlog.Log, files []ltxlog.File) error {
+	oldest, ok := oldestSnapshot(files)
+	if !ok {
+		return fmt.Errorf("%w: it has no whole snapshot", ErrHole)
+	}
+	header, err := log.Header(ctx, oldest)
+	if err != nil {
+		return err
+	}
+	return fmt.Errorf("%w: its earliest point is TXID %d, at %s", ErrTooEarly, log.TXID(oldest.Last),
+		header.Time().Format(time.RFC3339Nano))
+}
+
+// Chain returns the fewest files that build the state after batch end. A file may
+// begin inside the one before it, since it holds the last version of each page.
+func Chain(log *ltxlog.Log, files []ltxlog.File, end batch.Number) ([]ltxlog.File, error) {
+	files = slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return f.Size == 0 || f.Last > end })
+	slices.SortStableFunc(files, func(a, b ltxlog.File) int { return cmp.Compare(a.First, b.First) })
+	var chain []ltxlog.File
+	for next := batch.Number(0); next <= end; {
+		var best *ltxlog.File
+		for ; len(files) > 0 && files[0].First <= next; files = files[1:] {
+			if files[0].Last >= next && (best == nil || files[0].Last > best.Last) {
+				best = &files[0]
+			}
+		}
+		if best == nil {
+			return nil, fmt.Errorf("%w: %s is missing or empty, and no other file covers it; "+
+				"put it back from the bucket's versions, or restore to an earlier point", ErrHole, log.Key(next))
+		}
+		chain, next = append(chain, *best), best.Last+1
+	}
+	return chain, nil
+}
