@@ -19,6 +19,7 @@ import (
 	"runtime/cgo"
 	"unsafe"
 
+	"github.com/walrust-go/walrust/internal/board"
 	"github.com/walrust-go/walrust/internal/capture"
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/node"
@@ -121,10 +122,11 @@ func walrustAwaitRead(handle C.uintptr_t) C.int {
 }
 
 //export walrustPragma
-func walrustPragma(handle C.uintptr_t, name, argument *C.char, inWAL C.int, result **C.char) C.int {
+func walrustPragma(f *C.wr_file, name, argument *C.char, stale C.int, result **C.char) C.int {
 	var text string
 	err := report.Guard(func() (err error) {
-		text, err = connOf(handle).Pragma(C.GoString(name), C.GoString(argument), inWAL != 0)
+		text, err = connOf(f.bound.handle).Pragma(C.GoString(name), C.GoString(argument), node.Circumstances{
+			InWAL: f.index != nil, Stale: stale != 0, Serial: uint64(f.last_commit), Rewinds: uint64(f.last_commit_rewinds)})
 		return err
 	})
 	code := C.int(C.SQ_ERROR)
@@ -146,11 +148,16 @@ func walrustPragma(handle C.uintptr_t, name, argument *C.char, inWAL C.int, resu
 }
 
 //export walrustRestarted
-func walrustRestarted(name *C.char, file *C.sq_file, oldSalt C.uint64_t, oldFrames C.uint32_t, newSalt, commits C.uint64_t) {
-	// A failure costs the next seal a scan, and nothing else.
+func walrustRestarted(f *C.wr_file, oldSalt C.uint64_t, oldFrames C.uint32_t, newSalt C.uint64_t) {
+	// A failure costs a scan, or a rescue after a power cut, and loses nothing.
 	guard(C.SQ_ERROR, func() error {
+		path, shared := C.GoString(f.name), (*board.Database)(unsafe.Pointer(f.bound.database.board))
 		old := wal.Cursor{Salt: uint64(oldSalt), Frame: uint32(oldFrames)}
-		return capture.Restarted(C.GoString(name), handle{file}, old, uint64(newSalt), uint64(commits))
+		err := capture.Restarted(path, handle{f.real}, old, uint64(newSalt), shared.Commits.Load())
+		if f.checkpointing != 0 || old.Frame == 0 { // the salt will not lead back from here
+			err = errors.Join(err, capture.RaiseFloor(path, shared))
+		}
+		return err
 	})
 }
 

@@ -116,7 +116,8 @@ static int pragma(wr_file *f, char **arguments) {
     return SQ_NOTFOUND;
   }
   if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
-  return walrustPragma(f->bound.handle, arguments[1], arguments[2], f->index != NULL, &arguments[0]);
+  int stale = f->bound.durable_reads && f->reading && f->read_epoch != WR_LOAD(f->bound.database->board->gate);
+  return walrustPragma(f, arguments[1], arguments[2], stale, &arguments[0]);
 }
 
 static int file_control(sq_file *file, int operation, void *argument) {

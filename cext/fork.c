@@ -3,6 +3,7 @@
  * copy forwards to it from then on. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
+#include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -39,6 +40,39 @@ void wr_leave_sqlite(void) {
   if (!wr_forked) pthread_rwlock_unlock(&in_sqlite);
 }
 
+/* A bit for each descriptor that a child must close, because it carries a lock. */
+enum { MOST_DESCRIPTORS = 1 << 20 };
+static uint64_t unshared[MOST_DESCRIPTORS / 64];
+
+/* wr_open_unshared returns such a descriptor, or a negated errno. */
+int wr_open_unshared(const char *path) {
+  wr_enter_sqlite();
+  int fd = open(path, O_RDWR | O_CLOEXEC);
+  if (fd < 0) {
+    fd = -errno;
+  } else if (fd >= MOST_DESCRIPTORS) {
+    close(fd);
+    fd = -EMFILE;
+  } else {
+    __atomic_or_fetch(&unshared[fd / 64], 1ULL << fd % 64, __ATOMIC_SEQ_CST);
+  }
+  wr_leave_sqlite();
+  return fd;
+}
+
+void wr_close_unshared(int fd) {
+  wr_enter_sqlite();
+  __atomic_and_fetch(&unshared[fd / 64], ~(1ULL << fd % 64), __ATOMIC_SEQ_CST);
+  close(fd);
+  wr_leave_sqlite();
+}
+
+static void close_unshared(void) {
+  for (int word = 0; word < MOST_DESCRIPTORS / 64; word++) {
+    for (; unshared[word] != 0; unshared[word] &= unshared[word] - 1) close(word * 64 + __builtin_ctzll(unshared[word]));
+  }
+}
+
 static void before_fork(void) {
   struct timespec until;
   clock_gettime(CLOCK_REALTIME, &until);
@@ -55,6 +89,7 @@ static void in_child(void) {
   forked_midway |= !fork_is_quiet;
   loading = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
   wr_release_sigterm();
+  close_unshared();
 }
 
 void wr_watch_forks(void) { pthread_atfork(before_fork, in_parent, in_child); }

@@ -61,7 +61,8 @@ int wr_begin_commit(wr_file *f) {
 void wr_end_commit(wr_file *f) {
   wr_board *board = f->bound.database->board;
   if (f->committing) {
-    __atomic_add_fetch(&board->commits, 1, __ATOMIC_SEQ_CST);
+    f->last_commit = __atomic_add_fetch(&board->commits, 1, __ATOMIC_SEQ_CST);
+    f->last_commit_rewinds = WR_LOAD(board->rewinds);
     WR_STORE(board->committing, 0);
     f->has_written = 1;
     if (f->wrote_cookie) f->cookie_bias = 0;
@@ -106,6 +107,7 @@ int wr_begin_read(wr_file *f) {
     int rc = walrustAwaitRead(f->bound.handle);
     if (rc != SQ_OK) return rc;
   }
+  if (f->bound.durable_reads) f->read_epoch = held_epoch(d);
   uint64_t rewinds = WR_LOAD(d->board->rewinds);
   if (rewinds != f->rewinds) {
     f->rewinds = rewinds;

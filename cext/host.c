@@ -36,6 +36,8 @@ static int open_private(wr_database *d) {
       d->path, &d->private_db, SQ_OPEN_READWRITE | SQ_OPEN_CREATE | SQ_OPEN_FULLMUTEX | SQ_OPEN_PRIVATECACHE, "walrust");
   wr_connecting = NULL;
   if (rc != SQ_OK) return rc;
+  /* An idle database should cost little memory, and this connection does little. */
+  SQ(db_config, int, sq_connection *, int, ...)(d->private_db, SQ_DBCONFIG_LOOKASIDE, NULL, 0, 0);
   d->private_file = calloc(1, (size_t)wr_default_vfs->szOsFile);
   if (d->private_file == NULL) return SQ_NOMEM;
   const char *name = SQ(db_filename, const char *, sq_connection *, const char *)(d->private_db, "main");
@@ -101,6 +103,7 @@ int wr_private_query(wr_database *d, const char *sql, char *text, int size) {
   int rc = SQ(exec, int, sq_connection *, const char *, int (*)(void *, int, char **, char **), void *, char **)(
       d->private_db, sql, keep_row, &row, NULL);
   if (rc != SQ_OK) snprintf(text, (size_t)size, "%s", SQ(errmsg, const char *, sq_connection *)(d->private_db));
+  SQ(db_release_memory, int, sq_connection *)(d->private_db);
   wr_leave_sqlite();
   return rc;
 }

@@ -8,8 +8,10 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"syscall"
 	"unsafe"
 
+	"github.com/walrust-go/walrust/internal/board"
 	"github.com/walrust-go/walrust/internal/node"
 	"github.com/walrust-go/walrust/internal/report"
 )
@@ -30,7 +32,18 @@ func joinProcess() {
 		return
 	}
 	joined = true
-	report.SetSink(func(message string) { withCString(message, func(s *C.char) { C.wr_log(s) }) })
+	report.SetSink(logInPieces)
+	board.LockFiles.Open = func(path string) (fd int, err error) {
+		withCString(path, func(s *C.char) { fd = int(C.wr_open_unshared(s)) })
+		if fd < 0 {
+			return 0, syscall.Errno(-fd)
+		}
+		return fd, nil
+	}
+	board.LockFiles.Close = func(fd int) error {
+		C.wr_close_unshared(C.int(fd))
+		return nil
+	}
 	if C.wr_sigterm_is_free() == 0 {
 		return
 	}
@@ -47,6 +60,24 @@ func joinProcess() {
 			C.wr_die_by_sigterm()
 		}
 	}()
+}
+
+// logBytes is what fits in the buffer of sqlite3_log.
+const logBytes = 200
+
+// logInPieces breaks a message between words, so that its end, which names the
+// way out, is not cut off.
+func logInPieces(message string) {
+	for message != "" {
+		n := len(message)
+		if n > logBytes {
+			if n = strings.LastIndexByte(message[:logBytes], ' ') + 1; n == 0 {
+				n = logBytes
+			}
+		}
+		withCString(message[:n], func(s *C.char) { C.wr_log(s) })
+		message = message[n:]
+	}
 }
 
 func isOurs(variable string) bool {

@@ -78,6 +78,9 @@ typedef struct wr_file {
   uint64_t epoch; /* under which the write lock was taken, or 0 */
   uint64_t serial, serial_rewinds; /* of the commit that has yet to wait */
 
+  uint64_t last_commit, last_commit_rewinds;
+  uint64_t read_epoch; /* held when the snapshot was taken, with durable_reads */
+
   int restart_guarded; /* holds the checkpoint lock on behalf of a WAL restart */
   uint64_t old_salt;
   uint32_t old_frames;
@@ -143,6 +146,8 @@ void wr_watch_forks(void);
 void wr_keep_library(const wr_library *inherited);
 void wr_enter_sqlite(void);
 void wr_leave_sqlite(void);
+int wr_open_unshared(const char *path);
+void wr_close_unshared(int fd);
 const wr_copy *wr_successor(void);
 const wr_copy *wr_loaded_successor(void);
 void wr_report_in_child(const char *subject, const char *problem);

@@ -44,6 +44,7 @@ enum {
   SQ_FCNTL_COMMIT_PHASETWO = 22,
   SQ_FCNTL_PDB = 30,
 
+  SQ_DBCONFIG_LOOKASIDE = 1001,
   SQ_UTF8 = 1,
   SQ_DIRECTONLY = 0x80000
 };
@@ -63,8 +64,10 @@ enum {
   SQ_API_vfs_find = 141,
   SQ_API_vfs_register = 142,
   SQ_API_xthreadsafe = 144,
+  SQ_API_db_config = 163,
   SQ_API_log = 167,
   SQ_API_db_filename = 180,
+  SQ_API_db_release_memory = 182,
   SQ_API_auto_extension = 192,
   SQ_API_uri_key = 245,
   SQ_API_database_file_object = 251

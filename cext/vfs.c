@@ -1,4 +1,5 @@
 /* The "walrust" VFS: registration, and opening files over the default VFS. */
+#include <errno.h>
 #include <string.h>
 #include <strings.h>
 
@@ -81,6 +82,7 @@ int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *ou
     f->undecided = 1;
   } else if (is_main) {
     int rc = bind_file(f);
+    errno = 0; /* drivers would add a stale one to their message */
     if (rc != SQ_OK) return rc;
   }
 

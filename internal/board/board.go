@@ -9,7 +9,6 @@ package board
 import (
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -35,11 +34,13 @@ type Lease struct {
 	Election BellWord // rung for the process that runs the lease
 	Work     BellWord // rung for the processes that run the databases
 	Progress BellWord // rung by both
-	Note     Note
+	Note     Note[[8 << 10]byte]
 
 	// Batches by group of databases: as this node counts them while it leads, and
 	// as the lease last told. A Heard of 0 is no information.
 	Shipped, Heard [Groups]atomic.Uint64
+	Used           [Groups]atomic.Bool // groups in which a process has opened a database
+	UsedCount      atomic.Int64
 	News           atomic.Bool // Shipped should reach the lease before the next renewal
 }
 
@@ -62,12 +63,16 @@ type Database struct {
 
 	Warm atomic.Bool // the file has been checked since the board was cleared
 
-	Wanted atomic.Uint64 // how many of Commits somebody is waiting to see in the log
-	Waits  atomic.Uint64 // commits that have waited for the log
-	Hurry  atomic.Bool   // poll now
-	Sync   Request
-	Owner  Note // which node the file belongs to
-	Note   Note
+	Wanted    atomic.Uint64 // how many of Commits somebody is waiting to see in the log
+	Waits     atomic.Uint64 // commits that have waited for the log
+	Hurry     atomic.Bool   // poll now
+	Parked    atomic.Bool   // the runner has let go of the file, and connections must wait
+	Batches   atomic.Uint64 // how many are sealed, or 0 while the file is not linked
+	Floor     atomic.Uint64 // how many of them are on record as being in the main file
+	Survivors atomic.Uint64 // Durable at the last rewind
+	Sync      Request
+	Owner     Note[[3 << 10]byte] // which node the file belongs to
+	Note      Note[[3 << 10]byte]
 }
 
 // Request asks for a piece of work that serves all who asked before it began.
@@ -98,13 +103,12 @@ const (
 	flagCount
 )
 
-// Board is an open board. A process must open each at most once, because its
-// locks belong to the process.
+// Board is an open board. A process opens each at most once.
 type Board[T any] struct {
 	Shared *T
 
 	memory []byte
-	file   *os.File
+	locks  int // a descriptor that is not mapped, since a mapping would keep its locks
 	mu     sync.Mutex
 	raised [flagCount]int
 }
@@ -120,17 +124,20 @@ func Open[T any](path string) (*Board[T], error) {
 	if err != nil {
 		return nil, err
 	}
-	b := &Board[T]{file: file}
-	if err := b.join(); err != nil {
-		_ = file.Close()
+	defer file.Close()
+	b := &Board[T]{}
+	if b.locks, err = LockFiles.Open(path); err != nil {
 		return nil, fmt.Errorf("open %s: %w", path, err)
+	}
+	if err := b.join(file); err != nil {
+		return nil, errors.Join(fmt.Errorf("open %s: %w", path, err), b.Close())
 	}
 	return b, nil
 }
 
 const joinWait = 5 * time.Second
 
-func (b *Board[T]) join() error {
+func (b *Board[T]) join(file *os.File) error {
 	size := int(unsafe.Sizeof(layout[T]{}))
 	for start := time.Now(); ; time.Sleep(time.Millisecond) {
 		if b.lock(present, unix.F_WRLCK) == nil {
@@ -138,7 +145,7 @@ func (b *Board[T]) join() error {
 			// as a signal in the middle of a commit.
 			fresh := make([]byte, size)
 			(*layout[T])(unsafe.Pointer(&fresh[0])).version.Store(layoutVersion)
-			if _, err := b.file.WriteAt(fresh, 0); err != nil {
+			if _, err := file.WriteAt(fresh, 0); err != nil {
 				return err
 			}
 		}
@@ -148,10 +155,10 @@ func (b *Board[T]) join() error {
 			return fmt.Errorf("lock it: %w", err)
 		}
 	}
-	if info, err := b.file.Stat(); err != nil || info.Size() < int64(size) {
+	if info, err := file.Stat(); err != nil || info.Size() < int64(size) {
 		return errors.Join(err, errOtherLayout)
 	}
-	memory, err := unix.Mmap(int(b.file.Fd()), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	memory, err := unix.Mmap(int(file.Fd()), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
 		return err
 	}
@@ -165,20 +172,11 @@ func (b *Board[T]) join() error {
 
 var errOtherLayout = errors.New("another version of walrust has it open: stop that process first")
 
-func (b *Board[T]) lock(flag Flag, kind int16) error {
-	return unix.FcntlFlock(b.file.Fd(), unix.F_SETLK, &unix.Flock_t{Type: kind, Whence: io.SeekStart, Start: int64(flag), Len: 1})
-}
-
 // TryRun makes this process the runner, unless another is.
 func (b *Board[T]) TryRun() bool { return b.lock(Runner, unix.F_WRLCK) == nil }
 
 // Alone reports whether no other process has the board open.
 func (b *Board[T]) Alone() bool { return !b.heldElsewhere(present) }
-
-func (b *Board[T]) heldElsewhere(flag Flag) bool {
-	probe := unix.Flock_t{Type: unix.F_WRLCK, Whence: io.SeekStart, Start: int64(flag), Len: 1}
-	return unix.FcntlFlock(b.file.Fd(), unix.F_GETLK, &probe) == nil && probe.Type != unix.F_UNLCK
-}
 
 // Set raises or lowers a flag for one holder, whose state *held records. It
 // reports whether that changed anything.
@@ -206,7 +204,11 @@ func (b *Board[T]) Any(flag Flag) bool {
 }
 
 // Close leaves the board and drops this process's flags. Shared stays mapped.
-func (b *Board[T]) Close() error { return b.file.Close() }
+func (b *Board[T]) Close() error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return LockFiles.Close(b.locks)
+}
 
 // Unmap ends all use of Shared.
 func (b *Board[T]) Unmap() error { return unix.Munmap(b.memory) }

@@ -22,6 +22,9 @@ func (f *File) Apply(r io.Reader) error {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if err := f.wake(); err != nil {
+		return err
+	}
 	if f.place != Linked || f.db == nil || len(f.spool.entries) > 0 {
 		return ErrUnsealed
 	}
@@ -113,15 +116,7 @@ func (f *File) Checkpoint() (complete bool, err error) {
 	return complete, err
 }
 
-// Settle leaves the whole database in its main file, as SQLite does when the
-// last connection closes.
-func (f *File) Settle() error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.settle()
-}
-
-// SettleIfUnread is Settle for a database that has connections. It leaves the WAL
+// SettleIfUnread moves all of the WAL into the main file. It leaves the WAL
 // alone while a leader has a reader, whose transaction could then not write.
 func (f *File) SettleIfUnread() error {
 	f.mu.Lock()

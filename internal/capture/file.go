@@ -75,6 +75,8 @@ type Config struct {
 	Board        *board.Database
 	Connect      func() (Conn, error)
 	MaxUnshipped int64
+	// Idle reports whether no process has a connection to the database.
+	Idle func() bool
 	// Changed is called after each change, one call at a time.
 	Changed func(State)
 }
@@ -92,11 +94,14 @@ type File struct {
 	db       *wal.DB // nil until the file is in WAL mode
 	identity identity
 	place    Place
+	parked   bool
 	state    savedState
 	sums     batch.Sums // at state.Sealed
-	// found is where the WAL ended at Open, if that may be used as proof that the
-	// file holds everything that its node shipped.
-	found wal.Cursor
+	// found is where the WAL ended at Open. While trusted, it and the floor may
+	// prove that the file holds everything that its node shipped. A file that has
+	// been in hand since then needs no proof.
+	found           wal.Cursor
+	trusted, inHand bool
 	// scanned is the sum of a file that is not linked, as of state.Cursor.
 	scanned batch.Sum
 
@@ -142,6 +147,7 @@ func (f *File) changed(pgnos []uint32) {
 	if f.place == Linked {
 		f.cache.save(f.state, &f.sums, pgnos)
 	}
+	f.Board.Batches.Store(uint64(f.state.Sealed.Next))
 	f.Board.Sealed.Store(f.state.Commits)
 	f.Board.Pressure.Store(uint64(f.spool.bytes * 1000 / f.MaxUnshipped))
 	f.Changed(f.stateLocked())
@@ -217,7 +223,7 @@ func (f *File) Confirm() {
 		board.Raise(&f.Board.Durable, f.state.Shipped.Serial)
 	}
 	f.Board.Linked.Store(1)
-	f.found = wal.Cursor{}
+	f.trusted, f.inHand = false, false
 	if f.state.Unconfirmed {
 		f.state.Unconfirmed = false
 		f.changed(nil)
@@ -246,6 +252,13 @@ func (f *File) continueCount(epoch uint64) {
 		f.state.Commits += skipped
 		f.changed(nil)
 	}
+}
+
+// InPlace reports whether the files that f has open, if any, still have their names.
+func (f *File) InPlace() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.db == nil || (f.db.InPlace() && (f.state.Inode == 0 || f.state.Inode == stampOf(f.Path).Inode))
 }
 
 const sqliteMagic = "SQLite format 3\x00"

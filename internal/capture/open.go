@@ -28,17 +28,25 @@ func Open(config Config) (*File, error) {
 	if err := f.open(); err != nil {
 		return nil, errors.Join(err, f.disconnect(), f.cache.close())
 	}
+	f.opened()
+	return f, nil
+}
+
+func (f *File) opened() {
 	if f.place != Linked {
 		f.SetGate(0)
 		f.Board.Linked.Store(0)
 	}
-	f.state.Clean = nil
+	f.state.Clean, f.parked = nil, false
 	f.changed(nil)
 	f.Board.Warm.Store(true)
-	return f, nil
+	f.Board.Parked.Store(false)
 }
 
 func (f *File) open() error {
+	if !f.Board.Warm.Load() {
+		f.SetGate(0)
+	}
 	saved, ok := f.cache.loadState()
 	ok = ok && saved.ID == f.identity.ID
 	// Read before SQLite touches the files.
@@ -54,8 +62,8 @@ func (f *File) open() error {
 	case err != nil:
 		return err
 	case !hasData:
-		f.state = savedState{ID: f.identity.ID, Commits: f.Board.Commits.Load()}
-		return f.dir.setAsideSpool()
+		f.state, f.sums = savedState{ID: f.identity.ID, Commits: f.Board.Commits.Load()}, batch.Sums{}
+		return errors.Join(f.dropFloor(), f.dir.setAsideSpool())
 	case f.identity.ID == "" || f.db == nil:
 		f.place = Foreign
 		return f.noteFound()
@@ -83,7 +91,7 @@ func (f *File) noteFound() error {
 		return nil
 	}
 	h, err := f.db.Header()
-	f.found = h.Cursor
+	f.found, f.trusted = h.Cursor, err == nil
 	return err
 }
 
@@ -122,7 +130,7 @@ func (f *File) compare(v wal.View, sumsKnown, tampered bool) error {
 	}
 	t := f.followJournal()
 	if tampered {
-		f.found = wal.Cursor{}
+		f.trusted = false
 	}
 	if !sumsKnown || tampered || !t.leadsTo(v.Cursor) || (f.state.Sealed.Next > 0 && v.PageSize != f.state.Sealed.PageSize) {
 		return f.drift()
@@ -150,8 +158,9 @@ func (f *File) compare(v wal.View, sumsKnown, tampered bool) error {
 			return err
 		}
 		serial += count
-	} else if changeCounter(v) < f.state.Counter || !f.intact() {
-		f.found = wal.Cursor{}
+	} else if (v.Frame > 0 && t.reaches(v.Cursor)) || changeCounter(v) < f.state.Counter || !f.intact() {
+		// SQLite cannot have changed a page past a WAL that is still the one we left.
+		f.trusted = false
 		return f.drift()
 	} else {
 		f.state.Doubtful = f.state.Doubtful || len(f.spool.entries) == 0
@@ -172,6 +181,8 @@ func (t *trail) leadsTo(end wal.Cursor) bool {
 	})
 }
 
+const changeCounterOffset = 24
+
 // changeCounter reads a number that SQLite raises whenever it writes the first
 // page. A backup of the database starts again from 1.
 func changeCounter(v wal.View) uint32 {
@@ -179,7 +190,7 @@ func changeCounter(v wal.View) uint32 {
 	if v.ReadPage(1, page) != nil {
 		return 0
 	}
-	return binary.BigEndian.Uint32(page[24:])
+	return binary.BigEndian.Uint32(page[changeCounterOffset:])
 }
 
 func (f *File) intact() bool {
@@ -205,17 +216,11 @@ func (f *File) Close(last bool) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	var err error
-	clean := false
 	if last && f.db != nil && f.place == Linked {
-		if err = errors.Join(f.seal(), f.settle()); err == nil {
-			clean = f.state.Cursor.Frame == 0 && f.state.Sealed.Next > 0
-		}
+		err = f.stopCleanly()
 	}
-	err = errors.Join(err, f.disconnect())
-	if witness := stampOf(f.Path + "-wal"); clean && err == nil && witness.Inode != 0 && witness.Size == 0 {
-		f.state.Clean = &cleanStop{Database: stampOf(f.Path), WAL: witness}
-		f.changed(nil)
-		err = errors.Join(f.spool.sync(), f.cache.sync())
+	if err = errors.Join(err, f.disconnect()); last && f.state.Clean != nil {
+		err = errors.Join(err, f.spool.sync(), f.cache.sync())
 	}
 	if len(f.spool.entries) > 0 && last {
 		report.Errorf("%s: commits that are not in the bucket stay on this disk, and ship when it is next opened", f.Path)

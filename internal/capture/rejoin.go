@@ -2,6 +2,7 @@ package capture
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -22,8 +23,8 @@ import (
 func (f *File) Checksum() (ltx.Checksum, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.db == nil {
-		return 0, nil
+	if err := f.wake(); err != nil || f.db == nil {
+		return 0, err
 	}
 	if f.place == Linked {
 		err := f.seal()
@@ -49,14 +50,14 @@ func (f *File) Relink(id string, replay func(restore.Target) error) (bool, error
 	err := f.withImage(replay, func(image *restore.Image) error {
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		if f.sums.Total() != image.Sums.Total() {
-			return nil
+		if err := f.wake(); err != nil || f.sums.Total() != image.Sums.Total() {
+			return err
 		}
-		if err := f.bind(id); err != nil {
+		if err := errors.Join(f.bind(id), f.dropFloor()); err != nil {
 			return err
 		}
 		if linked = true; f.unacknowledged() {
-			f.Board.Rewinds.Add(1)
+			f.rewind()
 		}
 		return f.restart(image.Head.Position(), f.state.Cursor)
 	})
@@ -83,12 +84,18 @@ func (f *File) withImage(replay func(restore.Target) error, use func(*restore.Im
 // unacknowledged reports whether a commit may still be waiting to hear its fate.
 func (f *File) unacknowledged() bool { return f.Board.Commits.Load() > f.Board.Durable.Load() }
 
+// rewind tells the connections that commits past Durable are lost.
+func (f *File) rewind() {
+	f.Board.Survivors.Store(f.Board.Durable.Load())
+	f.Board.Rewinds.Add(1)
+}
+
 // restart links the file, whose WAL ends at end and whose checksums are in
 // f.sums, to a position, with no tail.
 func (f *File) restart(at batch.Position, end wal.Cursor) error {
 	f.state = savedState{ID: f.identity.ID, Shipped: at, Sealed: at, Cursor: end,
 		Commits: f.state.Commits, Inode: stampOf(f.Path).Inode}
-	f.place, f.cache.stale, f.found = Linked, true, wal.Cursor{}
+	f.place, f.cache.stale, f.trusted, f.inHand = Linked, true, false, false
 	err := f.spool.clear()
 	f.changed(nil)
 	return err
@@ -111,6 +118,9 @@ func (f *File) Adopt() error {
 	if _, err := f.connect(true); err != nil {
 		return err
 	}
+	if err := f.dropFloor(); err != nil {
+		return err
+	}
 	f.sums = batch.Sums{}
 	return errors.Join(f.restart(batch.Position{}, wal.Cursor{}), f.seal())
 }
@@ -131,13 +141,17 @@ const (
 func (f *File) LineageOf(head batch.Info) Lineage {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	switch {
-	case !f.found.Passed(head.WALSalt, 0):
+	if f.wake() != nil || !f.trusted {
 		return Unknown
-	case f.found.Passed(head.WALSalt, head.WALFrame) && slices.Contains(f.identity.Epochs, head.Epoch) && f.intact():
-		return Ahead
 	}
-	return Related
+	holdsHead := f.inHand || f.found.Passed(head.WALSalt, head.WALFrame) || f.floorHolds(head)
+	switch {
+	case holdsHead && slices.Contains(f.identity.Epochs, head.Epoch) && f.intact():
+		return Ahead
+	case f.found.Passed(head.WALSalt, 0):
+		return Related
+	}
+	return Unknown
 }
 
 // Remedy says how Rebuild brings a file and the log together.
@@ -166,16 +180,40 @@ func (f *File) mend(remedy Remedy, image *restore.Image) error {
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if remedy == Rebase {
+	if err := f.wake(); err != nil {
+		return err
+	}
+	if remedy == Rebase && f.db != nil && f.hasReached(image) {
 		return f.rebase(image)
+	}
+	if err := f.dropFloor(); err != nil {
+		return err
 	}
 	if _, err := os.Lstat(f.Path); errors.Is(err, os.ErrNotExist) && f.db == nil {
 		return f.install(image)
 	}
-	return f.overwrite(image, remedy == Rescue)
+	return f.overwrite(image, remedy != Overwrite)
+}
+
+// hasReached checks what it can of the file against the image, in case another
+// file has been copied over it.
+func (f *File) hasReached(image *restore.Image) (reached bool) {
+	var counter [4]byte
+	if _, err := image.File.ReadAt(counter[:], changeCounterOffset); err != nil || f.db.PageSize() != image.Head.PageSize {
+		return false
+	}
+	_ = f.db.Read(func(v wal.View) error { // a failure proves nothing
+		reached = changeCounter(v) >= binary.BigEndian.Uint32(counter[:])
+		return nil
+	})
+	return reached
 }
 
 func (f *File) rebase(image *restore.Image) error {
+	// The floor may count sealed batches whose numbers are about to be used again.
+	if err := f.lowerFloor(image.Head); err != nil {
+		return err
+	}
 	return f.db.Read(func(v wal.View) error {
 		f.sums = image.Sums
 		// No salt is all ones for long, so until the cut succeeds every page is suspect.
@@ -237,7 +275,7 @@ func (f *File) overwrite(image *restore.Image, rescue bool) error {
 			}
 		}
 		if diverged || f.unacknowledged() {
-			f.Board.Rewinds.Add(1)
+			f.rewind()
 		}
 		end, err := tx.Commit(image.Head.PageCount)
 		if err != nil {

@@ -1,6 +1,7 @@
 package capture
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"time"
@@ -11,11 +12,21 @@ import (
 	"github.com/walrust-go/walrust/internal/wal"
 )
 
+var errWALGone = errors.New("the -wal file was deleted while the database was open, so this node takes no more writes: " +
+	"restart the application. SQLite can do that itself after a program has opened and closed the database as a plain file")
+
 // Seal adds a batch to the tail if the file has changed since the last one.
 func (f *File) Seal() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if err := f.seal(); err != nil {
+	if f.parked && f.undisturbed() {
+		return nil
+	}
+	err := f.wake()
+	if err == nil {
+		err = f.seal()
+	}
+	if err != nil {
 		return fmt.Errorf("capture the latest commits: %w", err)
 	}
 	return nil
@@ -48,6 +59,10 @@ func (f *File) seal() error {
 		case !hasData:
 			return nil
 		}
+	}
+	if !f.db.InPlace() {
+		f.SetGate(0)
+		return errWALGone
 	}
 	h, err := f.db.Header()
 	if err != nil || (h.Cursor == f.state.Cursor && commits == f.state.Commits && f.state.Sealed.Next > 0) {

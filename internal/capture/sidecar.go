@@ -107,7 +107,7 @@ func Forget(path string) error {
 		return nil
 	}
 	err := dir.setAsideSpool()
-	for _, name := range []string{identityFile, stateFile, sumsFile, journalFile} {
+	for _, name := range []string{identityFile, stateFile, sumsFile, journalFile, floorFile} {
 		err = errors.Join(err, os.RemoveAll(dir.path(name)))
 	}
 	return errors.Join(err, durable.SyncDir(string(dir)))

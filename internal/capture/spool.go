@@ -3,6 +3,7 @@ package capture
 import (
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"io"
 	"os"
 	"path/filepath"
@@ -25,6 +26,7 @@ type spool struct {
 type spooled struct {
 	info batch.Info
 	size int64
+	crc  uint32 // of the file's bytes
 }
 
 func (s *spool) path(n batch.Number) string {
@@ -59,7 +61,9 @@ func (s *spool) write(h batch.Header, pages func(batch.PageFunc) (ltx.Checksum, 
 		return spooled{}, err
 	}
 	var e spooled
-	if e.info, err = batch.Encode(file, h, dir, pages); err == nil {
+	sum := crc32.NewIEEE()
+	if e.info, err = batch.Encode(io.MultiWriter(file, sum), h, dir, pages); err == nil {
+		e.crc = sum.Sum32()
 		e.size, err = file.Seek(0, io.SeekCurrent)
 	}
 	if err = errors.Join(err, file.Close()); err != nil {
@@ -90,11 +94,13 @@ func (s *spool) check(n batch.Number, visit batch.PageFunc) (e spooled, err erro
 		return e, err
 	}
 	defer file.Close()
-	r, err := batch.NewReader(file)
+	sum := crc32.NewIEEE()
+	r, err := batch.NewReader(io.TeeReader(file, sum))
 	if err != nil {
 		return e, err
 	}
 	if e.info, err = r.Pages(visit); err == nil {
+		e.crc = sum.Sum32()
 		e.size, err = file.Seek(0, io.SeekEnd)
 	}
 	return e, err
@@ -124,8 +130,12 @@ func (f *File) SendFirst(epoch uint64, send func(*io.SectionReader) error) error
 		return f.lostSpool(err)
 	}
 	defer file.Close()
-	if size, err := file.Seek(0, io.SeekEnd); err != nil || size != first.size {
-		return f.lostSpool(fmt.Errorf("%s has changed size", file.Name()))
+	// A damaged batch in the log would end every later restore.
+	sum := crc32.NewIEEE()
+	if size, err := io.CopyBuffer(sum, struct{ io.Reader }{file}, make([]byte, min(first.size+1, 64<<10))); err != nil {
+		return err
+	} else if size != first.size || sum.Sum32() != first.crc {
+		return f.lostSpool(fmt.Errorf("%s is damaged, and will be made again", file.Name()))
 	}
 	body := io.NewSectionReader(file, 0, first.size)
 	if first.info.Epoch == epoch {
@@ -150,12 +160,14 @@ func (f *File) lostSpool(cause error) error {
 	if errors.Is(cause, os.ErrNotExist) || !errors.As(cause, new(*os.PathError)) {
 		f.mu.Lock()
 		defer f.mu.Unlock()
+		if err := f.wake(); err != nil {
+			return err
+		}
+		f.inHand = f.place == Linked && f.Board.Linked.Load() != 0
 		f.SetGate(0)
 		f.Board.Linked.Store(0)
-		if h, err := f.db.Header(); err == nil {
-			f.found = h.Cursor
-		}
-		f.place, cause = Adrift, errors.Join(cause, f.spool.clear())
+		f.state.Sealed = batch.Position{}
+		f.place, cause = Adrift, errors.Join(cause, f.noteFound(), f.spool.clear())
 		f.changed(nil)
 	}
 	return fmt.Errorf("read an unshipped batch: %w", cause)

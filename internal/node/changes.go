@@ -24,10 +24,15 @@ const (
 	quietPoll = 5 * time.Minute
 )
 
-func (n *node) hasMany() bool {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return len(n.databases) > fewDatabases
+// hasMany counts the databases of all the node's processes, closed ones too.
+func (n *node) hasMany() bool { return n.board.Shared.UsedCount.Load() > fewDatabases }
+
+func groupOf(name string) int { return int(crc32.ChecksumIEEE([]byte(name)) % board.Groups) }
+
+func (n *node) count(name string) {
+	if !n.board.Shared.Used[groupOf(name)].Swap(true) {
+		n.board.Shared.UsedCount.Add(1)
+	}
 }
 
 // changes encodes the counts for the lease.
@@ -73,7 +78,7 @@ type pace struct {
 }
 
 func newPace(name string) pace {
-	return pace{group: int(crc32.ChecksumIEEE([]byte(name)) % board.Groups), changedAt: now()}
+	return pace{group: groupOf(name), changedAt: now()}
 }
 
 // hinted reports whether a resting database's group has changed since the last call.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/board"
@@ -16,6 +15,7 @@ import (
 type Conn struct {
 	*Database
 	Options config.Connection
+	told    uint64 // the serial of the last commit whose fate the connection knows
 }
 
 // Port returns the shim's side of the database.
@@ -28,9 +28,9 @@ func (c *Conn) timeout() (context.Context, context.CancelFunc) {
 // Close flushes if this was the process's last connection to the database.
 func (c *Conn) Close() {
 	registry.Lock()
-	last := c.connections == 1 && !c.detached.Load()
+	last := c.connections.Load() == 1 && !c.detached.Load()
 	if !last {
-		c.connections--
+		c.connections.Add(-1)
 	}
 	registry.Unlock()
 	if !last {
@@ -43,11 +43,10 @@ func (c *Conn) Close() {
 
 	registry.Lock()
 	defer registry.Unlock()
-	if c.connections--; c.connections == 0 && !c.detached.Load() {
-		c.closedFile, _ = os.Stat(c.Path) // nil if there is no file
+	if c.connections.Add(-1) == 0 && !c.detached.Load() {
 		c.linger()
-		if r := c.runner.Load(); r != nil && c.board.Alone() {
-			err = errors.Join(err, r.settle())
+		if file := c.runner.Load().opened(); file != nil {
+			err = errors.Join(err, file.Park())
 		}
 	}
 	if err != nil {
@@ -67,6 +66,7 @@ func (c *Conn) AwaitCommit(serial, rewinds uint64) error {
 		board.Raise(&c.Board.Wanted, serial)
 		c.node.work.Ring()
 	}
+	c.told = serial // this wait tells it
 	ctx, cancel := c.timeout()
 	defer cancel()
 	return c.await(ctx, time.Second, func() (bool, error) {

@@ -38,10 +38,9 @@ type Database struct {
 	cancel   context.CancelFunc
 	workers  sync.WaitGroup
 
-	// The registry's lock guards these.
-	connections int
+	// The registry's lock guards writes to these.
+	connections atomic.Int64
 	lingering   *time.Timer
-	closedFile  os.FileInfo // the file when its last connection closed
 }
 
 // databaseNote is what the process that runs a database tells the others.
@@ -106,6 +105,7 @@ func attach(path string, options config.Options, newPort func(*Database) Port) (
 		return nil, errors.Join(err, d.board.Close(), d.board.Unmap())
 	}
 	d.port = newPort(d)
+	n.count(options.Name)
 	var ctx context.Context
 	ctx, d.cancel = context.WithCancel(context.Background())
 	supervise(ctx, &d.workers, path, d.board.TryRun, d.run)
@@ -152,7 +152,10 @@ const openTries = 3
 
 // awaitReady waits for the node's role and the database's data.
 func (d *Database) awaitReady() error {
-	if d.ready.Load() {
+	if err := d.awaitWake(); err != nil {
+		return err
+	}
+	if d.ready.Load() && (d.Board.Linked.Load() != 0 || d.note().Error != "") && !d.retaking() {
 		return nil
 	}
 	var stalledSince time.Duration
@@ -183,6 +186,34 @@ func (d *Database) awaitReady() error {
 	return err
 }
 
+// awaitWake has the runner take hold of a parked file again.
+func (d *Database) awaitWake() error {
+	if !d.Board.Parked.Load() {
+		return nil
+	}
+	if file := d.runner.Load().opened(); file != nil {
+		err := file.Wake()
+		d.node.work.Ring()
+		if err != nil {
+			report.Errorf("%s: %v", d.Path, err)
+		}
+		return err
+	}
+	d.node.work.Ring()
+	return d.node.await(context.Background(), standbyCheck, func() (bool, error) {
+		if note := d.note(); d.Board.Parked.Load() && (note.Refused || note.Failures >= openTries) {
+			return false, errors.New(note.Error)
+		}
+		return !d.Board.Parked.Load() || d.detached.Load(), nil
+	})
+}
+
+// retaking reports whether the node holds the lease and is about to open the gate.
+func (d *Database) retaking() bool {
+	epoch := d.Lease.Epoch.Load()
+	return epoch != 0 && d.Board.Gate.Load() != epoch && d.note().Error == ""
+}
+
 // leading reports whether the gate is open, as cext/gate.c decides it.
 func (d *Database) leading() bool {
 	gate := d.Board.Gate.Load()
@@ -206,24 +237,21 @@ func (d *Database) flush(ctx context.Context) error {
 			return d.Board.Committing.Load() == 0 || d.Board.Commits.Load() != counted, nil
 		})
 	}
+	rewinds := d.Board.Rewinds.Load()
 	if err := d.sync(ctx); err != nil {
 		return fmt.Errorf("flush: %w", err)
+	}
+	if d.Board.Rewinds.Load() != rewinds {
+		return fmt.Errorf("flush: %w", ErrLost)
 	}
 	return nil
 }
 
 // sync waits until the file and the log are level.
 func (d *Database) sync(ctx context.Context) error {
-	rewinds := d.Board.Rewinds.Load()
 	ticket := d.Board.Sync.Asked.Add(1)
 	d.node.work.Ring()
-	return d.await(ctx, time.Second, func() (bool, error) {
-		done := d.Board.Sync.Done.Load() >= ticket
-		if d.Board.Rewinds.Load() != rewinds {
-			return false, ErrLost
-		}
-		return done, nil
-	})
+	return d.await(ctx, time.Second, func() (bool, error) { return d.Board.Sync.Done.Load() >= ticket, nil })
 }
 
 var (
@@ -280,7 +308,7 @@ func (d *Database) detach(intact bool) error {
 	n.progress.Ring()
 
 	err = errors.Join(err, d.board.Close())
-	if d.connections == 0 {
+	if d.connections.Load() == 0 {
 		err = errors.Join(err, d.board.Unmap())
 	} else {
 		n.pinned = true

@@ -18,11 +18,40 @@ import (
 // ErrNotOurs says that SQLite should run a pragma itself.
 var ErrNotOurs = errors.New("not a walrust pragma")
 
-// Pragma answers PRAGMA name=argument. inWAL says that the connection has the WAL open.
-func (c *Conn) Pragma(name, argument string, inWAL bool) (string, error) {
+// Circumstances is what the shim knows of a connection when it runs a pragma.
+type Circumstances struct {
+	InWAL bool
+	// Stale says that its transaction began before this node's present epoch.
+	Stale bool
+	// Serial and Rewinds are the board's Commits and Rewinds at its last commit.
+	Serial, Rewinds uint64
+}
+
+// lostCommit reports, once, that the connection's last commit has left the history.
+func (c *Conn) lostCommit(at Circumstances) error {
+	rewinds := c.Board.Rewinds.Load() - at.Rewinds
+	if at.Serial <= c.told || rewinds == 0 || (rewinds == 1 && at.Serial <= c.Board.Survivors.Load()) {
+		return nil
+	}
+	c.told = at.Serial
+	return ErrLost
+}
+
+// tellRole returns the role. A connection that has heard "follower" expects no
+// more of a sync than to catch up.
+func (c *Conn) tellRole(at Circumstances) string {
+	if c.leading() && !at.Stale {
+		return "leader"
+	}
+	c.told = at.Serial
+	return "follower"
+}
+
+// Pragma answers PRAGMA name=argument.
+func (c *Conn) Pragma(name, argument string, at Circumstances) (string, error) {
 	name = strings.ToLower(name)
 	if name == "journal_mode" || name == "locking_mode" {
-		return c.keepMode(name, strings.ToLower(argument), inWAL)
+		return c.keepMode(name, strings.ToLower(argument), at.InWAL)
 	}
 	if argument != "" && name != "walrust_wait" {
 		return "", fmt.Errorf("PRAGMA %s takes no value; options go in the URI", name)
@@ -30,16 +59,22 @@ func (c *Conn) Pragma(name, argument string, inWAL bool) (string, error) {
 	ctx, cancel := c.timeout()
 	defer cancel()
 	switch name {
-	case "walrust_status":
-		data, err := json.Marshal(c.status())
-		return string(data), err
 	case "walrust_role":
-		return c.role(), nil
+		return c.tellRole(at), nil
+	case "walrust_status":
+		s := c.status()
+		s.Role = c.tellRole(at)
+		data, err := json.Marshal(s)
+		return string(data), err
 	case "walrust_sync":
-		err := c.sync(ctx)
+		if err := c.sync(ctx); err != nil {
+			return "", err
+		}
+		err := c.lostCommit(at)
+		c.told = at.Serial
 		return strconv.FormatUint(c.note().Shipped.TXID(), 10), err
 	case "walrust_bookmark":
-		return c.bookmark().String(), nil
+		return c.bookmark().String(), c.lostCommit(at)
 	case "walrust_wait":
 		b, err := parseBookmark(strings.TrimSpace(argument))
 		if err == nil {

@@ -11,7 +11,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"sync"
 	"time"
 
@@ -51,7 +50,7 @@ func Open(path string, options config.Options, newPort func(*Database) Port) (*C
 		}
 		registry.Lock()
 		defer registry.Unlock()
-		if d.connections--; d.connections == 0 {
+		if d.connections.Add(-1) == 0 {
 			_ = d.detach(false) // the cause of the failure matters more
 		}
 		return nil, err
@@ -63,10 +62,9 @@ func acquire(path string, options config.Options, newPort func(*Database) Port) 
 	registry.Lock()
 	defer registry.Unlock()
 	d := registry.databases[path]
-	if d != nil && d.connections == 0 {
-		replaced := d.replaced()
-		if replaced || d.options != options.Database || d.node.options != options.Node {
-			if err := stop(context.Background(), []*Database{d}, !replaced); err != nil {
+	if d != nil && d.connections.Load() == 0 {
+		if d.options != options.Database || d.node.options != options.Node || !d.inPlace() {
+			if err := stop(context.Background(), []*Database{d}); err != nil {
 				report.Errorf("%s: %v", path, err)
 			}
 			d = nil
@@ -80,7 +78,7 @@ func acquire(path string, options config.Options, newPort func(*Database) Port) 
 	} else if err := d.accepts(options); err != nil {
 		return nil, err
 	}
-	d.connections++
+	d.connections.Add(1)
 	return d, nil
 }
 
@@ -105,20 +103,19 @@ func (d *Database) expire() error {
 	registry.Lock()
 	defer registry.Unlock()
 	switch {
-	case d.connections > 0 || d.detached.Load():
+	case d.connections.Load() > 0 || d.detached.Load():
 		return nil
 	case len(d.node.databases) == 1 || d.note().Tail > 0 || d.Board.Durable.Load() < d.Board.Commits.Load():
 		d.linger()
 		return nil
 	}
-	return d.detach(!d.replaced())
+	return d.detach(d.inPlace())
 }
 
-// replaced reports whether the file has been deleted or swapped since its last
-// connection closed.
-func (d *Database) replaced() bool {
-	now, err := os.Stat(d.Path)
-	return d.closedFile != nil && (err != nil || !os.SameFile(now, d.closedFile))
+// inPlace reports whether the files that this process has open still have their names.
+func (d *Database) inPlace() bool {
+	file := d.runner.Load().opened()
+	return file == nil || file.InPlace()
 }
 
 // Shutdown stops every node in this process: it refuses new commits, flushes, and
@@ -130,12 +127,12 @@ func Shutdown(ctx context.Context) error {
 	for _, d := range registry.databases {
 		all = append(all, d)
 	}
-	return stop(ctx, all, true)
+	return stop(ctx, all)
 }
 
 // stop detaches databases, and retires the nodes that this leaves empty. It waits
 // at most stopTimeout for the bucket.
-func stop(ctx context.Context, databases []*Database, intact bool) error {
+func stop(ctx context.Context, databases []*Database) error {
 	ctx, cancel := context.WithTimeout(ctx, stopTimeout)
 	defer cancel()
 	byNode := map[*node][]*Database{}
@@ -169,7 +166,7 @@ func stop(ctx context.Context, databases []*Database, intact bool) error {
 		all = errors.Join(all, err)
 	}
 	for _, d := range databases {
-		all = errors.Join(all, d.detach(intact))
+		all = errors.Join(all, d.detach(d.inPlace()))
 	}
 	return all
 }

@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
@@ -26,6 +26,7 @@ type runner struct {
 	helpers sync.WaitGroup
 	crowd   crowd
 	pace    pace
+	overdue atomic.Bool // a timed seal is waiting for the tail to ship
 
 	fit, leads bool // this runner's flags on the node's board
 	trouble    report.Once
@@ -63,14 +64,13 @@ func (d *Database) run(ctx context.Context) error {
 			r.file.SetGate(0)
 		}
 	}()
-	r.loop(ctx, shipper.New(shipper.Config{Log: d.log, File: r.file, Seat: r, Poll: d.options.PollInterval,
-		NewID: uuid.NewString, Led: d.Board.Gate.Load()}))
+	r.loop(ctx)
 	return nil
 }
 
 func (r *runner) open() error {
 	file, err := capture.Open(capture.Config{Path: r.Path, Board: r.Board, Connect: r.port.Connect,
-		MaxUnshipped: r.options.MaxUnshipped, Changed: r.fileChanged})
+		MaxUnshipped: r.options.MaxUnshipped, Idle: r.idle, Changed: r.fileChanged})
 	if errors.Is(err, capture.ErrNotDatabase) {
 		return fmt.Errorf("%w; it has not been changed. Check the path, or move the file away to restore from the log", err)
 	}
@@ -83,7 +83,13 @@ func (r *runner) open() error {
 // drainCheck is how often a runner that must flush looks for a commit in progress.
 const drainCheck = 5 * time.Millisecond
 
-func (r *runner) loop(ctx context.Context, replica *shipper.Replica) {
+func (r *runner) newReplica() *shipper.Replica {
+	return shipper.New(shipper.Config{Log: r.log, File: r.file, Seat: r, Poll: r.options.PollInterval,
+		NewID: uuid.NewString, Led: r.Board.Gate.Load()})
+}
+
+func (r *runner) loop(ctx context.Context) {
+	replica := r.newReplica()
 	var due time.Duration
 	var failed bool
 	var epoch, answered uint64
@@ -93,6 +99,15 @@ func (r *runner) loop(ctx context.Context, replica *shipper.Replica) {
 		draining := r.Lease.Draining.Load() != 0
 		moved := r.Epoch() != epoch
 		epoch = r.Epoch()
+		var err error
+		if r.Board.Parked.Load() && !r.idle() && (!failed || now() >= due) {
+			err = r.file.Wake()
+			r.node.progress.Ring()
+		}
+		moved = moved || err != nil || !r.stepsKnown()
+		if replica.Leading() != r.Board.Gate.Load() { // the file has shut its gate
+			replica, moved = r.newReplica(), true
+		}
 		leading := replica.Leading() != 0
 		if epoch != 0 && !draining {
 			r.node.board.Set(board.Leading, &r.leads, true)
@@ -101,11 +116,10 @@ func (r *runner) loop(ctx context.Context, replica *shipper.Replica) {
 		// A failure is retried on its own schedule, however many are waiting.
 		hinted := r.hinted()
 		urgent := moved || ticket != answered || (!failed && (r.Board.Hurry.Swap(false) || hinted))
-		var err error
 		if leading && (urgent || !failed || now() >= due) {
 			if asked || draining {
 				err = r.seal()
-			} else if r.Board.Wanted.Load() > r.Board.Sealed.Load() && r.file.State().Tail == 0 {
+			} else if r.sealWanted() && r.file.State().Tail == 0 {
 				r.crowd.gather(ctx, r.Board, r.node.work)
 				err = r.seal()
 			}
@@ -122,6 +136,9 @@ func (r *runner) loop(ctx context.Context, replica *shipper.Replica) {
 			} else if err != nil {
 				wait = standbyCheck
 			}
+			if err == nil && r.idle() {
+				err = r.file.Park()
+			}
 			failed, due = err != nil, now()+wait
 			r.stepped(err)
 			if asked && !failed && (replica.Leading() != 0 || r.flushed()) {
@@ -137,13 +154,23 @@ func (r *runner) loop(ctx context.Context, replica *shipper.Replica) {
 		} else if draining && !failed {
 			wait = min(wait, drainCheck)
 		}
-		if replica.Leading() != 0 && !failed && r.Board.Wanted.Load() > r.Board.Sealed.Load() {
+		if replica.Leading() != 0 && !failed && r.sealWanted() {
 			wait = 0 // their ring may have come while an older batch was in the way
 		}
 		if !sleep(ctx, wake, wait) {
 			return
 		}
 	}
+}
+
+func (r *runner) sealWanted() bool {
+	return r.Board.Wanted.Load() > r.Board.Sealed.Load() || r.overdue.Load()
+}
+
+func (r *runner) stepsKnown() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.latest.Stepped
 }
 
 // flushed reports whether the log has every commit, and none is in progress.
@@ -195,6 +222,7 @@ func (r *runner) raiseFit(fit bool) {
 
 func (r *runner) seal() error {
 	began := now()
+	r.overdue.Store(false)
 	err := r.file.Seal()
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -222,6 +250,9 @@ func (r *runner) stepped(err error) {
 
 func (r *runner) fileChanged(s capture.State) {
 	r.update(func(note *databaseNote) {
+		if r.Board.Linked.Load() == 0 && r.Board.Parked.Load() {
+			note.Stepped = false // it has changed while parked, and opens wait for it again
+		}
 		note.ID, note.Shipped, note.Sealed, note.SealedCommits = s.ID, s.Shipped, s.Sealed, r.Board.Sealed.Load()
 		note.Tail, note.TailBytes, note.TailUnixMilli, note.HasData = s.Tail, s.TailBytes, s.First.UnixMilli, !s.Empty()
 	})
@@ -267,15 +298,18 @@ func (r *runner) Fenced(epoch, txid uint64) {
 	})
 }
 
-// settle moves the WAL's content into the main file.
-func (r *runner) settle() error {
-	r.mu.Lock()
-	file := r.file
-	r.mu.Unlock()
-	if _, err := os.Stat(r.Path); file == nil || err != nil {
+// idle reports whether no process has a connection. Another process that has the
+// board open may have one.
+func (r *runner) idle() bool { return r.connections.Load() == 0 && r.board.Alone() }
+
+// opened returns the file to other goroutines, or nil if it has not opened.
+func (r *runner) opened() *capture.File {
+	if r == nil {
 		return nil
 	}
-	return file.Settle()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.file
 }
 
 // close ends the runner after its goroutines. last is as for capture.File.Close.

@@ -27,17 +27,10 @@ type status struct {
 	LastError      string   `json:"last_error"`
 }
 
-func (d *Database) role() string {
-	if d.leading() {
-		return "leader"
-	}
-	return "follower"
-}
-
 func (d *Database) status() status {
 	note, lease := d.note(), d.node.note()
 	s := status{
-		Role: d.role(), Node: cmp.Or(lease.Node, d.node.id), Database: d.options.Name,
+		Node: cmp.Or(lease.Node, d.node.id), Database: d.options.Name,
 		Epoch: lease.Lease.Epoch, SessionID: lease.Lease.SessionID,
 		TXID:        note.Sealed.TXID() + min(d.unsealed(note), batch.Span-1),
 		DurableTXID: note.Shipped.TXID(), Checksum: note.Sealed.Checksum.String(), ChecksumTXID: note.Sealed.TXID(),

@@ -3,6 +3,8 @@ package node
 import (
 	"context"
 	"time"
+
+	"github.com/walrust-go/walrust/internal/batch"
 )
 
 // How often the WAL is looked at, with and without commits.
@@ -10,6 +12,9 @@ const (
 	tick     = 250 * time.Millisecond
 	idleTick = time.Second
 )
+
+// evenBatches is how many batches an outage adds at each spacing.
+const evenBatches = 16
 
 // keepTime does the work that goes by the clock. It is apart from the runner's
 // loop so that a hung PUT delays no seal.
@@ -40,16 +45,25 @@ func (r *runner) keepTime(ctx context.Context) error {
 // when the next is due.
 func (r *runner) sealOnTime(interval time.Duration) time.Duration {
 	r.mu.Lock()
-	last, failedBefore := r.sealedAt, r.sealError != nil
+	last, failedBefore, tail, failing := r.sealedAt, r.sealError != nil, r.latest.Tail, r.latest.Error != ""
 	r.mu.Unlock()
 	began := now()
 	if began < last+interval {
 		return last + interval
 	}
+	// Behind a slow store, commits wait for the next batch and share it. In an outage
+	// they go to the spool, where they count toward its bound, in ever larger batches.
+	spacing := min(interval*time.Duration(tail/evenBatches), time.Minute)
+	crowded := r.Board.Commits.Load()-r.Board.Sealed.Load() > batch.Span/2
+	if tail > 0 && !crowded && (!failing || began < last+spacing) {
+		r.overdue.Store(true)
+		r.node.work.Ring()
+		return began + interval
+	}
 	if err := r.seal(); err != nil || failedBefore {
 		r.Board.Hurry.Store(true) // the loop reports the failure, or its end
 	}
-	if r.Board.Hurry.Load() || r.file.State().Tail > 0 {
+	if r.Board.Hurry.Load() || r.Board.Gate.Load() == 0 || r.file.State().Tail > 0 {
 		r.node.work.Ring()
 	}
 	// A seal pins the WAL. After a long one, checkpoints need a turn.

@@ -1,6 +1,7 @@
 package wal
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -43,7 +44,9 @@ type DB struct {
 	handle   Handle
 	index    *Index
 	log      *os.File // SQLite takes no locks on the WAL file itself
+	opened   os.FileInfo
 	pageSize uint32
+	frame    []byte
 }
 
 // Open joins a database whose WAL another connection keeps in place.
@@ -52,7 +55,18 @@ func Open(handle Handle, walPath string, pageSize uint32) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &DB{handle: handle, index: NewIndex(handle), log: log, pageSize: pageSize}, nil
+	opened, err := log.Stat()
+	if err != nil {
+		return nil, errors.Join(err, log.Close())
+	}
+	return &DB{handle: handle, index: NewIndex(handle), log: log, opened: opened, pageSize: pageSize,
+		frame: make([]byte, frameHeaderBytes+pageSize)}, nil
+}
+
+// InPlace reports whether the WAL's path still names the file that Open found.
+func (db *DB) InPlace() bool {
+	now, err := os.Stat(db.log.Name())
+	return err == nil && os.SameFile(now, db.opened)
 }
 
 // Close closes the WAL file. The handle stays the caller's.
@@ -120,9 +134,14 @@ func (v View) ReadPage(pgno uint32, page []byte) error {
 	if frame == 0 {
 		return v.db.handle.ReadAt(page, int64(pgno-1)*int64(v.PageSize))
 	}
-	if _, err := v.db.log.ReadAt(page, v.db.frameOffset(frame)+frameHeaderBytes); err != nil {
+	b := v.db.frame
+	if _, err := v.db.log.ReadAt(b, v.db.frameOffset(frame)); err != nil {
 		return fmt.Errorf("read frame %d of %s: %w", frame, v.db.log.Name(), err)
 	}
+	if binary.BigEndian.Uint32(b) != pgno || binary.BigEndian.Uint64(b[8:]) != v.Salt {
+		return fmt.Errorf("frame %d of %s is not the one that its index names: restart the application", frame, v.db.log.Name())
+	}
+	copy(page, b[frameHeaderBytes:])
 	return nil
 }
 

@@ -1,0 +1,31 @@
+package board
+
+import (
+	"io"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// LockFiles opens and closes the descriptors that carry a board's locks.
+//
+// The locks belong to the descriptor and not to the process, so that a program
+// which copies its data directory does not drop them. A forked child would keep
+// them alive, so a host that can fork replaces these with versions that close the
+// descriptor in the child.
+var LockFiles = struct {
+	Open  func(path string) (fd int, err error)
+	Close func(fd int) error
+}{
+	Open:  func(path string) (int, error) { return unix.Open(path, os.O_RDWR|unix.O_CLOEXEC, 0) },
+	Close: unix.Close,
+}
+
+func (b *Board[T]) lock(flag Flag, kind int16) error {
+	return unix.FcntlFlock(uintptr(b.locks), unix.F_OFD_SETLK, &unix.Flock_t{Type: kind, Whence: io.SeekStart, Start: int64(flag), Len: 1})
+}
+
+func (b *Board[T]) heldElsewhere(flag Flag) bool {
+	probe := unix.Flock_t{Type: unix.F_WRLCK, Whence: io.SeekStart, Start: int64(flag), Len: 1}
+	return unix.FcntlFlock(uintptr(b.locks), unix.F_OFD_GETLK, &probe) == nil && probe.Type != unix.F_UNLCK
+}
