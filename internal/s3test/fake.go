@@ -15,16 +15,23 @@ import (
 // StartFake runs gofakes3 in this process, with its objects in memory. It is
 // quick, and does not check signatures.
 func StartFake() (*Server, error) {
-	backend := s3mem.New()
-	if err := backend.CreateBucket(Bucket); err != nil {
-		return nil, fmt.Errorf("create the bucket: %w", err)
+	handler, err := newFake()
+	if err != nil {
+		return nil, err
 	}
-	fake := gofakes3.New(backend, gofakes3.WithTimeSkewLimit(0))
-	endpoint, stop, err := serve(withStoredETags(fake.Server(), backend))
+	endpoint, stop, err := serve(handler)
 	if err != nil {
 		return nil, err
 	}
 	return &Server{Endpoint: endpoint, stop: stop}, nil
+}
+
+func newFake() (http.Handler, error) {
+	backend := s3mem.New()
+	if err := backend.CreateBucket(Bucket); err != nil {
+		return nil, fmt.Errorf("create the bucket: %w", err)
+	}
+	return withStoredETags(gofakes3.New(backend, gofakes3.WithTimeSkewLimit(0)).Server(), backend), nil
 }
 
 var etagElement = regexp.MustCompile(`<ETag>[^<]*</ETag>`)

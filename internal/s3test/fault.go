@@ -1,7 +1,6 @@
 package s3test
 
 import (
-	"fmt"
 	"io"
 	"net/http"
 	"strings"
@@ -88,9 +87,7 @@ func Status(status int) Fault {
 // StatusCode is Status with a chosen S3 error code, such as "ExpiredToken".
 func StatusCode(status int, code string) Fault {
 	return func(x *exchange, _ <-chan struct{}) bool {
-		x.w.Header().Set("Content-Type", "application/xml")
-		x.w.WriteHeader(status)
-		_, _ = fmt.Fprintf(x.w, "<Error><Code>%s</Code><Message>injected fault</Message></Error>", code)
+		refuse(x.w, status, code, "injected fault")
 		return true
 	}
 }

@@ -3,9 +3,14 @@
 package s3test
 
 import (
+	"encoding/pem"
+	"errors"
 	"fmt"
+	"io"
+	"log"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"os"
 	"strings"
 	"time"
@@ -21,7 +26,8 @@ const (
 
 // Endpoint is the address of a Server or a Proxy.
 type Endpoint struct {
-	URL string // http://127.0.0.1:PORT
+	URL      string // http://127.0.0.1:PORT, or the same with https
+	CABundle string // for https, the file with the certificate
 }
 
 // Env returns the NAME=value pairs that point an AWS client at the endpoint.
@@ -36,7 +42,7 @@ func (e Endpoint) Env() []string {
 		"AWS_EC2_METADATA_DISABLED=true",
 		"AWS_CONFIG_FILE=" + os.DevNull,
 		"AWS_SHARED_CREDENTIALS_FILE=" + os.DevNull,
-		"AWS_CA_BUNDLE=",
+		"AWS_CA_BUNDLE=" + e.CABundle,
 		"AWS_CONTAINER_CREDENTIALS_FULL_URI=",
 		"AWS_CONTAINER_CREDENTIALS_RELATIVE_URI=",
 		"AWS_DEFAULT_PROFILE=",
@@ -93,4 +99,26 @@ func serve(handler http.Handler) (endpoint Endpoint, stop func(), err error) {
 		<-done
 	}
 	return Endpoint{URL: "http://" + ln.Addr().String()}, stop, nil
+}
+
+// serveTLS is serve with a certificate that only the endpoint's CABundle vouches for.
+func serveTLS(handler http.Handler) (endpoint Endpoint, stop func(), err error) {
+	bundle, err := os.CreateTemp("", "walrust-ca-*.pem")
+	if err != nil {
+		return Endpoint{}, nil, err
+	}
+	server := httptest.NewUnstartedServer(handler)
+	// A client that drops a spare connection would be logged as a failed handshake.
+	server.Config.ErrorLog = log.New(io.Discard, "", 0)
+	server.StartTLS()
+	stop = func() {
+		server.Close()
+		_ = os.Remove(bundle.Name())
+	}
+	err = pem.Encode(bundle, &pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw})
+	if err = errors.Join(err, bundle.Close()); err != nil {
+		stop()
+		return Endpoint{}, nil, fmt.Errorf("write the certificate: %w", err)
+	}
+	return Endpoint{URL: server.URL, CABundle: bundle.Name()}, stop, nil
 }

@@ -29,7 +29,7 @@ func must(t *testing.T, err error) {
 }
 
 func TestContract(t *testing.T) {
-	storetest.Run(t, storetest.MinPartBytes, func(t *testing.T) store.Store { return New(filepath.Join(t.TempDir(), "not", "yet")) })
+	storetest.Run(t, storetest.FullSize, func(t *testing.T) store.Store { return New(filepath.Join(t.TempDir(), "not", "yet")) })
 }
 
 func TestObjectsArePlainFilesAndNothingElseStays(t *testing.T) {

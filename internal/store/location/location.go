@@ -40,7 +40,7 @@ func escape(text string) string {
 	return out.String()
 }
 
-// String returns the canonical URL, without the endpoint and the region.
+// String returns the canonical URL, without its parameters.
 func (l Location) String() string {
 	switch {
 	case l.dir != "":

@@ -137,6 +137,9 @@ func TestOpen(t *testing.T) {
 	}
 	dir := t.TempDir()
 	for _, root := range []string{s3test.Replica(""), dir + "/"} {
+		if _, ok := open(root).(store.Streamer); !ok {
+			t.Errorf("%s takes no streams", root)
+		}
 		storetest.Put(t, open(root+"p"), "k", "x", store.Condition{})
 		storetest.Holds(t, open(root), "p/k", "x")
 	}
@@ -149,7 +152,7 @@ func TestOpen(t *testing.T) {
 }
 
 func FuzzStringParsesBack(f *testing.F) {
-	for _, seed := range []string{"s3://b/a b%/ż#", "file:///a%3F", "file:/a%0B", "rel/'x'", "s3://b/%2F%25"} {
+	for _, seed := range []string{"s3://b/a b%/ż#", "file:///a%3F", "file:/a%0B", "rel/'x'", "s3://b/%2F%25", "s3://b?sse=aws:kms&sse_kms_key_id=k&storage_class=glacier-ir&region=a"} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, replica string) {
@@ -157,7 +160,13 @@ func FuzzStringParsesBack(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if back := parse(t, l.String(), l.s3.Endpoint, l.s3.Region); back != l {
+		back := parse(t, l.String(), "", "")
+		for _, p := range params {
+			if back, err = back.With(p.name, *p.field(&l.s3)); err != nil {
+				t.Fatalf("%q: %s: %v", replica, p.name, err)
+			}
+		}
+		if back != l {
 			t.Errorf("%q parsed to %#v, and its String to %#v", replica, l, back)
 		}
 	})

@@ -1,7 +1,6 @@
 package location
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"net/url"
@@ -21,14 +20,12 @@ var (
 	// Taken as a path, a mistyped URL would replicate to the local disk in silence.
 	nearMissPattern = regexp.MustCompile(`(?i)^(s3|file)\s*(:|;|//)|://`)
 	bucketPattern   = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]*$`)
-	regionPattern   = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9-]*$`)
-	optionPattern   = regexp.MustCompile(`^[a-z_-]{1,24}$`)
 
 	errUserinfo = errors.New("the replica URL must not hold credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY instead")
 )
 
 // Parse reads s3://bucket/prefix, file:///dir or a plain path. The endpoint and
-// the region may be empty, or given in an s3 URL as ?endpoint=...&region=....
+// the region may be empty. An s3 URL's query can hold them, and any of Params.
 // Errors never repeat the input, since a mistyped URL may hold a secret.
 func Parse(replica, endpoint, region string) (Location, error) {
 	replica, endpoint, region = tidy(replica), tidy(endpoint), tidy(region)
@@ -131,45 +128,17 @@ func parseBucket(rest, endpoint, region string) (Location, error) {
 		return Location{}, errors.New(`the prefix must be UTF-8 with no "." or ".." part`)
 	}
 
-	cfg := s3store.Config{Bucket: bucket, Prefix: prefix}
-	options := append([]string{"endpoint=" + url.PathEscape(endpoint), "region=" + url.PathEscape(region)}, strings.Split(query, "&")...)
-	for _, option := range options {
-		if err := setOption(&cfg, option); err != nil {
+	l := Location{s3: s3store.Config{Bucket: bucket, Prefix: prefix}}
+	pairs := append([]string{"endpoint=" + url.PathEscape(endpoint), "region=" + url.PathEscape(region)}, strings.Split(query, "&")...)
+	for _, pair := range pairs {
+		if pair == "" {
+			continue
+		}
+		name, value, _ := strings.Cut(pair, "=")
+		var err error
+		if l, err = l.With(name, unescape(value)); err != nil {
 			return Location{}, err
 		}
 	}
-	return Location{s3: cfg}, nil
-}
-
-// setOption applies one name=value pair of a query.
-func setOption(cfg *s3store.Config, option string) (err error) {
-	name, value, _ := strings.Cut(option, "=")
-	name, value = strings.ToLower(strings.TrimSpace(name)), tidy(unescape(value))
-	var field *string
-	switch {
-	case option == "":
-		return nil
-	case name == "endpoint":
-		field = &cfg.Endpoint
-		if value != "" {
-			value, err = s3store.ParseEndpoint(value)
-		}
-	case name == "region":
-		field, value = &cfg.Region, strings.ToLower(value)
-		if value != "" && !regionPattern.MatchString(value) {
-			err = errors.New("the region must look like us-east-1")
-		}
-	case optionPattern.MatchString(name):
-		err = fmt.Errorf("the replica URL has the unknown option %q; it takes only endpoint and region", name)
-	default:
-		err = errors.New("the replica URL has an unknown option; it takes only endpoint and region")
-	}
-	if err != nil {
-		return err
-	}
-	if *field != "" && value != "" && *field != value {
-		return fmt.Errorf("the %s is given twice, as %s and as %s; keep one", name, *field, value)
-	}
-	*field = cmp.Or(value, *field)
-	return nil
+	return l, nil
 }

@@ -79,7 +79,7 @@ func (p *prober) race(ctx context.Context, cond store.Condition) (string, error)
 		case o.err == nil:
 			winners = append(winners, o.etag)
 		case errors.Is(o.err, errors.ErrUnsupported):
-			return "", unfit("it does not implement %s", header(cond))
+			return "", unfit("it does not implement %s (%v)", header(cond), o.err)
 		case !errors.Is(o.err, store.ErrCondition):
 			unclear = o.err
 		}

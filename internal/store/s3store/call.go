@@ -38,6 +38,9 @@ func (s *s3Store) client(ctx context.Context) (*client, error) {
 		// Several stores refuse the checksum trailer that the SDK would add.
 		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
 		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
+		if s.google {
+			speakGoogle(o)
+		}
 	})}
 	s.current.Store(c)
 	return c, nil

@@ -14,17 +14,26 @@ import (
 
 var always, absent = store.Condition{}, store.Condition{Absent: true}
 
-func TestContractOnFake(t *testing.T)    { testContract(t, startFake(t)) }
-func TestContractOnVersity(t *testing.T) { testContract(t, startVersity(t)) }
+// smallSize suits gofakes3, which allows tiny parts.
+var smallSize = storetest.Traits{PartBytes: 64 << 10, PageKeys: s3test.DialectPageKeys}
 
-func testContract(t *testing.T, server *s3test.Server) {
+func TestContractOnFake(t *testing.T) {
+	testContract(t, startFake(t), storetest.Traits{PartBytes: smallSize.PartBytes, PageKeys: maxPageKeys})
+}
+
+func TestContractOnVersity(t *testing.T) { testContract(t, startVersity(t), storetest.FullSize) }
+
+func testContract(t *testing.T, server *s3test.Server, traits storetest.Traits) {
 	server.Setenv(t.Setenv)
-	storetest.Run(t, storetest.MinPartBytes, func(t *testing.T) store.Store {
-		s := open(t, Config{Prefix: "some where/" + rand.Text()})
-		s.limits.singlePutBytes, s.limits.partBytes = storetest.MinPartBytes, storetest.MinPartBytes
-		s.limits.streamBytes = storetest.MinPartBytes
-		return s
-	})
+	storetest.Run(t, traits, func(t *testing.T) store.Store { return openSized(t, Config{}, traits) })
+}
+
+// openSized returns an empty store that has the traits.
+func openSized(t *testing.T, cfg Config, traits storetest.Traits) *s3Store {
+	cfg.Prefix = "some where/" + rand.Text()
+	s, part := open(t, cfg), int64(traits.PartBytes)
+	s.limits.singlePutBytes, s.limits.partBytes, s.limits.streamBytes = part, part, part
+	return s
 }
 
 func must(t *testing.T, err error) {

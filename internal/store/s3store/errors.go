@@ -102,6 +102,12 @@ func (s *s3Store) explain(r *refusal, region string) error {
 		return setupError("this machine's clock is too far from the store's (%s); set the clock", r.code)
 	case r.badCredentials():
 		return setupError("the credentials were refused (%s); renew them, or check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_PROFILE", r.code)
+	case r.code == "InvalidStorageClass":
+		return setupError("%v; set a storage_class that this store has", r)
+	case r.code == "InvalidEncryptionAlgorithmError", strings.HasPrefix(r.code, "KMS."):
+		return setupError("%v; check sse and sse_kms_key_id, and that the key is enabled", r)
+	case r.denied() && strings.HasPrefix(string(s.attributes.sse), sseKMS):
+		return setupError("access was denied (%s); allow s3:ListBucket on the bucket, s3:GetObject, s3:PutObject and s3:DeleteObject under the prefix, and kms:GenerateDataKey and kms:Decrypt on the key", r.code)
 	case r.denied():
 		return setupError("access was denied (%s); allow s3:ListBucket on the bucket, and s3:GetObject, s3:PutObject and s3:DeleteObject under the prefix", r.code)
 	case r.status == http.StatusNotImplemented, r.code == "NotImplemented":

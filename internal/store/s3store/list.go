@@ -19,7 +19,7 @@ func (s *s3Store) List(ctx context.Context, dir, startAfter string, limit int) (
 	// An S3 Express bucket lists in no order and has no StartAfter, so all of
 	// the directory has to be read.
 	ordered := !strings.HasSuffix(s.bucket, "--x-s3")
-	var first s3.ListObjectsV2Input
+	first := s3.ListObjectsV2Input{Delimiter: aws.String("/")}
 	if ordered && startAfter != "" {
 		first.StartAfter = aws.String(s.prefix + startAfter)
 	}
@@ -51,7 +51,7 @@ func (s *s3Store) List(ctx context.Context, dir, startAfter string, limit int) (
 
 func (s *s3Store) Dirs(ctx context.Context, dir string) ([]string, error) {
 	var names []string
-	err := s.eachPage(ctx, dir, s3.ListObjectsV2Input{}, func(page *s3.ListObjectsV2Output) bool {
+	err := s.eachPage(ctx, dir, s3.ListObjectsV2Input{Delimiter: aws.String("/")}, func(page *s3.ListObjectsV2Output) bool {
 		for _, common := range page.CommonPrefixes {
 			if name, ok := s.nameIn(dir, strings.TrimSuffix(aws.ToString(common.Prefix), "/")); ok {
 				names = append(names, name)
@@ -79,7 +79,7 @@ func (s *s3Store) eachPage(ctx context.Context, dir string, in s3.ListObjectsV2I
 	if err := check.Dir(dir); err != nil {
 		return err
 	}
-	in.Bucket, in.Prefix, in.Delimiter = &s.bucket, aws.String(s.prefix+dir), aws.String("/")
+	in.Bucket, in.Prefix = &s.bucket, aws.String(s.prefix+dir)
 	for {
 		page, err := call(ctx, s, (*s3.Client).ListObjectsV2, func() *s3.ListObjectsV2Input { return &in })
 		if err != nil {

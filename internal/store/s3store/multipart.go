@@ -31,15 +31,22 @@ type upload struct {
 	key, id *string
 }
 
+// partSender uploads all the parts of an object, and lists them in order.
+type partSender func(upload) ([]types.CompletedPart, error)
+
 // putParts streams parts from body, so its memory does not grow with their size.
 func (s *s3Store) putParts(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition) (string, error) {
 	return s.multipart(ctx, fullKey, cond, func(u upload) ([]types.CompletedPart, error) { return u.sendParts(ctx, body) })
 }
 
 // multipart makes an object of the parts that send uploads, or aborts.
-func (s *s3Store) multipart(ctx context.Context, fullKey string, cond store.Condition, send func(upload) ([]types.CompletedPart, error)) (etag string, err error) {
+func (s *s3Store) multipart(ctx context.Context, fullKey string, cond store.Condition, send partSender) (etag string, err error) {
+	a := s.attributes.of(fullKey)
 	created, err := call(ctx, s, (*s3.Client).CreateMultipartUpload, func() *s3.CreateMultipartUploadInput {
-		return &s3.CreateMultipartUploadInput{Bucket: &s.bucket, Key: &fullKey}
+		return &s3.CreateMultipartUploadInput{
+			Bucket: &s.bucket, Key: &fullKey,
+			ServerSideEncryption: a.sse, SSEKMSKeyId: a.kmsKeyID, StorageClass: a.class,
+		}
 	})
 	if err != nil {
 		return "", fmt.Errorf("start the upload: %w", err)
@@ -116,7 +123,6 @@ func (u upload) sendPart(ctx context.Context, number int32, part *io.SectionRead
 }
 
 func (u upload) complete(ctx context.Context, parts []types.CompletedPart, cond store.Condition) (string, error) {
-	patient := watchedClient{transport: u.http.transport, stall: u.limits.completeStall}
 	out, err := call(ctx, u.s3Store, (*s3.Client).CompleteMultipartUpload, func() *s3.CompleteMultipartUploadInput {
 		in := &s3.CompleteMultipartUploadInput{
 			Bucket: &u.bucket, Key: u.key, UploadId: u.id,
@@ -124,11 +130,16 @@ func (u upload) complete(ctx context.Context, parts []types.CompletedPart, cond 
 		}
 		in.IfNoneMatch, in.IfMatch = conditionHeaders(cond)
 		return in
-	}, func(o *s3.Options) { o.HTTPClient = patient })
+	}, u.patiently)
 	if err != nil {
 		return "", fmt.Errorf("complete the upload: %w", err)
 	}
 	return etagOf(out.ETag), nil
+}
+
+// patiently lets the store be silent while it puts a large object together.
+func (s *s3Store) patiently(o *s3.Options) {
+	o.HTTPClient = watchedClient{transport: s.http.transport, stall: s.limits.completeStall}
 }
 
 // abort frees the parts, which are billed though no listing of objects shows them.

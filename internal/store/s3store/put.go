@@ -17,10 +17,13 @@ func (s *s3Store) Put(ctx context.Context, key string, body *io.SectionReader, c
 		return "", err
 	}
 	put := s.putWhole
-	if body.Size() > s.limits.singlePutBytes {
+	// Google takes an object of any size in one request, and no condition on parts.
+	if body.Size() > s.limits.singlePutBytes && !s.google {
 		put = s.putParts
 	}
-	etag, err := put(ctx, s.prefix+key, body, cond)
+	etag, err := s.spelled(ctx, key, cond, func(cond store.Condition) (string, error) {
+		return put(ctx, s.prefix+key, body, cond)
+	})
 	return etag, s.putOutcome(key, cond, etag, err)
 }
 
@@ -37,10 +40,12 @@ func (s *s3Store) putOutcome(key string, cond store.Condition, etag string, err 
 }
 
 func (s *s3Store) putWhole(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition) (string, error) {
+	a := s.attributes.of(fullKey)
 	out, err := call(ctx, s, (*s3.Client).PutObject, func() *s3.PutObjectInput {
 		in := &s3.PutObjectInput{
 			Bucket: &s.bucket, Key: &fullKey,
 			Body: io.NewSectionReader(body, 0, body.Size()), ContentLength: aws.Int64(body.Size()),
+			ServerSideEncryption: a.sse, SSEKMSKeyId: a.kmsKeyID, StorageClass: a.class,
 		}
 		in.IfNoneMatch, in.IfMatch = conditionHeaders(cond)
 		return in
@@ -49,16 +54,6 @@ func (s *s3Store) putWhole(ctx context.Context, fullKey string, body *io.Section
 		return "", err
 	}
 	return etagOf(out.ETag), nil
-}
-
-func conditionHeaders(cond store.Condition) (ifNoneMatch, ifMatch *string) {
-	switch {
-	case cond.Absent:
-		return aws.String("*"), nil
-	case cond.ETag != "":
-		return nil, &cond.ETag
-	}
-	return nil, nil
 }
 
 func (s *s3Store) Delete(ctx context.Context, key string) error {

@@ -4,7 +4,8 @@
 // The SDK's retries are off, since they turn a write whose reply was lost into
 // a lost condition. A request is sent again only where that cannot mislead: a
 // part of an upload, a GET whose kept-alive connection had died, and a request
-// that was refused for a region, a clock or credentials we have since corrected.
+// that was refused for a region, a clock, credentials or the quotes of an ETag
+// that we have since corrected.
 package s3store
 
 import (
@@ -31,6 +32,11 @@ type Config struct {
 	Prefix   string // with no slash at either end; may be empty
 	Endpoint string
 	Region   string
+	Dialect  string // empty to go by the endpoint's host
+
+	SSE          string // empty for the bucket's default, or aws:kms if there is a KMSKeyID
+	KMSKeyID     string
+	StorageClass string // of .ltx objects
 }
 
 // limits holds the bounds that tests shrink.
@@ -53,15 +59,18 @@ var defaultLimits = limits{
 }
 
 type s3Store struct {
-	bucket   string
-	prefix   string // empty, or ends in "/"
-	limits   limits
-	shared   aws.Config
-	endpoint *string // nil for AWS itself
-	http     watchedClient
-	keys     *keyring
-	region   atomic.Pointer[string] // follows the bucket
-	current  atomic.Pointer[client]
+	bucket     string
+	prefix     string // empty, or ends in "/"
+	limits     limits
+	shared     aws.Config
+	endpoint   *string // nil for AWS itself
+	google     bool
+	attributes attributes
+	spelling   atomic.Int32 // of an ETag in If-Match
+	http       watchedClient
+	keys       *keyring
+	region     atomic.Pointer[string] // follows the bucket
+	current    atomic.Pointer[client]
 }
 
 // New reads the AWS configuration and returns the store, without using the
@@ -99,7 +108,14 @@ func newStore(ctx context.Context, cfg Config, limits limits) (*s3Store, error) 
 		if endpoint, err = ParseEndpoint(endpoint); err != nil {
 			return nil, setupError("%v", err)
 		}
-		s.endpoint = &endpoint
+		s.endpoint, cfg.Endpoint = &endpoint, endpoint
+	}
+	if err := cfg.Validate(); err != nil {
+		return nil, setupError("%v", err)
+	}
+	s.google, s.attributes = cfg.isGoogle(), attributesIn(cfg)
+	if s.google && s.endpoint == nil {
+		return nil, setupError("dialect=google needs an endpoint; set endpoint=storage.googleapis.com")
 	}
 	return s, nil
 }

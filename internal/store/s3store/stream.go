@@ -31,13 +31,15 @@ func (s *s3Store) PutStream(ctx context.Context, key string, body io.Reader, siz
 	if err != nil {
 		return s.describe("put", key, err)
 	}
+	send := func(u upload) ([]types.CompletedPart, error) { return u.streamParts(ctx, first, source) }
 	var etag string
-	if source.ended {
+	switch {
+	case source.ended:
 		etag, err = s.putWhole(ctx, s.prefix+key, store.Bytes(first), absent)
-	} else {
-		etag, err = s.multipart(ctx, s.prefix+key, absent, func(u upload) ([]types.CompletedPart, error) {
-			return u.streamParts(ctx, first, source)
-		})
+	case s.google:
+		etag, err = s.putStaged(ctx, key, absent, send)
+	default:
+		etag, err = s.multipart(ctx, s.prefix+key, absent, send)
 	}
 	return s.putOutcome(key, absent, etag, err)
 }

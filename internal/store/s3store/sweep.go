@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
+	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/internal/check"
 )
 
@@ -18,20 +20,34 @@ func (s *s3Store) Sweep(ctx context.Context, dir string, cutoff time.Time) (int,
 	if err := check.Dir(dir); err != nil {
 		return 0, err
 	}
+	if !s.google {
+		return s.abortBefore(ctx, dir, cutoff)
+	}
+	aborted, abortErr := s.abortBefore(ctx, stagingDir+dir, cutoff)
+	deleted, deleteErr := s.sweepStaged(ctx, dir, cutoff)
+	return aborted + deleted, cmp.Or(abortErr, deleteErr)
+}
+
+func (s *s3Store) abortBefore(ctx context.Context, dir string, cutoff time.Time) (aborted int, err error) {
 	// Listing ends before aborting starts, because some stores cannot continue
 	// from the marker of an upload that is gone.
 	uploads, err := s.uploadsBefore(ctx, s.prefix+dir, cutoff)
-	removed := 0
 	for _, u := range uploads {
-		switch err := u.abort(ctx); {
-		case err == nil:
-			removed++
-		case !hasCode(err, codeNoSuchUpload):
-			return removed, s.describe("sweep", dir, err)
+		if abortErr := u.abort(ctx); abortErr == nil {
+			aborted++
+		} else if !hasCode(abortErr, codeNoSuchUpload) {
+			err = abortErr
+			break
 		}
 	}
-	return removed, s.describe("sweep", dir, err)
+	if errors.Is(err, store.ErrSetup) {
+		err = fmt.Errorf("%w; removing abandoned uploads also needs s3:ListBucketMultipartUploads and s3:AbortMultipartUpload", err)
+	}
+	return aborted, s.describe("sweep", dir, err)
 }
+
+// isBefore takes what has no time for new, since it may be in use.
+func isBefore(t *time.Time, cutoff time.Time) bool { return t != nil && t.Before(cutoff) }
 
 // uploadsBefore returns what it has found even when it fails.
 func (s *s3Store) uploadsBefore(ctx context.Context, prefix string, cutoff time.Time) (uploads []upload, err error) {
@@ -45,9 +61,7 @@ func (s *s3Store) uploadsBefore(ctx context.Context, prefix string, cutoff time.
 			return uploads, err
 		}
 		for _, found := range page.Uploads {
-			// An upload of unknown age may be a live one.
-			began := cmp.Or(found.Initiated, &cutoff)
-			if began.Before(cutoff) && strings.HasPrefix(aws.ToString(found.Key), prefix) {
+			if isBefore(found.Initiated, cutoff) && strings.HasPrefix(aws.ToString(found.Key), prefix) {
 				uploads = append(uploads, upload{s3Store: s, key: found.Key, id: found.UploadId})
 			}
 		}

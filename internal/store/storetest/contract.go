@@ -15,9 +15,6 @@ import (
 	"github.com/walrust-go/walrust/internal/store"
 )
 
-// MinPartBytes is the smallest part that S3 allows in an upload.
-const MinPartBytes = 5 << 20
-
 // lastPartBytes is what a large object holds beyond one part.
 const lastPartBytes = 1000
 
@@ -26,27 +23,40 @@ var (
 	absent = store.Condition{Absent: true}
 )
 
-// Run tests the contract. Each call of open must return an empty store. If it
-// uploads in parts, they must be of partBytes, and streamed one at a time: a
-// part in flight can revive an aborted upload.
-func Run(t *testing.T, partBytes int, open func(*testing.T) store.Store) {
-	large := partBytes + lastPartBytes
+// Traits tell the contract where a store's seams are, so that it can cross them.
+type Traits struct {
+	// PartBytes is the size of an upload's parts. They must be streamed one at a
+	// time, since a part in flight can revive an aborted upload.
+	PartBytes int
+	// PageKeys is the most that one page of a listing holds.
+	PageKeys int
+	// HidesUploads says that the server lists no unfinished uploads, and expires
+	// them by itself.
+	HidesUploads bool
+}
+
+// FullSize has the limits of S3 itself.
+var FullSize = Traits{PartBytes: 5 << 20, PageKeys: 1000}
+
+// Run tests the contract. Each call of open must return an empty store.
+func Run(t *testing.T, traits Traits, open func(*testing.T) store.Store) {
+	large := traits.PartBytes + lastPartBytes
 	for _, c := range []struct {
 		name string
 		test func(*testing.T, store.Store)
 	}{
 		{"empty", testEmpty},
-		{"round trip", testRoundTrip},
+		{"round trip", func(t *testing.T, s store.Store) { testRoundTrip(t, s, traits.PartBytes) }},
 		{"conditions", func(t *testing.T, s store.Store) { testConditions(t, s, 10) }},
 		{"conditions on large objects", func(t *testing.T, s store.Store) { testConditions(t, s, large) }},
 		{"races", func(t *testing.T, s store.Store) { testRaces(t, s, 10, 8, 10) }},
 		{"races of large objects", func(t *testing.T, s store.Store) { testRaces(t, s, large, 2, 2) }},
 		{"streams", func(t *testing.T, s store.Store) { testStreams(t, s, large) }},
 		{"broken streams", func(t *testing.T, s store.Store) { testBrokenStreams(t, s, large) }},
-		{"sweep", func(t *testing.T, s store.Store) { testSweep(t, s, large) }},
+		{"sweep", func(t *testing.T, s store.Store) { testSweep(t, s, large, traits.HidesUploads) }},
 		{"ranges", testRanges},
 		{"listing", testListing},
-		{"paging", testPaging},
+		{"paging", func(t *testing.T, s store.Store) { testPaging(t, s, traits.PageKeys) }},
 		{"odd keys", testOddKeys},
 		{"bad arguments", testBadArguments},
 		{"cancelled context", testCancelled},
@@ -67,8 +77,8 @@ func testEmpty(t *testing.T, s store.Store) {
 	hasDirs(t, s, "")
 }
 
-func testRoundTrip(t *testing.T, s store.Store) {
-	for _, size := range []int{0, 1, 100_000, 3 << 20} {
+func testRoundTrip(t *testing.T, s store.Store, partBytes int) {
+	for _, size := range []int{0, 1, 100_000, partBytes * 3 / 5} {
 		content := Noise(1, size)
 		body := store.Bytes([]byte(content))
 		// The position of the body is the caller's, and no concern of Put.
@@ -176,9 +186,9 @@ func testListing(t *testing.T, s store.Store) {
 	}
 }
 
-func testPaging(t *testing.T, s store.Store) {
+func testPaging(t *testing.T, s store.Store, pageKeys int) {
 	const writers = 10
-	keys := make([]string, 1030)
+	keys := make([]string, pageKeys+30)
 	for i := range keys {
 		keys[i] = fmt.Sprintf("d/%04d", i)
 	}
@@ -193,7 +203,7 @@ func testPaging(t *testing.T, s store.Store) {
 	Put(t, s, "d/last/x", "", always)
 	lists(t, s, "d/", "", 0, keys...)
 	lists(t, s, "d/", keys[4], 0, keys[5:]...)
-	lists(t, s, "d/", keys[4], 1010, keys[5:1015]...)
+	lists(t, s, "d/", keys[4], pageKeys+10, keys[5:pageKeys+15]...)
 	hasDirs(t, s, "d/", "last")
 }
 

@@ -64,9 +64,12 @@ func testBrokenStreams(t *testing.T, s store.Store, large int) {
 
 // testSweep sweeps from inside an upload, which is then as unfinished as one
 // whose writer died.
-func testSweep(t *testing.T, s store.Store, large int) {
+func testSweep(t *testing.T, s store.Store, large int, hidden bool) {
 	streams := streamer(t, s)
 	sweeps(t, streams, "d/", time.Hour, 0)
+	if hidden {
+		return
+	}
 	Put(t, s, "d/kept", "x", always)
 	body := io.MultiReader(strings.NewReader(Noise(1, large)), atRead(func() {
 		sweeps(t, streams, "d/", -time.Hour, 0)

@@ -1,0 +1,96 @@
+package s3store
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/xml"
+	"fmt"
+	"path"
+	"strings"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/aws/smithy-go/middleware"
+	smithyhttp "github.com/aws/smithy-go/transport/http"
+
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+// stagingDir mirrors the keys of uploads on their way into Google's store. It
+// lies in the directory of the probes, which is reserved and safe to delete.
+const stagingDir = "probe/uploads/"
+
+// putStaged is a conditional multipart upload for Google, where completing one
+// takes no condition. The parts become an object under a name of their own, and
+// a compose request, which does take one, gives that its real name.
+func (s *s3Store) putStaged(ctx context.Context, key string, cond store.Condition, send partSender) (string, error) {
+	dir, name := path.Split(key)
+	staged := stagingDir + dir + rand.Text() + "-" + name
+	_, err := s.multipart(ctx, s.prefix+staged, store.Condition{}, send)
+	// An upload that reports a failure may have completed all the same.
+	defer func() {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), abortTimeout)
+		defer cancel()
+		_ = s.Delete(ctx, staged)
+	}()
+	if err != nil {
+		return "", err
+	}
+	return s.compose(ctx, s.prefix+staged, s.prefix+key, cond)
+}
+
+// compose copies an object inside the store, with its storage class.
+// See https://cloud.google.com/storage/docs/xml-api/put-object-compose.
+func (s *s3Store) compose(ctx context.Context, fromFullKey, toFullKey string, cond store.Condition) (string, error) {
+	body, err := xml.Marshal(struct {
+		XMLName xml.Name `xml:"ComposeRequest"`
+		Source  string   `xml:"Component>Name"`
+	}{Source: fromFullKey})
+	if err != nil {
+		return "", err
+	}
+	out, err := call(ctx, s, (*s3.Client).PutObject, func() *s3.PutObjectInput {
+		in := &s3.PutObjectInput{Bucket: &s.bucket, Key: &toFullKey, Body: store.Bytes(body), ContentLength: aws.Int64(int64(len(body)))}
+		in.IfNoneMatch, in.IfMatch = conditionHeaders(cond)
+		return in
+	}, s.patiently, s3.WithAPIOptions(asCompose))
+	if err != nil {
+		return "", fmt.Errorf("name the upload: %w", err)
+	}
+	return etagOf(out.ETag), nil
+}
+
+// asCompose turns a PutObject into a compose request, which the SDK lacks.
+func asCompose(stack *middleware.Stack) error {
+	return stack.Build.Add(middleware.BuildMiddlewareFunc("Compose",
+		func(ctx context.Context, in middleware.BuildInput, next middleware.BuildHandler) (middleware.BuildOutput, middleware.Metadata, error) {
+			request, ok := in.Request.(*smithyhttp.Request)
+			if !ok {
+				return middleware.BuildOutput{}, middleware.Metadata{}, fmt.Errorf("the SDK built a %T", in.Request)
+			}
+			request.URL.RawQuery = "compose"
+			return next.HandleBuild(ctx, in)
+		}), middleware.After)
+}
+
+// sweepStaged removes the objects under dir that were staged and never deleted.
+func (s *s3Store) sweepStaged(ctx context.Context, dir string, cutoff time.Time) (removed int, err error) {
+	var stale []string
+	err = s.eachPage(ctx, stagingDir+dir, s3.ListObjectsV2Input{}, func(page *s3.ListObjectsV2Output) bool {
+		for _, object := range page.Contents {
+			key, ok := strings.CutPrefix(aws.ToString(object.Key), s.prefix)
+			if ok && strings.HasPrefix(key, stagingDir+dir) && !strings.HasSuffix(key, "/") && isBefore(object.LastModified, cutoff) {
+				stale = append(stale, key)
+			}
+		}
+		return true
+	})
+	for _, key := range stale {
+		if err := s.Delete(ctx, key); err != nil {
+			return removed, err
+		}
+		removed++
+	}
+	return removed, err
+}
