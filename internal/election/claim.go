@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/store"
@@ -99,11 +100,12 @@ func (e *Elector) claim(ctx context.Context, reason string) error {
 		ClaimedAt: e.Clock.Now().UTC(), TTLSecs: e.TTL.Seconds(), Solo: e.Solo}
 
 	// Rule 1, ahead of the claim: a node that cannot write its disk does not stand.
-	kept := e.Memory.Sessions[max(len(e.Memory.Sessions)+1-maxSessions, 0):]
-	if e.ours() {
-		kept = []string{previous.SessionID}
+	// Earlier sessions are kept because a claim that got no answer may yet land.
+	kept := slices.Clone(e.Memory.Sessions[max(len(e.Memory.Sessions)+1-maxSessions, 0):])
+	if e.ours() && !slices.Contains(kept, previous.SessionID) {
+		kept[0] = previous.SessionID
 	}
-	memory := Memory{Epoch: max(lease.Epoch, e.Memory.Epoch), Sessions: append(kept[:len(kept):len(kept)], lease.SessionID)}
+	memory := Memory{Epoch: max(lease.Epoch, e.Memory.Epoch), Sessions: append(kept, lease.SessionID)}
 	if err := e.Host.Remember(memory); err != nil {
 		return fmt.Errorf("record the claim on disk: %w", err)
 	}

@@ -41,7 +41,10 @@ func (e *Elector) hold(ctx context.Context) (time.Duration, error) {
 		e.drop()
 		return 0, nil
 	}
-	if e.longUnfit() && !e.Solo {
+	// Any read can bring the request: a renewal's, a claim's, or a new process's first.
+	if successor := e.view.Lease.Successor; successor != "" {
+		e.Resign(successor)
+	} else if e.longUnfit() && !e.Solo {
 		e.Resign("")
 	}
 	if r := e.resigning; r != nil {
@@ -96,8 +99,6 @@ func (e *Elector) renew(ctx context.Context) error {
 		e.drop()
 	case held.Solo:
 		e.renewed(sent)
-	case lease.Successor != "":
-		e.Resign(lease.Successor)
 	}
 	return nil
 }

@@ -66,12 +66,12 @@ func (r *Replica) poll(ctx context.Context, s capture.State) (atHead bool, err e
 				return false, nil
 			}
 		} else {
-			err = r.Log.Read(ctx, next, r.File.Apply)
+			err = r.Log.Read(ctx, next, r.applier(ctx))
 		}
 		switch {
 		case errors.Is(err, store.ErrNotFound):
 			return true, nil
-		case errors.Is(err, ltxlog.ErrExpired), errors.Is(err, batch.ErrChain), errors.Is(err, capture.ErrUnsealed):
+		case errors.Is(err, ltxlog.ErrExpired), errors.Is(err, errBehind), errors.Is(err, batch.ErrChain), errors.Is(err, capture.ErrUnsealed):
 			return false, nil
 		case err != nil:
 			return false, err
@@ -143,7 +143,7 @@ func (r *Replica) advance(ctx context.Context) error {
 	if len(files) == 0 {
 		err = r.checkHead(ctx, s.Shipped)
 	} else if files, err = r.matchTail(ctx, files); err == nil {
-		err = r.Log.Fetch(ctx, files, r.File.Apply)
+		err = r.Log.Fetch(ctx, files, r.applier(ctx))
 	}
 	if errors.Is(err, store.ErrNotFound) || errors.Is(err, ltxlog.ErrExpired) {
 		return errBehind
@@ -175,6 +175,11 @@ func (r *Replica) matchTail(ctx context.Context, files []ltxlog.File) ([]ltxlog.
 		}
 		if !info.SameCommits(s.First) {
 			return nil, errAstray
+		}
+		if info.Epoch != s.Shipped.Epoch {
+			if err := r.prove(ctx, info.Header); err != nil {
+				return nil, err
+			}
 		}
 		r.File.Shipped(info)
 	}

@@ -31,6 +31,11 @@ func (r *Replica) takeOver(ctx context.Context, epoch uint64) error {
 }
 
 func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
+	// A file that has lost its link cuts its tail anew, while a PUT of the old cut may
+	// still land. Only a new epoch, with its fence, keeps the two apart.
+	if s := r.File.State(); s.Place != capture.Linked && s.Shipped.Epoch == epoch {
+		return r.yield(epoch, epoch, "the file has lost its place in the log")
+	}
 	if err := r.catchUp(ctx, true); err != nil {
 		return err
 	}

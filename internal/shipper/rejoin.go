@@ -85,7 +85,8 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 		return 0, false, err
 	}
 	switch lineage := r.File.LineageOf(head); {
-	case lineage == capture.Ahead:
+	// A batch sent just before a power loss can land after the WAL has moved on without it.
+	case lineage == capture.Ahead && sum != head.Pre:
 		return capture.Rebase, false, nil
 	case lineage == capture.Unknown && s.Place == capture.Foreign:
 		r.searched.sum, r.searched.upTo = sum, head.Last+1
@@ -119,7 +120,9 @@ func (r *Replica) search(ctx context.Context, files []ltxlog.File, sum ltx.Check
 		info, err := r.Log.Stat(ctx, file.First)
 		switch {
 		case err == nil && info.Post == sum:
-			return info.Position(), true, nil
+			if err := r.prove(ctx, info.Header); !errors.Is(err, errBehind) {
+				return info.Position(), err == nil, err
+			}
 		case err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, ltxlog.ErrExpired) && !errors.Is(err, batch.ErrDamaged):
 			return batch.Position{}, false, err
 		}
