@@ -1,0 +1,113 @@
+package sim
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/election"
+)
+
+// leaseRunner drives the real elector as its namesake in package node does.
+type leaseRunner struct {
+	*node
+	task     *task
+	retiring bool
+}
+
+var _ election.Host = (*leaseRunner)(nil)
+
+func startLease(n *node) *leaseRunner {
+	r := &leaseRunner{node: n}
+	r.task = n.w.spawn(n.id+" elector", &n.pausedUntil, r.loop)
+	return r
+}
+
+func (r *leaseRunner) newElector() *election.Elector {
+	w := r.w
+	return election.New(election.Config{
+		Store: r.link, Host: r, Clock: r.clock, Rand: w.rand,
+		NewSession: func() string {
+			session := fmt.Sprintf("s%d", len(w.sessions))
+			w.sessions[session] = r.disk
+			return session
+		},
+		Probe: func(context.Context) error { return nil },
+		ID:    r.id, Candidate: r.role != config.RoleFollower, Solo: r.role == config.RoleSolo,
+		TTL: leaseTTL, Renew: renewInterval, Poll: pollInterval, DrainTimeout: stopTimeout,
+		Memory: r.disk.memory, Inherited: r.lease.epoch,
+	})
+}
+
+func (r *leaseRunner) loop() {
+	r.Drain(false)
+	elector := r.newElector()
+	for {
+		r.task.rung = false
+		if r.retiring {
+			elector.Candidate = false
+		}
+		abdicating := r.lease.abdicate || r.retiring
+		if abdicating {
+			elector.Resign("")
+		}
+		if r.lease.recheck {
+			r.lease.recheck = false
+			elector.Recheck()
+		}
+		wait, err := elector.Step(context.Background())
+		if err != nil {
+			r.w.logf("%s: %v", r.task.name, err)
+		}
+		if abdicating && !elector.Resigning() {
+			r.lease.abdicate = false
+			if r.retiring && !elector.Holding() {
+				r.w.after(0, r.exit)
+				return
+			}
+		}
+		r.clock.wait(wait, true)
+	}
+}
+
+func (r *leaseRunner) exit() {
+	if r.elector == r {
+		r.w.takeDown(r.node)
+	}
+}
+
+func (r *leaseRunner) Publish(v election.View) {
+	if r.task.dead { // a deferred call, run by the unwinding
+		return
+	}
+	r.w.preempt()
+	moved := r.lease.epoch != v.Held
+	r.lease.epoch, r.lease.deadline = v.Held, v.Deadline
+	if moved {
+		r.w.logf("%s: holds epoch %d", r.id, v.Held)
+		r.runner.task.ring()
+	}
+}
+
+func (r *leaseRunner) Remember(m election.Memory) error {
+	r.w.preempt()
+	m.Sessions = slices.Clone(m.Sessions)
+	return r.w.persist(func() { r.disk.memory = m })
+}
+
+func (r *leaseRunner) Fit() bool     { return r.runner.fit }
+func (r *leaseRunner) Floor() uint64 { return r.lease.floor }
+func (r *leaseRunner) Drained() bool { return !r.runner.leads }
+
+func (r *leaseRunner) Drain(on bool) {
+	r.w.preempt()
+	r.lease.draining = on
+	r.runner.task.ring()
+}
+
+func (r *leaseRunner) Active() bool {
+	active := r.lease.active
+	r.lease.active = false
+	return active
+}

@@ -1,0 +1,89 @@
+package sim
+
+import (
+	"testing"
+	"time"
+
+	"github.com/walrust-go/walrust/internal/config"
+)
+
+// A solo lease never expires, so a node that disowned its own would wait for ever.
+func TestNodeKnowsAClaimThatLandedLate(t *testing.T) {
+	s := tell(t, config.RoleSolo)
+	n := s.nodes[0]
+	n.crash()
+	s.script(n, leaseKey, lateBy(2*time.Second), lateBy(3*time.Second), lateBy(3*time.Second), lateBy(3*time.Second))
+	n.start(false)
+	s.awaitLeader(n)
+}
+
+func TestHandoverReachesAProcessThatInheritsTheLease(t *testing.T) {
+	s := tell(t, config.RoleAuto, config.RoleAuto)
+	old, next := s.nodes[0], s.nodes[1]
+	old.kill()
+	s.promote(next, false)
+	s.await("the request", func() bool { return s.lease.Successor == next.id })
+	old.start(true)
+	s.awaitLeader(next)
+}
+
+func TestFollowerDoesNotApplyAStray(t *testing.T) {
+	s := tell(t, config.RoleAuto, config.RoleFollower)
+	follower := s.nodes[1]
+	s.pass(2 * pollInterval)
+	follower.link.muteUntil = s.now + time.Second
+	s.leaveStray(s.nodes[0])
+	s.awaitHead(follower)
+}
+
+func TestAdriftFileIsNotLinkedToAStray(t *testing.T) {
+	s := tell(t, config.RoleAuto, config.RoleFollower)
+	follower := s.nodes[1]
+	follower.crash()
+	follower.disk.cache = nil
+	s.leaveStray(s.nodes[0])
+	follower.start(false)
+	s.awaitHead(follower)
+}
+
+// The first cut of the batch is still in the network when the second is shipped and
+// pruned. In one epoch nothing would tell the two apart.
+func TestBatchIsNotCutTwiceInOneEpoch(t *testing.T) {
+	s := tell(t, config.RoleAuto, config.RoleFollower)
+	leader, follower, twice := s.nodes[0], s.nodes[1], s.head().Next
+	follower.pausedUntil = s.now + 6*time.Second
+	s.script(leader, batchKey(twice), lateBy(5*time.Second))
+	leader.commit(true)
+	s.pass(10 * time.Millisecond)
+	leader.commit(true)
+	s.spoolFaults = 1
+	s.await("the loss of the spool", func() bool { return leader.gate() == 0 })
+	s.spoolFaults = 0
+	s.awaitLeader(leader)
+	s.commitDurably(leader)
+	s.prune(twice)
+	s.pass(6 * time.Second)
+	s.awaitHead(follower)
+}
+
+// The file's WAL has gone past the place where the head was cut, but without the
+// head's commit, which a power loss took.
+func TestFileBehindItsOwnLateBatchIsNotRebased(t *testing.T) {
+	s := tell(t, config.RoleAuto)
+	n := s.nodes[0]
+	s.commitDurably(n)
+	late := s.head().Next
+	s.script(n, batchKey(late), lateBy(time.Second))
+	c := n.commit(true)
+	s.pass(10 * time.Millisecond)
+	n.crash()
+	n.disk.wal, n.disk.cache = n.disk.wal[:len(n.disk.wal)-1], nil
+	n.disk.checkpoint(cursor{salt: n.disk.current().end.salt + 1})
+	s.await("the late batch", func() bool { return c.logged })
+	s.prune(late - 1)
+	n.start(false)
+	s.awaitLeader(n)
+	if content := n.disk.current().content; content != c {
+		t.Errorf("the leader holds %s, want %s", content, c)
+	}
+}
