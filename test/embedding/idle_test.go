@@ -12,7 +12,7 @@ import (
 
 const (
 	idleDatabases  = 100
-	idleAllowance  = 10e6 // bytes that they may add to a process with one database
+	idleAllowance  = 10e6 // bytes that walrust may add for them, beyond the application's own connections
 	idleWindow     = 10   // requests of the lease for which a node is watched
 	idlePolling    = "poll_interval=100ms"
 	tenantContents = "PRAGMA synchronous=OFF; CREATE TABLE t(x); INSERT INTO t VALUES(0)"
@@ -100,15 +100,17 @@ func TestHundredIdleDatabasesCostLittle(t *testing.T) {
 		t.Errorf("the idle follower made %d requests in %.0f polls: %v", requests, polls, b.Proxy.Counts())
 	}
 
-	t.Logf("%d more connections add %.1f MB to plain SQLite", idleDatabases, plainConnectionBytes(t, cluster.Node("plain"))/1e6)
-	for role, added := range map[string]float64{
-		"leader":   leader.residentBytes() - leaderWithOne,
-		"follower": follower.residentBytes() - followerWithOne,
-	} {
-		t.Logf("%d more databases add %.1f MB to the %s, connections included", idleDatabases, added/1e6, role)
-		if added > idleAllowance {
-			t.Errorf("that is over %.0f MB on the %s", idleAllowance/1e6, role)
-		}
+	connections := plainConnectionBytes(t, cluster.Node("plain"))
+	t.Logf("%d more connections add %.1f MB to plain SQLite", idleDatabases, connections/1e6)
+	for app, withOne := range map[*python]float64{leader: leaderWithOne, follower: followerWithOne} {
+		harness.Eventually(t, func() error { // memory goes back to the system within seconds
+			added := app.residentBytes() - withOne - connections
+			if added > idleAllowance {
+				return fmt.Errorf("replicating %d more databases adds %.1f MB on node %s", idleDatabases, added/1e6, app.node.Name)
+			}
+			t.Logf("replicating them adds %.1f MB on node %s", added/1e6, app.node.Name)
+			return nil
+		})
 	}
 
 	written[41].Exec("INSERT INTO t VALUES(1)")
