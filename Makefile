@@ -23,7 +23,7 @@ export CGO_ENABLED := 1
 
 MAKEFLAGS += --no-print-directory
 
-.PHONY: all library command install uninstall package demo test test-programs test-objects \
+.PHONY: all library command install uninstall package demo test test-programs test-objects simulation test-suites \
 	cross-test lint tools shell hosts bench soak clean
 
 all: library command
@@ -72,7 +72,14 @@ demo: all
 # Downloads and the C compiler each use one core at most, so they run beside Go.
 test:
 	$(MAKE) -j5 hosts test-programs test-objects
-	go test -race -vet=off -count=1 -timeout 12m ./...
+	$(MAKE) -j2 -O simulation test-suites
+
+# The simulation runs one goroutine at a time, so the race detector would only slow it.
+simulation:
+	go test $(SHARED) -vet=off -count=1 -timeout 12m ./internal/sim
+
+test-suites:
+	go test -race -vet=off -count=1 -p 3 -timeout 12m $$(go list ./... | grep -v internal/sim)
 
 # The library goes first, or each of the rest would compile the standard library.
 test-programs: library
@@ -91,10 +98,10 @@ lint: $(TOOLS)/golangci-lint
 	GOFLAGS="$$(go env GOFLAGS) -race" $(TOOLS)/golangci-lint run
 
 bench: all $(TOOLS)/versitygw
-	go run ./test/bench
+	go run $(SHARED) ./test/bench $(SECTIONS)
 
-soak: all shell
-	WALRUST_SOAK=1 go test -count=1 -timeout 6h -v -run Soak ./internal/sim ./test/...
+soak: all hosts $(TOOLS)/versitygw
+	WALRUST_SOAK=1 go test $(SHARED) -count=1 -timeout 6h -v -run Soak ./internal/sim ./test/...
 
 tools: $(TOOLS)/ltx $(TOOLS)/litestream $(TOOLS)/versitygw $(TOOLS)/golangci-lint
 

@@ -12,6 +12,7 @@ import (
 	"unsafe"
 
 	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/node"
 	"github.com/walrust-go/walrust/internal/report"
 )
@@ -19,6 +20,7 @@ import (
 var (
 	joining sync.Mutex
 	joined  bool
+	warned  = map[string]bool{}
 	// sigtermPipe keeps the write end from being collected, and so closed.
 	sigtermPipe *os.File
 )
@@ -91,6 +93,9 @@ func importEnvironment() {
 	for entry := C.wr_environment(); entry != nil && *entry != nil; entry = (**C.char)(unsafe.Add(unsafe.Pointer(entry), unsafe.Sizeof(*entry))) {
 		if name, value, _ := strings.Cut(C.GoString(*entry), "="); isOurs(name) {
 			host[name] = value
+			warnOfTypo(name)
+		} else if strings.HasPrefix(strings.ToUpper(name), "WALRUST_") {
+			warnOfTypo(name)
 		}
 	}
 	for _, entry := range os.Environ() {
@@ -103,6 +108,14 @@ func importEnvironment() {
 		if os.Getenv(name) != value {
 			_ = os.Setenv(name, value) // the host holds it, so it is valid
 		}
+	}
+}
+
+// warnOfTypo does not fail the open, since the environment holds other programs' variables too.
+func warnOfTypo(variable string) {
+	if meant := config.Resembles(variable); meant != "" && !warned[variable] {
+		warned[variable] = true
+		report.Errorf("the variable %s is not an option, and has no effect: did you mean %s?", variable, meant)
 	}
 }
 

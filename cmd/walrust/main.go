@@ -47,7 +47,8 @@ func newRoot() *cobra.Command {
 	flags.StringVar(&c.endpoint, "endpoint", "", "address of an S3-compatible store (default $WALRUST_ENDPOINT, $AWS_ENDPOINT_URL)")
 	flags.StringVar(&c.region, "region", "", "region of the bucket (default $WALRUST_REGION, $AWS_REGION)")
 	flags.BoolVar(&c.json, "json", false, "print the report as JSON")
-	root.AddCommand(newRestore(&c), newStatus(&c), newFollow(&c), newPromote(&c), newDoctor(&c))
+	root.AddCommand(newRestore(&c), newLog(&c), newVerify(&c), newCompact(&c),
+		newStatus(&c), newFollow(&c), newPromote(&c), newDoctor(&c))
 	addAbout(root, &c)
 	return root
 }

@@ -7,14 +7,12 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
-	"golang.org/x/term"
 
+	"github.com/walrust-go/walrust/internal/batch"
 	"github.com/walrust-go/walrust/internal/capture"
 	"github.com/walrust-go/walrust/internal/durable"
 	"github.com/walrust-go/walrust/internal/ltxlog"
@@ -27,74 +25,114 @@ type restored struct {
 	TXID      uint64    `json:"txid"`
 	Epoch     uint64    `json:"epoch"`
 	Timestamp time.Time `json:"timestamp"`
-	Checksum  string    `json:"checksum"`
+	Checksum  string    `json:"checksum,omitempty"`
 	Bytes     int64     `json:"bytes"`
+	// Plan is set by a dry run.
+	Plan []plannedFile `json:"plan,omitempty"`
+}
+
+type plannedFile struct {
+	Key   string `json:"key"`
+	Bytes int64  `json:"bytes"`
+}
+
+func describe(path string, head batch.Info) restored {
+	r := restored{Path: path, TXID: head.TXID(), Epoch: head.Epoch, Timestamp: head.Time(), Bytes: int64(head.PageCount) * int64(head.PageSize)}
+	if head.Post != 0 {
+		r.Checksum = head.Post.String()
+	}
+	return r
 }
 
 func newRestore(c *common) *cobra.Command {
-	var output string
-	var force bool
+	var output, timestamp string
+	var goal restore.Goal
+	var force, dryRun bool
 	cmd := &cobra.Command{
-		Use:     "restore -o FILE [--force] URL/DB",
-		Short:   "Write the latest state of a database to a plain SQLite file",
-		Example: "  walrust restore -o copy.db s3://bucket/prefix/app.db",
-		Args:    oneArgument("URL/DB"),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if output == "" {
-				return errors.New("restore needs a file to write: add -o FILE")
-			}
-			log, err := c.openLog(cmd.Context(), args[0])
-			if err != nil {
-				return err
-			}
-			r, err := restoreFile(cmd.Context(), log, output, force)
-			if err != nil {
-				return err
-			}
-			return c.print(r, func() {
-				fmt.Printf("restored %s: %d bytes at TXID %d, as of %s\n", r.Path, r.Bytes, r.TXID, r.Timestamp.Format(time.RFC3339))
-			})
-		},
+		Use:   "restore -o FILE [--txid N | --timestamp TIME] [--force] [--dry-run] URL/DB",
+		Short: "Write a database to a plain SQLite file, as it is now or as it was",
+		Long: "Write a database to a plain SQLite file, as it is now or as it was.\n" +
+			"It stops at the last restore point that is no later than asked, and reports which that is.\n" +
+			"URL/DB may also be the replica URL of a Litestream 0.5 backup.",
+		Example: "  walrust restore -o copy.db s3://bucket/prefix/app.db\n" +
+			"  walrust restore -o copy.db --timestamp '10 minutes ago' s3://bucket/prefix/app.db",
+		Args: oneArgument("URL/DB"),
 	}
-	cmd.Flags().StringVarP(&output, "output", "o", "", "the file to write")
-	cmd.Flags().BoolVar(&force, "force", false, "replace the file if it exists")
+	flags := cmd.Flags()
+	flags.StringVarP(&output, "output", "o", "", "the file to write")
+	flags.Uint64Var(&goal.TXID, "txid", 0, "the last TXID that the file may hold")
+	flags.StringVar(&timestamp, "timestamp", "", `the latest time that it may show: RFC 3339, or "10 minutes ago"`)
+	flags.BoolVar(&force, "force", false, "replace the file if it exists")
+	flags.BoolVar(&dryRun, "dry-run", false, "show the point and the objects that it needs, and write nothing")
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		switch {
+		case output == "" && !dryRun:
+			return errors.New("restore needs a file to write: add -o FILE")
+		case flags.Changed("txid") && flags.Changed("timestamp"):
+			return errors.New("give --txid or --timestamp, not both")
+		case flags.Changed("txid") && goal.TXID == 0:
+			return errors.New("TXIDs begin at 1: `walrust log` lists them, and with no --txid you get the newest")
+		case flags.Changed("timestamp"):
+			if goal.Time, err = restore.ParseTime(timestamp, time.Now()); err != nil {
+				return err
+			}
+		}
+		log, err := c.openLog(cmd.Context(), args[0])
+		if err != nil {
+			return err
+		}
+		var r restored
+		if dryRun {
+			r, err = planRestore(cmd.Context(), log, goal, output, force)
+		} else {
+			r, err = restoreFile(cmd.Context(), log, goal, output, force)
+		}
+		if errors.Is(err, restore.ErrEmpty) {
+			return fmt.Errorf("%s has never been written to, so there is nothing to restore", log.Name)
+		} else if err != nil {
+			return err
+		}
+		return c.print(r, r.print)
+	}
 	return cmd
 }
 
-// openLog opens URL/DB, which must hold a database.
-func (c *common) openLog(ctx context.Context, url string) (*ltxlog.Log, error) {
-	where, err := c.locate(url)
-	if err != nil {
-		return nil, err
+func (r restored) print() {
+	state := fmt.Sprintf("%d bytes at TXID %d, as of %s", r.Bytes, r.TXID, stamp(r.Timestamp))
+	if r.Plan == nil {
+		fmt.Printf("restored %s: %s\n", r.Path, state)
+		return
 	}
-	replica, name, err := where.Split()
-	if err != nil {
-		return nil, err
+	var total int64
+	for _, f := range r.Plan {
+		fmt.Printf("%s  %d\n", f.Key, f.Bytes)
+		total += f.Bytes
 	}
-	s, err := replica.Open(ctx)
-	if err != nil {
-		return nil, err
-	}
-	log := ltxlog.New(s, name)
-	if id, err := log.ID(ctx); err != nil || id != "" {
-		return log, err
-	}
-	// People often leave the database's name off the URL, or misspell it.
-	if inside, err := where.Open(ctx); err == nil {
-		if names, _ := databaseNames(ctx, inside); len(names) > 0 {
-			return nil, fmt.Errorf("%s is a replica, not a database: add one of these to it: /%s", where, strings.Join(names, ", /"))
+	fmt.Printf("would restore %s, from %d objects of %d bytes in all\n", state, len(r.Plan), total)
+}
+
+func planRestore(ctx context.Context, log *ltxlog.Log, goal restore.Goal, path string, force bool) (restored, error) {
+	if path != "" {
+		if err := checkTarget(path, force); err != nil {
+			return restored{}, err
 		}
 	}
-	if names, _ := databaseNames(ctx, s); len(names) > 0 && !slices.Contains(names, name) {
-		return nil, fmt.Errorf("%s has no database %q; it has: %s", replica, name, strings.Join(names, ", "))
+	chain, err := restore.Plan(ctx, log, goal, nil)
+	if err != nil {
+		return restored{}, err
 	}
-	return nil, fmt.Errorf("there is no database at %s (it has no meta.json): check the URL", where)
+	header, err := log.Header(ctx, chain[len(chain)-1])
+	r := describe(path, batch.Info{Header: header})
+	for _, f := range chain {
+		r.Plan = append(r.Plan, plannedFile{f.Key, f.Size})
+	}
+	return r, err
 }
 
 // companions would be replayed over a new file, and corrupt it.
 var companions = []string{"-wal", "-shm", "-journal"}
 
-func restoreFile(ctx context.Context, log *ltxlog.Log, path string, force bool) (restored, error) {
+func restoreFile(ctx context.Context, log *ltxlog.Log, goal restore.Goal, path string, force bool) (restored, error) {
 	if resolved, err := filepath.EvalSymlinks(path); err == nil {
 		path = resolved
 	}
@@ -108,19 +146,12 @@ func restoreFile(ctx context.Context, log *ltxlog.Log, path string, force bool) 
 	defer file.Discard()
 	image := &restore.Image{File: file.File}
 	progress, done := showProgress()
-	err = restore.Replay(ctx, log, image, progress)
+	err = restore.ReplayTo(ctx, log, goal, image, progress)
 	done()
-	if errors.Is(err, restore.ErrEmpty) {
-		return restored{}, fmt.Errorf("%s has never been written to, so there is nothing to restore", log.Name)
-	} else if err != nil {
+	if err != nil {
 		return restored{}, fmt.Errorf("restore %s, with nothing written: %w", log.Name, err)
 	}
-	if err := publish(file, path, force); err != nil {
-		return restored{}, err
-	}
-	head := image.Head
-	return restored{Path: path, TXID: head.Position().TXID(), Epoch: head.Epoch, Timestamp: head.Time(),
-		Checksum: head.Post.String(), Bytes: int64(head.PageCount) * int64(head.PageSize)}, nil
+	return describe(path, image.Head), publish(file, path, force)
 }
 
 func publish(file *durable.File, path string, force bool) error {
@@ -174,18 +205,4 @@ func lockedByAnother(path string) bool {
 	defer file.Close()
 	probe := unix.Flock_t{Type: unix.F_WRLCK, Whence: io.SeekStart}
 	return unix.FcntlFlock(file.Fd(), unix.F_GETLK, &probe) == nil && probe.Type != unix.F_UNLCK
-}
-
-// showProgress draws a line on a terminal, until done clears it.
-func showProgress() (progress restore.Progress, done func()) {
-	if !term.IsTerminal(int(os.Stderr.Fd())) {
-		return nil, func() {}
-	}
-	var drawn time.Time
-	return func(read, total int64) {
-		if time.Since(drawn) > 100*time.Millisecond {
-			drawn = time.Now()
-			fmt.Fprintf(os.Stderr, "\r\x1b[K%.1f of %.1f MB", float64(read)/1e6, float64(total)/1e6)
-		}
-	}, func() { fmt.Fprint(os.Stderr, "\r\x1b[K") }
 }

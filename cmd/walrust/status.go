@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"os"
 	"slices"
@@ -14,7 +15,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/walrust-go/walrust/internal/batch"
-	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/election"
 	"github.com/walrust-go/walrust/internal/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
@@ -66,23 +66,6 @@ func newStatus(c *common) *cobra.Command {
 			return nil
 		},
 	}
-}
-
-// databaseNames lists the logs in a replica.
-func databaseNames(ctx context.Context, s store.Store) ([]string, error) {
-	dirs, err := s.Dirs(ctx, "")
-	if err != nil {
-		return nil, err
-	}
-	var names []string
-	for _, name := range slices.DeleteFunc(dirs, config.Reserved) {
-		if id, err := ltxlog.New(s, name).ID(ctx); err != nil {
-			return nil, err
-		} else if id != "" {
-			names = append(names, name)
-		}
-	}
-	return names, nil
 }
 
 func readStatus(ctx context.Context, s store.Store) (status clusterStatus, err error) {
@@ -160,8 +143,12 @@ func (s clusterStatus) print() {
 		}
 		fmt.Fprintf(w, "%s\t%s\t%s\t%d ms\t%d\n", n.InstanceID, n.Address, ago(n.LastSeen), n.LagMillis, behind)
 	}
+	printEpochs(w, s.Epochs)
+}
+
+func printEpochs(w io.Writer, epochs []election.Epoch) {
 	fmt.Fprint(w, "\nEPOCH\tNODE\tCLAIMED\tREASON\tAFTER TXID\n")
-	for _, e := range s.Epochs {
+	for _, e := range epochs {
 		var from []string
 		for _, name := range slices.Sorted(maps.Keys(e.FromTXID)) {
 			from = append(from, fmt.Sprintf("%s=%d", name, e.FromTXID[name]))

@@ -3,8 +3,10 @@
 package batch
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"time"
 
 	"github.com/superfly/ltx"
@@ -49,6 +51,9 @@ type Header struct {
 	Serial uint64
 	// WALSalt and WALFrame say where in Origin's WAL the batch was cut.
 	WALSalt, WALFrame uint32
+	// Fence says that the file is the first of its epoch, or has merged one that is.
+	// Batch 0 is a fence without it.
+	Fence bool
 
 	// Foreign marks a file that Litestream wrote. It has no database checksums and
 	// no epochs, and each of its TXIDs counts as one batch.
@@ -58,9 +63,11 @@ type Header struct {
 // Time is when the batch was cut.
 func (h Header) Time() time.Time { return time.UnixMilli(h.UnixMilli).UTC() }
 
-// After reports whether the batch may hold a commit made after t. Its time is
-// rounded down to the millisecond.
+// After reports whether the batch may hold a commit made after t.
 func (h Header) After(t time.Time) bool { return h.UnixMilli > t.UnixMilli() }
+
+// Stamp rounds t up for UnixMilli, so that no batch is older than its commits.
+func Stamp(t time.Time) int64 { return t.Add(time.Millisecond - 1).UnixMilli() }
 
 // TXID is the last TXID in the file.
 func (h Header) TXID() uint64 {
@@ -79,7 +86,7 @@ type Info struct {
 // SameCommits reports whether two files hold the same batch, whichever epoch
 // shipped each.
 func (i Info) SameCommits(other Info) bool {
-	i.Epoch = other.Epoch
+	i.Epoch, i.Fence = other.Epoch, other.Fence
 	return i == other
 }
 
@@ -122,16 +129,22 @@ func (p Position) Joins(h Header) error {
 const (
 	walHeaderBytes   = 32
 	frameHeaderBytes = 24
+	fenceBit         = 1 << 31 // of WALSalt2
 )
 
-func (h Header) toLTX() ltx.Header {
+// LTX returns the header as the file holds it.
+func (h Header) LTX() ltx.Header {
+	lateness := uint32(h.Epoch - h.Origin)
+	if h.Fence {
+		lateness |= fenceBit
+	}
 	return ltx.Header{
 		Version: ltx.Version, PageSize: h.PageSize, Commit: h.PageCount,
 		MinTXID: h.First.MinTXID(), MaxTXID: h.Last.MaxTXID(),
 		Timestamp: h.UnixMilli, PreApplyChecksum: h.Pre, NodeID: h.Epoch,
 		WALOffset: walHeaderBytes + int64(h.WALFrame)*int64(frameHeaderBytes+h.PageSize),
 		WALSalt1:  h.WALSalt,
-		WALSalt2:  uint32(h.Epoch - h.Origin),
+		WALSalt2:  lateness,
 		WALSize:   int64(h.Serial),
 	}
 }
@@ -145,14 +158,15 @@ func fromLTX(h ltx.Header) (Header, error) {
 			UnixMilli: h.Timestamp, Foreign: true}, nil
 	}
 	first, last, ok := Range(h.MinTXID, h.MaxTXID)
-	if !ok || h.Commit == 0 || h.WALOffset < walHeaderBytes || uint64(h.WALSalt2) > h.NodeID {
+	lateness := uint64(h.WALSalt2 &^ fenceBit)
+	if !ok || h.Commit == 0 || h.WALOffset < walHeaderBytes || lateness > h.NodeID {
 		return Header{}, fmt.Errorf("%w: its header is not one that walrust writes", ErrDamaged)
 	}
 	return Header{
 		First: first, Last: last, PageSize: h.PageSize, PageCount: h.Commit,
 		UnixMilli: h.Timestamp, Pre: h.PreApplyChecksum,
-		Epoch: h.NodeID, Origin: h.NodeID - uint64(h.WALSalt2), Serial: uint64(h.WALSize),
-		WALSalt:  h.WALSalt1,
+		Epoch: h.NodeID, Origin: h.NodeID - lateness, Serial: uint64(h.WALSize),
+		Fence: h.WALSalt2&fenceBit != 0, WALSalt: h.WALSalt1,
 		WALFrame: uint32((h.WALOffset - walHeaderBytes) / int64(frameHeaderBytes+h.PageSize)),
 	}, nil
 }
@@ -170,4 +184,14 @@ func Peek(head, tail []byte) (Info, error) {
 	}
 	h, err := fromLTX(header)
 	return Info{Header: h, Post: trailer.PostApplyChecksum}, err
+}
+
+// PeekStream reads a file's header, and returns a reader of the whole file.
+func PeekStream(r io.Reader) (Header, io.Reader, error) {
+	head, err := io.ReadAll(io.LimitReader(r, ltx.HeaderSize))
+	if err != nil {
+		return Header{}, nil, err
+	}
+	info, err := Peek(head, head)
+	return info.Header, io.MultiReader(bytes.NewReader(head), r), err
 }

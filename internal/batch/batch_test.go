@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"maps"
 	"math/rand/v2"
 	"runtime"
 	"testing"
@@ -20,7 +21,7 @@ var testHeader = Header{First: 3, Last: 3, PageSize: testPageSize, PageCount: 9,
 
 func page(fill byte) []byte { return bytes.Repeat([]byte{fill, 1, 2, fill}, testPageSize/4) }
 
-func sample(t *testing.T) ([]byte, Info) {
+func sample(t testing.TB) ([]byte, Info) {
 	var file bytes.Buffer
 	info, err := Encode(&file, testHeader, t.TempDir(), func(emit PageFunc) (ltx.Checksum, error) {
 		return ltx.ChecksumFlag | 2, errors.Join(emit(2, page(2)), emit(9, page(9)))
@@ -57,11 +58,11 @@ func TestRoundTrip(t *testing.T) {
 func TestRestampChangesOnlyTheShippingEpoch(t *testing.T) {
 	file, before := sample(t)
 	var stamped bytes.Buffer
-	if _, err := Restamp(&stamped, bytes.NewReader(file), 11, t.TempDir()); err != nil {
+	if _, err := Restamp(&stamped, bytes.NewReader(file), 11, true, t.TempDir()); err != nil {
 		t.Fatal(err)
 	}
 	after, _, err := decode(bytes.NewReader(stamped.Bytes()))
-	if err != nil || after.Epoch != 11 || !after.SameCommits(before) || stamped.Len() != len(file) {
+	if err != nil || after.Epoch != 11 || !after.Fence || !after.SameCommits(before) || stamped.Len() != len(file) {
 		t.Fatalf("got %+v, %v from %+v", after, err, before)
 	}
 }
@@ -114,7 +115,7 @@ func TestSumsFollowTheLibraryThroughGrowthAndShrinking(t *testing.T) {
 	fills := map[uint32]byte{}
 	for range 300 {
 		size := 1 + random.Uint32N(40)
-		change, want := sums.Begin(size), ltx.ChecksumFlag
+		change, want, kept := sums.Begin(size), ltx.ChecksumFlag, maps.Clone(fills)
 		for pgno := uint32(1); pgno <= size; pgno++ {
 			if pgno > sums.PageCount() || random.IntN(4) == 0 {
 				fills[pgno] = byte(random.IntN(3))
@@ -125,8 +126,27 @@ func TestSumsFollowTheLibraryThroughGrowthAndShrinking(t *testing.T) {
 		if err := change.Verify(Info{Post: want}); err != nil {
 			t.Fatal(err)
 		}
+		if random.IntN(3) == 0 {
+			fills = kept // a change that is given up leaves no trace
+			continue
+		}
 		if change.Commit(); sums.Total().CRC != want {
 			t.Fatalf("got %s, want %s", sums.Total().CRC, want)
 		}
 	}
+}
+
+func FuzzReader(f *testing.F) {
+	file, _ := sample(f)
+	f.Add(file)
+	f.Add(file[:ltx.HeaderSize+20])
+	f.Fuzz(func(t *testing.T, file []byte) {
+		info, _, err := decode(bytes.NewReader(file))
+		if err != nil && !errors.Is(err, ErrDamaged) {
+			t.Fatal(err)
+		}
+		if peeked, peekErr := Peek(file, file); err == nil && (peekErr != nil || peeked != info) {
+			t.Fatalf("decoded %+v, and peeked %+v, %v", info, peeked, peekErr)
+		}
+	})
 }

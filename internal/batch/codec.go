@@ -26,7 +26,7 @@ func Encode(w io.Writer, h Header, spillDir string, pages func(emit PageFunc) (l
 	}
 	defer func() { _ = enc.Cleanup() }()
 	enc.SetSpillDir(spillDir)
-	if err := enc.EncodeHeader(h.toLTX()); err != nil {
+	if err := enc.EncodeHeader(h.LTX()); err != nil {
 		return Info{}, err
 	}
 	post, err := pages(func(pgno uint32, page []byte) error {
@@ -150,13 +150,13 @@ func (r *recordingReader) Read(p []byte) (int, error) {
 }
 
 // Restamp copies a batch, naming epoch as the leader that ships it.
-func Restamp(w io.Writer, r io.Reader, epoch uint64, spillDir string) (Info, error) {
+func Restamp(w io.Writer, r io.Reader, epoch uint64, fence bool, spillDir string) (Info, error) {
 	source, err := NewReader(r)
 	if err != nil {
 		return Info{}, err
 	}
 	h := source.Header
-	h.Epoch = epoch
+	h.Epoch, h.Fence = epoch, fence
 	return Encode(w, h, spillDir, func(emit PageFunc) (ltx.Checksum, error) {
 		info, err := source.Pages(emit)
 		return info.Post, err

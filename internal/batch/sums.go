@@ -45,6 +45,9 @@ type Sums struct {
 	chunks    []*[chunkPages]Sum
 	pageCount uint32
 	total     Sum
+	// staged is how far past the end a Change has written. New pages wait there, so
+	// that a first snapshot needs no second copy of the sums.
+	staged uint32
 }
 
 // PageCount is the size of the database.
@@ -66,19 +69,36 @@ func (s *Sums) Set(pgno uint32, sum Sum) {
 	if pgno > s.pageCount {
 		s.Resize(pgno)
 	}
-	entry := &s.chunks[(pgno-1)/chunkPages][(pgno-1)%chunkPages]
+	entry := s.entry(pgno)
 	s.total, *entry = s.total.Swap(*entry, sum), sum
 }
 
 // Resize sets the size of the database.
 func (s *Sums) Resize(pageCount uint32) {
+	s.forgetStaged()
 	for ; s.pageCount > pageCount; s.pageCount-- {
 		s.Set(s.pageCount, Sum{})
 	}
-	for uint64(len(s.chunks))*chunkPages < uint64(pageCount) {
-		s.chunks = append(s.chunks, new([chunkPages]Sum))
+	if pageCount > 0 {
+		s.entry(pageCount)
 	}
 	s.pageCount = pageCount
+}
+
+// entry returns the place of a page's sum, and makes room up to it.
+func (s *Sums) entry(pgno uint32) *Sum {
+	for uint64(len(s.chunks))*chunkPages < uint64(pgno) {
+		s.chunks = append(s.chunks, new([chunkPages]Sum))
+	}
+	return &s.chunks[(pgno-1)/chunkPages][(pgno-1)%chunkPages]
+}
+
+// forgetStaged clears what a change that was given up has left past the end.
+func (s *Sums) forgetStaged() {
+	for ; s.staged > s.pageCount; s.staged-- {
+		*s.entry(s.staged) = Sum{}
+	}
+	s.staged = 0
 }
 
 // Change collects the effect of one batch on Sums, which stay as they are
@@ -94,6 +114,7 @@ type Change struct {
 
 // Begin starts a change that leaves the database with pageCount pages.
 func (s *Sums) Begin(pageCount uint32) *Change {
+	s.forgetStaged()
 	c := &Change{sums: s, pageCount: pageCount, total: s.Total()}
 	for pgno := s.pageCount; pgno > pageCount; pgno-- {
 		c.total = c.total.Swap(s.Get(pgno), Sum{})
@@ -107,13 +128,19 @@ func (c *Change) Put(pgno uint32, page []byte) bool {
 	if sum == old {
 		return false
 	}
-	if pgno > c.sums.pageCount {
-		c.added++
-	}
 	c.total = c.total.Swap(old, sum)
-	c.pgnos, c.values = append(c.pgnos, pgno), append(c.values, sum)
+	if s := c.sums; pgno > s.pageCount {
+		*s.entry(pgno), s.staged = sum, max(s.staged, pgno)
+		c.added++
+	} else {
+		c.pgnos, c.values = append(c.pgnos, pgno), append(c.values, sum)
+	}
 	return true
 }
+
+// Skips reports whether taking pgno next would leave a gap past the old end, which
+// only a damaged file does. One page may be the lock page.
+func (c *Change) Skips(pgno uint32) bool { return uint64(pgno) > uint64(c.sums.pageCount+c.added)+2 }
 
 // Checksum is LTX's checksum of the database after the change.
 func (c *Change) Checksum() ltx.Checksum { return c.total.CRC }
@@ -121,7 +148,7 @@ func (c *Change) Checksum() ltx.Checksum { return c.total.CRC }
 // Empty reports whether the database stays as it is.
 func (c *Change) Empty() bool { return len(c.pgnos) == 0 && c.pageCount == c.sums.pageCount }
 
-// Pgnos lists the pages that differ, in the order of Put.
+// Pgnos lists the pages before the old end that differ, in the order of Put.
 func (c *Change) Pgnos() []uint32 { return c.pgnos }
 
 // Verify checks that the change gives the database that info describes.
@@ -143,8 +170,10 @@ func (i Info) Verify(checksum ltx.Checksum, written uint32) error {
 
 // Commit applies the change.
 func (c *Change) Commit() {
+	c.sums.staged = 0
 	c.sums.Resize(c.pageCount)
 	for i, pgno := range c.pgnos {
-		c.sums.Set(pgno, c.values[i])
+		*c.sums.entry(pgno) = c.values[i]
 	}
+	c.sums.total = c.total
 }

@@ -13,8 +13,8 @@ import (
 // checkpointFrames is how long a follower's WAL grows before it is checkpointed.
 const checkpointFrames = 1000
 
-// Apply adds the log's next batch to the file as one WAL transaction. Readers
-// see all of it or, after any error, none.
+// Apply adds the log's next batch, or a merged file that holds it, to the file as
+// one WAL transaction. Readers see all of it or, after any error, none.
 func (f *File) Apply(r io.Reader) error {
 	file, err := batch.NewReader(r)
 	if err != nil {
@@ -28,7 +28,7 @@ func (f *File) Apply(r io.Reader) error {
 	if f.place != Linked || f.db == nil || len(f.spool.entries) > 0 {
 		return ErrUnsealed
 	}
-	if err := f.state.Shipped.Accepts(file.Header); err != nil {
+	if err := f.state.Shipped.Joins(file.Header); err != nil {
 		return err
 	}
 	// Here and not after the write: readers that held the last one back have had
@@ -44,7 +44,11 @@ func (f *File) Apply(r io.Reader) error {
 			return ErrUnsealed
 		}
 		info, err := file.Pages(func(pgno uint32, page []byte) error {
-			change.Put(pgno, page)
+			if change.Skips(pgno) {
+				return fmt.Errorf("%w: it skips the pages before %d", batch.ErrDamaged, pgno)
+			} else if !change.Put(pgno, page) {
+				return nil
+			}
 			return tx.Put(pgno, page)
 		})
 		if err == nil {

@@ -42,7 +42,8 @@ type savedState struct {
 // a clean stop, and a failure to write them stops nothing.
 type cache struct {
 	state, sums *os.File
-	stale       bool // the sums file needs writing in full
+	stale       bool   // the sums file needs writing in full
+	saved       uint32 // how many pages it describes
 	trouble     report.Once
 }
 
@@ -93,6 +94,7 @@ func (c *cache) loadState() (s savedState, ok bool) {
 func (c *cache) loadSums(pageCount uint32) batch.Sums {
 	var sums batch.Sums
 	sums.Resize(pageCount)
+	c.saved = pageCount
 	r := bufio.NewReader(io.NewSectionReader(c.sums, 0, sumBytes*int64(pageCount)))
 	var b [sumBytes]byte
 	for pgno := uint32(1); ; pgno++ {
@@ -103,7 +105,7 @@ func (c *cache) loadSums(pageCount uint32) batch.Sums {
 	}
 }
 
-// save writes the state, and then the checksums of the ascending pgnos.
+// save writes the state, and then the checksums of the ascending pgnos and of new pages.
 func (c *cache) save(s savedState, sums *batch.Sums, pgnos []uint32) {
 	s.Format, s.Sum = formatVersion, sums.Total()
 	payload, err := json.Marshal(s)
@@ -122,13 +124,14 @@ const sumsPerWrite = 1024
 
 func (c *cache) saveSums(sums *batch.Sums, pgnos []uint32) error {
 	if c.stale {
-		for first := uint64(1); first <= uint64(sums.PageCount()); first += sumsPerWrite {
-			if err := c.writeSums(sums, uint32(first), uint32(min(first+sumsPerWrite-1, uint64(sums.PageCount())))); err != nil {
-				return err
-			}
-		}
-		return nil
+		c.saved, pgnos = 0, nil
 	}
+	for first := uint64(c.saved) + 1; first <= uint64(sums.PageCount()); first += sumsPerWrite {
+		if err := c.writeSums(sums, uint32(first), uint32(min(first+sumsPerWrite-1, uint64(sums.PageCount())))); err != nil {
+			return err
+		}
+	}
+	c.saved = sums.PageCount()
 	for len(pgnos) > 0 {
 		n := 1
 		for n < len(pgnos) && pgnos[n]-pgnos[0] < sumsPerWrite {

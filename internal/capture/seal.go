@@ -68,19 +68,21 @@ func (f *File) seal() error {
 	if err != nil || (h.Cursor == f.state.Cursor && commits == f.state.Commits && f.state.Sealed.Next > 0) {
 		return err
 	}
-	return f.db.Read(func(v wal.View) error {
-		t := f.followJournal()
-		if !t.reaches(v.Cursor) {
-			t.pages.addRange(1, v.PageCount)
-		} else if err := v.EachPgno(t.frame, t.pages.add); err != nil {
-			return err
-		}
-		if err := f.cut(v, &t.pages, commits, commits); err != nil {
-			return err
-		}
-		f.clearJournal(t, v)
-		return nil
-	})
+	return f.db.Read(func(v wal.View) error { return f.sealView(v, commits) })
+}
+
+func (f *File) sealView(v wal.View, commits uint64) error {
+	t := f.followJournal()
+	if !t.reaches(v.Cursor) {
+		t.pages.addRange(1, v.PageCount)
+	} else if err := v.EachPgno(t.frame, t.pages.add); err != nil {
+		return err
+	}
+	if err := f.cut(v, &t.pages, commits, commits); err != nil {
+		return err
+	}
+	f.clearJournal(t, v)
+	return nil
 }
 
 // cut seals those of the candidate pages that differ from the last batch. The
@@ -91,7 +93,7 @@ func (f *File) cut(v wal.View, candidates *pageSet, serial, commits uint64) erro
 	epoch := max(f.origin(), f.state.Shipped.Epoch)
 	header := batch.Header{
 		First: at.Next, Last: at.Next, PageSize: v.PageSize, PageCount: v.PageCount,
-		UnixMilli: time.Now().UnixMilli(), Pre: at.Checksum,
+		UnixMilli: batch.Stamp(time.Now()), Pre: at.Checksum,
 		Epoch: epoch, Origin: epoch, Serial: serial, WALSalt: v.Salt1(), WALFrame: v.Frame,
 	}
 	change := f.sums.Begin(v.PageCount)

@@ -119,9 +119,9 @@ func (s *spool) sync() error {
 	return nil
 }
 
-// SendFirst hands the first batch of the tail to send, stamped with epoch. The
-// same batch and epoch always give the same bytes.
-func (f *File) SendFirst(epoch uint64, send func(*io.SectionReader) error) error {
+// SendFirst hands the first batch of the tail to send, stamped with epoch and
+// fence. The same batch and stamp always give the same bytes.
+func (f *File) SendFirst(epoch uint64, fence bool, send func(*io.SectionReader) error) error {
 	f.mu.Lock()
 	first := f.spool.entries[0]
 	f.mu.Unlock()
@@ -138,7 +138,7 @@ func (f *File) SendFirst(epoch uint64, send func(*io.SectionReader) error) error
 		return f.lostSpool(fmt.Errorf("%s is damaged, and will be made again", file.Name()))
 	}
 	body := io.NewSectionReader(file, 0, first.size)
-	if first.info.Epoch == epoch {
+	if first.info.Epoch == epoch && !fence {
 		return send(body)
 	}
 	stamped, err := f.dir.temp()
@@ -146,7 +146,7 @@ func (f *File) SendFirst(epoch uint64, send func(*io.SectionReader) error) error
 		return err
 	}
 	defer stamped.Close()
-	if _, err := batch.Restamp(stamped, body, epoch, f.dir.path(tempDir)); errors.Is(err, batch.ErrDamaged) {
+	if _, err := batch.Restamp(stamped, body, epoch, fence, f.dir.path(tempDir)); errors.Is(err, batch.ErrDamaged) {
 		return f.lostSpool(err)
 	} else if err != nil {
 		return err

@@ -48,6 +48,8 @@ type Database struct {
 	SyncInterval time.Duration
 	PollInterval time.Duration
 	MaxUnshipped int64 // bytes
+
+	SnapshotInterval, Retention, BatchRetention time.Duration
 }
 
 // Connection holds the options that each connection picks for itself.
@@ -63,6 +65,9 @@ type Options struct {
 	Database
 	Connection
 }
+
+// DefaultBatchRetention is how long each batch stays a restore point.
+const DefaultBatchRetention = time.Hour
 
 // Param is one URI parameter.
 type Param struct{ Name, Value string }
@@ -87,6 +92,10 @@ func Parse(path, registered string, params []Param, getenv func(string) string) 
 			SyncInterval: v.duration("sync_interval", time.Second),
 			PollInterval: v.duration("poll_interval", time.Second),
 			MaxUnshipped: v.size("max_unshipped", 1<<30),
+
+			SnapshotInterval: v.duration("snapshot_interval", 24*time.Hour),
+			Retention:        v.duration("retention", 7*24*time.Hour),
+			BatchRetention:   v.duration("batch_retention", DefaultBatchRetention),
 		},
 		Connection: Connection{
 			Durability:    choice(v, "durability", Async, Fsync, Bucket),

@@ -14,7 +14,8 @@ func TestDefaults(t *testing.T) {
 	got, err := parse("vfs=walrust&replica=s3://bucket/prefix&_busy_timeout=5", nil)
 	want := Options{
 		Node{Replica: got.Replica, Role: RoleAuto, LeaseTTL: 5 * time.Second, RenewInterval: 2 * time.Second},
-		Database{Name: "app.db", SyncInterval: time.Second, PollInterval: time.Second, MaxUnshipped: 1 << 30},
+		Database{Name: "app.db", SyncInterval: time.Second, PollInterval: time.Second, MaxUnshipped: 1 << 30,
+			SnapshotInterval: 24 * time.Hour, Retention: 168 * time.Hour, BatchRetention: time.Hour},
 		Connection{Durability: Async, CommitTimeout: 10 * time.Second},
 	}
 	if err != nil || got != want || got.Replica.String() != "s3://bucket/prefix" {
@@ -71,4 +72,27 @@ func TestURIWinsOverRegistrationAndThatOverEnvironment(t *testing.T) {
 	if err != nil || got.Name != "uri" || got.ID != "a b+c" || got.Address != "env" {
 		t.Fatalf("got %+v, %v", got, err)
 	}
+}
+
+func TestVariablesThatLookLikeOptions(t *testing.T) {
+	for variable, want := range map[string]string{
+		"WALRUST_DURABILTY": "WALRUST_DURABILITY", "walrust_durability": "WALRUST_DURABILITY", "WALRUST_LEASETTL": "WALRUST_LEASE_TTL",
+		"WALRUST_DURABILITY": "", "WALRUST_SERVICE_HOST": "", "WALRUST_HOME": "", "PATH": "",
+	} {
+		if got := Resembles(variable); got != want {
+			t.Errorf("%s resembles %q, want %q", variable, got, want)
+		}
+	}
+}
+
+func FuzzParse(f *testing.F) {
+	for _, query := range []string{"replica=s3://bucket/p?region=eu-west-1&retention=1.5d", "replica=/d&max_unshipped=2 MiB&name=%41"} {
+		f.Add(query)
+	}
+	f.Fuzz(func(t *testing.T, query string) {
+		got, err := parse(query, nil)
+		if err == nil && (got.Retention <= 0 || got.LeaseTTL <= got.RenewInterval || got.MaxUnshipped <= 0 || got.Replica.String() == "") {
+			t.Errorf("%q gives %+v", query, got)
+		}
+	})
 }

@@ -14,6 +14,7 @@ import (
 var optionNames = []string{
 	"replica", "endpoint", "region", "name", "role", "durability", "reads", "node", "address",
 	"sync_interval", "poll_interval", "lease_ttl", "renew_interval", "commit_timeout", "max_unshipped",
+	"snapshot_interval", "retention", "batch_retention",
 }
 
 // hostNames are the URI parameters of SQLite itself and of its drivers, besides
@@ -126,11 +127,29 @@ func (v *values) duration(name string, fallback time.Duration) time.Duration {
 	if v.byName[name] == "" {
 		return fallback
 	}
-	d, err := time.ParseDuration(strings.ReplaceAll(strings.ToLower(v.byName[name]), " ", ""))
-	if err != nil || d < time.Millisecond || d > 1000*time.Hour {
-		v.reject(name, "a duration from 1ms to 1000h with its unit, such as 500ms or 5s")
+	d, ok := ParseDuration(v.byName[name])
+	if !ok {
+		v.reject(name, DurationForm)
 	}
 	return d
+}
+
+// DurationForm says what ParseDuration accepts.
+const DurationForm = "a duration from 1ms to 20 years with its unit, such as 500ms, 5s, 24h or 30d"
+
+// ParseDuration reads a duration as Go does, or a number of days.
+func ParseDuration(text string) (time.Duration, bool) {
+	const longest = 20 * 366 * 24 * time.Hour
+	text = strings.ReplaceAll(strings.ToLower(tidy(text)), " ", "")
+	days, inDays := strings.CutSuffix(text, "d")
+	if inDays && strings.Trim(days, "0123456789.") == "" {
+		text = days + "h"
+	}
+	d, err := time.ParseDuration(text)
+	if inDays && d <= longest {
+		d *= 24
+	}
+	return d, err == nil && d >= time.Millisecond && d <= longest
 }
 
 var sizeUnits = map[string]int64{

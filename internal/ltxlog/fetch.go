@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/superfly/ltx"
@@ -144,7 +145,39 @@ func (l *Log) Header(ctx context.Context, file File) (batch.Header, error) {
 		return batch.Header{}, err
 	}
 	info, err := batch.Peek(head, head)
+	if err == nil && !l.Foreign {
+		err = file.Holds(info.Header)
+	}
 	return info.Header, named(file.Key, err)
+}
+
+// Each calls do for every file, Parallel at a time.
+func (l *Log) Each(files []File, do func(i int, file File)) {
+	var taken atomic.Int64
+	var workers sync.WaitGroup
+	for range max(l.Parallel, 1) {
+		workers.Go(func() {
+			for i := int(taken.Add(1) - 1); i < len(files); i = int(taken.Add(1) - 1) {
+				do(i, files[i])
+			}
+		})
+	}
+	workers.Wait()
+}
+
+// Check reads a whole file of any level, and describes it if it is sound.
+func (l *Log) Check(ctx context.Context, file File) (info batch.Info, err error) {
+	err = l.stream(ctx, file, func(body io.Reader) error {
+		r, err := batch.NewReader(body)
+		if err == nil {
+			err = file.Holds(r.Header)
+		}
+		if err == nil {
+			info, err = r.Pages(func(uint32, []byte) error { return nil })
+		}
+		return err
+	})
+	return info, named(file.Key, err)
 }
 
 // download reads an object up to size, and resumes where a transfer was cut.
@@ -173,7 +206,7 @@ func (d *download) Read(p []byte) (int, error) {
 		case errors.Is(err, io.EOF):
 			err = io.ErrUnexpectedEOF
 		}
-		if try == downloadTries || errors.Is(err, store.ErrNotFound) || errors.Is(err, store.ErrSetup) || errors.Is(err, ErrExpired) {
+		if try == downloadTries || Gone(err) || errors.Is(err, store.ErrSetup) {
 			return 0, err
 		}
 		if err := d.log.Clock.Sleep(d.ctx, time.Duration(try)*retryPause); err != nil {
@@ -187,8 +220,8 @@ func (d *download) attempt(p []byte) (n int, err error) {
 		var body *store.Object
 		if d.offset == 0 && !d.ranged {
 			body, err = d.log.Store.Get(d.ctx, d.key)
-		} else {
-			body, err = d.log.Store.GetRange(d.ctx, d.key, d.offset, d.size-d.offset)
+		} else if body, err = d.log.Store.GetRange(d.ctx, d.key, d.offset, d.size-d.offset); err != nil && d.emptied(err) {
+			err = ErrExpired
 		}
 		if err != nil {
 			return 0, err
@@ -198,6 +231,19 @@ func (d *download) attempt(p []byte) (n int, err error) {
 		}
 	}
 	return d.body.Read(p)
+}
+
+// emptied reports whether a range failed because the object is now a marker.
+func (d *download) emptied(cause error) bool {
+	if errors.Is(cause, store.ErrNotFound) {
+		return false
+	}
+	whole, err := d.log.Store.Get(d.ctx, d.key)
+	if err != nil {
+		return false
+	}
+	defer whole.Close()
+	return whole.Size == 0
 }
 
 func (d *download) Close() error {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"path"
+	"slices"
 	"strconv"
 	"time"
 
@@ -73,12 +74,35 @@ func (l *Log) Create(ctx context.Context, id string) (string, error) {
 	return id, err
 }
 
+// The levels of a log. Level 0 holds the batches.
+const (
+	SnapshotLevel   = 1
+	FirstRangeLevel = 2
+	LastRangeLevel  = 8
+)
+
+// Newest returns the last batch that any of the files holds.
+func Newest(files []File) (last batch.Number) {
+	for _, f := range files {
+		last = max(last, f.Last)
+	}
+	return last
+}
+
 // File is one LTX file in the store.
 type File struct {
 	Key         string
 	Level       int
 	First, Last batch.Number
 	Size        int64 // 0 for the marker of an expired fence
+}
+
+// Holds checks that h is the header that the file's name promises.
+func (f File) Holds(h batch.Header) error {
+	if h.First != f.First || h.Last != f.Last {
+		return fmt.Errorf("%w: it holds other TXIDs than its name says", batch.ErrDamaged)
+	}
+	return nil
 }
 
 func (l *Log) levelDir(level string) string { return l.Name + "/" + level + "/" }
@@ -134,14 +158,20 @@ func (l *Log) From(ctx context.Context, n batch.Number, limit int) ([]File, erro
 
 // All lists the files of every level.
 func (l *Log) All(ctx context.Context) ([]File, error) {
+	all, err := l.From(ctx, 0, 0)
+	if err != nil {
+		return nil, err
+	}
 	levels, err := l.Store.Dirs(ctx, l.Name+"/")
 	if err != nil {
 		return nil, err
 	}
-	var all []File
-	// Lowest first: a file is merged upward before it is deleted, so none is missed.
+	// A file is merged upward, or into a snapshot, before it is deleted. So this order misses none.
+	if i := slices.Index(levels, "0001"); i >= 0 && !l.Foreign {
+		levels = append(slices.Delete(levels, i, i+1), "0001")
+	}
 	for _, level := range levels {
-		if _, err := strconv.Atoi(level); err != nil {
+		if n, err := strconv.Atoi(level); err != nil || n <= 0 {
 			continue
 		}
 		files, err := l.list(ctx, l.levelDir(level), "", 0)
@@ -187,6 +217,9 @@ func (l *Log) Put(ctx context.Context, n batch.Number, body *io.SectionReader) e
 
 // ErrExpired says that a batch's key holds only the marker of an expired fence.
 var ErrExpired = errors.New("the batch has expired")
+
+// Gone reports whether err says that a file is not there, or has been pruned.
+func Gone(err error) bool { return errors.Is(err, store.ErrNotFound) || errors.Is(err, ErrExpired) }
 
 // statBytes is enough to describe a small batch in one request.
 const statBytes = 32 << 10

@@ -75,6 +75,9 @@ type pace struct {
 	heard     uint64
 	changedAt time.Duration
 	resting   bool // the next poll waits for a hint
+	// lead is the least by which the file's batches have exceeded the count, in leadEpoch.
+	lead      int64
+	leadEpoch uint64
 }
 
 func newPace(name string) pace {
@@ -89,6 +92,18 @@ func (r *runner) hinted() bool {
 		r.pace.changedAt = now()
 	}
 	return moved && r.pace.resting
+}
+
+// missedBatches reports whether the lease counts batches that polls have not
+// found, as when they have been pruned.
+func (r *runner) missedBatches() bool {
+	heard := r.Lease.Heard[r.pace.group].Load()
+	epoch, lead := heard>>32, int64(r.file.State().Shipped.Next)-int64(uint32(heard))
+	missed := epoch == r.pace.leadEpoch && lead < r.pace.lead
+	if missed || epoch != r.pace.leadEpoch {
+		r.pace.lead, r.pace.leadEpoch = lead, epoch
+	}
+	return missed && heard != 0
 }
 
 // quiet reports whether a follower may wait for a hint instead of polling.

@@ -54,6 +54,9 @@ type databaseNote struct {
 	CurrentAt       time.Duration // when the file was last known to be at the head
 	Quiet           bool          // it is polled only when the lease hints at a change
 
+	SnapshotUnixMilli int64 // 0 unless this node leads
+	HistoryError      string
+
 	Stepped  bool
 	HasData  bool
 	Error    string
@@ -141,7 +144,7 @@ func (d *Database) accepts(options config.Options) error {
 			d.options.Name, d.node.key.replica, d.node.id)
 	}
 	if options.Database != d.options {
-		report.Errorf("%s is already open, and keeps the sync_interval, poll_interval and max_unshipped that it was opened with", d.Path)
+		report.Errorf("%s is already open, and keeps the intervals, retention and max_unshipped that it was opened with", d.Path)
 	}
 	return d.node.accepts(options.Node)
 }

@@ -41,6 +41,7 @@ type node struct {
 	dir     string // of the node's own files
 	poll    time.Duration
 	store   store.Store
+	keepers chan struct{} // a token for each pass over a log
 
 	board                    *board.Board[board.Lease]
 	election, work, progress *board.Bell
@@ -85,7 +86,8 @@ func joinNode(dir string, options config.Options) (*node, error) {
 		return n, n.accepts(options.Node)
 	}
 	n := &node{key: key, options: options.Node, id: options.ID, poll: min(options.PollInterval, options.LeaseTTL/5),
-		dir: filepath.Join(dir, ".walrust", shortHash(key.replica, key.id)), databases: map[string]*Database{}}
+		dir: filepath.Join(dir, ".walrust", shortHash(key.replica, key.id)), databases: map[string]*Database{},
+		keepers: make(chan struct{}, mostKeepers)}
 	if n.id == "" {
 		host, _ := os.Hostname() // the hash alone will do
 		n.id = host + "-" + shortHash(host, dir)

@@ -10,9 +10,11 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/walrust-go/walrust/internal/batch"
 	"github.com/walrust-go/walrust/internal/board"
 	"github.com/walrust-go/walrust/internal/capture"
 	"github.com/walrust-go/walrust/internal/election"
+	"github.com/walrust-go/walrust/internal/history"
 	"github.com/walrust-go/walrust/internal/report"
 	"github.com/walrust-go/walrust/internal/shipper"
 	"github.com/walrust-go/walrust/internal/store"
@@ -26,6 +28,7 @@ type runner struct {
 	helpers sync.WaitGroup
 	crowd   crowd
 	pace    pace
+	tending tending
 	overdue atomic.Bool // a timed seal is waiting for the tail to ship
 
 	fit, leads bool // this runner's flags on the node's board
@@ -167,6 +170,13 @@ func (r *runner) sealWanted() bool {
 	return r.Board.Wanted.Load() > r.Board.Sealed.Load() || r.overdue.Load()
 }
 
+// shippedNext is the next batch of the log. It does not wait for a seal in progress.
+func (r *runner) shippedNext() batch.Number {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.latest.Shipped.Next
+}
+
 func (r *runner) stepsKnown() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -181,6 +191,9 @@ func (r *runner) flushed() bool {
 func (r *runner) step(ctx context.Context, replica *shipper.Replica, thorough bool) (time.Duration, error) {
 	began, before := now(), r.file.State().Shipped.Next
 	wait, err := replica.Step(ctx, thorough)
+	if err == nil && r.Epoch() == 0 && r.missedBatches() {
+		wait, err = replica.Step(ctx, true)
+	}
 	if err != nil {
 		return wait, err
 	}
@@ -282,11 +295,15 @@ const auditTries = 5
 // Fenced implements shipper.Seat.
 func (r *runner) Fenced(epoch, txid uint64) {
 	ctx := r.ctx
+	r.tend(ctx, txid == 0)
 	r.helpers.Go(func() {
 		request, cancel := outlive(ctx)
 		defer cancel()
 		for try := 1; ; try++ {
-			err := report.Guard(func() error { return election.RecordFence(request, r.node.store, epoch, r.options.Name, txid) })
+			err := report.Guard(func() error {
+				return errors.Join(election.RecordFence(request, r.node.store, epoch, r.options.Name, txid),
+					history.Record(request, r.log, r.policy()))
+			})
 			if err == nil || !sleep(ctx, nil, time.Second) {
 				return
 			}

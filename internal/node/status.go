@@ -10,21 +10,22 @@ import (
 
 // status is the result of PRAGMA walrust_status. docs/reference.md defines it.
 type status struct {
-	Role           string   `json:"role"`
-	Node           string   `json:"node"`
-	Database       string   `json:"database"`
-	Epoch          uint64   `json:"epoch"`
-	SessionID      string   `json:"session_id"`
-	Leader         string   `json:"leader"`
-	LeaderAddress  string   `json:"leader_address"`
-	TXID           uint64   `json:"txid"`
-	DurableTXID    uint64   `json:"durable_txid"`
-	Checksum       string   `json:"checksum"`
-	ChecksumTXID   uint64   `json:"checksum_txid"`
-	LagMillis      int64    `json:"lag_ms"`
-	UnshippedBytes int64    `json:"unshipped_bytes"`
-	Rescued        []string `json:"rescued"`
-	LastError      string   `json:"last_error"`
+	Role           string    `json:"role"`
+	Node           string    `json:"node"`
+	Database       string    `json:"database"`
+	Epoch          uint64    `json:"epoch"`
+	SessionID      string    `json:"session_id"`
+	Leader         string    `json:"leader"`
+	LeaderAddress  string    `json:"leader_address"`
+	TXID           uint64    `json:"txid"`
+	DurableTXID    uint64    `json:"durable_txid"`
+	Checksum       string    `json:"checksum"`
+	ChecksumTXID   uint64    `json:"checksum_txid"`
+	LagMillis      int64     `json:"lag_ms"`
+	UnshippedBytes int64     `json:"unshipped_bytes"`
+	SnapshotAt     time.Time `json:"snapshot_at,omitzero"`
+	Rescued        []string  `json:"rescued"`
+	LastError      string    `json:"last_error"`
 }
 
 func (d *Database) status() status {
@@ -35,7 +36,10 @@ func (d *Database) status() status {
 		TXID:        note.Sealed.TXID() + min(d.unsealed(note), batch.Span-1),
 		DurableTXID: note.Shipped.TXID(), Checksum: note.Sealed.Checksum.String(), ChecksumTXID: note.Sealed.TXID(),
 		LagMillis: d.lag(note).Milliseconds(), UnshippedBytes: note.TailBytes,
-		Rescued: capture.Rescued(d.Path), LastError: d.lastError(),
+		Rescued: capture.Rescued(d.Path), LastError: cmp.Or(d.lastError(), note.HistoryError),
+	}
+	if note.SnapshotUnixMilli != 0 {
+		s.SnapshotAt = time.UnixMilli(note.SnapshotUnixMilli).UTC()
 	}
 	if !lease.Lease.Released {
 		s.Leader, s.LeaderAddress = lease.Lease.InstanceID, lease.Lease.Address

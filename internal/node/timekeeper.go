@@ -30,6 +30,7 @@ func (r *runner) keepTime(ctx context.Context) error {
 				sealDue = now() + interval
 			}
 		}
+		r.tend(ctx, false)
 		busy, err := watch.look(ctx)
 		if err != nil {
 			return err

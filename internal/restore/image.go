@@ -13,7 +13,7 @@ const writeBytes = 1 << 20
 
 // Image builds a database in a plain file that nothing else has open.
 type Image struct {
-	File *os.File
+	File *os.File // nil to check the chain and keep nothing
 	Sums batch.Sums
 	Head batch.Info // the last file applied
 
@@ -27,7 +27,7 @@ var _ Target = (*Image)(nil)
 // Reset implements Target.
 func (m *Image) Reset() error {
 	*m = Image{File: m.File}
-	return m.File.Truncate(0)
+	return m.truncate(0)
 }
 
 // Apply implements Target.
@@ -73,11 +73,20 @@ func (m *Image) Apply(r io.Reader) error {
 	if !resized {
 		return nil
 	}
-	return m.File.Truncate(int64(info.PageCount) * int64(info.PageSize))
+	return m.truncate(int64(info.PageCount) * int64(info.PageSize))
 }
 
-func (m *Image) flush() error {
-	_, err := m.File.WriteAt(m.run, m.runOffset)
+func (m *Image) truncate(size int64) error {
+	if m.File == nil {
+		return nil
+	}
+	return m.File.Truncate(size)
+}
+
+func (m *Image) flush() (err error) {
+	if m.File != nil {
+		_, err = m.File.WriteAt(m.run, m.runOffset)
+	}
 	m.run = m.run[:0]
 	return err
 }

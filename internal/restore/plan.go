@@ -39,7 +39,7 @@ func Plan(ctx context.Context, log *ltxlog.Log, goal Goal, avoid map[string]bool
 	}
 	usable := slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return f.Size == 0 || avoid[f.Key] })
 	if goal == (Goal{}) {
-		return Chain(log, usable, slices.MaxFunc(files, byLast).Last)
+		return Chain(log, usable, 0, ltxlog.Newest(files))
 	}
 
 	all := Points(files)
@@ -48,7 +48,7 @@ func Plan(ctx context.Context, log *ltxlog.Log, goal Goal, avoid map[string]bool
 		return nil, err
 	}
 	for _, point := range slices.Backward(points) {
-		chain, err := Chain(log, usable, point.Last)
+		chain, err := Chain(log, usable, 0, point.Last)
 		// A point inside a merged range may be on its way out. Any other is owed.
 		merged := slices.ContainsFunc(usable, func(f ltxlog.File) bool { return f.First <= point.Last && point.Last < f.Last })
 		if err == nil || !merged {
@@ -67,6 +67,19 @@ func Points(files []ltxlog.File) []ltxlog.File {
 	points = slices.CompactFunc(points, func(a, b ltxlog.File) bool { return a.Last == b.Last })
 	if oldest, ok := oldestSnapshot(files); ok {
 		points = slices.DeleteFunc(points, func(f ltxlog.File) bool { return f.Last < oldest.Last })
+	}
+	return points
+}
+
+// Reachable returns those of Points to which a chain of files leads.
+func Reachable(files []ltxlog.File) (points []ltxlog.File) {
+	files = slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return f.Size == 0 })
+	slices.SortStableFunc(files, byLast)
+	var next batch.Number
+	for _, f := range files {
+		if f.First <= next && f.Last >= next {
+			points, next = append(points, f), f.Last+1
+		}
 	}
 	return points
 }
@@ -120,13 +133,13 @@ func tooEarly(ctx context.Context, log *ltxlog.Log, files []ltxlog.File) error {
 		header.Time().Format(time.RFC3339Nano))
 }
 
-// Chain returns the fewest files that build the state after batch end. A file may
+// Chain returns the fewest files that hold the batches from first to end. A file may
 // begin inside the one before it, since it holds the last version of each page.
-func Chain(log *ltxlog.Log, files []ltxlog.File, end batch.Number) ([]ltxlog.File, error) {
+func Chain(log *ltxlog.Log, files []ltxlog.File, first, end batch.Number) ([]ltxlog.File, error) {
 	files = slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return f.Size == 0 || f.Last > end })
 	slices.SortStableFunc(files, func(a, b ltxlog.File) int { return cmp.Compare(a.First, b.First) })
 	var chain []ltxlog.File
-	for next := batch.Number(0); next <= end; {
+	for next := first; next <= end; {
 		var best *ltxlog.File
 		for ; len(files) > 0 && files[0].First <= next; files = files[1:] {
 			if files[0].Last >= next && (best == nil || files[0].Last > best.Last) {

@@ -8,7 +8,6 @@ import (
 
 	"github.com/walrust-go/walrust/internal/batch"
 	"github.com/walrust-go/walrust/internal/ltxlog"
-	"github.com/walrust-go/walrust/internal/store"
 )
 
 // Target is a database being built from a chain of files.
@@ -24,7 +23,7 @@ type Progress func(done, total int64)
 
 // replayTries bounds how often a replay plans again after a file has gone or has
 // arrived damaged.
-const replayTries = 8
+const replayTries = 16
 
 // Replay builds the newest state of the log in target. progress may be nil.
 func Replay(ctx context.Context, log *ltxlog.Log, target Target, progress Progress) error {
@@ -47,37 +46,54 @@ func ReplayTo(ctx context.Context, log *ltxlog.Log, goal Goal, target Target, pr
 		switch {
 		case try == replayTries:
 			return err
-		case (errors.Is(err, batch.ErrDamaged) || errors.Is(err, batch.ErrChain)) && errors.As(err, &file):
+		case Unusable(err) && errors.As(err, &file):
 			if suspect[file.Key] {
 				avoid[file.Key], cause = true, err
 			}
 			suspect[file.Key] = true
 		case errors.Is(err, ErrHole) && try < 3: // the levels are not listed at one instant
-		case !errors.Is(err, store.ErrNotFound) && !errors.Is(err, ltxlog.ErrExpired):
+		case !ltxlog.Gone(err):
 			return err
 		}
 	}
+}
+
+// Unusable reports whether err blames the content of a file.
+func Unusable(err error) bool {
+	return errors.Is(err, batch.ErrDamaged) || errors.Is(err, batch.ErrChain) || errors.Is(err, ltxlog.ErrStray)
 }
 
 func apply(ctx context.Context, log *ltxlog.Log, chain []ltxlog.File, target Target, progress Progress) error {
 	if err := target.Reset(); err != nil {
 		return err
 	}
-	if progress == nil {
-		return log.Fetch(ctx, chain, target.Apply)
-	}
 	counter := &countingReader{progress: progress}
 	for _, file := range chain {
 		counter.total += file.Size
 	}
-	return log.Fetch(ctx, chain, func(r io.Reader) error {
-		counter.r = r
-		return target.Apply(counter)
+	var last batch.Header
+	err := log.Fetch(ctx, chain, func(r io.Reader) (err error) {
+		if progress != nil {
+			counter.r, r = r, counter
+		}
+		if last, r, err = batch.PeekStream(r); err == nil {
+			err = chain[counter.files].Holds(last)
+		}
+		if err != nil {
+			return err
+		}
+		counter.files++
+		return target.Apply(r)
 	})
+	if err != nil {
+		return err
+	}
+	return log.Prove(ctx, last)
 }
 
 type countingReader struct {
 	r           io.Reader
+	files       int
 	done, total int64
 	progress    Progress
 }

@@ -4,10 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"slices"
 
 	"github.com/walrust-go/walrust/internal/batch"
 	"github.com/walrust-go/walrust/internal/capture"
 	"github.com/walrust-go/walrust/internal/ltxlog"
+	"github.com/walrust-go/walrust/internal/restore"
 	"github.com/walrust-go/walrust/internal/store"
 )
 
@@ -43,6 +46,7 @@ func (r *Replica) catchUp(ctx context.Context, thorough bool) (err error) {
 		case err == nil:
 			r.checked, r.checkedAt = true, began
 			return nil
+		case errors.Is(err, errBehind) && r.leap(ctx):
 		case errors.Is(err, errBehind), errors.Is(err, errAstray), errors.Is(err, batch.ErrChain):
 			if err := r.rejoin(ctx, errors.Is(err, errBehind)); err != nil {
 				return err
@@ -71,7 +75,7 @@ func (r *Replica) poll(ctx context.Context, s capture.State) (atHead bool, err e
 		switch {
 		case errors.Is(err, store.ErrNotFound):
 			return true, nil
-		case errors.Is(err, ltxlog.ErrExpired), errors.Is(err, errBehind), errors.Is(err, batch.ErrChain), errors.Is(err, capture.ErrUnsealed):
+		case errors.Is(err, ltxlog.ErrExpired), errors.Is(err, batch.ErrChain), errors.Is(err, capture.ErrUnsealed):
 			return false, nil
 		case err != nil:
 			return false, err
@@ -145,7 +149,7 @@ func (r *Replica) advance(ctx context.Context) error {
 	} else if files, err = r.matchTail(ctx, files); err == nil {
 		err = r.Log.Fetch(ctx, files, r.applier(ctx))
 	}
-	if errors.Is(err, store.ErrNotFound) || errors.Is(err, ltxlog.ErrExpired) {
+	if ltxlog.Gone(err) {
 		return errBehind
 	} else if err != nil {
 		return err
@@ -155,6 +159,38 @@ func (r *Replica) advance(ctx context.Context) error {
 	}
 	r.File.Confirm()
 	return nil
+}
+
+// leap crosses pruned batches by the merged ranges that hold them, which spares a
+// download of the whole database. It reports whether the file has moved.
+func (r *Replica) leap(ctx context.Context) bool {
+	s := r.File.State()
+	if s.Empty() || s.Place != capture.Linked || s.Tail > 0 || s.Unconfirmed {
+		return false
+	}
+	files, err := r.Log.All(ctx)
+	files = slices.DeleteFunc(files, func(f ltxlog.File) bool { return f.Level < ltxlog.FirstRangeLevel })
+	if err == nil && len(files) > 0 {
+		files, err = restore.Chain(r.Log, files, s.Shipped.Next, ltxlog.Newest(files))
+	}
+	if err == nil {
+		_ = r.Log.Fetch(ctx, files, r.File.Apply) // a rebuild finds another way, or names the cause
+	}
+	return r.File.State().Shipped.Next > s.Shipped.Next
+}
+
+// applier returns File.Apply, guarded against strays.
+func (r *Replica) applier(ctx context.Context) func(io.Reader) error {
+	return func(body io.Reader) error {
+		header, body, err := batch.PeekStream(body)
+		if err == nil && r.File.State().Shipped.Accepts(header) == nil {
+			err = r.Log.Prove(ctx, header)
+		}
+		if err != nil {
+			return err
+		}
+		return r.File.Apply(body)
+	}
 }
 
 func (r *Replica) checkHead(ctx context.Context, at batch.Position) error {
@@ -176,10 +212,8 @@ func (r *Replica) matchTail(ctx context.Context, files []ltxlog.File) ([]ltxlog.
 		if !info.SameCommits(s.First) {
 			return nil, errAstray
 		}
-		if info.Epoch != s.Shipped.Epoch {
-			if err := r.prove(ctx, info.Header); err != nil {
-				return nil, err
-			}
+		if err := r.Log.Prove(ctx, info.Header); err != nil {
+			return nil, err
 		}
 		r.File.Shipped(info)
 	}

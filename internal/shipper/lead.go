@@ -91,7 +91,7 @@ func (r *Replica) fence(ctx context.Context, epoch uint64, s capture.State) erro
 	var err error
 	// Rule 3.
 	if s.Tail > 0 {
-		err = r.File.SendFirst(epoch, put)
+		err = r.File.SendFirst(epoch, next > 0, put)
 	} else if err = r.encodeEmpty(&empty, epoch, s); err == nil {
 		err = put(store.Bytes(empty.Bytes()))
 	}
@@ -121,7 +121,7 @@ func (r *Replica) fence(ctx context.Context, epoch uint64, s capture.State) erro
 func (r *Replica) encodeEmpty(w io.Writer, epoch uint64, s capture.State) error {
 	at := s.Shipped
 	header := batch.Header{First: at.Next, Last: at.Next, PageSize: at.PageSize, PageCount: at.PageCount,
-		UnixMilli: r.Log.Clock.Now().UnixMilli(), Pre: at.Checksum, Epoch: epoch, Origin: epoch,
+		UnixMilli: r.Log.Clock.Now().UnixMilli(), Pre: at.Checksum, Epoch: epoch, Origin: epoch, Fence: true,
 		WALSalt: s.WALSalt, WALFrame: s.WALFrame}
 	_, err := batch.Encode(w, header, "", func(batch.PageFunc) (ltx.Checksum, error) { return at.Checksum, nil })
 	return err
@@ -146,7 +146,7 @@ func (r *Replica) ship(ctx context.Context, epoch uint64) error {
 		info := r.File.State().First
 		info.Epoch = epoch
 		// Rule 5.
-		err := r.File.SendFirst(epoch, func(body *io.SectionReader) error { return r.Log.Put(ctx, info.First, body) })
+		err := r.File.SendFirst(epoch, false, func(body *io.SectionReader) error { return r.Log.Put(ctx, info.First, body) })
 		if errors.Is(err, store.ErrCondition) {
 			// The winner may be an earlier attempt whose answer was lost.
 			var winner batch.Info

@@ -12,7 +12,6 @@ import (
 	"github.com/walrust-go/walrust/internal/capture"
 	"github.com/walrust-go/walrust/internal/ltxlog"
 	"github.com/walrust-go/walrust/internal/restore"
-	"github.com/walrust-go/walrust/internal/store"
 )
 
 // rejoin links the file to a log that is not empty, by the gentlest means that
@@ -120,10 +119,10 @@ func (r *Replica) search(ctx context.Context, files []ltxlog.File, sum ltx.Check
 		info, err := r.Log.Stat(ctx, file.First)
 		switch {
 		case err == nil && info.Post == sum:
-			if err := r.prove(ctx, info.Header); !errors.Is(err, errBehind) {
+			if err := r.Log.Prove(ctx, info.Header); !errors.Is(err, ltxlog.ErrExpired) {
 				return info.Position(), err == nil, err
 			}
-		case err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, ltxlog.ErrExpired) && !errors.Is(err, batch.ErrDamaged):
+		case err != nil && !ltxlog.Gone(err) && !errors.Is(err, batch.ErrDamaged):
 			return batch.Position{}, false, err
 		}
 	}

@@ -28,7 +28,7 @@ type File interface {
 	SetGate(epoch uint64)
 
 	Seal() error
-	SendFirst(epoch uint64, send func(*io.SectionReader) error) error
+	SendFirst(epoch uint64, fence bool, send func(*io.SectionReader) error) error
 	Shipped(batch.Info)
 	Confirm()
 	Apply(io.Reader) error
@@ -79,6 +79,7 @@ type Replica struct {
 	logID     string // "" if the log had none when last checked
 	checked   bool   // the last step ended well, so a single GET will do for a poll
 	checkedAt time.Duration
+	polledAt  time.Duration
 	failures  int
 	// searched holds what a refused file has already been compared with.
 	searched struct {
@@ -122,7 +123,10 @@ func (r *Replica) Step(ctx context.Context, thorough bool) (time.Duration, error
 	var err error
 	switch {
 	case epoch == 0:
-		err = r.catchUp(ctx, thorough || !r.checked || r.Log.Clock.Elapsed()-r.checkedAt >= recheckEvery)
+		now := r.Log.Clock.Elapsed()
+		paused := now-r.polledAt > 2*r.Poll+time.Second
+		r.polledAt = now
+		err = r.catchUp(ctx, thorough || paused || !r.checked || now-r.checkedAt >= recheckEvery)
 	case r.Led == 0:
 		err = r.takeOver(ctx, epoch)
 	default:

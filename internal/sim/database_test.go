@@ -64,12 +64,7 @@ const (
 // encode writes a batch as a header and a trailer. The checksum names the content,
 // so pages would only cost time.
 func encode(info batch.Info) []byte {
-	header := ltx.Header{
-		PageSize: info.PageSize, Commit: info.PageCount, MinTXID: info.First.MinTXID(), MaxTXID: info.Last.MaxTXID(),
-		Timestamp: info.UnixMilli, PreApplyChecksum: info.Pre, NodeID: info.Epoch,
-		WALOffset: 32 + int64(info.WALFrame)*(24+pageSize), WALSize: int64(info.Serial),
-		WALSalt1: info.WALSalt, WALSalt2: uint32(info.Epoch - info.Origin),
-	}
+	header := info.LTX()
 	head, _ := header.MarshalBinary() // neither can fail
 	tail, _ := (&ltx.Trailer{PostApplyChecksum: info.Post}).MarshalBinary()
 	data := append(head, tail...)
@@ -116,7 +111,7 @@ func (m *image) Reset() error {
 func (m *image) Apply(r io.Reader) error {
 	info, err := decode(r)
 	if err == nil {
-		err = m.at.Accepts(info.Header)
+		err = m.at.Joins(info.Header)
 	}
 	if err == nil {
 		m.head, m.at = info, info.Position()

@@ -155,7 +155,7 @@ func (f *file) cut(serial, commits uint64) {
 	f.changed("sealed")
 }
 
-func (f *file) SendFirst(epoch uint64, send func(*io.SectionReader) error) error {
+func (f *file) SendFirst(epoch uint64, fence bool, send func(*io.SectionReader) error) error {
 	w := f.n.w
 	w.preempt()
 	if w.chance(w.spoolFaults) {
@@ -167,7 +167,7 @@ func (f *file) SendFirst(epoch uint64, send func(*io.SectionReader) error) error
 		return errDisk
 	}
 	info := f.tail[0]
-	info.Epoch = epoch
+	info.Epoch, info.Fence = epoch, fence
 	return send(store.Bytes(encode(info)))
 }
 
@@ -205,13 +205,13 @@ func (f *file) Apply(r io.Reader) error {
 	if f.place != capture.Linked || f.current().content == nil || len(f.tail) > 0 {
 		return capture.ErrUnsealed
 	}
-	if err := f.shipped.Accepts(info.Header); err != nil {
+	if err := f.shipped.Joins(info.Header); err != nil {
 		return err
 	}
 	if !f.allSealed() {
 		return capture.ErrUnsealed
 	}
-	if info.Post != info.Pre {
+	if info.Post != f.shipped.Checksum {
 		f.replace(f.n.w.content(info.Post))
 	}
 	f.shipped, f.sealed, f.cursor = info.Position(), info.Position(), f.current().end

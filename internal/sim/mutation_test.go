@@ -15,11 +15,9 @@ import (
 type mutation struct {
 	name   string
 	checks []check
-	// A rule of the product goes by a patch to a copy of file, a path under internal/.
+	// The rule goes by a patch to a copy of file, a path under internal/.
 	// In the text of to, OFF is true while this mutation is the one under test.
 	file, from, to string
-	// Rule 6 goes from the model.
-	retention retention
 }
 
 var mutations = []mutation{
@@ -43,8 +41,12 @@ var mutations = []mutation{
 	{name: "5 if absent", checks: []check{oneHistory}, file: "shipper/lead.go",
 		from: "return r.Log.Put(ctx, info.First, body)",
 		to:   "_, err := r.Log.Store.Put(ctx, r.Log.Key(info.First), body, store.Condition{Absent: !OFF}); return err"},
-	{name: "6 keep the newest", checks: []check{samePosition, ackedIsKept}, retention: retention{dropsNewest: true}},
-	{name: "6 keep fences", checks: []check{samePosition, ackedIsKept}, retention: retention{dropsFences: true}},
+	{name: "6 keep the newest", checks: []check{samePosition, ackedIsKept}, file: "history/prune.go",
+		from: "(f.Level == 0 && f.Last == head)",
+		to:   "(f.Level == 0 && f.Last == head && !OFF)"},
+	{name: "6 keep fences", checks: []check{samePosition, ackedIsKept}, file: "history/prune.go",
+		from: "if fence {",
+		to:   "if fence && !OFF {"},
 }
 
 // mutantVariable names the mutation under test. All the patches go into one build,
@@ -80,19 +82,19 @@ func TestRemovingAFenceRuleIsCaught(t *testing.T) {
 func huntMutant(t *testing.T, name string) {
 	i := slices.IndexFunc(mutations, func(m mutation) bool { return m.name == name })
 	if i < 0 {
-		if s := sweep(1, 100, retention{}, anyFailure); s.failure != nil {
+		if s := sweep(1, 100, anyFailure); s.failure != nil {
 			t.Fatalf("the patched build fails with every rule in place: seed %d: %s", s.seed, s.failure)
 		}
 		fmt.Println("passes with every rule in place")
 		return
 	}
 	m := mutations[i]
-	s := sweep(1, mutantSeeds, m.retention, func(f *failure) bool { return slices.Contains(m.checks, f.check) })
+	s := sweep(1, mutantSeeds, func(f *failure) bool { return slices.Contains(m.checks, f.check) })
 	if s.failure == nil {
 		t.Fatalf("none of %d seeds fails %q", mutantSeeds, m.checks)
 	}
 	t.Setenv(mutantVariable, "")
-	if w := play(s.seed, retention{}, false); w.failure != nil {
+	if w := play(s.seed, false); w.failure != nil {
 		t.Fatalf("seed %d fails with the rule in place too: %s", s.seed, w.failure)
 	}
 	fmt.Printf("caught by seed %d: %s\n", s.seed, s.failure)
@@ -103,9 +105,6 @@ func buildMutants(t *testing.T) (binary string) {
 	t.Helper()
 	sources := map[string]string{}
 	for _, m := range mutations {
-		if m.file == "" {
-			continue
-		}
 		path, err := filepath.Abs(filepath.Join("..", m.file))
 		must(t, err)
 		if sources[path] == "" {
@@ -129,7 +128,8 @@ func buildMutants(t *testing.T) (binary string) {
 	must(t, err)
 	overlayPath, binary := filepath.Join(dir, "overlay.json"), filepath.Join(dir, "mutants.test")
 	must(t, os.WriteFile(overlayPath, overlay, 0o600))
-	build := exec.CommandContext(t.Context(), "go", "test", "-c", "-vet=off", "-overlay", overlayPath, "-o", binary, ".")
+	// These are the Makefile's flags, whose objects are already compiled.
+	build := exec.CommandContext(t.Context(), "go", "test", "-c", "-trimpath", "-buildmode=pie", "-vet=off", "-overlay", overlayPath, "-o", binary, ".")
 	if output, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("build the patched copy: %v\n%s", err, output)
 	}

@@ -48,7 +48,7 @@ func (l *link) fate(write bool, key string) fate {
 	there, back := w.between(time.Millisecond, w.latency), w.between(time.Millisecond, w.latency)
 	odds := w.requestFaults
 	if write && strings.HasPrefix(key, batchDir) {
-		if odds = max(odds, w.batchFaults); l.node.db.gate == 0 {
+		if odds = max(odds, w.batchFaults); l.node != nil && l.node.db.gate == 0 {
 			odds = max(odds, w.fenceFaults)
 		}
 	}
@@ -142,7 +142,7 @@ func (l *link) GetRange(_ context.Context, key string, offset, n int64) (*store.
 
 func (l *link) Put(_ context.Context, key string, body *io.SectionReader, cond store.Condition) (string, error) {
 	data := make([]byte, body.Size())
-	if _, err := body.ReadAt(data, 0); err != nil {
+	if _, err := body.ReadAt(data, 0); err != nil && len(data) > 0 {
 		return "", err
 	}
 	var author *disk

@@ -54,7 +54,10 @@ func (w *world) land(author *disk, key string, data []byte, cond store.Condition
 		w.checkClaim(author, data)
 	case key == leaseKey:
 		w.leaseWritten(old.data, data)
+	case !strings.HasSuffix(key, ".ltx") || len(data) == 0:
 	case !strings.HasPrefix(key, batchDir):
+		info, _ := batch.Peek(data, data)
+		w.checkPosition(key, info.Position())
 	case absent == nil && !bytes.Equal(old.data, data):
 		w.fail(oneHistory, "%s was overwritten", shortKey(key))
 	case batchOf(key) < w.head().Next:

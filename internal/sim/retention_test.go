@@ -1,23 +1,96 @@
 package sim
 
 import (
+	"context"
+	"io"
+	"time"
+
 	"github.com/superfly/ltx"
 
 	"github.com/walrust-go/walrust/internal/batch"
+	"github.com/walrust-go/walrust/internal/history"
+	"github.com/walrust-go/walrust/internal/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
 )
 
-// retention models the harshest pruning that fence rule 6 allows: at any time, in
-// any order, with any delay between deciding and deleting.
-type retention struct {
-	// Each of these removes one half of the rule.
-	dropsNewest, dropsFences bool
-}
-
+// maybeRetain prunes in one of two ways. The model is the harshest that fence rule 6
+// allows: at any time, in any order, with any delay between deciding and deleting.
+// The other is the real keeper, several at once, keeping as little as it can.
 func (w *world) maybeRetain() {
-	if w.chance(w.retaining) {
+	switch {
+	case !w.chance(w.retaining):
+	case w.realKeepers:
+		w.after(w.between(0, w.pruneDelay), w.keep)
+	default:
 		w.after(w.between(0, w.pruneDelay), w.retain)
 	}
+}
+
+const mostKeepers = 3
+
+// keep runs a pass of an idle keeper, whose idea of the log may be long out of date.
+func (w *world) keep() {
+	if len(w.idleKeepers) == 0 && w.keepers < mostKeepers {
+		w.keepers++
+		w.idleKeepers = append(w.idleKeepers, w.newKeeper())
+	}
+	if w.healed || len(w.idleKeepers) == 0 {
+		return
+	}
+	k := w.idleKeepers[0]
+	w.idleKeepers = w.idleKeepers[1:]
+	w.spawn("keeper", new(time.Duration), func() {
+		if err := k.Pass(context.Background()); err != nil {
+			w.logf("keeper: %v", err)
+		}
+		for what, count := range map[string]int{"snapshot": k.Tally.Snapshots, "range": k.Tally.Ranges, "pruning": k.Tally.Pruned} {
+			if count > 0 {
+				w.note("keeper: " + what)
+			}
+		}
+		w.idleKeepers = append(w.idleKeepers, k)
+	})
+}
+
+func (w *world) newKeeper() *history.Keeper {
+	clock := w.newClock()
+	clock.skew = 1000 * time.Hour // every file is old
+	log := newLog(&link{w: w}, clock)
+	policy := history.Policy{Retention: time.Millisecond, BatchRetention: time.Millisecond}
+	if w.chance(0.2) {
+		policy.SnapshotInterval = 10_000 * time.Hour
+	}
+	return history.New(history.Config{Policy: policy, Log: log,
+		Check: func(ctx context.Context, f ltxlog.File) (batch.Info, error) {
+			header, err := log.Header(ctx, f)
+			return batch.Info{Header: header}, err
+		},
+		Merge: func(ctx context.Context, sources []ltxlog.File, target ltxlog.File) (int64, error) {
+			return merge(ctx, log, sources, target)
+		}})
+}
+
+// merge does what history.StreamMerger does, for files with no pages.
+func merge(ctx context.Context, log *ltxlog.Log, sources []ltxlog.File, target ltxlog.File) (int64, error) {
+	var headers []batch.Header
+	var last batch.Info
+	err := log.Fetch(ctx, sources, func(r io.Reader) error {
+		info, err := decode(r)
+		if err == nil && len(headers) > 0 {
+			err = last.Position().Joins(info.Header)
+		}
+		headers, last = append(headers, info.Header), info
+		return err
+	})
+	if err == nil {
+		err = log.Prove(ctx, last.Header)
+	}
+	if err != nil {
+		return 0, err
+	}
+	data := encode(batch.Info{Header: history.Combine(headers), Post: last.Post})
+	_, err = log.Store.Put(ctx, target.Key, store.Bytes(data), store.Condition{Absent: true})
+	return int64(len(data)), err
 }
 
 // retain writes a snapshot, and prunes what it covers.
@@ -36,7 +109,7 @@ func (w *world) retain() {
 	}
 	files := w.bucket.list(batchDir, "", 0)
 	for i, file := range files {
-		if file.Size > 0 && batchOf(file.Key) <= last && (i < len(files)-1 || w.dropsNewest) && !w.chance(0.1) {
+		if file.Size > 0 && batchOf(file.Key) <= last && i < len(files)-1 && !w.chance(0.1) {
 			prune(func() { w.expire(batchOf(file.Key)) })
 		}
 	}
@@ -53,7 +126,7 @@ func (w *world) snapshot(last batch.Number) (key string) {
 
 func (w *world) expire(n batch.Number) {
 	key := batchKey(n)
-	if fence := n == 0 || w.history[n].Epoch != w.history[n-1].Epoch; fence && !w.dropsFences {
+	if fence := n == 0 || w.history[n].Epoch != w.history[n-1].Epoch; fence {
 		w.logf("retention: empties batch %d", n)
 		_, _ = w.bucket.put(key, nil, store.Condition{})
 		return

@@ -35,9 +35,9 @@ func setting(t *testing.T, name string, fallback uint64) uint64 {
 	return n
 }
 
-func play(seed uint64, r retention, tracing bool) *world {
+func play(seed uint64, tracing bool) *world {
 	w := newWorld(seed)
-	w.retention, w.tracing = r, tracing
+	w.tracing = tracing
 	w.simulate()
 	return w
 }
@@ -50,7 +50,7 @@ type survey struct {
 }
 
 // sweep plays seeds on every processor, up to the first whose failure counts.
-func sweep(first, count uint64, r retention, counts func(*failure) bool) survey {
+func sweep(first, count uint64, counts func(*failure) bool) survey {
 	s := survey{seed: first + count, seen: map[string]int{}}
 	var mu sync.Mutex
 	var taken atomic.Uint64
@@ -62,7 +62,7 @@ func sweep(first, count uint64, r retention, counts func(*failure) bool) survey 
 				if seed >= first+count {
 					return
 				}
-				w := play(seed, r, false)
+				w := play(seed, false)
 				mu.Lock()
 				for what := range w.seen {
 					s.seen[what]++
@@ -88,9 +88,9 @@ func mustPass(t *testing.T, first, count uint64) survey {
 	t.Helper()
 	first, count = setting(t, "WALRUST_SIM_FIRST", first), setting(t, "WALRUST_SIM_SEEDS", count)
 	began := time.Now()
-	s := sweep(first, count, retention{}, anyFailure)
+	s := sweep(first, count, anyFailure)
 	if s.failure != nil {
-		trace := play(s.seed, retention{}, true).trace
+		trace := play(s.seed, true).trace
 		t.Fatalf("seed %d: %s\n%s\nFor the whole trace: WALRUST_SIM_SEED=%[1]d go test ./internal/sim -run TestSimulation -v",
 			s.seed, s.failure, strings.Join(trace[max(len(trace)-traceLines, 0):], "\n"))
 	}
@@ -109,13 +109,14 @@ var mustReach = []string{
 	"request duplicated", "request sent twice", "request partitioned", "request reply partitioned", "download cut",
 	"failed persist", "spool lost", "goroutine paused", "retention", "stray batch", "two gates open",
 	"claim: no lease", "claim: expired", "claim: released", "claim: restart", "claim: handover", "claim: forced",
+	"keeper: snapshot", "keeper: range", "keeper: pruning",
 	"takeover", "yield", "adopt", "relink", "rebase", "overwrite", "rescue", "role solo", "role follower",
 }
 
 func TestSimulation(t *testing.T) {
 	if os.Getenv("WALRUST_SIM_SEED") != "" {
 		seed := setting(t, "WALRUST_SIM_SEED", 0)
-		w := play(seed, retention{}, true)
+		w := play(seed, true)
 		t.Logf("\n%s", strings.Join(w.trace, "\n"))
 		if w.failure != nil {
 			t.Fatalf("seed %d: %s", seed, w.failure)
@@ -147,7 +148,7 @@ func TestSoakSimulation(t *testing.T) {
 func TestSeedDecidesTheRun(t *testing.T) {
 	var previous []string
 	for seed := range uint64(25) {
-		first, second, untraced := play(seed, retention{}, true), play(seed, retention{}, true), play(seed, retention{}, false)
+		first, second, untraced := play(seed, true), play(seed, true), play(seed, false)
 		if !slices.Equal(first.trace, second.trace) {
 			t.Errorf("seed %d gave two traces", seed)
 		}

@@ -92,7 +92,7 @@ func (s story) leaveStray(leader *node) {
 	s.commitDurably(leader)
 	s.prune(at.Next)
 	stray := batch.Info{Post: at.Checksum, Header: batch.Header{First: at.Next, Last: at.Next,
-		PageSize: pageSize, PageCount: pageCount, Pre: at.Checksum, Epoch: at.Epoch + 1, Origin: at.Epoch + 1}}
+		PageSize: pageSize, PageCount: pageCount, Pre: at.Checksum, Epoch: at.Epoch + 1, Origin: at.Epoch + 1, Fence: true}}
 	_, err := s.bucket.put(batchKey(at.Next), encode(stray), store.Condition{Absent: true})
 	must(s.t, err)
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/election"
+	"github.com/walrust-go/walrust/internal/history"
 	"github.com/walrust-go/walrust/internal/restore"
 )
 
@@ -22,11 +23,14 @@ const (
 type world struct {
 	scheduler
 	weather
-	retention
 	bucket   bucket
 	nodes    []*node
 	inFlight int // requests yet to arrive
 	wals     uint32
+
+	realKeepers bool
+	keepers     int
+	idleKeepers []*history.Keeper
 
 	commits  []*commit
 	history  []entry
@@ -81,6 +85,7 @@ func (w *world) drawWeather() {
 	w.latency = pick(s, 5*time.Millisecond, 40*time.Millisecond, 150*time.Millisecond)
 	w.retaining, w.pruneDelay = pick(s, 0, 0.1, 0.5, 1), pick(s, time.Millisecond, 300*time.Millisecond, 3*time.Second)
 	w.commitEvery, w.waiting = pick(s, 200*time.Millisecond, 500*time.Millisecond, 2*time.Second), pick(s, 0, 0.5, 1, 1)
+	w.realKeepers = w.chance(0.5)
 	w.strikeEvery = pick(s, 700*time.Millisecond, 1500*time.Millisecond, 3*time.Second)
 	if w.gentle = w.chance(0.08); w.gentle {
 		w.faults = gracefulFaults

@@ -1,0 +1,241 @@
+package history
+
+import (
+	"bytes"
+	"container/heap"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+
+	"github.com/superfly/ltx"
+
+	"github.com/walrust-go/walrust/internal/batch"
+	"github.com/walrust-go/walrust/internal/ltxlog"
+	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/restore"
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+// Merger writes target from a chain of sources, or nothing if they are not a sound chain.
+// It returns store.ErrCondition if target exists.
+type Merger func(ctx context.Context, sources []ltxlog.File, target ltxlog.File) (size int64, err error)
+
+// StreamMerger merges from the bucket to the bucket, with one page of each source
+// in memory. A very large file keeps its page index in the directory that spillDir gives.
+// progress may be nil.
+func StreamMerger(log *ltxlog.Log, spillDir func() string, progress restore.Progress) Merger {
+	return func(ctx context.Context, files []ltxlog.File, target ltxlog.File) (int64, error) {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		m := &merge{log: log}
+		defer m.close()
+		if err := m.open(ctx, files); err != nil {
+			return 0, err
+		}
+		var hint int64
+		for _, f := range files {
+			hint += f.Size
+		}
+		// A range of a few small batches needs no directory.
+		dir := ""
+		if hint > heldBytes*fanOut {
+			dir = spillDir()
+		}
+		counter := &countingWriter{progress: progress}
+		err := putStream(ctx, log, target.Key, hint, func(w io.Writer) error {
+			counter.Writer = w
+			_, err := batch.Encode(counter, Combine(m.headers), dir, m.pages)
+			return err
+		})
+		return counter.n, err
+	}
+}
+
+// Combine returns the header of the file that merges a chain.
+func Combine(chain []batch.Header) batch.Header {
+	h := chain[len(chain)-1]
+	h.First, h.Pre = chain[0].First, chain[0].Pre
+	for _, part := range chain {
+		h.Fence = h.Fence || part.Fence
+	}
+	return h
+}
+
+// putStream stores what write produces. The object exists only if write succeeds.
+func putStream(ctx context.Context, log *ltxlog.Log, key string, hint int64, write func(io.Writer) error) error {
+	streamer, ok := log.Store.(store.Streamer)
+	if !ok {
+		return errors.New("this store cannot take a stream")
+	}
+	r, w := io.Pipe()
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		w.CloseWithError(report.Guard(func() error { return write(w) }))
+	}()
+	err := streamer.PutStream(ctx, key, r, hint)
+	r.Close()
+	<-done
+	return err
+}
+
+type countingWriter struct {
+	io.Writer
+	n        int64
+	progress restore.Progress
+}
+
+func (c *countingWriter) Write(p []byte) (int, error) {
+	n, err := c.Writer.Write(p)
+	if c.n += int64(n); c.progress != nil {
+		c.progress(c.n, 0)
+	}
+	return n, err
+}
+
+// source is one input of a merge, at its next page.
+type source struct {
+	*batch.Reader
+	key   string
+	order int
+	// limit is the last page that no later source has cut off.
+	limit uint32
+	pgno  uint32
+	page  []byte
+}
+
+func (s *source) blame(err error) error {
+	if err == nil {
+		return nil
+	}
+	return &ltxlog.FileError{Key: s.key, Err: err}
+}
+
+func (s *source) advance() (err error) {
+	s.pgno, s.page, err = s.Next()
+	return s.blame(err)
+}
+
+// queue has the lowest page first, and the newest version of it.
+type queue []*source
+
+func (q queue) Len() int      { return len(q) }
+func (q queue) Swap(i, j int) { q[i], q[j] = q[j], q[i] }
+func (q *queue) Push(s any)   { *q = append(*q, s.(*source)) }
+
+func (q queue) Less(i, j int) bool {
+	return q[i].pgno < q[j].pgno || (q[i].pgno == q[j].pgno && q[i].order > q[j].order)
+}
+
+func (q *queue) Pop() any {
+	last := (*q)[len(*q)-1]
+	*q = (*q)[:len(*q)-1]
+	return last
+}
+
+type merge struct {
+	log     *ltxlog.Log
+	sources []*source
+	headers []batch.Header
+	streams []io.Closer
+}
+
+// heldBytes is the largest source that is held in memory, to spare a connection.
+const heldBytes = 64 << 10
+
+func (m *merge) open(ctx context.Context, files []ltxlog.File) error {
+	var small []ltxlog.File
+	for _, f := range files {
+		if f.Size <= heldBytes {
+			small = append(small, f)
+		}
+	}
+	var held [][]byte
+	if err := m.log.Fetch(ctx, small, func(r io.Reader) error {
+		data, err := io.ReadAll(r)
+		held = append(held, data)
+		return err
+	}); err != nil {
+		return err
+	}
+	for i, f := range files {
+		var body io.Reader
+		if f.Size <= heldBytes {
+			body, held = bytes.NewReader(held[0]), held[1:]
+		} else {
+			stream := m.log.Open(ctx, f, 0, f.Size)
+			body, m.streams = stream, append(m.streams, stream)
+		}
+		s := &source{key: f.Key, order: i}
+		var err error
+		if s.Reader, err = batch.NewReader(body); err == nil {
+			err = f.Holds(s.Header)
+		}
+		if err == nil && i > 0 && s.PageSize != m.headers[0].PageSize {
+			err = fmt.Errorf("%w: it has another page size", batch.ErrChain)
+		}
+		if err != nil {
+			return s.blame(err)
+		}
+		m.sources, m.headers = append(m.sources, s), append(m.headers, s.Header)
+	}
+	for i, limit := len(files)-1, uint32(math.MaxUint32); i >= 0; i-- {
+		limit = min(limit, m.sources[i].PageCount)
+		m.sources[i].limit = limit
+	}
+	return m.log.Prove(ctx, m.headers[len(files)-1])
+}
+
+func (m *merge) close() {
+	for _, stream := range m.streams {
+		_ = stream.Close() // only read
+	}
+}
+
+// pages emits the last version of each page. It succeeds only once every source
+// has been read to its end and found sound.
+func (m *merge) pages(emit batch.PageFunc) (ltx.Checksum, error) {
+	var q queue
+	for _, s := range m.sources {
+		if err := s.advance(); err != nil {
+			return 0, err
+		} else if s.pgno != 0 {
+			heap.Push(&q, s)
+		}
+	}
+	snapshot, last := m.headers[0].First == 0, m.sources[len(m.sources)-1]
+	var emitted, count uint32
+	var total batch.Sum
+	for len(q) > 0 {
+		s := q[0]
+		if s.pgno != emitted && s.pgno <= s.limit {
+			if emitted, count = s.pgno, count+1; snapshot {
+				if s.pgno > count+1 { // one may be the lock page
+					return 0, s.blame(fmt.Errorf("%w: it skips the pages before %d", batch.ErrDamaged, s.pgno))
+				}
+				total = total.Swap(batch.Sum{}, batch.PageSum(s.pgno, s.page))
+			}
+			if err := emit(s.pgno, s.page); err != nil {
+				return 0, err
+			}
+		}
+		if err := s.advance(); err != nil {
+			return 0, err
+		} else if s.pgno == 0 {
+			heap.Pop(&q)
+		} else {
+			heap.Fix(&q, 0)
+		}
+	}
+	for i, s := range m.sources[1:] {
+		if err := m.sources[i].Info().Position().Joins(s.Header); err != nil {
+			return 0, s.blame(err)
+		}
+	}
+	if snapshot {
+		return last.Info().Post, last.blame(last.Info().Verify(total.CRC, count))
+	}
+	return last.Info().Post, nil
+}

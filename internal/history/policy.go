@@ -1,0 +1,81 @@
+package history
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/walrust-go/walrust/internal/ltxlog"
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+// Policy says what history to keep.
+type Policy struct {
+	SnapshotInterval time.Duration
+	// Retention is how far back a restore can go. At 0 nothing expires.
+	Retention time.Duration
+	// BatchRetention is how long each batch stays a restore point.
+	BatchRetention time.Duration
+}
+
+const (
+	// A range replaces its parts once it is BatchRetention old for each fineStep of
+	// time that it spans, and never if it spans more than coarsestStep.
+	fineStep     = 5 * time.Minute
+	coarsestStep = 2 * time.Hour
+)
+
+// replaceAfter returns the age at which a range that spans so much time replaces its parts.
+func (p Policy) replaceAfter(span time.Duration) (age time.Duration, ever bool) {
+	steps := max(float64(span)/float64(fineStep), 1)
+	return time.Duration(min(steps*float64(p.BatchRetention), float64(never))), span <= coarsestStep
+}
+
+// never is a wait that no process lives to see.
+const never = 100 * 365 * 24 * time.Hour
+
+// pause is the least time between passes.
+func (p Policy) pause() time.Duration {
+	pause := min(10*time.Second, p.SnapshotInterval/2, p.BatchRetention/2)
+	if p.Retention > 0 {
+		pause = min(pause, p.Retention/2)
+	}
+	return max(pause, 50*time.Millisecond)
+}
+
+// record is {db}/retention.json. It lets `walrust compact` keep what the leader would.
+type record struct {
+	Format             int     `json:"format"`
+	RetentionSecs      float64 `json:"retention_secs"`
+	BatchRetentionSecs float64 `json:"batch_retention_secs"`
+}
+
+const recordFormat = 1
+
+func recordKey(log *ltxlog.Log) string { return log.Name + "/retention.json" }
+
+// Recorded returns the retention that a leader last recorded, if one has.
+func Recorded(ctx context.Context, log *ltxlog.Log) (p Policy, found bool, err error) {
+	var r record
+	if _, err := store.GetJSON(ctx, log.Store, recordKey(log), &r); errors.Is(err, store.ErrNotFound) {
+		return p, false, nil
+	} else if err != nil {
+		return p, false, err
+	}
+	valid := func(secs float64) bool { return secs >= 0.001 && secs <= never.Seconds() }
+	if r.Format != recordFormat || !valid(r.RetentionSecs) || !valid(r.BatchRetentionSecs) {
+		return p, false, fmt.Errorf("%s is damaged, or from a later walrust: upgrade, or give the retention by flags", recordKey(log))
+	}
+	return Policy{Retention: time.Duration(r.RetentionSecs * 1e9), BatchRetention: time.Duration(r.BatchRetentionSecs * 1e9)}, true, nil
+}
+
+// Record publishes p, unless that is what stands.
+func Record(ctx context.Context, log *ltxlog.Log, p Policy) error {
+	want, have := record{recordFormat, p.Retention.Seconds(), p.BatchRetention.Seconds()}, record{}
+	if _, err := store.GetJSON(ctx, log.Store, recordKey(log), &have); err == nil && have == want {
+		return nil
+	}
+	_, err := store.PutJSON(ctx, log.Store, recordKey(log), want, store.Condition{})
+	return err
+}
