@@ -66,11 +66,7 @@ func walrustOpen(name, registered *C.char, bound *C.wr_binding) C.int {
 	return guard(C.SQ_CANTOPEN, func() error {
 		joinProcess()
 		path := C.GoString(name)
-		var params []config.Param
-		for key := C.wr_uri_key(name, 0); key != nil; key = C.wr_uri_key(name, C.int(len(params))) {
-			params = append(params, config.Param{Name: C.GoString(key), Value: C.GoString(C.wr_uri_value(key))})
-		}
-		options, err := config.Parse(path, C.GoString(registered), params, os.Getenv)
+		options, err := config.Parse(path, C.GoString(registered), uriParams(name), os.Getenv)
 		if err != nil {
 			report.Errorf("%s: %v", path, err)
 			return err
@@ -166,6 +162,13 @@ func walrustReport(message *C.char) { report.Errorf("%s", C.GoString(message)) }
 
 //export walrustLastError
 func walrustLastError() *C.char { return C.CString(report.Last()) }
+
+func uriParams(name *C.char) (params []config.Param) {
+	for key := C.wr_uri_key(name, 0); key != nil; key = C.wr_uri_key(name, C.int(len(params))) {
+		params = append(params, config.Param{Name: C.GoString(key), Value: C.GoString(C.wr_uri_value(key))})
+	}
+	return params
+}
 
 func boolean(b bool) C.int {
 	if b {

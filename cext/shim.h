@@ -106,6 +106,7 @@ typedef struct {
   int (*sleep)(sq_vfs *, int);
   char *(*last_error)(void);
   char *(*check_options)(const char *, const char *);
+  int (*open_remote)(sq_vfs *, const char *, sq_file *, int, int *);
 } wr_copy;
 
 typedef struct {
@@ -165,6 +166,10 @@ int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *ou
 int wr_vfs_sleep(sq_vfs *vfs, int microseconds);
 void wr_decide(wr_file *f, sq_connection *db);
 void wr_release(wr_file *f);
+
+/* remote.c */
+int wr_register_remote(const sq_vfs *model);
+int wr_remote_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *out_flags);
 
 /* file.c */
 extern const sq_io_methods wr_main_methods, wr_wal_methods;

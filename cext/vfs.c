@@ -156,7 +156,8 @@ int wr_register_vfs(void) {
   registered_vfs = walrust_vfs;
   registered_vfs.zName = "walrust-registered";
   registered_vfs.xOpen = open_if_registered;
-  return SQ(vfs_register, int, sq_vfs *, int)(&walrust_vfs, 0);
+  int rc = wr_register_remote(&walrust_vfs);
+  return rc == SQ_OK ? SQ(vfs_register, int, sq_vfs *, int)(&walrust_vfs, 0) : rc;
 }
 
 /* wr_catch_plain_opens puts a VFS in front of the default one. Files that are not

@@ -4,6 +4,8 @@
 //
 //	db, err := sql.Open("sqlite3", "file:app.db?vfs=walrust&replica=s3://bucket/prefix")
 //
+// It also adds "walrust-remote", which reads a database straight from the bucket.
+//
 // A Go program runs no exit handlers, so it calls Shutdown before it ends.
 package vfs
 

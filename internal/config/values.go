@@ -86,7 +86,7 @@ func collect(params []Param) (*values, error) {
 			if strings.ContainsAny(name, ":/@") { // perhaps a URL, and so perhaps a secret
 				return nil, errors.New("an option has no name: write replica=URL, and join options with &")
 			}
-			return nil, fmt.Errorf("unknown option %q: the options are %s", p.Name, strings.Join(optionNames, ", "))
+			return nil, fmt.Errorf("%w %q: the options are %s", errUnknownOption, p.Name, strings.Join(optionNames, ", "))
 		}
 	}
 	return v, nil
