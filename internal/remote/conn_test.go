@@ -172,7 +172,7 @@ func firstPage(t *testing.T, c *Conn) []byte {
 }
 
 func TestScansReadAheadWithinTheCache(t *testing.T) {
-	const pages = 9000 // more than the cache, and than one block of the index
+	const pages = 10_000 // more than the cache, and than one block of the index
 	h := newHistory(t, 7)
 	h.commit(pages, 1)
 	stored := int64(len(h.bucket.objects[h.key(0, 0, 0)]))

@@ -40,8 +40,10 @@ func (b *bucket) set(key string, data []byte) {
 	b.objects[key], b.etags[key] = data, fmt.Sprint(crc32.ChecksumIEEE(data))
 }
 
+const wholeObject = 1 << 40
+
 func (b *bucket) Get(ctx context.Context, key string) (*store.Object, error) {
-	return b.GetRange(ctx, key, 0, 1<<40)
+	return b.GetRange(ctx, key, 0, wholeObject)
 }
 
 func (b *bucket) GetRange(ctx context.Context, key string, offset, n int64) (*store.Object, error) {
@@ -50,6 +52,9 @@ func (b *bucket) GetRange(ctx context.Context, key string, offset, n int64) (*st
 	data, ok := b.objects[key]
 	if !ok {
 		return nil, store.ErrNotFound
+	}
+	if offset >= int64(len(data)) && n != wholeObject {
+		return nil, errors.New("the range is outside the object")
 	}
 	obj := &store.Object{ReadCloser: io.NopCloser(io.NewSectionReader(bytes.NewReader(data), offset, n)), Size: int64(len(data)), ETag: b.etags[key]}
 	if b.tamper != nil {
@@ -110,7 +115,7 @@ func newHistory(t testing.TB, seed uint64) *history {
 		bucket: &bucket{objects: map[string][]byte{}, etags: map[string]string{}}}
 	h.bucket.set("db/meta.json", fmt.Appendf(nil, `{"format":1,"database_id":"%d"}`, seed))
 	h.log = ltxlog.New(h.bucket, "db")
-	h.source = newSource(sourceKey{cacheBytes: 1 << 20}, h.bucket)
+	h.source = newSource(sourceKey{name: "db", cacheBytes: 1 << 20}, h.bucket)
 	h.source.clock = h.clock
 	return h
 }
@@ -174,11 +179,10 @@ func (h *history) prune(first, last int) {
 }
 
 func (h *history) tryOpen(options config.Remote) (*Conn, error) {
-	options.CacheBytes, options.PollInterval = h.source.key.cacheBytes, time.Second
+	options.Name, options.CacheBytes, options.PollInterval = "db", h.source.key.cacheBytes, time.Second
 	if options.ReadTimeout == 0 {
 		options.ReadTimeout = time.Minute
 	}
-	h.source.key.name = "db"
 	return connect(h.source, options)
 }
 

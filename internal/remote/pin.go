@@ -25,8 +25,8 @@ func (p *pinned) GetRange(ctx context.Context, key string, offset, n int64) (*st
 }
 
 func (p *pinned) check(obj *store.Object, err error) (*store.Object, error) {
-	if err != nil {
-		return nil, err
+	if err != nil || obj.Size == 0 { // the log knows a marker by that size
+		return obj, err
 	}
 	if !p.seen {
 		p.object.etag, p.seen = obj.ETag, true

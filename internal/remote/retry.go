@@ -31,7 +31,8 @@ type attempt struct {
 	avoid   map[string]bool // files that were damaged twice
 }
 
-// retry runs do until it succeeds or there is no other route left to try.
+// retry runs do until it succeeds or there is no other route left to try. first is
+// the failure of a try that the caller has made, or nil.
 func retry(ctx context.Context, c *cache, first error, do func(attempt) error) error {
 	a := attempt{suspect: map[string]bool{}, avoid: map[string]bool{}}
 	var damage error // that led to avoiding a file
@@ -51,10 +52,9 @@ func retry(ctx context.Context, c *cache, first error, do func(attempt) error) e
 				a.avoid[file.Key], damage = true, err
 			}
 			c.forget(file.Key)
-		case named && (errors.Is(err, store.ErrNotFound) || errors.Is(err, ltxlog.ErrExpired)):
+		case named && ltxlog.Gone(err):
 		default:
-			// A hole may be only that the levels are not listed at one instant, and a
-			// refused range only that the file has become an empty marker.
+			// A hole may be only that the levels are not listed at one instant.
 			if failures++; failures == mostFailures || (clock.System{}).Sleep(ctx, retryPause) != nil {
 				return err
 			}

@@ -189,7 +189,7 @@ func (s *source) replan(ctx context.Context, old *state, a attempt) (*state, err
 		return nil, err
 	}
 	files = slices.DeleteFunc(files, func(f ltxlog.File) bool { return a.avoid[f.Key] })
-	chain, err := restore.Chain(old.log, files, old.Last)
+	chain, err := restore.Chain(old.log, files, 0, old.Last)
 	if err != nil {
 		return nil, &goneError{old.TXID(), "compaction or retention has removed a file of it", restore.ErrHole}
 	}

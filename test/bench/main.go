@@ -19,6 +19,7 @@ var sections = []struct {
 	{"commits", benchCommits},
 	{"group", benchGroupCommit},
 	{"failover", benchFailover},
+	{"remote", benchRemote},
 }
 
 var missed bool

@@ -29,6 +29,12 @@ func (n *Node) Run(program string, args ...string) Result {
 	return Result{Exit: exit, Stdout: stdout.String(), Stderr: process.Stderr()}
 }
 
+// Start starts a program on the node, and leaves it running.
+func (n *Node) Start(program string, args ...string) *Process {
+	n.t.Helper()
+	return n.start(filepath.Base(program), n.command(program, args...))
+}
+
 // RunOK runs a program that must succeed, and returns its output.
 func (n *Node) RunOK(program string, args ...string) string {
 	n.t.Helper()
