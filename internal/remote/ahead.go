@@ -20,8 +20,9 @@ type run struct {
 	bytes      int64 // that it was allowed
 }
 
-// around returns the frames of b to fetch, from first up to end. They include i.
-func (a *readAhead) around(key string, b *block, i int) (first, end int) {
+// around returns the frames of b to fetch, from first up to end. They include i, and
+// no other that is cached.
+func (a *readAhead) around(key string, b *block, i int, cached func(i int) bool) (first, end int) {
 	at := b.offset(i)
 	next, backward, replaced := run{key: key, bytes: firstRunBytes}, false, len(a.runs)-1
 	for n, r := range a.runs {
@@ -31,10 +32,11 @@ func (a *readAhead) around(key string, b *block, i int) (first, end int) {
 		}
 	}
 	first, end = i, i+1
-	for backward && first > 0 && b.offset(end)-b.offset(first-1) <= next.bytes {
+	for backward && first > 0 && b.offset(end)-b.offset(first-1) <= next.bytes && !cached(first-1) {
 		first--
 	}
-	for !backward && end < len(b.pgnos) && b.offset(end+1)-at <= next.bytes {
+	// A scan also seems to turn back after it has looked ahead, at an interior page.
+	for end < len(b.pgnos) && b.offset(end+1)-b.offset(first) <= next.bytes && !cached(end) {
 		end++
 	}
 	next.start, next.end = b.offset(first), b.offset(end)

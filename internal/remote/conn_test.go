@@ -172,13 +172,15 @@ func firstPage(t *testing.T, c *Conn) []byte {
 }
 
 func TestScansReadAheadWithinTheCache(t *testing.T) {
-	const pages = 10_000 // more than the cache, and than one block of the index
+	const pages = 6000 // more than the cache, and than one block of the index
 	h := newHistory(t, 7)
 	h.commit(pages, 1)
 	stored := int64(len(h.bucket.objects[h.key(0, 0, 0)]))
 	for name, order := range map[string]func(int) int{
 		"forward":  func(i int) int { return i },
 		"backward": func(i int) int { return pages - 1 - i },
+		// SQLite reads an interior page before the leaves that it was written after.
+		"as a B-tree": func(i int) int { return i/300*300 + (i+299)%300 },
 	} {
 		h.dropCache()
 		c, page := h.open(config.Remote{TXID: batch.Span}), make([]byte, pageSize)

@@ -20,7 +20,7 @@ const (
 
 	// blockBytes is how much of an index is read at once. The last block also takes
 	// the remainder, so that none is too short for parseBlock to find its footing.
-	blockBytes = 32 << 10
+	blockBytes = 16 << 10
 )
 
 func damaged(format string, args ...any) error {

@@ -52,7 +52,7 @@ func loader(x index, data []byte, blocks map[int64]*block) func(int64) (*block, 
 
 func TestSearchFindsEveryEntryAndNoOther(t *testing.T) {
 	for seed, shape := range []struct{ maxGap, maxSize int }{{1, minFrameBytes}, {1, 66000}, {3, 100}, {100_000, 66000}} {
-		x, data, entries := makeIndex(uint64(seed), 20_000, shape.maxGap, shape.maxSize)
+		x, data, entries := makeIndex(uint64(seed), 12_000, shape.maxGap, shape.maxSize)
 		load := loader(x, data, map[int64]*block{})
 		find := func(pgno uint32) (entry, bool) {
 			b, err := x.search(pgno, load)
@@ -94,7 +94,7 @@ func TestALookupInASnapshotReadsLittleOfItsIndex(t *testing.T) {
 
 // FuzzIndex writes a patch over an index of three blocks.
 func FuzzIndex(f *testing.F) {
-	x, sound, _ := makeIndex(2, 11_000, 5, 66000)
+	x, sound, _ := makeIndex(2, 5500, 5, 66000)
 	f.Add(uint32(0), []byte{}, uint32(1))
 	f.Add(uint32(blockBytes), []byte{0x80, 0x80, 0x80}, x.pageCount/2)
 	f.Add(uint32(blockBytes+40), []byte{0, 0, 0}, x.pageCount/2)

@@ -15,9 +15,9 @@ import (
 const (
 	// A file up to wholeBytes is fetched in one request, and its checksum verified.
 	wholeBytes = 32 << 10
-	// An index up to residentPages stays outside the cache. A long chain has many such,
-	// and every lookup passes through them all.
-	residentPages = 128
+	// An index that fits in the last tailBytes comes with the footer, and stays outside
+	// the cache. A long chain has many such, and every lookup passes through them all.
+	tailBytes = 1 << 10
 )
 
 // layer is one LTX file, open for reading single pages. It is safe for concurrent use.
@@ -45,24 +45,30 @@ func (l *layer) open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	footer, err := l.bytes(ctx, l.file.Size-footerBytes, footerBytes)
+	tailStart := max(0, l.file.Size-tailBytes)
+	tail, err := l.bytes(ctx, tailStart, l.file.Size-tailStart)
 	if err != nil {
 		return err
 	}
+	footer := tail[len(tail)-footerBytes:]
 	if l.Info, err = batch.Peek(head, footer); err != nil {
 		return err
 	}
-	if l.First != l.file.First || l.Last != l.file.Last || l.Foreign != l.log.Foreign {
-		return damaged("its header does not match its name")
+	if l.Foreign != l.log.Foreign {
+		return damaged("its header is not one that this log's writer uses")
+	}
+	if err := l.file.Holds(l.Header); err != nil {
+		return err
 	}
 	if l.index, err = locateIndex(l.Header, l.file.Size, footer); err != nil {
 		return err
 	}
-	// Layers open side by side, and the first lookup would fetch these one by one.
-	first, err := l.block(ctx, 0)
-	if err == nil && len(first.pgnos) <= residentPages && l.index.blocks() == 1 {
-		l.resident = first
+	if l.index.start >= tailStart {
+		l.resident, err = l.index.parseBlock(0, tail[l.index.start-tailStart:l.index.end-tailStart])
+		return err
 	}
+	// Layers open side by side, and the first lookup would fetch these one by one.
+	_, err = l.block(ctx, 0)
 	return err
 }
 
@@ -143,10 +149,11 @@ func (l *layer) frame(ctx context.Context, b *block, i int, ahead *readAhead) ([
 	if l.file.Size <= wholeBytes {
 		return l.bytes(ctx, b.offset(i), b.offset(i+1)-b.offset(i))
 	}
-	if frame, ok := l.cache.get(l.part(pageFrame, int64(b.pgnos[i]))).([]byte); ok {
+	partOf := func(i int) part { return l.part(pageFrame, int64(b.pgnos[i])) }
+	if frame, ok := l.cache.get(partOf(i)).([]byte); ok {
 		return frame, nil
 	}
-	first, end := ahead.around(l.file.Key, b, i)
+	first, end := ahead.around(l.file.Key, b, i, func(i int) bool { return l.cache.get(partOf(i)) != nil })
 	start := b.offset(first)
 	data, err := l.bytes(ctx, start, b.offset(end)-start)
 	if err != nil {
@@ -156,7 +163,7 @@ func (l *layer) frame(ctx context.Context, b *block, i int, ahead *readAhead) ([
 	for n := first; n < end; n++ {
 		// A copy, or one frame in the cache would keep the whole run in memory.
 		frame := bytes.Clone(cut(n))
-		l.cache.put(l.part(pageFrame, int64(b.pgnos[n])), frame, cap(frame))
+		l.cache.put(partOf(n), frame, cap(frame))
 	}
 	return cut(i), nil
 }
