@@ -5,7 +5,6 @@ import "C"
 
 import (
 	"errors"
-	"io"
 	"os"
 	"runtime/cgo"
 	"unsafe"
@@ -66,12 +65,9 @@ func walrustRemoteRead(handle C.uintptr_t, buffer unsafe.Pointer, size C.int, of
 	short := false
 	code := guard(C.SQ_IOERR_READ, func() error {
 		into := unsafe.Slice((*byte)(buffer), size)
-		n, err := remoteOf(handle).ReadAt(into, int64(offset))
-		// Not errors.Is: a connection that the store dropped also ends in io.EOF.
-		if short = err == io.EOF; short {
-			clear(into[n:])
-			return nil
-		}
+		n, err := remoteOf(handle).Fill(into, int64(offset))
+		clear(into[n:])
+		short = err == nil && n < len(into)
 		return err
 	})
 	if short {

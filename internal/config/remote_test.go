@@ -26,7 +26,7 @@ func TestRemoteOptions(t *testing.T) {
 		"cache_size=lots":      "cache_size",
 		"cache=shared":         "cache=shared",
 		"immutable=1":          "immutable",
-		"timestmap=now":        "txid, timestamp",
+		"as_of=now":            "txid, timestamp",
 	} {
 		if _, err := parseRemote(query); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s gave %v, want an error with %q", query, err, want)

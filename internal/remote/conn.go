@@ -16,7 +16,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/config"
@@ -112,8 +111,8 @@ func (c *Conn) moveOn(maxAge time.Duration) error {
 // Size is that of the database, in bytes.
 func (c *Conn) Size() int64 { return int64(c.state.PageCount) * int64(c.state.PageSize) }
 
-// ReadAt implements io.ReaderAt. It returns io.EOF, unwrapped, only at the end.
-func (c *Conn) ReadAt(p []byte, offset int64) (n int, err error) {
+// Fill reads p from offset. It stops short, with no error, at the end of the database.
+func (c *Conn) Fill(p []byte, offset int64) (n int, err error) {
 	pageSize := int64(c.state.PageSize)
 	if int64(len(c.page)) != pageSize {
 		c.page = make([]byte, pageSize)
@@ -121,7 +120,7 @@ func (c *Conn) ReadAt(p []byte, offset int64) (n int, err error) {
 	for n < len(p) {
 		at := offset + int64(n)
 		if at >= c.Size() {
-			return n, io.EOF
+			break
 		}
 		pgno := uint32(at/pageSize) + 1
 		if err := c.call(func(ctx context.Context) error { return c.readPage(ctx, pgno) }); err != nil {

@@ -3,7 +3,6 @@ package remote
 import (
 	"context"
 	"encoding/binary"
-	"io"
 	"sync"
 	"testing"
 	"time"
@@ -35,7 +34,7 @@ func TestEveryStateOfARandomHistory(t *testing.T) {
 		past := h.open(config.Remote{Timestamp: "2026-01-01T00:03:59Z"})
 		h.begin(past)
 		h.require(past, 3)
-		if n, err := past.ReadAt(make([]byte, 10), past.Size()-4); n != 4 || err != io.EOF {
+		if n, err := past.Fill(make([]byte, 10), past.Size()-4); n != 4 || err != nil {
 			t.Fatalf("a read across the end gave %d bytes and %v", n, err)
 		}
 	}
@@ -165,7 +164,7 @@ func TestAnotherHistoryUnderTheSameKeysIsNeverMixedIn(t *testing.T) {
 
 func firstPage(t *testing.T, c *Conn) []byte {
 	page := make([]byte, pageSize)
-	if _, err := c.ReadAt(page, 0); err != nil {
+	if _, err := c.Fill(page, 0); err != nil {
 		t.Fatal(err)
 	}
 	return page
@@ -185,7 +184,7 @@ func TestScansReadAheadWithinTheCache(t *testing.T) {
 		h.dropCache()
 		c, page := h.open(config.Remote{TXID: batch.Span}), make([]byte, pageSize)
 		for i := range pages {
-			if _, err := c.ReadAt(page, int64(order(i))*pageSize); err != nil || string(page[100:]) != string(h.images[0][order(i)][100:]) {
+			if _, err := c.Fill(page, int64(order(i))*pageSize); err != nil || string(page[100:]) != string(h.images[0][order(i)][100:]) {
 				t.Fatalf("%s: page %d is wrong: %v", name, order(i)+1, err)
 			}
 		}

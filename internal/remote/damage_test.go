@@ -101,6 +101,16 @@ func TestAReplyThatLiesAboutTheSizeIsRefused(t *testing.T) {
 	requireError(t, h.openAndCompare(4), "an object of 1125899906842624")
 }
 
+func TestAFileReplacedByOneOfTheSameSizeIsNoticed(t *testing.T) {
+	h, c := openOnFive(t, 13)
+	key := h.key(0, 4, 4)
+	file := bytes.Clone(h.bucket.objects[key])
+	file[len(file)/2] ^= 1
+	file[len(file)-ltx.TrailerSize+7] ^= 1 // the database's checksum
+	h.bucket.set(key, file)
+	requireError(t, h.compare(c, 4), "another history")
+}
+
 func TestDamageInTransitIsFetchedAgain(t *testing.T) {
 	h, c := openOnFive(t, 12)
 	replies := 0

@@ -218,7 +218,7 @@ func (h *history) compare(c *Conn, n int) error {
 	}
 	page := make([]byte, pageSize)
 	for i, want := range h.images[n] {
-		if _, err := c.ReadAt(page, int64(i)*pageSize); err != nil {
+		if _, err := c.Fill(page, int64(i)*pageSize); err != nil {
 			return err
 		}
 		if !bytes.Equal(page[100:], want[100:]) {

@@ -3,6 +3,7 @@ package remote
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"io"
 
 	"github.com/pierrec/lz4/v4"
@@ -22,7 +23,7 @@ func decodeFrame(frame []byte, pgno uint32, page []byte) error {
 		r := lz4.NewReader(bytes.NewReader(body))
 		if _, err := io.ReadFull(r, page); err == nil {
 			n, err := r.Read(make([]byte, 1))
-			whole = n == 0 && err == io.EOF
+			whole = n == 0 && errors.Is(err, io.EOF)
 		}
 	case flags == ltx.PageHeaderFlagSize && int64(binary.BigEndian.Uint32(body)) == int64(len(body)-4):
 		n, err := lz4.UncompressBlock(body[4:], page)
