@@ -72,7 +72,7 @@ var buildHostOnce = sync.OnceValues(func() (string, error) {
 		return "", err
 	}
 	// A lasting path lets go build skip the link when nothing has changed.
-	path := filepath.Join(root, ".tools", "test-host")
+	path := filepath.Join(root, "dist", "test", "host")
 	args := []string{"build", "-buildvcs=false"}
 	if raceEnabled() {
 		path += "-race"
