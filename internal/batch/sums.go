@@ -1,15 +1,13 @@
 package batch
 
 import (
-	"encoding/binary"
 	"fmt"
-	"hash/crc64"
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/superfly/ltx"
-)
 
-var crcTable = crc64.MakeTable(crc64.ISO)
+	"github.com/walrust-go/walrust/internal/crc"
+)
 
 // Sum describes the content of one page, or of a whole database.
 //
@@ -22,13 +20,13 @@ type Sum struct {
 }
 
 // PageSum sums one page. The result is never the zero Sum.
-func PageSum(pgno uint32, page []byte) Sum {
-	var number [4]byte
-	binary.BigEndian.PutUint32(number[:], pgno)
+func PageSum(pgno uint32, page []byte) Sum { return sumOf(pgno, page, crc.Update(0, page)) }
+
+func sumOf(pgno uint32, page []byte, pageCRC uint64) Sum {
 	var hash xxhash.Digest
 	hash.ResetWithSeed(uint64(pgno))
 	_, _ = hash.Write(page) // never fails
-	return Sum{ltx.ChecksumFlag | ltx.Checksum(crc64.Update(crc64.Update(0, crcTable, number[:]), crcTable, page)), hash.Sum64()}
+	return Sum{pageChecksum(pgno, pageCRC, len(page)), hash.Sum64()}
 }
 
 // Swap returns a database's total after one page has gone from old to next.
@@ -123,8 +121,11 @@ func (s *Sums) Begin(pageCount uint32) *Change {
 }
 
 // Put records a page, at most once, and reports whether it differs from before.
-func (c *Change) Put(pgno uint32, page []byte) bool {
-	sum, old := PageSum(pgno, page), c.sums.Get(pgno)
+func (c *Change) Put(pgno uint32, page []byte) bool { return c.PutSum(pgno, PageSum(pgno, page)) }
+
+// PutSum is Put for a page whose PageSum is known.
+func (c *Change) PutSum(pgno uint32, sum Sum) bool {
+	old := c.sums.Get(pgno)
 	if sum == old {
 		return false
 	}

@@ -1,0 +1,66 @@
+package batch
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+)
+
+// heldIndexBytes bounds the index in memory. It is enough for about 400,000 pages.
+const heldIndexBytes = 4 << 20
+
+// pageIndex collects the records of an index, which goes after the pages.
+type pageIndex struct {
+	spillDir     string // "" to hold any index in memory
+	held         []byte
+	spill        *os.File // has no name, and the records before those held
+	spilledBytes int64
+}
+
+func (x *pageIndex) add(pgno uint32, offset int64, size int) error {
+	x.held = appendIndexRecord(x.held, pgno, offset, size)
+	if len(x.held) < heldIndexBytes || x.spillDir == "" {
+		return nil
+	}
+	if err := x.moveToDisk(); err != nil {
+		return fmt.Errorf("set the page index aside: %w", err)
+	}
+	return nil
+}
+
+func (x *pageIndex) moveToDisk() (err error) {
+	if x.spill == nil {
+		if x.spill, err = os.CreateTemp(x.spillDir, ".index-*.tmp"); err != nil {
+			return err
+		}
+		// The directory's owner may have swept it already.
+		if err := os.Remove(x.spill.Name()); err != nil && !errors.Is(err, os.ErrNotExist) {
+			return err
+		}
+	}
+	_, err = x.spill.Write(x.held)
+	x.spilledBytes, x.held = x.spilledBytes+int64(len(x.held)), x.held[:0]
+	return err
+}
+
+// eachSpilled hands the records that are on disk to use, a piece at a time.
+func (x *pageIndex) eachSpilled(use func([]byte) error) error {
+	buffer := make([]byte, min(x.spilledBytes, chunkBytes))
+	for offset := int64(0); offset < x.spilledBytes; offset += chunkBytes {
+		piece := buffer[:min(x.spilledBytes-offset, chunkBytes)]
+		if _, err := io.ReadFull(io.NewSectionReader(x.spill, offset, chunkBytes), piece); err != nil {
+			return fmt.Errorf("read the page index back: %w", err)
+		}
+		if err := use(piece); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (x *pageIndex) close() {
+	if x.spill != nil {
+		_ = x.spill.Close() // scratch
+	}
+}
