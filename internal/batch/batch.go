@@ -69,6 +69,10 @@ func (h Header) After(t time.Time) bool { return h.UnixMilli > t.UnixMilli() }
 // Stamp rounds t up for UnixMilli, so that no batch is older than its commits.
 func Stamp(t time.Time) int64 { return t.Add(time.Millisecond - 1).UnixMilli() }
 
+// NoWAL returns the WALSalt and WALFrame of a batch that was not cut from the WAL of
+// the node that shipped it, and so proves nothing about that node's file.
+func NoWAL() (salt, frame uint32) { return 0, 1 }
+
 // TXID is the last TXID in the file.
 func (h Header) TXID() uint64 {
 	if h.Foreign {

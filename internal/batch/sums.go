@@ -146,6 +146,9 @@ func (c *Change) Skips(pgno uint32) bool { return uint64(pgno) > uint64(c.sums.p
 // Checksum is LTX's checksum of the database after the change.
 func (c *Change) Checksum() ltx.Checksum { return c.total.CRC }
 
+// Total is the database's sum after the change.
+func (c *Change) Total() Sum { return c.total }
+
 // Empty reports whether the database stays as it is.
 func (c *Change) Empty() bool { return len(c.pgnos) == 0 && c.pageCount == c.sums.pageCount }
 
