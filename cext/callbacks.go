@@ -46,7 +46,8 @@ func guard(failure C.int, f func() error) C.int {
 
 func connOf(handle C.uintptr_t) *node.Conn { return cgo.Handle(handle).Value().(*node.Conn) }
 
-var durabilities = map[config.Durability]C.int{config.Async: C.WR_ASYNC, config.Fsync: C.WR_FSYNC, config.Bucket: C.WR_BUCKET}
+var durabilities = map[config.Durability]C.int{config.Async: C.WR_ASYNC, config.Fsync: C.WR_FSYNC,
+	config.Bucket: C.WR_REMOTE, config.Quorum: C.WR_REMOTE, config.All: C.WR_REMOTE}
 
 //export walrustCheck
 func walrustCheck(path, registered *C.char) (problem *C.char) {

@@ -60,9 +60,20 @@ int wr_open_unshared(const char *path) {
   return fd;
 }
 
+/* wr_set_unshared does the same for a socket, or undoes it before the socket closes.
+ * A child that kept one would hide its parent's death from the peers. */
+void wr_set_unshared(int fd, int on) {
+  if (fd < 0 || fd >= MOST_DESCRIPTORS) return;
+  if (on) {
+    __atomic_or_fetch(&unshared[fd / 64], 1ULL << fd % 64, __ATOMIC_SEQ_CST);
+  } else {
+    __atomic_and_fetch(&unshared[fd / 64], ~(1ULL << fd % 64), __ATOMIC_SEQ_CST);
+  }
+}
+
 void wr_close_unshared(int fd) {
   wr_enter_sqlite();
-  __atomic_and_fetch(&unshared[fd / 64], ~(1ULL << fd % 64), __ATOMIC_SEQ_CST);
+  wr_set_unshared(fd, 0);
   close(fd);
   wr_leave_sqlite();
 }

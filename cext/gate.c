@@ -33,6 +33,7 @@ int wr_admit(wr_file *f) {
   if (f->epoch == 0) return SQ_READONLY;
   uint64_t pressure = WR_LOAD(board->pressure), sealed = WR_LOAD(board->sealed);
   if (pressure >= FULL_PRESSURE || WR_LOAD(board->commits) - sealed >= MOST_UNSEALED_COMMITS) return SQ_BUSY;
+  if (WR_LOAD(board->lag) > pressure) pressure = WR_LOAD(board->lag);
   if (pressure > SLOW_PRESSURE) {
     wr_pause((int64_t)(pressure - SLOW_PRESSURE) * LONGEST_SLOWDOWN_MS * WR_MILLISECOND / (FULL_PRESSURE - SLOW_PRESSURE));
   }
@@ -75,6 +76,11 @@ void wr_end_commit(wr_file *f) {
   f->serial_rewinds = WR_LOAD(board->rewinds);
 }
 
+/* wr_announce_commit wakes the runner if it has followers to stream to. */
+void wr_announce_commit(const wr_database *d) {
+  if (WR_LOAD(d->board->watched) && __atomic_exchange_n(&d->board->watched, 0, __ATOMIC_SEQ_CST)) wr_ring(&d->lease->commit_rings);
+}
+
 /* wr_await_commit waits for durability, after the write lock has gone. */
 int wr_await_commit(wr_file *f) {
   uint64_t serial = f->serial;
@@ -84,9 +90,10 @@ int wr_await_commit(wr_file *f) {
 }
 
 static int shows_only_durable(const wr_database *d) {
-  if (WR_LOAD(d->board->committing)) return 0;
+  if (WR_LOAD(d->board->committing) || WR_LOAD(d->board->unvouched)) return 0;
   uint64_t commits = WR_LOAD(d->board->commits);
-  return WR_LOAD(d->board->durable) >= commits && (WR_LOAD(d->board->following) || held_epoch(d) != 0);
+  int safe = WR_LOAD(d->board->durable) >= commits || WR_LOAD(d->board->safe) >= commits;
+  return safe && (WR_LOAD(d->board->following) || held_epoch(d) != 0);
 }
 
 /* wr_begin_read runs when SQLite has read the wal-index header and is about to

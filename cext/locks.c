@@ -81,6 +81,7 @@ static int end_write(wr_file *f) {
   wr_end_commit(f);
   f->writing = 0;
   int rc = real_lock(f, WRITE_SLOT, 1, DROP);
+  if (committed) wr_announce_commit(f->bound.database);
   /* With no commit, SQLite may have found its snapshot stale, and will retry. */
   if (f->has_turn) wr_turn_pass(f, !committed);
   return rc;

@@ -16,8 +16,8 @@ import (
 
 // The compiler checks that the last fields that C mirrors lie where Go has them.
 var (
-	_ = [1]struct{}{}[unsafe.Offsetof(board.Lease{}.Draining)-unsafe.Offsetof(C.wr_lease{}.draining)]
-	_ = [1]struct{}{}[unsafe.Offsetof(board.Database{}.Following)-unsafe.Offsetof(C.wr_board{}.following)]
+	_ = [1]struct{}{}[unsafe.Offsetof(board.Lease{}.Commit)-unsafe.Offsetof(C.wr_lease{}.commit_rings)]
+	_ = [1]struct{}{}[unsafe.Offsetof(board.Database{}.Lag)-unsafe.Offsetof(C.wr_board{}.lag)]
 )
 
 // port implements node.Port.

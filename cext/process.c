@@ -1,7 +1,10 @@
 /* The host process: its clock, and the ways that it ends. */
 #include <errno.h>
+#include <limits.h>
+#include <linux/futex.h>
 #include <signal.h>
 #include <stdlib.h>
+#include <sys/syscall.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -24,6 +27,12 @@ int64_t wr_now(void) {
 void wr_pause(int64_t nanoseconds) {
   struct timespec span = {.tv_sec = nanoseconds / 1000000000, .tv_nsec = nanoseconds % 1000000000};
   nanosleep(&span, NULL);
+}
+
+/* wr_ring rings a board.Bell. */
+void wr_ring(uint32_t *rings) {
+  __atomic_add_fetch(rings, 1, __ATOMIC_SEQ_CST);
+  syscall(SYS_futex, rings, FUTEX_WAKE, INT_MAX, NULL, NULL, 0);
 }
 
 char **wr_environment(void) { return environ; }

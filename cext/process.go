@@ -14,6 +14,7 @@ import (
 	"github.com/walrust-go/walrust/internal/board"
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/node"
+	"github.com/walrust-go/walrust/internal/peer"
 	"github.com/walrust-go/walrust/internal/report"
 )
 
@@ -46,6 +47,7 @@ func joinProcess() {
 		C.wr_close_unshared(C.int(fd))
 		return nil
 	}
+	peer.KeepFromChildren = func(fd int, on bool) { C.wr_set_unshared(C.int(fd), boolean(on)) }
 	if C.wr_sigterm_is_free() == 0 {
 		return
 	}

@@ -16,12 +16,13 @@ typedef struct {
   uint64_t epoch;
   int64_t deadline;
   uint64_t draining;
+  uint32_t commit_rings;
 } wr_lease;
 
 typedef struct {
   uint64_t gate, commits, committing, sealed, durable, pressure, rewinds, linked;
   int64_t hold_until;
-  uint64_t fsyncs, following;
+  uint64_t fsyncs, following, safe, unvouched, watched, lag;
 } wr_board;
 
 /* The queue of this process's connections for one database's write lock. */
@@ -48,7 +49,7 @@ typedef struct wr_database {
   sq_file *private_file;
 } wr_database;
 
-enum { WR_ASYNC, WR_FSYNC, WR_BUCKET };
+enum { WR_ASYNC, WR_FSYNC, WR_REMOTE };
 
 /* What Go decides about a connection when it opens. */
 typedef struct {
@@ -134,6 +135,7 @@ int walrust_auto_init(sq_connection *db, char **error, const sq_function *api);
 /* process.c */
 int64_t wr_now(void);
 void wr_pause(int64_t nanoseconds);
+void wr_ring(uint32_t *rings);
 void wr_flush_at_exit(void);
 int wr_sigterm_is_free(void);
 void wr_catch_sigterm(int notify_fd);
@@ -148,6 +150,7 @@ void wr_keep_library(const wr_library *inherited);
 void wr_enter_sqlite(void);
 void wr_leave_sqlite(void);
 int wr_open_unshared(const char *path);
+void wr_set_unshared(int fd, int on);
 void wr_close_unshared(int fd);
 const wr_copy *wr_successor(void);
 const wr_copy *wr_loaded_successor(void);
@@ -179,6 +182,7 @@ uint64_t wr_gate(const wr_database *d);
 int wr_admit(wr_file *f);
 int wr_begin_commit(wr_file *f);
 void wr_end_commit(wr_file *f);
+void wr_announce_commit(const wr_database *d);
 int wr_await_commit(wr_file *f);
 int wr_begin_read(wr_file *f);
 void wr_bias_cookie(const wr_file *f, uint8_t *page, int size);

@@ -16,16 +16,28 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/walrust-go/walrust/internal/quorum"
 )
 
 // layoutVersion changes with any change to Lease or Database.
 const layoutVersion = 1
 
-// Lease is the board of a node. cext/shim.h mirrors the fields up to Draining.
+// Lease is the board of a node. cext/shim.h mirrors the fields up to Commit.
 type Lease struct {
 	Epoch    atomic.Uint64 // the epoch that the node holds, or 0
 	Deadline atomic.Int64  // when the gate closes, by clock.System's Elapsed
 	Draining atomic.Uint64 // 1 while the node refuses writes in order to step down
+	Commit   BellWord      // rung by a commit that finds its database Watched
+
+	Promise   atomic.Uint64 // the highest epoch seen, once that is on disk
+	Counting  atomic.Uint64 // the version of the roster whose acknowledgements count, or 0
+	Followers atomic.Int64  // among that roster's members
+	// Needs has a bit for each quorum.Need that a connection has asked for.
+	Needs   atomic.Uint32
+	Leaders atomic.Uint64 // rises when the lease names another leader, or none
+	Link    Note[[2 << 10]byte]
+	Counts  Counts
 
 	Floor    atomic.Uint64 // the highest epoch under which a database refused to lead
 	Active   atomic.Bool   // a batch has shipped since the elector last looked
@@ -34,7 +46,7 @@ type Lease struct {
 	Election BellWord // rung for the process that runs the lease
 	Work     BellWord // rung for the processes that run the databases
 	Progress BellWord // rung by both
-	Note     Note[[8 << 10]byte]
+	Note     Note[[16 << 10]byte]
 
 	// Batches by group of databases: as this node counts them while it leads, and
 	// as the lease last told. A Heard of 0 is no information.
@@ -44,10 +56,16 @@ type Lease struct {
 	News           atomic.Bool // Shipped should reach the lease before the next renewal
 }
 
+// Counts is what a node has done since its board was cleared.
+type Counts struct {
+	PiecesSent, BytesSent atomic.Uint64
+	Fenced                atomic.Uint64 // streams refused for their epoch
+}
+
 // Groups is how many groups the names of databases are hashed into.
 const Groups = 256
 
-// Database is the board of one file. cext/shim.h mirrors the fields up to Following.
+// Database is the board of one file. cext/shim.h mirrors the fields up to Lag.
 type Database struct {
 	Gate       atomic.Uint64 // the epoch whose fence is in the log, or 0
 	Commits    atomic.Uint64 // commits through the gate
@@ -60,6 +78,15 @@ type Database struct {
 	HoldUntil  atomic.Int64  // writers wait until then for a durable reader
 	Fsyncs     atomic.Uint64 // 1 once a connection has used durability=fsync
 	Following  atomic.Uint64 // 1 if the file has followed the log since it last led
+	Safe       atomic.Uint64 // how many of Commits enough members hold
+	Unvouched  atomic.Uint64 // 1 while a follower shows streamed commits that could still be lost
+	Watched    atomic.Uint64 // 1 while the runner waits for a commit to stream
+	Lag        atomic.Uint64 // as Pressure, for what members have yet to acknowledge
+
+	// Acked[n] is how many of Commits n followers or more hold, and InSync how many could acknowledge now.
+	Acked          [quorum.MostFollowers + 1]atomic.Uint64
+	InSync         atomic.Int64
+	DurableReaders atomic.Bool // a connection has used reads=durable
 
 	Warm atomic.Bool // the file has been checked since the board was cleared
 
@@ -72,7 +99,8 @@ type Database struct {
 	Survivors atomic.Uint64 // Durable at the last rewind
 	Sync      Request
 	Owner     Note[[3 << 10]byte] // which node the file belongs to
-	Note      Note[[3 << 10]byte]
+	Note      Note[[5 << 10]byte]
+	Followers Note[[4 << 10]byte] // the streams that it serves
 }
 
 // Request asks for a piece of work that serves all who asked before it began.

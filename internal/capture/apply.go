@@ -28,15 +28,22 @@ func (f *File) Apply(r io.Reader) error {
 	if f.place != Linked || f.db == nil || len(f.spool.entries) > 0 {
 		return ErrUnsealed
 	}
+	if file.Last < f.state.Shipped.Next && f.Tail != nil {
+		return nil // the link has told of it meanwhile
+	}
 	if err := f.state.Shipped.Joins(file.Header); err != nil {
 		return err
 	}
-	// Here and not after the write: readers that held the last one back have had
-	// time to move on.
-	if f.state.Cursor.Frame >= checkpointFrames {
-		if err := f.truncateWAL(); err != nil {
-			return err
-		}
+	if f.holdsWhole(file.Header) {
+		f.pass(batch.Info{Header: file.Header, Post: f.streamed.closed[0].Post})
+		return nil
+	}
+	overlay, err := f.beginOverlay(file.Header)
+	if err == nil {
+		err = f.keepWALShort()
+	}
+	if err != nil {
+		return err
 	}
 	change := f.sums.Begin(file.PageCount)
 	return f.db.Write(func(tx *wal.Tx) error {
@@ -44,17 +51,15 @@ func (f *File) Apply(r io.Reader) error {
 			return ErrUnsealed
 		}
 		info, err := file.Pages(func(pgno uint32, page []byte) error {
-			if change.Skips(pgno) {
-				return fmt.Errorf("%w: it skips the pages before %d", batch.ErrDamaged, pgno)
-			} else if !change.Put(pgno, page) {
-				return nil
-			}
-			return tx.Put(pgno, page)
+			overlay.wrote(pgno)
+			return put(tx, change, pgno, page)
 		})
-		if err == nil {
-			err = change.Verify(info)
-		}
 		if err != nil {
+			return err
+		}
+		if err := change.Verify(info); overlay.left > 0 || (err != nil && f.state.Ahead.Epoch != 0) {
+			return ErrAhead
+		} else if err != nil {
 			return err
 		}
 		end, err := tx.Commit(info.PageCount)
@@ -63,9 +68,35 @@ func (f *File) Apply(r io.Reader) error {
 		}
 		change.Commit()
 		f.state.Shipped, f.state.Sealed, f.state.Cursor = info.Position(), info.Position(), end
+		f.level()
 		f.changed(change.Pgnos())
 		return nil
 	})
+}
+
+func put(tx *wal.Tx, change *batch.Change, pgno uint32, page []byte) error {
+	if change.Skips(pgno) {
+		return fmt.Errorf("%w: it skips the pages before %d", batch.ErrDamaged, pgno)
+	} else if !change.Put(pgno, page) {
+		return nil
+	}
+	return tx.Put(pgno, page)
+}
+
+// keepWALShort comes before a write and not after: readers that held the last
+// checkpoint back have had time to move on.
+func (f *File) keepWALShort() error {
+	if f.state.Cursor.Frame < checkpointFrames {
+		f.checkpointAt = 0
+		return nil
+	} else if f.state.Cursor.Frame < f.checkpointAt {
+		return nil
+	}
+	err := f.truncateWAL()
+	if f.state.Ahead.Epoch != 0 { // with a reader in the way, do not try again at every piece
+		f.checkpointAt = f.state.Cursor.Frame + checkpointFrames/8
+	}
+	return err
 }
 
 func (f *File) sealedAt(v wal.View) bool {

@@ -33,6 +33,7 @@ type savedState struct {
 	Commits         uint64     // the board's count at Sealed
 	Doubtful        bool
 	Unconfirmed     bool
+	Ahead           Ahead `json:",omitzero"`
 	Inode           uint64
 	Clean           *cleanStop `json:",omitempty"`
 }

@@ -11,10 +11,12 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/batch"
 	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/internal/tail"
 	"github.com/walrust-go/walrust/internal/wal"
 )
 
@@ -64,6 +66,7 @@ type State struct {
 	Doubtful bool
 	// Unconfirmed says that batches have left the tail since the last Confirm.
 	Unconfirmed bool
+	Ahead       Ahead
 }
 
 // Empty reports whether the file has no pages.
@@ -75,6 +78,8 @@ type Config struct {
 	Board        *board.Database
 	Connect      func() (Conn, error)
 	MaxUnshipped int64
+	// Tail is the node's tail of this database, or nil without a peer link.
+	Tail *tail.Log
 	// Idle reports whether no process has a connection to the database.
 	Idle func() bool
 	// Changed is called after each change, one call at a time.
@@ -96,7 +101,7 @@ type File struct {
 	place    Place
 	parked   bool
 	state    savedState
-	sums     batch.Sums // at state.Sealed
+	sums     batch.Sums // at state.Sealed, or at state.Ahead
 	// found is where the WAL ended at Open. While trusted, it and the floor may
 	// prove that the file holds everything that its node shipped. A file that has
 	// been in hand since then needs no proof.
@@ -104,6 +109,11 @@ type File struct {
 	trusted, inHand bool
 	// scanned is the sum of a file that is not linked, as of state.Cursor.
 	scanned batch.Sum
+
+	streaming    atomic.Bool
+	open         *openBatch // on a leader
+	streamed     streamed   // on a follower
+	checkpointAt uint32
 
 	stuckAt    uint64 // Commits when a commit was last seen in progress
 	stuckSince time.Time
@@ -121,7 +131,7 @@ func (f *File) stateLocked() State {
 		ID: f.identity.ID, Place: f.place, Shipped: f.state.Shipped, Sealed: f.state.Sealed,
 		Tail: len(f.spool.entries), TailBytes: f.spool.bytes,
 		WALSalt: f.state.Cursor.Salt1(), WALFrame: f.state.Cursor.Frame,
-		Mine: f.origin() != 0, Doubtful: f.state.Doubtful, Unconfirmed: f.state.Unconfirmed,
+		Mine: f.origin() != 0, Doubtful: f.state.Doubtful, Unconfirmed: f.state.Unconfirmed, Ahead: f.state.Ahead,
 	}
 	if s.Tail > 0 {
 		s.First = f.spool.entries[0].info
@@ -146,6 +156,9 @@ func (f *File) origin() uint64 {
 func (f *File) changed(pgnos []uint32) {
 	if f.place == Linked {
 		f.cache.save(f.state, &f.sums, pgnos)
+		if f.Tail != nil && !f.state.Unconfirmed {
+			f.Tail.Trim(f.state.Shipped)
+		}
 	}
 	f.Board.Batches.Store(uint64(f.state.Sealed.Next))
 	f.Board.Sealed.Store(f.state.Commits)

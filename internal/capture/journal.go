@@ -54,8 +54,8 @@ type trail struct {
 	records int
 }
 
-func (f *File) followJournal() trail {
-	t := trail{salts: []uint64{f.state.Cursor.Salt}, frame: f.state.Cursor.Frame, commits: f.state.Commits}
+func (f *File) followJournal(from wal.Cursor) trail {
+	t := trail{salts: []uint64{from.Salt}, frame: from.Frame, commits: f.state.Commits}
 	file, err := os.Open(f.dir.path(journalFile))
 	if err != nil {
 		return t

@@ -1,6 +1,7 @@
 package capture
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/batch"
 	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/tail"
 	"github.com/walrust-go/walrust/internal/wal"
 )
 
@@ -25,7 +27,7 @@ func Open(config Config) (*File, error) {
 		return nil, err
 	}
 	_ = os.RemoveAll(dir.path(tempDir))
-	if err := f.open(); err != nil {
+	if err := f.examine(); err != nil {
 		return nil, errors.Join(err, f.disconnect(), f.cache.close())
 	}
 	f.opened()
@@ -37,13 +39,17 @@ func (f *File) opened() {
 		f.SetGate(0)
 		f.Board.Linked.Store(0)
 	}
+	if f.state.Ahead.Epoch != 0 {
+		f.Board.Unvouched.Store(1)
+	}
 	f.state.Clean, f.parked = nil, false
 	f.changed(nil)
 	f.Board.Warm.Store(true)
 	f.Board.Parked.Store(false)
 }
 
-func (f *File) open() error {
+func (f *File) examine() error {
+	f.open, f.streamed = nil, streamed{}
 	if !f.Board.Warm.Load() {
 		f.SetGate(0)
 	}
@@ -73,17 +79,33 @@ func (f *File) open() error {
 	}
 	f.state = saved
 	sumsKnown := ok && f.loadTail()
-	if sumsKnown && f.Board.Warm.Load() {
+	if sumsKnown && f.Board.Warm.Load() && !f.diedApplying() {
+		f.recognizeAgain()
 		return nil // the machine has been up, and the database open, all along
 	}
 	f.SetGate(0)
 	return f.db.Read(func(v wal.View) error {
 		if sumsKnown && unchanged && v.Frame == 0 {
+			f.recognizeAgain()
 			return f.resume(v)
 		}
 		// A file that changed while its WAL lay untouched was not changed by SQLite.
 		return f.compare(v, sumsKnown, replaced || untouched)
 	})
+}
+
+// diedApplying reports whether a follower's last process may have written a piece
+// to the WAL and not recorded it.
+func (f *File) diedApplying() bool {
+	h, err := f.db.Header()
+	return f.Tail != nil && f.origin() == 0 && (err != nil || h.Cursor != f.state.Cursor)
+}
+
+// recognizeAgain recovers what the saved state does not hold about a file that is ahead.
+func (f *File) recognizeAgain() {
+	if f.state.Ahead.Epoch != 0 {
+		f.recognize(f.sums.Total())
+	}
 }
 
 func (f *File) noteFound() error {
@@ -99,7 +121,7 @@ func (f *File) noteFound() error {
 // The spool's pages make up for checksums that a crash kept from being saved.
 func (f *File) loadTail() bool {
 	sealed := f.state.Sealed
-	f.sums = f.cache.loadSums(sealed.PageCount)
+	f.sums = f.cache.loadSums(cmp.Or(f.state.Ahead.PageCount, sealed.PageCount))
 	f.cache.stale = f.sums.Total() != f.state.Sum
 	err := f.spool.load(f.state.Shipped, sealed, func(pgno uint32, page []byte) error {
 		if f.cache.stale && pgno <= sealed.PageCount {
@@ -126,9 +148,14 @@ func (f *File) compare(v wal.View, sumsKnown, tampered bool) error {
 		return err
 	}
 	if sumsKnown && actual.Total() == f.sums.Total() {
+		f.recognizeAgain()
 		return f.resume(v)
 	}
-	t := f.followJournal()
+	if f.state.ID == f.identity.ID && f.state.Shipped == f.state.Sealed && f.recognize(actual.Total()) {
+		f.sums, f.cache.stale = actual, true
+		return f.resume(v)
+	}
+	t := f.followJournal(f.state.Cursor)
 	if tampered {
 		f.trusted = false
 	}
@@ -164,6 +191,14 @@ func (f *File) compare(v wal.View, sumsKnown, tampered bool) error {
 		return f.drift()
 	} else {
 		f.state.Doubtful = f.state.Doubtful || len(f.spool.entries) == 0
+	}
+	// The count above can fall short. A piece that this file has passed knows better.
+	if f.origin() != 0 {
+		f.reviewOwnPieces(func(p tail.Piece) {
+			if p.Sum() == actual.Total() || (explained && p.WALSalt == v.Salt1() && p.WALFrame <= v.Frame) {
+				serial = max(serial, p.Serial)
+			}
+		})
 	}
 	if err := f.cut(v, &differing, max(serial, f.state.Sealed.Serial), f.Board.Commits.Load()); err != nil {
 		return fmt.Errorf("capture the commits left from the last run: %w", err)
@@ -201,7 +236,7 @@ func (f *File) intact() bool {
 
 // drift gives up the saved link. The file may lack what the spool holds.
 func (f *File) drift() error {
-	f.place, f.spool.entries, f.spool.bytes = Adrift, nil, 0
+	f.place, f.spool.entries, f.spool.bytes, f.open, f.streamed = Adrift, nil, 0, nil, streamed{}
 	f.state = savedState{Shipped: f.state.Shipped, Commits: f.Board.Commits.Load()}
 	return errors.Join(f.dir.setAsideSpool(), f.cache.drop())
 }

@@ -33,3 +33,16 @@ func (s *pageSet) ascending(yield func(uint32) bool) {
 		}
 	}
 }
+
+func (s *pageSet) addAll(other *pageSet) {
+	for pgno := range other.ascending {
+		s.add(pgno)
+	}
+}
+
+func (s *pageSet) count() (n int) {
+	for _, word := range s.words {
+		n += bits.OnesCount64(word)
+	}
+	return n
+}

@@ -84,7 +84,7 @@ func (f *File) reopen() error {
 	if err := f.disconnect(); err != nil {
 		return err
 	}
-	if err := f.open(); err != nil {
+	if err := f.examine(); err != nil {
 		f.state.Clean = nil // or the next try would skip the examination
 		return err
 	}

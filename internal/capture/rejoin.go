@@ -96,6 +96,8 @@ func (f *File) restart(at batch.Position, end wal.Cursor) error {
 	f.state = savedState{ID: f.identity.ID, Shipped: at, Sealed: at, Cursor: end,
 		Commits: f.state.Commits, Inode: stampOf(f.Path).Inode}
 	f.place, f.cache.stale, f.trusted, f.inHand = Linked, true, false, false
+	f.open = nil
+	f.level()
 	err := f.spool.clear()
 	f.changed(nil)
 	return err
@@ -133,21 +135,21 @@ const (
 	Unknown Lineage = iota
 	// Related files share a WAL with the file that the head was cut from.
 	Related
-	// Ahead files are that file, and hold all of the head.
-	Ahead
+	// Holding files are that file, and hold all of the head.
+	Holding
 )
 
 // LineageOf compares the file with the head of the log.
 func (f *File) LineageOf(head batch.Info) Lineage {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.wake() != nil || !f.trusted {
+	if salt, frame := batch.NoWAL(); f.wake() != nil || !f.trusted || (head.WALSalt == salt && head.WALFrame == frame) {
 		return Unknown
 	}
 	holdsHead := f.inHand || f.found.Passed(head.WALSalt, head.WALFrame) || f.floorHolds(head)
 	switch {
 	case holdsHead && slices.Contains(f.identity.Epochs, head.Epoch) && f.intact():
-		return Ahead
+		return Holding
 	case f.found.Passed(head.WALSalt, 0):
 		return Related
 	}
@@ -163,7 +165,7 @@ const (
 	// Rescue does the same after saving a copy of the file.
 	Rescue
 	// Rebase leaves the file alone, and seals what it has beyond the log as a tail.
-	// It rescues instead if the file is not Ahead of the log.
+	// It rescues instead if the file is not Holding the head.
 	Rebase
 )
 
@@ -174,7 +176,7 @@ func (f *File) Rebuild(remedy Remedy, replay func(restore.Target) error) error {
 }
 
 func (f *File) mend(remedy Remedy, image *restore.Image) error {
-	if remedy == Rebase && f.LineageOf(image.Head) != Ahead {
+	if remedy == Rebase && f.LineageOf(image.Head) != Holding {
 		remedy = Rescue
 	}
 
@@ -264,7 +266,8 @@ func (f *File) overwrite(image *restore.Image, rescue bool) error {
 	}
 	err = f.db.Write(func(tx *wal.Tx) error {
 		// A database of one page has no tables, and so nothing to lose.
-		diverged := hadData && tx.Before.PageCount > 1 && (rescue || f.place != Linked || !f.sealedAt(tx.Before))
+		diverged := hadData && tx.Before.PageCount > 1 &&
+			(rescue || f.place != Linked || !f.sealedAt(tx.Before) || !f.state.Ahead.Within(image.Head.Header))
 		if err := putDifferences(tx, image); err != nil {
 			return err
 		}

@@ -65,14 +65,15 @@ func (f *File) seal() error {
 		return errWALGone
 	}
 	h, err := f.db.Header()
-	if err != nil || (h.Cursor == f.state.Cursor && commits == f.state.Commits && f.state.Sealed.Next > 0) {
+	if err != nil || (h.Cursor == f.state.Cursor && commits == f.state.Commits && f.state.Sealed.Next > 0 && f.open == nil) {
 		return err
 	}
 	return f.db.Read(func(v wal.View) error { return f.sealView(v, commits) })
 }
 
 func (f *File) sealView(v wal.View, commits uint64) error {
-	t := f.followJournal()
+	f.lastPiece(v, commits)
+	t := f.followJournal(f.state.Cursor)
 	if !t.reaches(v.Cursor) {
 		t.pages.addRange(1, v.PageCount)
 	} else if err := v.EachPgno(t.frame, t.pages.add); err != nil {
@@ -89,7 +90,12 @@ func (f *File) sealView(v wal.View, commits uint64) error {
 // batch records serial, and covers the board's count of commits.
 func (f *File) cut(v wal.View, candidates *pageSet, serial, commits uint64) error {
 	at := f.state.Sealed
-	candidates.addRange(at.PageCount+1, v.PageCount)
+	candidates.addRange(f.sums.PageCount()+1, v.PageCount)
+	streamed := &pageSet{}
+	if f.open != nil {
+		streamed = &f.open.touched
+		candidates.addAll(streamed)
+	}
 	epoch := max(f.origin(), f.state.Shipped.Epoch)
 	header := batch.Header{
 		First: at.Next, Last: at.Next, PageSize: v.PageSize, PageCount: v.PageCount,
@@ -106,7 +112,7 @@ func (f *File) cut(v wal.View, candidates *pageSet, serial, commits uint64) erro
 			if err := v.ReadPage(pgno, page); err != nil {
 				return 0, err
 			}
-			if change.Put(pgno, page) {
+			if change.Put(pgno, page) || streamed.has(pgno) {
 				if err := emit(pgno, page); err != nil {
 					return 0, err
 				}
@@ -117,12 +123,13 @@ func (f *File) cut(v wal.View, candidates *pageSet, serial, commits uint64) erro
 	if err != nil {
 		return err
 	}
-	if change.Empty() && commits == f.state.Commits {
+	if change.Empty() && commits == f.state.Commits && f.open == nil {
 		_ = os.Remove(f.spool.path(at.Next)) // only the WAL moved
 	} else {
 		change.Commit()
 		f.spool.push(entry)
-		f.state.Sealed = entry.info.Position()
+		f.state.Sealed, f.state.Ahead.PageCount = entry.info.Position(), 0
+		f.closeBatch(at, entry.info)
 	}
 	f.state.Cursor, f.state.Commits, f.state.Counter = v.Cursor, commits, changeCounter(v)
 	if f.state.Inode == 0 {

@@ -166,7 +166,7 @@ func (f *File) lostSpool(cause error) error {
 		f.inHand = f.place == Linked && f.Board.Linked.Load() != 0
 		f.SetGate(0)
 		f.Board.Linked.Store(0)
-		f.state.Sealed = batch.Position{}
+		f.state.Sealed, f.open = batch.Position{}, nil
 		f.place, cause = Adrift, errors.Join(cause, f.noteFound(), f.spool.clear())
 		f.changed(nil)
 	}

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/walrust-go/walrust/internal/quorum"
 	"github.com/walrust-go/walrust/internal/store/location"
 )
 
@@ -30,6 +31,8 @@ const (
 	Async  Durability = "async"
 	Fsync  Durability = "fsync"
 	Bucket Durability = "bucket"
+	Quorum Durability = "quorum"
+	All    Durability = "all"
 )
 
 // Node holds the options that all databases under one lease share.
@@ -40,6 +43,7 @@ type Node struct {
 	Role          Role
 	LeaseTTL      time.Duration
 	RenewInterval time.Duration
+	Link          Link
 }
 
 // Database holds the options that all connections to one file share.
@@ -55,6 +59,7 @@ type Database struct {
 // Connection holds the options that each connection picks for itself.
 type Connection struct {
 	Durability    Durability
+	Acks          int // with Quorum or All, the exact count of followers, or 0
 	DurableReads  bool
 	CommitTimeout time.Duration
 }
@@ -86,6 +91,7 @@ func Parse(path, registered string, params []Param, getenv func(string) string) 
 			Address:  v.text("address", ""),
 			Role:     choice(v, "role", RoleAuto, RoleFollower, RoleSolo),
 			LeaseTTL: v.duration("lease_ttl", 5*time.Second),
+			Link:     readLink(v),
 		},
 		Database: Database{
 			Name:         v.text("name", filepath.Base(path)),
@@ -98,7 +104,8 @@ func Parse(path, registered string, params []Param, getenv func(string) string) 
 			BatchRetention:   v.duration("batch_retention", DefaultBatchRetention),
 		},
 		Connection: Connection{
-			Durability:    choice(v, "durability", Async, Fsync, Bucket),
+			Durability:    choice(v, "durability", Async, Fsync, Bucket, Quorum, All),
+			Acks:          v.count("acks", quorum.MostFollowers),
 			DurableReads:  choice(v, "reads", "local", "durable") == "durable",
 			CommitTimeout: v.duration("commit_timeout", 10*time.Second),
 		},
@@ -154,17 +161,21 @@ func (o Options) validate() error {
 	case Reserved(o.Name):
 		return fmt.Errorf("walrust keeps its own records under the name %q: pick another with the name option", o.Name)
 	}
+	if err := o.validateLink(); err != nil {
+		return err
+	}
 	if o.ID != "" {
-		if err := checkKeyPart("node", o.ID); err != nil {
+		if err := CheckKeyPart("node", o.ID); err != nil {
 			return err
 		}
 	}
-	return checkKeyPart("name", o.Name)
+	return CheckKeyPart("name", o.Name)
 }
 
-func checkKeyPart(option, value string) error {
+// CheckKeyPart checks a name that becomes part of a key or a path.
+func CheckKeyPart(option, value string) error {
 	bad := func(r rune) bool { return r == '/' || r < ' ' }
-	if value == "." || value == ".." || len(value) > maxNameBytes || strings.ContainsFunc(value, bad) {
+	if value == "" || value == "." || value == ".." || len(value) > maxNameBytes || strings.ContainsFunc(value, bad) {
 		return fmt.Errorf("%s=%q cannot be part of a key: use at most %d bytes, with no slash or control character",
 			option, value, maxNameBytes)
 	}

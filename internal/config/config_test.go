@@ -13,7 +13,7 @@ func parse(query string, env map[string]string) (Options, error) {
 func TestDefaults(t *testing.T) {
 	got, err := parse("vfs=walrust&replica=s3://bucket/prefix&_busy_timeout=5", nil)
 	want := Options{
-		Node{Replica: got.Replica, Role: RoleAuto, LeaseTTL: 5 * time.Second, RenewInterval: 2 * time.Second},
+		Node{Replica: got.Replica, Role: RoleAuto, LeaseTTL: 5 * time.Second, RenewInterval: 2 * time.Second, Link: Link{FastFailover: true}},
 		Database{Name: "app.db", SyncInterval: time.Second, PollInterval: time.Second, MaxUnshipped: 1 << 30,
 			SnapshotInterval: 24 * time.Hour, Retention: 168 * time.Hour, BatchRetention: time.Hour},
 		Connection{Durability: Async, CommitTimeout: 10 * time.Second},
@@ -47,18 +47,24 @@ func TestEnvironmentEndpointLeavesADirectoryAlone(t *testing.T) {
 
 func TestBadOptionsNameTheCause(t *testing.T) {
 	for query, want := range map[string]string{
-		"vfs=walrust":                        "replica option is missing",
-		"replica=/d&durabilty=bucket":        `unknown option "durabilty"`,
-		"replica=/d&durability=safe":         "async fsync bucket",
-		"replica=/d&lease_ttl=5":             "with its unit",
-		"replica=/d&sync_interval=-1s":       "sync_interval",
-		"replica=/d&renew_interval=5s":       "no time to renew",
-		"replica=/d&max_unshipped=12parsecs": "a size",
-		"replica=/d&name=nodes":              "its own records",
-		"replica=/d&name=a/b":                "no slash",
-		"replica=/d&node=..":                 "cannot be part of a key",
-		"replica=/d&role=auto&role=follower": "given twice",
-		"replica=/d&nolock=1":                "locks",
+		"vfs=walrust":                                "replica option is missing",
+		"replica=/d&durabilty=bucket":                `unknown option "durabilty"`,
+		"replica=/d&durability=safe":                 "async fsync bucket",
+		"replica=/d&lease_ttl=5":                     "with its unit",
+		"replica=/d&sync_interval=-1s":               "sync_interval",
+		"replica=/d&renew_interval=5s":               "no time to renew",
+		"replica=/d&max_unshipped=12parsecs":         "a size",
+		"replica=/d&name=nodes":                      "its own records",
+		"replica=/d&name=a/b":                        "no slash",
+		"replica=/d&node=..":                         "cannot be part of a key",
+		"replica=/d&role=auto&role=follower":         "given twice",
+		"replica=/d&durability=quorum":               "add listen",
+		"replica=/d&listen=7400x":                    "host:port",
+		"replica=/d&listen=:0&acks=2":                "durability=quorum",
+		"replica=/d&listen=:0&durability=all&acks=0": "from 1 to 8",
+		"replica=/d&listen=:0&link_ca=ca.pem":        "all three",
+		"replica=/d&listen=:0&fast_failover=maybe":   "on or off",
+		"replica=/d&nolock=1":                        "locks",
 	} {
 		if _, err := parse(query, nil); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want an error with %q", query, err, want)

@@ -15,6 +15,7 @@ var optionNames = []string{
 	"replica", "endpoint", "region", "name", "role", "durability", "reads", "node", "address",
 	"sync_interval", "poll_interval", "lease_ttl", "renew_interval", "commit_timeout", "max_unshipped",
 	"snapshot_interval", "retention", "batch_retention",
+	"listen", "advertise", "upstream", "zone", "acks", "fast_failover", "link_ca", "link_cert", "link_key",
 }
 
 // hostNames are the URI parameters of SQLite itself and of its drivers, besides
@@ -150,6 +151,28 @@ func ParseDuration(text string) (time.Duration, bool) {
 		d *= 24
 	}
 	return d, err == nil && d >= time.Millisecond && d <= longest
+}
+
+// count returns a number from 1 to most, or 0 if there is none.
+func (v *values) count(name string, most int) int {
+	n, err := strconv.Atoi(v.text(name, "0"))
+	if v.byName[name] != "" && (err != nil || n < 1 || n > most) {
+		v.reject(name, fmt.Sprintf("a number from 1 to %d", most))
+	}
+	return n
+}
+
+func (v *values) flag(name string, fallback bool) bool {
+	switch strings.ToLower(v.byName[name]) {
+	case "":
+		return fallback
+	case "1", "true", "yes", "on":
+		return true
+	case "0", "false", "no", "off":
+	default:
+		v.reject(name, "on or off")
+	}
+	return false
 }
 
 var sizeUnits = map[string]int64{

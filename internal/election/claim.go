@@ -82,6 +82,8 @@ func (e *Elector) vacancy() (reason string, freeIn time.Duration) {
 		return "released", max(expiresIn, e.restUntil-now)
 	case lease.Solo:
 		return "", time.Hour
+	case lease.FastFailover && e.Gone != nil && e.Gone(lease.SessionID):
+		return "gone", 0
 	}
 	return "expired", expiresIn
 }
@@ -97,7 +99,8 @@ func (e *Elector) claim(ctx context.Context, reason string) error {
 		last = max(last, recorded, e.Memory.Epoch)
 	}
 	lease := Lease{InstanceID: e.ID, Address: e.Address, SessionID: e.NewSession(), Epoch: max(last, e.taken) + 1,
-		ClaimedAt: e.Clock.Now().UTC(), TTLSecs: e.TTL.Seconds(), Solo: e.Solo}
+		ClaimedAt: e.Clock.Now().UTC(), TTLSecs: e.TTL.Seconds(), Solo: e.Solo, Roster: previous.Roster}
+	lease.Waived = len(lease.Members) > 0 && (lease.Waived || previous.Forced)
 
 	// Rule 1, ahead of the claim: a node that cannot write its disk does not stand.
 	// Earlier sessions are kept because a claim that got no answer may yet land.

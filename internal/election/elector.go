@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/clock"
+	"github.com/walrust-go/walrust/internal/quorum"
 	"github.com/walrust-go/walrust/internal/store"
 )
 
@@ -56,6 +57,12 @@ type Config struct {
 	NewSession func() string
 	// Changes, if set, gives that field of the lease at each write.
 	Changes func() string
+	// Link, if set, gives those fields of the lease at each write by its holder.
+	Link func() (link quorum.Endpoint, fastFailover bool)
+	// Gone, if set, reports whether the process behind a session has plainly ended.
+	Gone func(session string) bool
+	// Spent, if set, reports whether the bucket has all that a roster's members have acknowledged.
+	Spent func(quorum.Roster) bool
 	// Probe checks that the store honours conditions.
 	Probe func(context.Context) error
 
@@ -83,6 +90,7 @@ type Elector struct {
 
 	renewAt    time.Duration
 	recheck    bool
+	proposal   quorum.Roster
 	unfitSince time.Duration // 0 while fit
 	resigning  *resignation
 	restUntil  time.Duration // the node leaves a free lease to others until then
@@ -147,6 +155,7 @@ func (e *Elector) write(ctx context.Context, lease Lease) error {
 	defer cancel()
 	lease.Serial, lease.RenewedAt = e.view.Lease.Serial+1, e.Clock.Now().UTC()
 	lease.Changes = e.changes()
+	lease.Link, lease.FastFailover = e.link()
 	etag, err := writeLease(ctx, e.Store, lease, e.etag)
 	if err == nil {
 		e.saw(lease, etag)
@@ -159,6 +168,13 @@ func (e *Elector) changes() string {
 		return ""
 	}
 	return e.Changes()
+}
+
+func (e *Elector) link() (quorum.Endpoint, bool) {
+	if e.Link == nil {
+		return quorum.Endpoint{}, false
+	}
+	return e.Link()
 }
 
 // ours reports whether the lease last seen is an unreleased claim of this node.

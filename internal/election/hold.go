@@ -7,6 +7,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/walrust-go/walrust/internal/quorum"
 	"github.com/walrust-go/walrust/internal/store"
 )
 
@@ -35,6 +36,9 @@ func (e *Elector) Resigning() bool { return e.resigning != nil }
 func (e *Elector) Recheck() {
 	e.renewAt, e.recheck = 0, true
 }
+
+// Propose has the next renewal write a roster, if the node still holds its epoch.
+func (e *Elector) Propose(r quorum.Roster) { e.proposal, e.renewAt = r, 0 }
 
 func (e *Elector) hold(ctx context.Context) (time.Duration, error) {
 	if e.Host.Floor() >= e.view.Held {
@@ -72,9 +76,13 @@ func (e *Elector) hold(ctx context.Context) (time.Duration, error) {
 
 func (e *Elector) renew(ctx context.Context) error {
 	sent, held := e.Clock.Elapsed(), e.view.Lease
+	if e.proposal.Since == held.Epoch {
+		held.Roster = e.proposal
+	}
+	link, _ := e.link()
 	var err error
 	switch {
-	case !held.Solo || held.Changes != e.changes():
+	case !held.Solo || held.Changes != e.changes() || held.Link != link || !held.Equal(e.view.Lease.Roster):
 		if err = e.write(ctx, held); err == nil {
 			e.renewed(sent)
 			return nil
@@ -97,7 +105,7 @@ func (e *Elector) renew(ctx context.Context) error {
 	case lease.SessionID != held.SessionID || lease.Released:
 		e.resigning = nil
 		e.drop()
-	case held.Solo:
+	case held.Solo && held.Equal(lease.Roster):
 		e.renewed(sent)
 	}
 	return nil
@@ -126,6 +134,9 @@ func (e *Elector) drop() {
 func (e *Elector) release(ctx context.Context) error {
 	lease := e.view.Lease
 	lease.Released = true
+	if lease.Since == lease.Epoch && e.Spent != nil && e.Spent(lease.Roster) {
+		lease.Roster = quorum.Roster{}
+	}
 	if e.resigning != nil && e.resigning.successor != "" {
 		lease.Successor = e.resigning.successor
 	}

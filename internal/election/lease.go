@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/walrust-go/walrust/internal/quorum"
 	"github.com/walrust-go/walrust/internal/store"
 )
 
@@ -39,10 +40,21 @@ type Lease struct {
 	Changes string `json:"changes,omitempty"`
 	// Forced says that an operator released the lease, and not its holder.
 	Forced bool `json:"forced,omitempty"`
+	// Link is the holder's peer link, if it has one.
+	Link quorum.Endpoint `json:"link,omitzero"`
+	// FastFailover lets a follower claim as soon as Link refuses connections.
+	FastFailover bool `json:"fast_failover,omitempty"`
+	// A claim carries the roster forward, until its holder has made it needless.
+	quorum.Roster
 }
 
 // TTL is how long the lease lasts without renewal.
 func (l Lease) TTL() time.Duration { return time.Duration(l.TTLSecs * float64(time.Second)) }
+
+// SameLeader reports whether two leases name one session, at one link.
+func (l Lease) SameLeader(other Lease) bool {
+	return l.SessionID == other.SessionID && l.Link == other.Link
+}
 
 // ReadLease returns the lease and its ETag, which is empty if there is no lease.
 func ReadLease(ctx context.Context, s store.Store) (Lease, string, error) {

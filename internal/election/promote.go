@@ -33,7 +33,7 @@ func Promote(ctx context.Context, s store.Store, id string, force bool) (Lease, 
 		}
 		lease := found
 		lease.Successor, lease.Serial = id, found.Serial+1
-		if force && !lease.Released {
+		if force {
 			lease.Released, lease.Forced = true, true
 		}
 		if _, err = writeLease(ctx, s, lease, etag); !errors.Is(err, store.ErrCondition) {

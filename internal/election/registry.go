@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
+	"github.com/walrust-go/walrust/internal/quorum"
 	"github.com/walrust-go/walrust/internal/store"
 )
 
@@ -19,13 +21,15 @@ const (
 
 // Registration is nodes/{instance_id}.json. Only followers have one.
 type Registration struct {
-	Format          int       `json:"format"`
-	InstanceID      string    `json:"instance_id"`
-	Address         string    `json:"address"`
-	Role            string    `json:"role"`
-	Candidate       bool      `json:"candidate"`
-	LeaderSessionID string    `json:"leader_session_id"`
-	LastSeen        time.Time `json:"last_seen"`
+	Format          int             `json:"format"`
+	InstanceID      string          `json:"instance_id"`
+	Address         string          `json:"address"`
+	Role            string          `json:"role"`
+	Candidate       bool            `json:"candidate"`
+	LeaderSessionID string          `json:"leader_session_id"`
+	LastSeen        time.Time       `json:"last_seen"`
+	Link            quorum.Endpoint `json:"link,omitzero"`
+	Zone            string          `json:"zone,omitempty"`
 	// LagMillis is the worst lag among Databases.
 	LagMillis int64               `json:"lag_ms"`
 	Databases map[string]Progress `json:"databases"`
@@ -46,28 +50,39 @@ func Register(ctx context.Context, s store.Store, r Registration) error {
 	return err
 }
 
+// Registered returns a node's last registration, however old.
+func Registered(ctx context.Context, s store.Store, id string) (r Registration, err error) {
+	_, err = store.GetJSON(ctx, s, nodeKey(id), &r)
+	return r, err
+}
+
 // Deregister removes a node's registration.
 func Deregister(ctx context.Context, s store.Store, id string) error {
 	return s.Delete(ctx, nodeKey(id))
 }
 
-// Followers returns the fresh registrations made under lease.
-func Followers(ctx context.Context, s store.Store, lease Lease, now time.Time) ([]Registration, error) {
+// Registrations returns every registration, however old.
+func Registrations(ctx context.Context, s store.Store) ([]Registration, error) {
 	entries, err := s.List(ctx, nodesDir, "", 0)
 	if err != nil {
 		return nil, fmt.Errorf("list the nodes: %w", err)
 	}
-	followers := []Registration{}
+	all := []Registration{}
 	for _, entry := range entries {
 		var r Registration
-		if _, err := store.GetJSON(ctx, s, entry.Key, &r); errors.Is(err, store.ErrNotFound) {
-			continue
-		} else if err != nil {
+		if _, err := store.GetJSON(ctx, s, entry.Key, &r); err == nil {
+			all = append(all, r)
+		} else if !errors.Is(err, store.ErrNotFound) {
 			return nil, err
 		}
-		if r.LeaderSessionID == lease.SessionID && now.Sub(r.LastSeen) < staleAfter {
-			followers = append(followers, r)
-		}
 	}
-	return followers, nil
+	return all, nil
+}
+
+// Followers returns the fresh registrations made under lease.
+func Followers(ctx context.Context, s store.Store, lease Lease, now time.Time) ([]Registration, error) {
+	all, err := Registrations(ctx, s)
+	return slices.DeleteFunc(all, func(r Registration) bool {
+		return r.LeaderSessionID != lease.SessionID || now.Sub(r.LastSeen) >= staleAfter
+	}), err
 }

@@ -41,9 +41,15 @@ func (d *Database) bookmark() bookmark {
 	b := bookmark{database: databaseTag(note.ID)}
 	if unsealed := d.unsealed(note); unsealed > 0 {
 		b.origin, b.serial, b.batch = cmp.Or(d.Board.Gate.Load(), note.Sealed.Epoch), note.SealedCommits+unsealed, note.Sealed.Next
+	} else if note.Ahead.Epoch != 0 {
+		b.origin, b.serial, b.batch = note.Ahead.Epoch, note.Ahead.Serial, note.Sealed.Next
+		if b.serial == note.Sealed.Serial {
+			b.batch--
+		}
 	} else if note.Sealed.Next > 0 {
 		b.origin, b.serial, b.batch = note.Sealed.Origin, note.Sealed.Serial, note.Sealed.Next-1
 	}
+	b.batch = min(b.batch, note.Shipped.Next) // a failover may ship all the rest as one
 	return b
 }
 
@@ -65,8 +71,13 @@ func (d *Database) reach(ctx context.Context, b bookmark) error {
 			return true, nil
 		case at.Origin == b.origin && at.Serial >= b.serial && at.Next > b.batch:
 			return true, nil
+		case note.Ahead.Epoch == b.origin && note.Ahead.Serial >= b.serial:
+			return true, nil
 		case at.Origin > b.origin:
 			return d.survived(ctx, b, at.Next)
+		}
+		if nextPoll == 0 && note.Source != "" {
+			nextPoll = now() + bookmarkPoll // the stream is faster
 		}
 		if now() >= nextPoll {
 			nextPoll = now() + bookmarkPoll

@@ -61,17 +61,24 @@ func (c *Conn) AwaitCommit(serial, rewinds uint64) error {
 	if c.Options.Durability == config.Fsync {
 		return c.fsyncs.cover(c.Path, c.Board, serial)
 	}
-	if c.Board.Durable.Load() < serial {
-		c.Board.Waits.Add(1)
-		board.Raise(&c.Board.Wanted, serial)
-		c.node.work.Ring()
-	}
 	c.told = serial // this wait tells it
 	ctx, cancel := c.timeout()
 	defer cancel()
-	return c.await(ctx, time.Second, func() (bool, error) {
-		// Durable is read first: after a rewind it passes commits that were lost.
-		durable := c.Board.Durable.Load() >= serial
+	need, recheck := c.Options.Need(), time.Second
+	hedge := c.hedge(need)
+	if hedge > 0 {
+		recheck = hedge
+	}
+	askAt, asked := now()+hedge, false
+	return c.await(ctx, recheck, func() (bool, error) {
+		// These are read first: after a rewind they pass commits that were lost.
+		durable := c.Board.Durable.Load() >= serial || c.acknowledged(need, serial)
+		if !durable && !asked && now() >= askAt {
+			asked = true
+			c.Board.Waits.Add(1)
+			board.Raise(&c.Board.Wanted, serial)
+			c.node.work.Ring()
+		}
 		if c.Board.Rewinds.Load() != rewinds {
 			return false, errors.New("this node lost the lease, and has returned to the new leader's history")
 		}
@@ -90,14 +97,14 @@ const (
 	readNudge = 150 * time.Millisecond
 )
 
-// AwaitDurableRead waits until all that the file shows is in the log, and the
+// AwaitDurableRead waits until all that the file shows is safe, and the
 // node is either the leader or a follower. It pauses the writers meanwhile, or a
 // steady stream of commits would keep it waiting for ever.
 func (c *Conn) AwaitDurableRead() error {
 	ctx, cancel := c.timeout()
 	defer cancel()
 	defer c.Board.HoldUntil.Store(0)
-	nudgeAt := now() + readNudge
+	nudgeAt, askAt := now()+readNudge, now()+c.hedge(1)
 	err := c.await(ctx, readCheck, func() (bool, error) {
 		committing, commits := c.Board.Committing.Load() != 0, c.Board.Commits.Load()
 		if committing && now() >= nudgeAt {
@@ -105,18 +112,18 @@ func (c *Conn) AwaitDurableRead() error {
 			c.Board.Sync.Asked.Add(1)
 			c.node.work.Ring()
 		}
-		if !committing && c.Board.Durable.Load() >= commits {
-			return c.leading() || c.Board.Following.Load() != 0, nil
+		if !committing && max(c.Board.Durable.Load(), c.Board.Safe.Load()) >= commits {
+			return c.Board.Unvouched.Load() == 0 && (c.leading() || c.Board.Following.Load() != 0), nil
 		}
 		c.Board.HoldUntil.Store(int64(now() + readHold))
-		if c.Board.Wanted.Load() < commits {
+		if c.Board.Wanted.Load() < commits && now() >= askAt {
 			board.Raise(&c.Board.Wanted, commits)
 			c.node.work.Ring()
 		}
 		return false, nil
 	})
 	if err != nil {
-		return fmt.Errorf("reads=durable: this node cannot show that its data is current and in the bucket: %w", err)
+		return fmt.Errorf("reads=durable: this node cannot show that its data is current and cannot be lost: %w", err)
 	}
 	return nil
 }

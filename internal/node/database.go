@@ -54,6 +54,10 @@ type databaseNote struct {
 	CurrentAt       time.Duration // when the file was last known to be at the head
 	Quiet           bool          // it is polled only when the lease hints at a change
 
+	Ahead     capture.Ahead `json:",omitzero"`
+	Source    string        // the node that it streams from
+	LinkError string
+
 	SnapshotUnixMilli int64 // 0 unless this node leads
 	HistoryError      string
 
@@ -63,6 +67,8 @@ type databaseNote struct {
 	Failures int
 	Refused  bool // the file must not be served
 }
+
+func (note *databaseNote) txid() uint64 { return max(note.Sealed.TXID(), note.Ahead.TXID()) }
 
 func (d *Database) note() (note databaseNote) {
 	d.Board.Note.Load(&note)

@@ -52,13 +52,13 @@ func outlive(ctx context.Context) (context.Context, context.CancelFunc) {
 
 func (n *node) registration(session string) election.Registration {
 	r := election.Registration{InstanceID: n.id, Address: n.options.Address, Candidate: n.options.Role != config.RoleFollower,
-		LeaderSessionID: session, LastSeen: time.Now().UTC(), Databases: map[string]election.Progress{}}
+		Link: n.endpoint(), Zone: n.options.Link.Zone, LeaderSessionID: session, LastSeen: time.Now().UTC(), Databases: map[string]election.Progress{}}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for name, d := range n.databases {
 		note := d.note()
 		lag := d.lag(note).Milliseconds()
-		r.Databases[name], r.LagMillis = election.Progress{TXID: note.Shipped.TXID(), LagMillis: lag}, max(r.LagMillis, lag)
+		r.Databases[name], r.LagMillis = election.Progress{TXID: max(note.Shipped.TXID(), note.Ahead.TXID()), LagMillis: lag}, max(r.LagMillis, lag)
 	}
 	return r
 }

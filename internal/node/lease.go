@@ -1,14 +1,12 @@
 package node
 
 import (
+	"cmp"
 	"context"
-	"encoding/json"
 	"fmt"
 	"math/rand/v2"
-	"os"
-	"path/filepath"
 	"sync"
-	"syscall"
+	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
@@ -16,8 +14,8 @@ import (
 	"github.com/walrust-go/walrust/internal/board"
 	"github.com/walrust-go/walrust/internal/clock"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/durable"
 	"github.com/walrust-go/walrust/internal/election"
+	"github.com/walrust-go/walrust/internal/quorum"
 	"github.com/walrust-go/walrust/internal/report"
 	"github.com/walrust-go/walrust/internal/store/probe"
 )
@@ -28,31 +26,99 @@ type leaseRunner struct {
 	shared  *board.Lease
 	latest  leaseNote
 	changed chan struct{} // tells the heartbeat of a new session or role
+
+	// The rest is shared with the goroutines of the link.
+	view                                  atomic.Pointer[election.View]
+	moved                                 signal // the view, the needs or the presence have
+	presence                              presence
+	cleared                               atomic.Uint64 // the last epoch for which the members' tails were gathered
+	proposal                              atomic.Pointer[quorum.Roster]
+	gone                                  atomic.Pointer[string] // a session whose port refuses
+	rosterError, listenError, memberError fault
+}
+
+// fault is a lasting failure that another goroutine has the elector's loop publish.
+type fault struct {
+	once report.Once
+	text atomic.Value
+}
+
+func (f *fault) set(r *leaseRunner, err error) {
+	if text := f.once.Set(r.key.replica, err); text != f.String() {
+		f.text.Store(text)
+		r.election.Ring()
+	}
+}
+
+func (f *fault) String() string {
+	text, _ := f.text.Load().(string)
+	return text
 }
 
 func (n *node) runLease(ctx context.Context) error {
 	r := &leaseRunner{node: n, shared: n.board.Shared, latest: n.note(), changed: make(chan struct{}, 1)}
 	r.latest.Node = n.id
 	r.Drain(false)
-	elector := election.New(election.Config{
+	r.view.Store(&election.View{})
+	r.cleared.Store(r.shared.Epoch.Load())
+	n.runsLease.Store(true)
+
+	ctx, cancel := context.WithCancel(ctx)
+	var helpers sync.WaitGroup
+	defer helpers.Wait()
+	defer cancel()
+	start := func(work func(context.Context) error) {
+		supervise(ctx, &helpers, "node "+n.id, func() bool { return true }, work)
+	}
+	if n.link != nil {
+		listener, err := r.bind()
+		if r.listenError.set(r, err); n.options.Link.Listen != "" {
+			helpers.Go(func() { r.listen(ctx, listener) })
+		}
+		start(r.watchLeader)
+	}
+	start(r.keepRoster)
+	start(func(ctx context.Context) error { return n.heartbeat(ctx, r.changed) })
+	r.loop(ctx, r.newElector())
+	return nil
+}
+
+func (r *leaseRunner) newElector() *election.Elector {
+	n := r.node
+	return election.New(election.Config{
 		Store: n.store, Host: r, Clock: clock.System{}, Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 		NewSession: uuid.NewString, Probe: func(ctx context.Context) error { return probe.Conditions(ctx, n.store) },
 		ID: n.id, Address: n.options.Address, Candidate: n.options.Role != config.RoleFollower, Solo: n.options.Role == config.RoleSolo,
 		TTL: n.options.LeaseTTL, Renew: n.options.RenewInterval, Poll: n.poll, DrainTimeout: stopTimeout,
-		Changes: n.changes, Memory: r.recall(), Inherited: r.shared.Epoch.Load(),
+		Changes: n.changes, Memory: r.recall(), Inherited: r.shared.Epoch.Load(), Spent: r.spent,
+		Link: func() (quorum.Endpoint, bool) {
+			at := n.endpoint()
+			return at, at.Address != "" && n.options.Link.FastFailover
+		},
+		Gone: func(session string) bool {
+			gone := r.gone.Load()
+			return gone != nil && *gone == session
+		},
 	})
+}
 
-	ctx, cancel := context.WithCancel(ctx)
-	var heartbeat sync.WaitGroup
-	defer heartbeat.Wait()
-	defer cancel()
-	supervise(ctx, &heartbeat, "register node "+n.id, func() bool { return true },
-		func(ctx context.Context) error { return n.heartbeat(ctx, r.changed) })
-
+func (r *leaseRunner) loop(ctx context.Context, elector *election.Elector) {
+	n := r.node
+	var needs uint32
 	var trouble report.Once
 	var newsAt time.Duration
 	for {
 		wake := n.election.Next()
+		if view := r.view.Load(); view.Held != 0 {
+			r.Publish(*view) // the steward may have cleared it
+		}
+		if latest := r.shared.Needs.Load(); latest != needs {
+			needs = latest
+			r.moved.ring()
+		}
+		if roster := r.proposal.Swap(nil); roster != nil {
+			elector.Propose(*roster)
+		}
 		if n.retiring.Load() {
 			elector.Candidate = false
 		}
@@ -71,26 +137,30 @@ func (n *node) runLease(ctx context.Context) error {
 			wait = min(wait, newsAt-now())
 		}
 		if ctx.Err() != nil {
-			return nil
+			return
 		}
 		if r.latest.Failures++; err == nil {
 			r.latest.Failures, r.latest.CurrentAt, err = 0, now(), r.blocked()
 		}
-		r.latest.Error = trouble.Set(n.key.replica, err)
+		r.latest.Error = cmp.Or(trouble.Set(n.key.replica, err), r.rosterError.String())
+		r.latest.LinkError = cmp.Or(r.listenError.String(), r.memberError.String())
 		r.shared.Look.Done.Store(look)
 		if !elector.Resigning() {
 			r.shared.Abdicate.Done.Store(abdication)
 		}
 		r.announce()
 		if !sleep(ctx, wake, wait) {
-			return nil
+			return
 		}
 	}
 }
 
-// blocked explains the one wait that never ends by itself.
+// blocked explains the waits that may never end by themselves.
 func (r *leaseRunner) blocked() error {
 	lease := r.latest.Lease
+	if err := r.needsLink(); err != nil && r.options.Role != config.RoleFollower && (lease.Released || time.Since(lease.RenewedAt) > lease.TTL()) {
+		return err
+	}
 	if r.options.Role != config.RoleSolo || !lease.Solo || lease.Released || r.shared.Epoch.Load() != 0 || !r.latest.Decided {
 		return nil
 	}
@@ -117,27 +187,44 @@ func (r *leaseRunner) announce() {
 	r.progress.Ring()
 }
 
-// Publish implements election.Host.
+// Publish implements election.Host. The databases hear of an epoch only once the
+// steward has cleared it.
 func (r *leaseRunner) Publish(v election.View) {
-	moved := r.shared.Epoch.Load() != v.Held
-	fresh := moved || v.Lease.SessionID != r.latest.Lease.SessionID
+	if v.Held != 0 && r.link == nil && len(v.Lease.Members) == 0 {
+		r.cleared.Store(v.Held)
+	}
+	epoch := v.Held
+	if epoch != r.cleared.Load() {
+		epoch = 0
+	}
+	moved, last := r.shared.Epoch.Load() != epoch, r.latest.Lease
 	r.shared.Deadline.Store(int64(v.Deadline))
-	r.shared.Epoch.Store(v.Held)
-	r.latest.Lease, r.latest.Decided = v.Lease, v.Decided
+	r.shared.Epoch.Store(epoch)
+	r.latest.Lease, r.latest.Decided = v.Lease, (v.Decided && epoch == v.Held) || r.rosterError.String() != "" || r.needsLink() != nil
 	r.announce()
+	if moved || !v.Lease.SameLeader(last) || v.Lease.Released != last.Released {
+		r.shared.Leaders.Add(1)
+		r.tellHeartbeat()
+		moved = true
+	}
 	if heard := v.Held == 0 && r.hear(v.Lease); heard || moved {
 		r.work.Ring()
 	}
-	if fresh {
-		select {
-		case r.changed <- struct{}{}:
-		default:
-		}
+	before := r.view.Swap(&v)
+	if before.Held != v.Held || before.Lease.Serial != v.Lease.Serial || !before.Lease.SameLeader(v.Lease) {
+		r.moved.ring()
+	}
+}
+
+func (r *leaseRunner) tellHeartbeat() {
+	select {
+	case r.changed <- struct{}{}:
+	default:
 	}
 }
 
 // Fit implements election.Host.
-func (r *leaseRunner) Fit() bool { return r.board.Any(board.Fit) }
+func (r *leaseRunner) Fit() bool { return r.board.Any(board.Fit) && r.needsLink() == nil }
 
 // Floor implements election.Host.
 func (r *leaseRunner) Floor() uint64 { return r.shared.Floor.Load() }
@@ -157,44 +244,3 @@ func (r *leaseRunner) Drained() bool { return !r.board.Any(board.Leading) }
 
 // Active implements election.Host.
 func (r *leaseRunner) Active() bool { return r.shared.Active.Swap(false) }
-
-// claims is the node's one durable file.
-type claims struct {
-	Format int `json:"format"`
-	// Lock names the file lock that the claims were made under. Only holding that
-	// same lock proves their maker dead: a copy of the directory proves nothing.
-	Lock string `json:"lock"`
-	election.Memory
-}
-
-const claimsFormat = 1
-
-func (r *leaseRunner) claimsPath() string { return filepath.Join(r.dir, "claims.json") }
-
-func (r *leaseRunner) lockName() string {
-	host, _ := os.Hostname()
-	var st syscall.Stat_t
-	_ = syscall.Stat(filepath.Join(r.dir, "board"), &st) // a missing board matches no earlier one
-	return fmt.Sprintf("%s:%s:%d", host, r.dir, st.Ino)
-}
-
-// Remember implements election.Host.
-func (r *leaseRunner) Remember(m election.Memory) error {
-	if err := durable.MkdirAll(r.dir); err != nil {
-		return err
-	}
-	return durable.WriteJSON(r.claimsPath(), claims{Format: claimsFormat, Lock: r.lockName(), Memory: m})
-}
-
-// recall returns what Remember kept. Without it the node waits out its old lease.
-func (r *leaseRunner) recall() election.Memory {
-	var c claims
-	data, err := os.ReadFile(r.claimsPath())
-	if err != nil || json.Unmarshal(data, &c) != nil || c.Format != claimsFormat {
-		return election.Memory{}
-	}
-	if c.Lock != r.lockName() {
-		c.Sessions = nil
-	}
-	return c.Memory
-}

@@ -46,10 +46,13 @@ type node struct {
 	board                    *board.Board[board.Lease]
 	election, work, progress *board.Bell
 
-	retiring atomic.Bool
-	cancel   context.CancelFunc
-	workers  sync.WaitGroup
-	pinned   bool // a connection that outlived its database may still read the board
+	link *link // nil without one
+
+	runsLease atomic.Bool
+	retiring  atomic.Bool
+	cancel    context.CancelFunc
+	workers   sync.WaitGroup
+	pinned    bool // a connection that outlived its database may still read the board
 
 	mu        sync.Mutex // with the registry's lock to write databases, either to read
 	databases map[string]*Database
@@ -57,11 +60,12 @@ type node struct {
 
 // leaseNote is what the process that runs the lease tells the others.
 type leaseNote struct {
-	Node     string
-	Lease    election.Lease
-	Decided  bool
-	Error    string
-	Failures int
+	Node      string
+	Lease     election.Lease
+	Decided   bool
+	Error     string
+	Failures  int
+	LinkError string // which leaves the bucket to do the work
 	// CurrentAt is when the lease was last read or written.
 	CurrentAt time.Duration
 }
@@ -102,10 +106,16 @@ func joinNode(dir string, options config.Options) (*node, error) {
 	if err != nil {
 		return nil, unwritable(err)
 	}
+	if options.Link.On() {
+		if n.link, err = n.openLink(); err != nil {
+			return nil, errors.Join(err, n.board.Close(), n.board.Unmap())
+		}
+	}
 	shared := n.board.Shared
 	n.election, n.work, n.progress = board.NewBell(&shared.Election), board.NewBell(&shared.Work), board.NewBell(&shared.Progress)
 	var ctx context.Context
 	ctx, n.cancel = context.WithCancel(context.Background())
+	n.runsLease.Store(n.board.TryRun())
 	supervise(ctx, &n.workers, "the lease of "+key.replica, n.board.TryRun, n.runLease)
 	registry.nodes[key] = n
 	return n, nil
@@ -116,8 +126,8 @@ func unwritable(err error) error {
 }
 
 func (n *node) accepts(options config.Node) error {
-	if options.Role != n.options.Role || options.Replica != n.options.Replica {
-		return fmt.Errorf("node %s is already open with another role, endpoint or region: "+
+	if options.Role != n.options.Role || options.Replica != n.options.Replica || options.Link != n.options.Link {
+		return fmt.Errorf("node %s is already open with another role, endpoint, region or options of the peer link: "+
 			"use the same ones, or make this a separate node with the node option", n.id)
 	}
 	if options != n.options {
@@ -193,6 +203,10 @@ func (n *node) leave() error {
 	}
 	for _, bell := range []*board.Bell{n.election, n.work, n.progress} {
 		bell.Close()
+	}
+	if n.link != nil {
+		n.link.client.Close()
+		n.link.commit.Close()
 	}
 	if n.pinned {
 		return n.board.Close()

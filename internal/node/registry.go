@@ -44,6 +44,10 @@ func Open(path string, options config.Options, newPort func(*Database) Port) (*C
 		report.Errorf("%s: %v", path, err)
 		return nil, err
 	}
+	d.node.want(options.Need())
+	if options.DurableReads {
+		d.Board.DurableReaders.Store(true)
+	}
 	if err := d.awaitReady(); err != nil {
 		if d.runner.Load() == nil { // else the runner has reported it
 			report.Errorf("%s: %v", path, err)

@@ -18,6 +18,7 @@ import (
 	"github.com/walrust-go/walrust/internal/report"
 	"github.com/walrust-go/walrust/internal/shipper"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/tail"
 )
 
 // runner drives one database's shipper, and is its shipper.Seat.
@@ -29,6 +30,9 @@ type runner struct {
 	crowd   crowd
 	pace    pace
 	tending tending
+	tail    *tail.Log // nil without a link
+	outflow outflow
+	inflow  inflow
 	overdue atomic.Bool // a timed seal is waiting for the tail to ship
 
 	fit, leads bool // this runner's flags on the node's board
@@ -58,6 +62,9 @@ func (d *Database) run(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	r.ctx = ctx
 	defer r.helpers.Wait()
+	if r.tail != nil {
+		defer r.runLink(ctx)()
+	}
 	defer cancel()
 	supervise(ctx, &r.helpers, d.Path, func() bool { return true }, r.keepTime)
 
@@ -71,8 +78,14 @@ func (d *Database) run(ctx context.Context) error {
 	return nil
 }
 
-func (r *runner) open() error {
-	file, err := capture.Open(capture.Config{Path: r.Path, Board: r.Board, Connect: r.port.Connect,
+func (r *runner) open() (err error) {
+	if l := r.node.link; l != nil && r.tail == nil {
+		if r.tail, err = tail.Open(l.shelf.Own().Of(r.options.Name), tail.Bound{Bytes: min(ownBound.Bytes, r.options.MaxUnshipped),
+			Batches: ownBound.Batches}); err != nil {
+			return err
+		}
+	}
+	file, err := capture.Open(capture.Config{Path: r.Path, Board: r.Board, Connect: r.port.Connect, Tail: r.tail,
 		MaxUnshipped: r.options.MaxUnshipped, Idle: r.idle, Changed: r.fileChanged})
 	if errors.Is(err, capture.ErrNotDatabase) {
 		return fmt.Errorf("%w; it has not been changed. Check the path, or move the file away to restore from the log", err)
@@ -262,7 +275,12 @@ func (r *runner) stepped(err error) {
 }
 
 func (r *runner) fileChanged(s capture.State) {
+	defer r.inflow.moved.ring()
 	r.update(func(note *databaseNote) {
+		if s.Shipped.Next != note.Shipped.Next {
+			defer r.outflow.status.ring()
+		}
+		note.Ahead = s.Ahead
 		if r.Board.Linked.Load() == 0 && r.Board.Parked.Load() {
 			note.Stepped = false // it has changed while parked, and opens wait for it again
 		}
@@ -333,6 +351,9 @@ func (r *runner) opened() *capture.File {
 func (r *runner) close(last bool) error {
 	r.node.board.Set(board.Fit, &r.fit, false)
 	r.node.board.Set(board.Leading, &r.leads, false)
+	if r.tail != nil {
+		defer r.tail.Close()
+	}
 	if r.file == nil {
 		return nil
 	}

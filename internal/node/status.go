@@ -10,22 +10,28 @@ import (
 
 // status is the result of PRAGMA walrust_status. docs/reference.md defines it.
 type status struct {
-	Role           string    `json:"role"`
-	Node           string    `json:"node"`
-	Database       string    `json:"database"`
-	Epoch          uint64    `json:"epoch"`
-	SessionID      string    `json:"session_id"`
-	Leader         string    `json:"leader"`
-	LeaderAddress  string    `json:"leader_address"`
-	TXID           uint64    `json:"txid"`
-	DurableTXID    uint64    `json:"durable_txid"`
-	Checksum       string    `json:"checksum"`
-	ChecksumTXID   uint64    `json:"checksum_txid"`
-	LagMillis      int64     `json:"lag_ms"`
-	UnshippedBytes int64     `json:"unshipped_bytes"`
-	SnapshotAt     time.Time `json:"snapshot_at,omitzero"`
-	Rescued        []string  `json:"rescued"`
-	LastError      string    `json:"last_error"`
+	Role           string         `json:"role"`
+	Node           string         `json:"node"`
+	Database       string         `json:"database"`
+	Epoch          uint64         `json:"epoch"`
+	SessionID      string         `json:"session_id"`
+	Leader         string         `json:"leader"`
+	LeaderAddress  string         `json:"leader_address"`
+	TXID           uint64         `json:"txid"`
+	DurableTXID    uint64         `json:"durable_txid"`
+	Checksum       string         `json:"checksum"`
+	ChecksumTXID   uint64         `json:"checksum_txid"`
+	LagMillis      int64          `json:"lag_ms"`
+	UnshippedBytes int64          `json:"unshipped_bytes"`
+	LinkAddress    string         `json:"link_address"`
+	Source         string         `json:"streaming_from"`
+	Members        []string       `json:"members"`
+	Acks           int            `json:"acks"`
+	InSync         int64          `json:"in_sync"`
+	Followers      []followerNote `json:"streaming_to"`
+	SnapshotAt     time.Time      `json:"snapshot_at,omitzero"`
+	Rescued        []string       `json:"rescued"`
+	LastError      string         `json:"last_error"`
 }
 
 func (d *Database) status() status {
@@ -33,11 +39,17 @@ func (d *Database) status() status {
 	s := status{
 		Node: cmp.Or(lease.Node, d.node.id), Database: d.options.Name,
 		Epoch: lease.Lease.Epoch, SessionID: lease.Lease.SessionID,
-		TXID:        note.Sealed.TXID() + min(d.unsealed(note), batch.Span-1),
+		TXID:        note.txid() + min(d.unsealed(note), batch.Span-1),
 		DurableTXID: note.Shipped.TXID(), Checksum: note.Sealed.Checksum.String(), ChecksumTXID: note.Sealed.TXID(),
 		LagMillis: d.lag(note).Milliseconds(), UnshippedBytes: note.TailBytes,
-		Rescued: capture.Rescued(d.Path), LastError: cmp.Or(d.lastError(), note.HistoryError),
+		Rescued: capture.Rescued(d.Path), LastError: cmp.Or(d.lastError(), note.HistoryError, lease.LinkError, note.LinkError),
+		LinkAddress: d.node.endpoint().Address, Source: note.Source, Members: []string{}, Followers: []followerNote{},
+		Acks: lease.Lease.Acks, InSync: d.Board.InSync.Load(),
 	}
+	for _, m := range lease.Lease.Members {
+		s.Members = append(s.Members, m.ID)
+	}
+	d.Board.Followers.Load(&s.Followers)
 	if note.SnapshotUnixMilli != 0 {
 		s.SnapshotAt = time.UnixMilli(note.SnapshotUnixMilli).UTC()
 	}

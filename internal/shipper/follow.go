@@ -47,8 +47,8 @@ func (r *Replica) catchUp(ctx context.Context, thorough bool) (err error) {
 			r.checked, r.checkedAt = true, began
 			return nil
 		case errors.Is(err, errBehind) && r.leap(ctx):
-		case errors.Is(err, errBehind), errors.Is(err, errAstray), errors.Is(err, batch.ErrChain):
-			if err := r.rejoin(ctx, errors.Is(err, errBehind)); err != nil {
+		case errors.Is(err, errBehind), errors.Is(err, errAstray), errors.Is(err, batch.ErrChain), errors.Is(err, capture.ErrAhead):
+			if err := r.rejoin(ctx, errors.Is(err, errBehind) || errors.Is(err, capture.ErrAhead)); err != nil {
 				return err
 			}
 		case !errors.Is(err, capture.ErrUnsealed):
@@ -75,7 +75,7 @@ func (r *Replica) poll(ctx context.Context, s capture.State) (atHead bool, err e
 		switch {
 		case errors.Is(err, store.ErrNotFound):
 			return true, nil
-		case errors.Is(err, ltxlog.ErrExpired), errors.Is(err, batch.ErrChain), errors.Is(err, capture.ErrUnsealed):
+		case errors.Is(err, ltxlog.ErrExpired), errors.Is(err, batch.ErrChain), errors.Is(err, capture.ErrUnsealed), errors.Is(err, capture.ErrAhead):
 			return false, nil
 		case err != nil:
 			return false, err

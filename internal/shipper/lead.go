@@ -48,6 +48,9 @@ func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
 		return err
 	}
 	s = r.File.State()
+	if err := r.recoverTail(ctx, epoch, s); err != nil {
+		return err
+	}
 	// An empty database has no page size, so no batch: its first commit is its fence.
 	if s.Shipped.Epoch != epoch && !s.Empty() {
 		if err := r.fence(ctx, epoch, s); err != nil {
@@ -59,6 +62,9 @@ func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
 	}
 	r.Led = epoch
 	r.File.SetGate(epoch)
+	if r.recoveredAt.Next > 0 && r.recoveredAt.Next+1 == s.Shipped.Next && s.Shipped.Epoch == epoch {
+		s.Shipped = r.recoveredAt
+	}
 	r.Seat.Fenced(epoch, s.Shipped.TXID())
 	return nil
 }

@@ -85,7 +85,7 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 	}
 	switch lineage := r.File.LineageOf(head); {
 	// A batch sent just before a power loss can land after the WAL has moved on without it.
-	case lineage == capture.Ahead && sum != head.Pre:
+	case lineage == capture.Holding && sum != head.Pre:
 		return capture.Rebase, false, nil
 	case lineage == capture.Unknown && s.Place == capture.Foreign:
 		r.searched.sum, r.searched.upTo = sum, head.Last+1

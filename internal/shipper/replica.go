@@ -18,6 +18,7 @@ import (
 	"github.com/walrust-go/walrust/internal/capture"
 	"github.com/walrust-go/walrust/internal/ltxlog"
 	"github.com/walrust-go/walrust/internal/restore"
+	"github.com/walrust-go/walrust/internal/tail"
 )
 
 // File is the local database. capture.File documents each method.
@@ -51,6 +52,8 @@ type Seat interface {
 	Yield(floor uint64)
 	// Fenced says that epoch leads the database from just after txid.
 	Fenced(epoch, txid uint64)
+	// Tails lends the node's own tail and those gathered for epoch, if there are any.
+	Tails(epoch uint64, use func(...*tail.Log) error) error
 }
 
 var (
@@ -81,6 +84,8 @@ type Replica struct {
 	checkedAt time.Duration
 	polledAt  time.Duration
 	failures  int
+	// recoveredAt is where a fence of recovered commits was last put.
+	recoveredAt batch.Position
 	// searched holds what a refused file has already been compared with.
 	searched struct {
 		sum  ltx.Checksum

@@ -18,7 +18,8 @@ type commit struct {
 	parent  *commit
 	logged  bool // in the log's one history
 	rescued bool
-	acked   bool // as durable
+	acked   bool   // as durable
+	epoch   uint64 // in which members acknowledged it
 }
 
 func (w *world) newCommit(parent *commit) *commit {

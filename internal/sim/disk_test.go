@@ -4,7 +4,10 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/superfly/ltx"
+
 	"github.com/walrust-go/walrust/internal/batch"
+	"github.com/walrust-go/walrust/internal/capture"
 	"github.com/walrust-go/walrust/internal/election"
 )
 
@@ -33,6 +36,8 @@ type saved struct {
 	cursor                cursor
 	commits               uint64
 	doubtful, unconfirmed bool
+	ahead                 capture.Ahead
+	aheadSum              ltx.Checksum
 }
 
 // disk is what outlives a process.
@@ -49,7 +54,10 @@ type disk struct {
 	floor  batch.Number
 	memory election.Memory
 
-	lost bool
+	shelf, gathered *shelf
+
+	number int
+	lost   bool
 }
 
 func (w *world) newWAL() cursor {
@@ -57,7 +65,10 @@ func (w *world) newWAL() cursor {
 	return cursor{salt: w.wals * saltsPerWAL}
 }
 
-func (w *world) newDisk(content *commit) *disk { return &disk{wal: []version{{content, w.newWAL()}}} }
+func (w *world) newDisk(content *commit) *disk {
+	start := w.newWAL()
+	return &disk{wal: []version{{content, start}}, shelf: w.newShelf(), gathered: w.newShelf(), number: int(w.wals)}
+}
 
 func (d *disk) current() version { return d.wal[len(d.wal)-1] }
 
@@ -72,6 +83,7 @@ func (d *disk) checkpoint(start cursor) { d.wal = []version{{d.current().content
 
 // losePower drops some of what was not synced, from each file on its own.
 func (d *disk) losePower(s *scheduler) {
+	d.shelf.losePower()
 	d.wal = d.wal[:max(len(d.wal)-s.rand.IntN(5), 1)]
 	d.cache = d.cache[:max(len(d.cache)-pick(s, 0, 0, s.rand.IntN(8), len(d.cache)), 0)]
 	d.cache = slices.Clone(d.cache[max(len(d.cache)-1, 0):])

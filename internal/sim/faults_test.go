@@ -44,11 +44,7 @@ var harshFaults = []fault{
 		n.disk.losePower(&w.scheduler)
 		n.clock = w.newClock()
 	}},
-	{"disk lost", func(w *world, n *node) {
-		w.takeDown(n)
-		n.disk.lost = true
-		n.disk = w.newDisk(nil)
-	}},
+	{"disk lost", (*world).loseDisk},
 	{"pause", func(w *world, n *node) { n.pausedUntil = max(n.pausedUntil, w.now+w.outage()) }},
 	{"partition", func(w *world, n *node) { n.link.muteUntil = w.now + w.outage() }},
 	{"one-way partition", func(w *world, n *node) { n.link.deafUntil = w.now + w.outage() }},
@@ -60,7 +56,10 @@ var defiantFaults = []fault{
 	{"clock step", func(w *world, n *node) { n.setClock(w.between(-2*leaseTTL, 2*leaseTTL), n.clock.permille) }},
 	{"clock rate", func(w *world, n *node) { n.setClock(0, pick[time.Duration](&w.scheduler, 100, 500, 2000, 4000)) }},
 	{"clock frozen", func(_ *world, n *node) { n.setClock(0, 0) }},
-	{"lease deleted", func(w *world, _ *node) { w.bucket.remove(leaseKey) }},
+	{"lease deleted", func(w *world, _ *node) {
+		w.waived = true
+		w.bucket.remove(leaseKey)
+	}},
 	{"forced promotion", func(w *world, _ *node) { w.promote(pick(&w.scheduler, w.nodes...), true) }},
 }
 
@@ -90,6 +89,12 @@ func (w *world) takeDown(n *node) {
 	w.after(w.outage(), func() { n.start(false) })
 }
 
+func (w *world) loseDisk(n *node) {
+	w.takeDown(n)
+	n.disk.lost = true
+	n.disk = w.newDisk(nil)
+}
+
 // preempt may pause the running goroutine of a node, while its others run on.
 func (w *world) preempt() {
 	if t := w.running; t != nil && t.pausedUntil != nil && w.chance(w.preemptions) {
@@ -101,6 +106,7 @@ func (w *world) preempt() {
 }
 
 func (w *world) promote(n *node, force bool) {
+	w.waived = w.waived || force
 	w.spawn("operator", nil, func() {
 		_, err := election.Promote(context.Background(), &link{w: w}, n.id, force)
 		w.logf("operator: promotes %s, force %t: %v", n.id, force, err)

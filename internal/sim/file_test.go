@@ -11,6 +11,7 @@ import (
 	"github.com/walrust-go/walrust/internal/restore"
 	"github.com/walrust-go/walrust/internal/shipper"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/tail"
 )
 
 // file models capture.File, method for method. Each is atomic, as under the real
@@ -23,6 +24,12 @@ type file struct {
 
 	found           cursor
 	trusted, inHand bool
+
+	pieces    *tail.Log // nil without a link
+	streaming bool
+	open      *openBatch
+	closed    []batch.Info
+	blind     bool // it is ahead, by pages that it does not know
 }
 
 var _ shipper.File = (*file)(nil)
@@ -30,6 +37,9 @@ var _ shipper.File = (*file)(nil)
 // openFile models capture.Open. warm says that the node's board has lived on.
 func openFile(n *node, warm bool) *file {
 	f := &file{n: n, disk: n.disk}
+	if n.w.linked {
+		f.pieces = f.shelf.open()
+	}
 	v, known := f.current(), len(f.cache) > 0
 	if known {
 		f.saved = f.cache[len(f.cache)-1]
@@ -44,7 +54,11 @@ func openFile(n *node, warm bool) *file {
 	case f.logID == "":
 		f.saved, f.place = saved{}, capture.Foreign
 	case known && warm:
-	case known && v.content.checksum() == f.sealed.Checksum:
+		f.blind = f.ahead.Epoch != 0 && !f.recognize()
+	case known && v.content.checksum() == f.sum():
+		f.cursor, f.commits = v.end, n.db.commits
+		f.blind = f.ahead.Epoch != 0 && !f.recognize()
+	case known && f.recognize():
 		f.cursor, f.commits = v.end, n.db.commits
 	case !known || !v.end.passed(f.cursor.salt, f.cursor.frame):
 		f.saved, f.place, f.cache = saved{shipped: f.shipped, commits: n.db.commits}, capture.Adrift, nil
@@ -63,6 +77,9 @@ func openFile(n *node, warm bool) *file {
 func (f *file) changed(how string) {
 	if f.place == capture.Linked {
 		f.cache = append(f.cache, f.saved)
+		if f.pieces != nil && !f.unconfirmed {
+			f.pieces.Trim(f.shipped)
+		}
 	}
 	f.n.db.sealed = f.commits
 	if w := f.n.w; w.tracing {
@@ -138,7 +155,8 @@ func (f *file) Seal() error {
 
 func (f *file) seal() {
 	v, commits := f.current(), f.n.db.commits
-	if f.place == capture.Linked && v.content != nil && (v.end != f.cursor || commits != f.commits || f.sealed.Next == 0) {
+	if f.place == capture.Linked && v.content != nil && (v.end != f.cursor || commits != f.commits || f.sealed.Next == 0 || f.open != nil) {
+		f.piece()
 		f.cut(commits, commits)
 	}
 }
@@ -148,8 +166,9 @@ func (f *file) cut(serial, commits uint64) {
 	info := batch.Info{Post: v.content.checksum(), Header: batch.Header{
 		First: at.Next, Last: at.Next, PageSize: pageSize, PageCount: pageCount, UnixMilli: f.n.clock.Now().UnixMilli(),
 		Pre: at.Checksum, Epoch: epoch, Origin: epoch, Serial: serial, WALSalt: v.end.salt, WALFrame: v.end.frame}}
-	if info.Post != at.Checksum || commits != f.commits {
+	if info.Post != f.sum() || commits != f.commits || f.open != nil {
 		f.tail, f.sealed = append(slices.Clip(f.tail), info), info.Position()
+		f.closeBatch(at, info)
 	}
 	f.cursor, f.commits = v.end, commits
 	f.changed("sealed")
@@ -162,7 +181,7 @@ func (f *file) SendFirst(epoch uint64, fence bool, send func(*io.SectionReader) 
 		w.note("spool lost")
 		f.found, f.trusted, f.inHand = f.current().end, true, f.n.db.linked
 		f.n.db.gate, f.n.db.linked = 0, false
-		f.place, f.sealed, f.tail, f.cache = capture.Adrift, batch.Position{}, nil, nil
+		f.place, f.sealed, f.tail, f.cache, f.open = capture.Adrift, batch.Position{}, nil, nil, nil
 		f.changed("lost its spool")
 		return errDisk
 	}
@@ -205,16 +224,27 @@ func (f *file) Apply(r io.Reader) error {
 	if f.place != capture.Linked || f.current().content == nil || len(f.tail) > 0 {
 		return capture.ErrUnsealed
 	}
+	if info.Last < f.shipped.Next && f.pieces != nil {
+		return nil
+	}
 	if err := f.shipped.Joins(info.Header); err != nil {
 		return err
+	}
+	if len(f.closed) > 0 && f.closed[0].SameCommits(info) {
+		f.pass(info)
+		return nil
+	}
+	if !f.ahead.Within(info.Header) || f.blind {
+		return capture.ErrAhead
 	}
 	if !f.allSealed() {
 		return capture.ErrUnsealed
 	}
-	if info.Post != f.shipped.Checksum {
+	if info.Post != f.sum() {
 		f.replace(f.n.w.content(info.Post))
 	}
 	f.shipped, f.sealed, f.cursor = info.Position(), info.Position(), f.current().end
+	f.level()
 	f.changed("applied")
 	return nil
 }
@@ -256,6 +286,8 @@ func (f *file) Relink(id string, replay func(restore.Target) error) (bool, error
 func (f *file) restart(at batch.Position, end cursor, how string) {
 	f.saved = saved{shipped: at, sealed: at, cursor: end, commits: f.commits}
 	f.place, f.trusted, f.inHand = capture.Linked, false, false
+	f.open = nil
+	f.level()
 	f.n.w.note(how)
 	f.changed(how)
 }
@@ -275,9 +307,10 @@ func (f *file) Adopt() error {
 
 func (f *file) LineageOf(head batch.Info) capture.Lineage {
 	holdsHead := f.inHand || f.found.passed(head.WALSalt, head.WALFrame) || f.floorHolds(head)
-	switch {
+	switch salt, frame := batch.NoWAL(); {
+	case head.WALSalt == salt && head.WALFrame == frame:
 	case f.trusted && holdsHead && slices.Contains(f.epochs, head.Epoch):
-		return capture.Ahead
+		return capture.Holding
 	case f.trusted && f.found.passed(head.WALSalt, 0):
 		return capture.Related
 	}
@@ -305,7 +338,7 @@ func (f *file) Rebuild(remedy capture.Remedy, replay func(restore.Target) error)
 	}
 	w := f.n.w
 	w.preempt()
-	if remedy == capture.Rebase && f.LineageOf(m.head) == capture.Ahead {
+	if remedy == capture.Rebase && f.LineageOf(m.head) == capture.Holding {
 		if f.floorHolds(m.head) {
 			f.floor = m.at.Next
 		}
@@ -315,8 +348,11 @@ func (f *file) Rebuild(remedy capture.Remedy, replay func(restore.Target) error)
 	}
 	f.floor = 0
 	old, how := f.current().content, "overwrite"
-	diverged := old != nil && (remedy != capture.Overwrite || f.place != capture.Linked || !f.allSealed())
+	diverged := old != nil && (remedy != capture.Overwrite || f.place != capture.Linked || !f.allSealed() || !f.ahead.Within(m.head.Header))
 	if diverged {
+		if f.ahead.Epoch != 0 {
+			w.note("follower rewound")
+		}
 		w.checkRescueIsNeeded(f)
 		if err := w.persist(func() { rescue(old) }); err != nil {
 			return err

@@ -6,6 +6,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/capture"
 	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/quorum"
 )
 
 const (
@@ -20,7 +21,8 @@ func (w *world) heal() {
 	w.logf("HEAL")
 	w.healed, w.weather = true, fairWeather
 	for _, n := range w.nodes {
-		n.link.muteUntil, n.link.deafUntil = 0, 0
+		n.link.muteUntil, n.link.deafUntil, n.link.batchesMuteUntil = 0, 0, 0
+		clear(n.cutUntil)
 		n.setClock(0, w.saneRate())
 	}
 	w.spawn("judge", nil, w.demandProgress)
@@ -50,7 +52,7 @@ func (w *world) demandProgress() {
 	w.done = true
 }
 
-// operate does the two things that walrust leaves to a person, and says so.
+// operate does the things that walrust leaves to a person, and says so.
 func (w *world) operate() {
 	for _, n := range w.nodes {
 		if !n.up() {
@@ -65,6 +67,12 @@ func (w *world) operate() {
 					n.reopen()
 				}
 			})
+		}
+		lost := func(m quorum.Member) bool { return w.nodeNamed(m.ID).member().Key != m.Key }
+		if n.elector.blocked && n.elector.view.Held != 0 && w.lease.Count(lost) > 0 && !w.lease.Waived {
+			w.note("lost members given up")
+			w.promote(n, true)
+			return
 		}
 		if l := w.lease; l.Solo && !l.Released && w.sessions[l.SessionID].lost && n.role != config.RoleFollower {
 			w.note("lost solo leader replaced")
@@ -108,7 +116,7 @@ func (w *world) lacksAgreement(prompt bool) (lacking string) {
 	for _, n := range w.nodes {
 		if !n.up() {
 			lacking = n.id + " is down"
-		} else if f := n.runner.file; f.place != capture.Linked || f.shipped != w.head() || !f.allSealed() {
+		} else if f := n.runner.file; f.place != capture.Linked || f.shipped != w.head() || !f.allSealed() || f.ahead.Epoch != 0 {
 			lacking = n.id + " is not at the head of the log"
 			if prompt {
 				n.sync()
@@ -129,7 +137,7 @@ func (w *world) checkOutcome() {
 		}
 	}
 	for _, c := range w.commits {
-		if c.acked && !restored.holds(c) {
+		if c.acked && !restored.holds(c) && (c.logged || !w.waived) {
 			w.fail(ackedIsKept, "a restore lacks %s", c)
 		}
 		// A commit with no parent may be a file that lost the race to begin the log.

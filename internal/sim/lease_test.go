@@ -4,9 +4,11 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/election"
+	"github.com/walrust-go/walrust/internal/quorum"
 )
 
 // leaseRunner drives the real elector as its namesake in package node does.
@@ -14,13 +16,23 @@ type leaseRunner struct {
 	*node
 	task     *task
 	retiring bool
+
+	steward  *task
+	view     election.View
+	cleared  uint64
+	proposal *quorum.Roster
+	present  map[quorum.Member]time.Duration // when each follower was last heard from
+	blocked  bool
 }
 
 var _ election.Host = (*leaseRunner)(nil)
 
 func startLease(n *node) *leaseRunner {
-	r := &leaseRunner{node: n}
+	r := &leaseRunner{node: n, cleared: n.lease.epoch, present: map[quorum.Member]time.Duration{}}
 	r.task = n.w.spawn(n.id+" elector", &n.pausedUntil, r.loop)
+	if n.w.linked {
+		r.steward = n.w.spawn(n.id+" steward", &n.pausedUntil, r.keepRoster)
+	}
 	return r
 }
 
@@ -36,7 +48,8 @@ func (r *leaseRunner) newElector() *election.Elector {
 		Probe: func(context.Context) error { return nil },
 		ID:    r.id, Candidate: r.role != config.RoleFollower, Solo: r.role == config.RoleSolo,
 		TTL: leaseTTL, Renew: renewInterval, Poll: pollInterval, DrainTimeout: stopTimeout,
-		Memory: r.disk.memory, Inherited: r.lease.epoch,
+		Memory: r.disk.memory, Inherited: r.lease.epoch, Spent: r.spent, Gone: r.gone,
+		Link: func() (quorum.Endpoint, bool) { return r.member().Endpoint, w.fastFailover },
 	})
 }
 
@@ -45,6 +58,13 @@ func (r *leaseRunner) loop() {
 	elector := r.newElector()
 	for {
 		r.task.rung = false
+		if r.view.Held != 0 && r.view.Held != r.lease.epoch {
+			r.Publish(r.view)
+		}
+		if roster := r.proposal; roster != nil {
+			r.proposal = nil
+			elector.Propose(*roster)
+		}
 		if r.retiring {
 			elector.Candidate = false
 		}
@@ -82,6 +102,13 @@ func (r *leaseRunner) Publish(v election.View) {
 		return
 	}
 	r.w.preempt()
+	r.view, r.lease.roster = v, v.Lease.Roster
+	if r.w.linked {
+		r.steward.ring()
+		if v.Held != r.cleared {
+			v.Held = 0
+		}
+	}
 	moved := r.lease.epoch != v.Held
 	r.lease.epoch, r.lease.deadline = v.Held, v.Deadline
 	if moved {

@@ -15,6 +15,7 @@ import (
 type mutation struct {
 	name   string
 	checks []check
+	linked bool
 	// The rule goes by a patch to a copy of file, a path under internal/.
 	// In the text of to, OFF is true while this mutation is the one under test.
 	file, from, to string
@@ -47,6 +48,25 @@ var mutations = []mutation{
 	{name: "6 keep fences", checks: []check{samePosition, ackedIsKept}, file: "history/prune.go",
 		from: "if fence {",
 		to:   "if fence && !OFF {"},
+
+	{name: "link: meet every acknowledging set", linked: true, checks: []check{ackedIsKept}, file: "quorum/steward.go",
+		from: "if r.Waived || r.Met(",
+		to:   "if OFF || r.Waived || r.Met("},
+	{name: "link: refuse a lower epoch", linked: true, checks: []check{ackedIsKept}, file: "tail/stream.go",
+		from: "return promise.Epoch() > epoch",
+		to:   "return promise.Epoch() > epoch && !OFF"},
+	{name: "link: sync before acknowledging", linked: true, checks: []check{ackedIsKept}, file: "tail/stream.go",
+		from: "if err := log.Sync(); err != nil {",
+		to:   "if OFF {\n} else if err := log.Sync(); err != nil {"},
+	{name: "link: ship the longest tail", linked: true, checks: []check{ackedIsKept}, file: "shipper/recover.go",
+		from: "if !ok || (s.Tail > 0 &&",
+		to:   "if OFF || !ok || (s.Tail > 0 &&"},
+	{name: "link: carry the members forward", linked: true, checks: []check{ackedIsKept}, file: "quorum/steward.go",
+		from: "if !s.settled && ",
+		to:   "if !OFF && !s.settled && "},
+	{name: "link: let the bucket catch up", linked: true, checks: []check{ackedIsKept}, file: "quorum/steward.go",
+		from: "if seen.Acks > 0 {",
+		to:   "if seen.Acks > 0 && !OFF {"},
 }
 
 // mutantVariable names the mutation under test. All the patches go into one build,
@@ -89,7 +109,11 @@ func huntMutant(t *testing.T, name string) {
 		return
 	}
 	m := mutations[i]
-	s := sweep(1, mutantSeeds, func(f *failure) bool { return slices.Contains(m.checks, f.check) })
+	first := uint64(1)
+	if m.linked {
+		first = linkSeeds
+	}
+	s := sweep(first, mutantSeeds, func(f *failure) bool { return slices.Contains(m.checks, f.check) })
 	if s.failure == nil {
 		t.Fatalf("none of %d seeds fails %q", mutantSeeds, m.checks)
 	}

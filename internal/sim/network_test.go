@@ -21,7 +21,7 @@ type link struct {
 	w    *world
 	node *node // nil for an operator
 	// Until these times, requests or only their replies are lost.
-	muteUntil, deafUntil time.Duration
+	muteUntil, deafUntil, batchesMuteUntil time.Duration
 	// scripted holds the fates that a story has chosen for the next PUTs to a key.
 	scripted map[string][]fate
 }
@@ -53,7 +53,7 @@ func (l *link) fate(write bool, key string) fate {
 		}
 	}
 	switch {
-	case w.now < l.muteUntil:
+	case w.now < l.muteUntil || (w.now < l.batchesMuteUntil && write && strings.HasPrefix(key, batchDir)):
 		return fate{"partitioned", nil, w.between(there, 2*time.Second), false}
 	case w.now < l.deafUntil:
 		return fate{"reply partitioned", []time.Duration{there}, w.between(there, 2*time.Second), false}

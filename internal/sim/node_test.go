@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/quorum"
 )
 
 // The product's defaults.
@@ -26,6 +27,10 @@ type node struct {
 	disk        *disk
 	pausedUntil time.Duration
 
+	zone     string
+	needs    []quorum.Need
+	cutUntil map[*node]time.Duration // its messages to these are lost
+
 	lease leaseBoard
 	db    databaseBoard
 	// Both are nil while the node is down.
@@ -38,12 +43,14 @@ type leaseBoard struct {
 	epoch, floor                        uint64
 	deadline                            time.Duration
 	draining, active, abdicate, recheck bool
+	counting                            uint64
+	roster                              quorum.Roster
 }
 
 type databaseBoard struct {
-	gate, commits, sealed, durable, wanted uint64
-	sync, linked                           bool
-	waiting                                []waiter
+	gate, commits, sealed, durable, safe, wanted uint64
+	sync, linked, overdue                        bool
+	waiting                                      []waiter
 }
 
 // waiter is a commit that has yet to hear its fate.
@@ -74,9 +81,20 @@ func (n *node) commit(wait bool) *commit {
 	n.db.commits++
 	n.db.waiting = append(n.db.waiting, waiter{c, n.db.commits})
 	n.w.logf("%s: commits %s on %s", n.id, c, c.parent)
-	if wait {
-		n.db.wanted = n.db.commits
-		n.runner.task.ring()
+	r, serial := n.runner, n.db.commits
+	askBucket := func() {
+		if n.runner == r && !c.acked {
+			n.db.wanted = max(n.db.wanted, serial)
+			r.task.ring()
+		}
+	}
+	if n.w.linked {
+		r.pumper.ring()
+	}
+	if wait && n.w.linked {
+		n.w.after(n.w.between(0, time.Second), askBucket)
+	} else if wait {
+		askBucket()
 	}
 	return c
 }
@@ -85,6 +103,8 @@ func (n *node) acknowledge() {
 	n.db.waiting = slices.DeleteFunc(n.db.waiting, func(waiter waiter) bool {
 		if waiter.serial <= n.db.durable {
 			n.w.acknowledged(n, waiter.commit)
+		} else if waiter.serial <= n.db.safe {
+			n.w.acknowledgedByMembers(n, waiter.commit)
 		}
 		return waiter.commit.acked
 	})
@@ -100,6 +120,9 @@ func (n *node) start(warm bool) {
 
 func (n *node) kill() {
 	n.elector.task.kill()
+	if n.w.linked {
+		n.elector.steward.kill()
+	}
 	n.runner.kill()
 	n.elector, n.runner = nil, nil
 }
@@ -123,5 +146,10 @@ func (n *node) setClock(step, permille time.Duration) {
 		n.elector.task.nudge()
 		n.runner.task.nudge()
 		n.runner.timekeeper.nudge()
+		if n.w.linked {
+			n.elector.steward.nudge()
+			n.runner.follower.nudge()
+			n.runner.pumper.nudge()
+		}
 	}
 }

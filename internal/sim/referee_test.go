@@ -3,6 +3,7 @@ package sim
 import (
 	"bytes"
 	"encoding/json"
+	"slices"
 	"strings"
 
 	"github.com/walrust-go/walrust/internal/batch"
@@ -86,6 +87,9 @@ func (w *world) extend(author *disk, key string, data []byte) {
 	case head.Next > 0 && info.Epoch == head.Epoch && author != w.history[head.Next-1].author:
 		w.fail(oneHistory, "two nodes wrote in epoch %d", info.Epoch)
 	}
+	if salt, frame := batch.NoWAL(); info.WALSalt == salt && info.WALFrame == frame {
+		w.note("tail recovered")
+	}
 	w.history = append(w.history, entry{info, author})
 	for c := content; c != nil && !c.logged; c = c.parent {
 		c.logged = true
@@ -99,6 +103,23 @@ func (w *world) gateSet(n *node) {
 	w.logf("%s: gate %d", n.id, n.db.gate)
 	if n.disk.current().content != nil && len(w.history) > 0 && n.runner.file.sealed.Next > 0 {
 		w.opened = max(w.opened, n.db.gate)
+		w.checkPromised()
+	}
+}
+
+func (w *world) acknowledgedByMembers(n *node, c *commit) {
+	c.acked, c.epoch = true, n.db.gate
+	w.note("acknowledged by members")
+	w.logf("%s: acknowledges %s by members", n.id, c)
+	w.promised = append(w.promised, c)
+	w.checkPromised()
+}
+
+// checkPromised requires the log to hold what members acknowledged before the latest epoch to lead.
+func (w *world) checkPromised() {
+	w.promised = slices.DeleteFunc(w.promised, func(c *commit) bool { return c.logged })
+	if len(w.promised) > 0 && w.promised[0].epoch < w.opened && !w.waived {
+		w.fail(ackedIsKept, "epoch %d leads without %s, which members acknowledged", w.opened, w.promised[0])
 	}
 }
 
@@ -135,8 +156,8 @@ func (w *world) leaseWritten(old, data []byte) {
 	if err := json.Unmarshal(data, &w.lease); err != nil {
 		w.fail(noPanic, "the lease is not JSON: %v", err)
 	}
-	w.logf("lease: %s, session %s, epoch %d, released %t, successor %q",
-		w.lease.InstanceID, w.lease.SessionID, w.lease.Epoch, w.lease.Released, w.lease.Successor)
+	w.logf("lease: %s, session %s, epoch %d, released %t, successor %q, roster %v",
+		w.lease.InstanceID, w.lease.SessionID, w.lease.Epoch, w.lease.Released, w.lease.Successor, w.lease.Roster)
 	if w.lease.SessionID != before.SessionID {
 		w.replaced[w.lease.SessionID] = before.SessionID
 	}
@@ -163,7 +184,7 @@ func (w *world) checkNodes() {
 		}
 		if f := n.runner.file; f.place == capture.Linked {
 			w.checkPosition(n.id, f.shipped)
-			if f.allSealed() && f.shipped.Next > 0 && f.current().content.checksum() != f.shipped.Checksum {
+			if f.allSealed() && f.shipped.Next > 0 && f.current().content.checksum() != f.sum() {
 				w.fail(samePosition, "%s holds %s, which is not what its position says", n.id, f.current().content)
 			}
 		}

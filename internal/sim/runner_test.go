@@ -8,7 +8,9 @@ import (
 
 	"github.com/walrust-go/walrust/internal/capture"
 	"github.com/walrust-go/walrust/internal/ltxlog"
+	"github.com/walrust-go/walrust/internal/quorum"
 	"github.com/walrust-go/walrust/internal/shipper"
+	"github.com/walrust-go/walrust/internal/tail"
 )
 
 // runner drives the real replica as its namesake in package node does.
@@ -18,6 +20,9 @@ type runner struct {
 	task, timekeeper *task
 	fit, leads       bool
 	refused          bool
+
+	follower, pumper *task
+	vouched          map[quorum.Key]tail.Point
 }
 
 var _ shipper.Seat = (*runner)(nil)
@@ -28,12 +33,20 @@ func startRunner(n *node, warm bool) *runner {
 	r := &runner{node: n, file: openFile(n, warm)}
 	r.task = n.w.spawn(n.id+" shipper", &n.pausedUntil, r.loop)
 	r.timekeeper = n.w.spawn(n.id+" timekeeper", &n.pausedUntil, r.keepTime)
+	if n.w.linked {
+		r.vouched = map[quorum.Key]tail.Point{}
+		r.follower, r.pumper = n.w.spawn(n.id+" stream", &n.pausedUntil, r.follow), n.w.spawn(n.id+" pump", &n.pausedUntil, r.pump)
+	}
 	return r
 }
 
 func (r *runner) kill() {
 	r.task.kill()
 	r.timekeeper.kill()
+	if r.w.linked {
+		r.follower.kill()
+		r.pumper.kill()
+	}
 }
 
 func newLog(l *link, c *machineClock) *ltxlog.Log {
@@ -61,7 +74,8 @@ func (r *runner) loop() {
 
 		urgent := moved || asked
 		if replica.Leading() != 0 && (urgent || !failed || r.clock.read() >= due) {
-			if asked || draining || (r.db.wanted > r.db.sealed && len(r.file.tail) == 0) {
+			if asked || draining || ((r.db.wanted > r.db.sealed || r.db.overdue) && len(r.file.tail) == 0) {
+				r.db.overdue = false
 				r.file.seal()
 			}
 			urgent = urgent || len(r.file.tail) > 0

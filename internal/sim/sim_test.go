@@ -5,7 +5,7 @@
 //
 //	WALRUST_SIM_SEED=n   run that seed alone, and print its whole trace
 //	WALRUST_SIM_SEEDS=n  run n seeds
-//	WALRUST_SIM_FIRST=n  begin at seed n
+//	WALRUST_SIM_FIRST=n  skip the first n
 //	WALRUST_SOAK=1       run TestSoakSimulation, a million seeds unless told
 package sim
 
@@ -86,12 +86,12 @@ const traceLines = 150
 
 func mustPass(t *testing.T, first, count uint64) survey {
 	t.Helper()
-	first, count = setting(t, "WALRUST_SIM_FIRST", first), setting(t, "WALRUST_SIM_SEEDS", count)
+	first, count = first+setting(t, "WALRUST_SIM_FIRST", 0), setting(t, "WALRUST_SIM_SEEDS", count)
 	began := time.Now()
 	s := sweep(first, count, anyFailure)
 	if s.failure != nil {
 		trace := play(s.seed, true).trace
-		t.Fatalf("seed %d: %s\n%s\nFor the whole trace: WALRUST_SIM_SEED=%[1]d go test ./internal/sim -run TestSimulation -v",
+		t.Fatalf("seed %d: %s\n%s\nFor the whole trace: WALRUST_SIM_SEED=%[1]d go test ./internal/sim -run 'TestSimulation$' -v",
 			s.seed, s.failure, strings.Join(trace[max(len(trace)-traceLines, 0):], "\n"))
 	}
 	took := time.Since(began)
@@ -123,16 +123,24 @@ func TestSimulation(t *testing.T) {
 		}
 		return
 	}
-	s := mustPass(t, 1, 2000)
-	if os.Getenv("WALRUST_SIM_SEEDS") != "" {
-		return
-	}
-	wanted := slices.Clone(mustReach)
-	for _, f := range slices.Concat(gracefulFaults, harshFaults, defiantFaults) {
-		wanted = append(wanted, f.name)
+	mustPass(t, 1, 2000).requireReached(t, mustReach, slices.Concat(gracefulFaults, harshFaults, defiantFaults))
+}
+
+func TestSimulationOfThePeerLink(t *testing.T) {
+	mustPass(t, linkSeeds, 2000).requireReached(t, []string{
+		"2 nodes", "3 nodes", "5 nodes", "acknowledged by members", "members changed", "link message lost", "link message late",
+		"piece applied", "piece recognized", "stream refused", "tail recovered", "follower rewound", "too few members",
+		"lost members given up", "claim: gone",
+	}, linkFaultKinds)
+}
+
+func (s survey) requireReached(t *testing.T, wanted []string, faults []fault) {
+	t.Helper()
+	for _, f := range faults {
+		wanted = append(slices.Clip(wanted), f.name)
 	}
 	for _, what := range wanted {
-		if s.seen[what] == 0 {
+		if s.seen[what] == 0 && os.Getenv("WALRUST_SIM_SEEDS") == "" {
 			t.Errorf("no seed reached %q", what)
 		}
 	}
@@ -143,11 +151,13 @@ func TestSoakSimulation(t *testing.T) {
 		t.Skip("set WALRUST_SOAK=1")
 	}
 	mustPass(t, 1, 1_000_000)
+	mustPass(t, linkSeeds, 200_000)
 }
 
 func TestSeedDecidesTheRun(t *testing.T) {
 	var previous []string
-	for seed := range uint64(25) {
+	for i := range uint64(30) {
+		seed := i + i%2*linkSeeds
 		first, second, untraced := play(seed, true), play(seed, true), play(seed, false)
 		if !slices.Equal(first.trace, second.trace) {
 			t.Errorf("seed %d gave two traces", seed)

@@ -10,6 +10,7 @@ import (
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/election"
 	"github.com/walrust-go/walrust/internal/history"
+	"github.com/walrust-go/walrust/internal/quorum"
 	"github.com/walrust-go/walrust/internal/restore"
 )
 
@@ -39,6 +40,12 @@ type world struct {
 	sessions map[string]*disk  // who made each
 	replaced map[string]string // the session whose lease each took
 
+	linked       bool // the nodes have a peer link
+	fastFailover bool
+	waived       bool      // an operator has given up what only members hold
+	doomed       int       // how many of the next leaders die as they take over
+	promised     []*commit // acknowledged by members
+
 	gentle       bool // only gracefulFaults strike
 	leaseDefied  bool // defiantFaults may strike
 	healed, done bool
@@ -53,15 +60,17 @@ type weather struct {
 	// The mean times between commits and between faults.
 	commitEvery, strikeEvery time.Duration
 	// Each is a probability.
-	requestFaults, batchFaults, fenceFaults float64
-	diskFaults, spoolFaults, preemptions    float64
-	retaining, waiting                      float64
+	requestFaults, batchFaults, fenceFaults            float64
+	diskFaults, spoolFaults, preemptions               float64
+	retaining, waiting                                 float64
+	linkFaults, hugeCommits, falseAlarms, eagerSalvage float64
+	linkLatency                                        time.Duration
 }
 
 var fairWeather = weather{latency: 20 * time.Millisecond}
 
 func newWorld(seed uint64) *world {
-	return &world{scheduler: scheduler{rand: rand.New(rand.NewPCG(seed, 0))}, weather: fairWeather,
+	return &world{scheduler: scheduler{rand: rand.New(rand.NewPCG(seed, 0))}, weather: fairWeather, linked: seed >= linkSeeds,
 		sessions: map[string]*disk{}, replaced: map[string]string{}, seen: map[string]bool{}}
 }
 
@@ -70,6 +79,7 @@ func (w *world) note(what string) { w.seen[what] = true }
 
 func (w *world) addNode(role config.Role, content *commit) *node {
 	n := &node{w: w, id: fmt.Sprintf("n%d", len(w.nodes)), role: role, clock: w.newClock(), disk: w.newDisk(content)}
+	n.cutUntil = map[*node]time.Duration{}
 	n.link = &link{w: w, node: n}
 	w.nodes = append(w.nodes, n)
 	w.note("role " + string(role))
@@ -126,7 +136,13 @@ func (w *world) drawNodes() {
 	if !w.gentle && w.chance(0.15) {
 		roles = pick(s, []config.Role{config.RoleSolo}, []config.Role{config.RoleSolo, config.RoleAuto})
 	}
-	for i := range pick(s, 1, 2, 2, 2, 3, 3, 3, 4) {
+	count, needs, zones := pick(s, 1, 2, 2, 2, 3, 3, 3, 4), []quorum.Need(nil), []string{""}
+	if w.linked {
+		count, needs = pick(s, 2, 3, 3, 5), pick(s, nil, []quorum.Need{quorum.Majority}, []quorum.Need{quorum.Majority}, []quorum.Need{quorum.All})
+		zones = pick(s, zones, zones, []string{"east", "west"})
+		w.note(fmt.Sprintf("%d nodes", count))
+	}
+	for i := range count {
 		role, content := pick(s, roles...), adopted
 		if i > 0 && w.chance(0.15) {
 			role = config.RoleFollower
@@ -135,6 +151,7 @@ func (w *world) drawNodes() {
 			content = nil
 		}
 		n := w.addNode(role, content)
+		n.needs, n.zone = needs, zones[i%len(zones)]
 		w.after(w.between(0, pick(s, 0, time.Second)), func() { n.start(false) })
 	}
 }
@@ -152,6 +169,9 @@ func (w *world) duringStorm(period time.Duration, do func()) {
 // simulate plays a whole seed: a storm of faults, and then the recovery.
 func (w *world) simulate() {
 	w.drawWeather()
+	if w.linked {
+		w.drawLink()
+	}
 	w.drawNodes()
 	w.duringStorm(w.commitEvery, func() {
 		for _, n := range w.nodes {
