@@ -18,11 +18,17 @@ type subject struct {
 	db *sql.DB
 }
 
-func open(t harness.T, uri string) subject {
+func connect(t harness.T, uri string) *sql.DB {
 	db, err := sql.Open("sqlite3", uri+"&_synchronous=NORMAL&_busy_timeout=30000")
 	must(t, err)
 	db.SetMaxIdleConns(128)
-	_, err = db.Exec("PRAGMA journal_mode=WAL; CREATE TABLE t(id INTEGER PRIMARY KEY, body TEXT)")
+	must(t, db.Ping())
+	return db
+}
+
+func open(t harness.T, uri string) subject {
+	db := connect(t, uri)
+	_, err := db.Exec("PRAGMA journal_mode=WAL; CREATE TABLE t(id INTEGER PRIMARY KEY, body TEXT)")
 	must(t, err)
 	return subject{t, db}
 }

@@ -43,13 +43,14 @@ func benchFailover(t harness.T) {
 		timeUntil(t, func() bool { return follower.TryExec("INSERT INTO t VALUES (2)") == nil })
 		*gaps, leader = append(*gaps, time.Since(began)), follower
 	}
-	report := func(what string, took []time.Duration, target time.Duration) {
-		verdict(fmt.Sprintf("%s: median %s, worst %s", what, median(took).Round(10*time.Millisecond),
-			slices.Max(took).Round(10*time.Millisecond)), target.String(), slices.Max(took) <= target)
-	}
-	report("commit to visible on a follower", lags, 2500*time.Millisecond)
-	report("write gap on SIGTERM", graceful, 1500*time.Millisecond)
-	report("write gap on kill -9", killed, 6500*time.Millisecond)
+	reportGaps("commit to visible on a follower", lags, 2500*time.Millisecond)
+	reportGaps("write gap on SIGTERM", graceful, 1500*time.Millisecond)
+	reportGaps("write gap on kill -9", killed, 6500*time.Millisecond)
+}
+
+func reportGaps(what string, took []time.Duration, target time.Duration) {
+	verdict(fmt.Sprintf("%s: median %s, worst %s", what, median(took).Round(10*time.Millisecond),
+		slices.Max(took).Round(10*time.Millisecond)), target.String(), slices.Max(took) <= target)
 }
 
 func timeUntil(t harness.T, done func() bool) time.Duration {

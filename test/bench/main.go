@@ -19,6 +19,8 @@ var sections = []struct {
 	{"commits", benchCommits},
 	{"group", benchGroupCommit},
 	{"failover", benchFailover},
+	{"link", benchLink},
+	{"link-failover", benchLinkFailover},
 	{"remote", benchRemote},
 }
 

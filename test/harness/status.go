@@ -31,6 +31,16 @@ type Status struct {
 	UnshippedBytes int64    `json:"unshipped_bytes"`
 	Rescued        []string `json:"rescued"`
 	LastError      string   `json:"last_error"`
+
+	LinkAddress   string   `json:"link_address"`
+	StreamingFrom string   `json:"streaming_from"`
+	Members       []string `json:"members"`
+	Acks          int      `json:"acks"`
+	InSync        int      `json:"in_sync"`
+	StreamingTo   []struct {
+		Node string `json:"node"`
+		TXID uint64 `json:"txid"`
+	} `json:"streaming_to"`
 }
 
 // Status returns the connection's walrust_status.
