@@ -57,7 +57,7 @@ func newCompact(c *common) *cobra.Command {
 
 func readPolicy(ctx context.Context, log *ltxlog.Log, retention, batchRetention string) (history.Policy, error) {
 	policy, _, err := history.Recorded(ctx, log)
-	if err != nil && retention == "" {
+	if err != nil && (retention == "" || batchRetention == "") {
 		return policy, err
 	}
 	override := func(name, text string, d *time.Duration) error {

@@ -46,7 +46,7 @@ func describe(path string, head batch.Info) restored {
 
 func newRestore(c *common) *cobra.Command {
 	var output, timestamp string
-	var goal restore.Goal
+	goal := restore.Goal{Strict: true}
 	var force, dryRun bool
 	cmd := &cobra.Command{
 		Use:   "restore -o FILE [--txid N | --timestamp TIME] [--force] [--dry-run] URL/DB",

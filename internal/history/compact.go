@@ -140,7 +140,8 @@ func (k *Keeper) repair(ctx context.Context, hole error) error {
 		k.damage = hole
 	}
 	if k.Repair == nil {
-		return fmt.Errorf("%w. A leader mends that from its own file when it next starts", k.damage)
+		return fmt.Errorf("%w. The leader's next snapshot mends the log from its own file; "+
+			"to have that now, restart it once with snapshot_interval=1s", k.damage)
 	}
 	f, err := k.Repair(ctx, k.damage)
 	if err != nil {

@@ -30,6 +30,7 @@ type memory struct {
 	requests int
 	uploaded int64
 	denied   error // the answer to a delete
+	allowed  int   // deletes that succeed before that
 }
 
 func (m *memory) enter() func() {
@@ -96,10 +97,11 @@ func (m *memory) Dirs(context.Context, string) ([]string, error) {
 
 func (m *memory) Delete(_ context.Context, key string) error {
 	defer m.enter()()
-	if m.denied == nil {
-		delete(m.objects, key)
+	if m.allowed--; m.denied != nil && m.allowed < 0 {
+		return m.denied
 	}
-	return m.denied
+	delete(m.objects, key)
+	return nil
 }
 
 func (m *memory) storedBytes() (total int64) {

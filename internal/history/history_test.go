@@ -182,6 +182,56 @@ func TestNothingExpiresOnTheWordOfADamagedBase(t *testing.T) {
 	f.requireWhole()
 }
 
+func TestDamagedRangeReplacesNothing(t *testing.T) {
+	f := newFixture(t, defaults, 50)
+	f.trickle(20, 15*time.Second)
+	f.damage(f.log.FileOf(ltxlog.FirstRangeLevel, 1, fanOut).Key)
+	f.pass(2 * time.Hour)
+	f.requireWhole()
+}
+
+// The first part of a range may itself stand for a long time.
+func TestStepsHoldWhenWritesAreUneven(t *testing.T) {
+	f := newFixture(t, defaults, 20)
+	f.trickle(fanOut, 7*time.Minute)
+	f.trickle(fanOut*fanOut, 25*time.Second)
+	for range 60 {
+		f.pass(time.Hour)
+	}
+	f.requireNear(f.written[fanOut*fanOut-1].Time())
+}
+
+func TestInterruptedExpiryLeavesNoHole(t *testing.T) {
+	for allowed := range 8 {
+		f := newFixture(t, defaults, 20)
+		f.trickle(5, 10*time.Hour)
+		f.now = f.now.Add(2 * defaults.Retention)
+		f.bucket.denied, f.bucket.allowed = errors.New("denied"), allowed
+		if err := f.keeper.Pass(t.Context()); err != nil && !errors.Is(err, f.bucket.denied) {
+			t.Fatal(err)
+		}
+		f.requireProblems()
+	}
+}
+
+func TestStrictRestoreSkipsAStrayButNoLoss(t *testing.T) {
+	f := newFixture(t, defaults, 20)
+	f.trickle(2, time.Second)
+	f.epoch++
+	f.trickle(18, time.Second)
+	fence := f.bucket.objects[f.log.Key(3)]
+	f.pass(25 * time.Hour)
+	delete(f.bucket.objects, f.log.Key(18))
+	_, err := restore.Plan(t.Context(), f.log, restore.Goal{TXID: f.written[19].TXID(), Strict: true}, nil)
+	if !errors.Is(err, restore.ErrHole) || !strings.Contains(err.Error(), f.log.Key(18)) {
+		t.Errorf("got %v, want the name of the lost batch", err)
+	}
+	f.bucket.objects[f.log.Key(3)] = fence
+	if got := f.restore(restore.Goal{TXID: f.written[5].TXID(), Strict: true}); got.Last != 0 {
+		t.Errorf("reached batch %d inside a merged range", got.Last)
+	}
+}
+
 func TestDamagedBatchIsNeverMerged(t *testing.T) {
 	f := newFixture(t, defaults, 50)
 	f.trickle(10, time.Minute)

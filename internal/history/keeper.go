@@ -52,7 +52,7 @@ type Keeper struct {
 	listed  bool
 	headers map[string]batch.Header
 	strikes map[string]int // against files that a merge could not use
-	sound   string         // the key of the base, once it has been read whole
+	sound   string         // the key of the last cover that was read whole
 	damage  error          // what makes a snapshot urgent
 
 	next       batch.Number // the first batch that no pass has seen

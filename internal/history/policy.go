@@ -65,7 +65,7 @@ func Recorded(ctx context.Context, log *ltxlog.Log) (p Policy, found bool, err e
 	}
 	valid := func(secs float64) bool { return secs >= 0.001 && secs <= never.Seconds() }
 	if r.Format != recordFormat || !valid(r.RetentionSecs) || !valid(r.BatchRetentionSecs) {
-		return p, false, fmt.Errorf("%s is damaged, or from a later walrust: upgrade, or give the retention by flags", recordKey(log))
+		return p, false, fmt.Errorf("%s is damaged, or from a later walrust: upgrade, or give both --retention and --batch-retention", recordKey(log))
 	}
 	return Policy{Retention: time.Duration(r.RetentionSecs * 1e9), BatchRetention: time.Duration(r.BatchRetentionSecs * 1e9)}, true, nil
 }

@@ -53,10 +53,10 @@ func (p pruning) coarsen(ctx context.Context) error {
 			}
 			var begun batch.Header
 			if err == nil {
-				begun, err = p.header(ctx, parts[0])
+				begun, err = p.header(ctx, p.opening(parts[0]))
 			}
 			if age, ever := p.replaceAfter(h.Time().Sub(begun.Time())); err == nil && ever && p.reached(h.Time().Add(age)) {
-				err = p.remove(ctx, parts, r)
+				err = p.replace(ctx, parts, r)
 			}
 			if err != nil && (ltxlog.Gone(err) || !restore.Unusable(err)) {
 				return err
@@ -65,6 +65,42 @@ func (p pruning) coarsen(ctx context.Context) error {
 		p.files.drop(p.removed)
 	}
 	return nil
+}
+
+// opening returns a file cut no later than the first batch in part. A range has
+// only the time of its last batch, so the point before it has to do.
+func (p pruning) opening(part ltxlog.File) ltxlog.File {
+	if part.First == part.Last {
+		return part
+	}
+	for level := range p.files {
+		for _, f := range p.usable(p.files.ending(level, part.First-1, part.First-1)) {
+			if !p.removed[f.Key] {
+				return f
+			}
+		}
+	}
+	return part
+}
+
+// replace removes files once cover, which is about to be their only copy, has been read whole.
+func (p pruning) replace(ctx context.Context, files []ltxlog.File, cover ltxlog.File) error {
+	if files = p.removable(files); len(files) == 0 {
+		return nil
+	}
+	if p.sound == cover.Key {
+		return p.remove(ctx, files, cover)
+	}
+	info, err := p.Check(ctx, cover)
+	if p.strike(err) { // once may be the network
+		info, err = p.Check(ctx, cover)
+		p.strike(err)
+	}
+	if err != nil {
+		return err
+	}
+	p.sound = cover.Key
+	return p.removeAll(ctx, files, info.Fence)
 }
 
 // expire removes what lies before the base, the newest snapshot from before the
@@ -95,16 +131,14 @@ func (p pruning) expire(ctx context.Context) error {
 }
 
 func (p pruning) removeBefore(ctx context.Context, base ltxlog.File) error {
-	expired := p.removable(slices.DeleteFunc(p.files.all(), func(f ltxlog.File) bool { return f.Last > base.Last || f == base }))
-	// The base is about to be the only copy of most pages.
-	if len(expired) > 0 && p.sound != base.Key {
-		if _, err := p.Check(ctx, base); err != nil {
-			p.strike(err)
-			return err
+	expired := slices.DeleteFunc(p.files.all(), func(f ltxlog.File) bool { return f.First == 0 || f.Last > base.Last })
+	// Snapshots go first, from the oldest, so that none is left with a hole after it.
+	for _, s := range slices.Backward(p.files.snapshots()) {
+		if s.Last < base.Last {
+			expired = append(expired, s)
 		}
-		p.sound = base.Key
 	}
-	return p.remove(ctx, expired, base)
+	return p.replace(ctx, expired, base)
 }
 
 // thin keeps two snapshots in each window, to be its next bases, and the newest.
@@ -156,9 +190,13 @@ func (p pruning) remove(ctx context.Context, files []ltxlog.File, cover ltxlog.F
 	if err != nil {
 		return err
 	}
-	// The oldest goes last, because its time tells the range's span.
+	return p.removeAll(ctx, files, h.Fence)
+}
+
+// removeAll works from the end, so the parts of a range that remain are still a chain.
+func (p pruning) removeAll(ctx context.Context, files []ltxlog.File, amongFences bool) error {
 	for _, f := range slices.Backward(files) {
-		if err := p.removeOne(ctx, f, h.Fence); err != nil {
+		if err := p.removeOne(ctx, f, amongFences); err != nil {
 			return err
 		}
 		p.removed[f.Key] = true

@@ -35,7 +35,13 @@ func Verify(ctx context.Context, log *ltxlog.Log, file *os.File, progress restor
 	if len(files) == 0 {
 		return a.Audit, nil
 	}
-	a.checkCoverage(log, files)
+	if a.checkCoverage(log, files); len(a.Problems) > 0 { // the levels are not listed at one instant
+		if files, err = log.All(ctx); err != nil {
+			return Audit{}, err
+		}
+		a.Problems = a.Problems[:0]
+		a.checkCoverage(log, files)
+	}
 	if err := a.read(ctx, log, slices.DeleteFunc(files, func(f ltxlog.File) bool { return f.Size == 0 }), progress); err != nil {
 		return a.Audit, err
 	}

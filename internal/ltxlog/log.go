@@ -9,6 +9,7 @@ import (
 	"path"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/superfly/ltx"
@@ -107,6 +108,16 @@ func (f File) Holds(h batch.Header) error {
 
 func (l *Log) levelDir(level string) string { return l.Name + "/" + level + "/" }
 
+// foreignDir holds the levels of a directory that Litestream wrote. Their names are not padded.
+const foreignDir = "/ltx"
+
+func (l *Log) batchDir() string {
+	if l.Foreign && strings.HasSuffix(l.Name, foreignDir) {
+		return l.levelDir("0")
+	}
+	return l.levelDir("0000")
+}
+
 // FileOf names the file of a level that holds the batches from first to last.
 func (l *Log) FileOf(level int, first, last batch.Number) File {
 	key := l.levelDir(fmt.Sprintf("%04d", level)) + ltx.FormatFilename(first.MinTXID(), last.MaxTXID())
@@ -122,7 +133,7 @@ func (l *Log) Find(ctx context.Context) (bool, error) {
 	if id, err := l.ID(ctx); id != "" || err != nil {
 		return id != "", err
 	}
-	for _, name := range []string{l.Name, l.Name + "/ltx"} {
+	for _, name := range []string{l.Name, l.Name + foreignDir} {
 		foreign := Log{Store: l.Store, Name: name, Clock: l.Clock, Parallel: l.Parallel, Foreign: true}
 		files, err := foreign.All(ctx)
 		if err != nil {
@@ -142,7 +153,7 @@ func (l *Log) Find(ctx context.Context) (bool, error) {
 // Key is where batch n goes. It is known before the batch exists.
 func (l *Log) Key(n batch.Number) string {
 	if l.Foreign {
-		return l.levelDir("0000") + ltx.FormatFilename(ltx.TXID(n+1), ltx.TXID(n+1))
+		return l.batchDir() + ltx.FormatFilename(ltx.TXID(n+1), ltx.TXID(n+1))
 	}
 	return l.FileOf(0, n, n).Key
 }
@@ -153,7 +164,7 @@ func (l *Log) From(ctx context.Context, n batch.Number, limit int) ([]File, erro
 	if n > 0 {
 		after = l.Key(n - 1)
 	}
-	return l.list(ctx, l.levelDir("0000"), after, limit)
+	return l.list(ctx, l.batchDir(), after, limit)
 }
 
 // All lists the files of every level.

@@ -25,6 +25,9 @@ var (
 type Goal struct {
 	TXID uint64
 	Time time.Time
+	// Strict makes it an error that a file which the point needs is lost or damaged.
+	// Otherwise an earlier point will do, if the log goes on past the damage.
+	Strict bool
 }
 
 // Plan returns the files to apply, in order, to come as close to goal as the log
@@ -38,24 +41,53 @@ func Plan(ctx context.Context, log *ltxlog.Log, goal Goal, avoid map[string]bool
 		return nil, ErrEmpty
 	}
 	usable := slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return f.Size == 0 || avoid[f.Key] })
-	if goal == (Goal{}) {
+	if goal.TXID == 0 && goal.Time.IsZero() {
 		return Chain(log, usable, 0, ltxlog.Newest(files))
 	}
 
-	all := Points(files)
-	points, err := upTo(ctx, log, all, goal)
+	points, err := upTo(ctx, log, Points(files), goal)
 	if err != nil {
 		return nil, err
 	}
 	for _, point := range slices.Backward(points) {
-		chain, err := Chain(log, usable, 0, point.Last)
-		// A point inside a merged range may be on its way out. Any other is owed.
-		merged := slices.ContainsFunc(usable, func(f ltxlog.File) bool { return f.First <= point.Last && point.Last < f.Last })
-		if err == nil || !merged {
+		chain, err := chainTo(ctx, log, usable, point, goal)
+		if !errors.Is(err, ErrHole) {
 			return chain, err
+		}
+		if owed, failure := isOwed(ctx, log, usable, point, goal); owed || failure != nil {
+			return nil, cmp.Or(failure, err)
 		}
 	}
 	return nil, tooEarly(ctx, log, usable)
+}
+
+// chainTo leaves out a snapshot that is dated after the goal. One taken from a
+// database, as Litestream's are, has the time of the taking and not of its batch.
+func chainTo(ctx context.Context, log *ltxlog.Log, files []ltxlog.File, point ltxlog.File, goal Goal) ([]ltxlog.File, error) {
+	chain, err := Chain(log, files, 0, point.Last)
+	if err != nil || goal.Time.IsZero() || chain[len(chain)-1] == point {
+		return chain, err
+	}
+	last := chain[len(chain)-1]
+	if header, err := log.Header(ctx, last); err != nil || !header.After(goal.Time) {
+		return chain, err
+	}
+	return chainTo(ctx, log, slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return f == last }), point, goal)
+}
+
+// isOwed reports whether no earlier point may stand for one that no chain reaches.
+func isOwed(ctx context.Context, log *ltxlog.Log, files []ltxlog.File, point ltxlog.File, goal Goal) (bool, error) {
+	merged := slices.ContainsFunc(files, func(f ltxlog.File) bool { return f.First <= point.Last && point.Last < f.Last })
+	switch {
+	case !merged:
+		return true, nil
+	case !goal.Strict || point.First == 0: // a snapshot only adds a point to those of the ranges
+		return false, nil
+	case point.Level > 0:
+		return true, nil
+	}
+	header, err := log.Header(ctx, point)
+	return !header.Fence, err // a fence may be a stray
 }
 
 func byLast(a, b ltxlog.File) int { return cmp.Compare(a.Last, b.Last) }

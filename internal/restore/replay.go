@@ -4,6 +4,7 @@ package restore
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 
 	"github.com/walrust-go/walrust/internal/batch"
@@ -40,7 +41,7 @@ func ReplayTo(ctx context.Context, log *ltxlog.Log, goal Goal, target Target, pr
 		if err != nil && cause != nil {
 			return cause
 		} else if err == nil {
-			err = apply(ctx, log, chain, target, progress)
+			err = apply(ctx, log, chain, goal, target, progress)
 		}
 		var file *ltxlog.FileError
 		switch {
@@ -63,7 +64,7 @@ func Unusable(err error) bool {
 	return errors.Is(err, batch.ErrDamaged) || errors.Is(err, batch.ErrChain) || errors.Is(err, ltxlog.ErrStray)
 }
 
-func apply(ctx context.Context, log *ltxlog.Log, chain []ltxlog.File, target Target, progress Progress) error {
+func apply(ctx context.Context, log *ltxlog.Log, chain []ltxlog.File, goal Goal, target Target, progress Progress) error {
 	if err := target.Reset(); err != nil {
 		return err
 	}
@@ -79,10 +80,13 @@ func apply(ctx context.Context, log *ltxlog.Log, chain []ltxlog.File, target Tar
 		if last, r, err = batch.PeekStream(r); err == nil {
 			err = chain[counter.files].Holds(last)
 		}
+		if counter.files++; err == nil && counter.files == len(chain) && !goal.Time.IsZero() && last.After(goal.Time) {
+			// No checksum covers a header that is read alone, as the plan's were.
+			err = fmt.Errorf("%w: two reads gave it different times", batch.ErrDamaged)
+		}
 		if err != nil {
 			return err
 		}
-		counter.files++
 		return target.Apply(r)
 	})
 	if err != nil {
