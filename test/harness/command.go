@@ -60,6 +60,12 @@ func (n *Node) StartWalrust(args ...string) *Process {
 	return n.start("walrust command", cmd)
 }
 
+// StartProgram starts a program on the node, and leaves it running.
+func (n *Node) StartProgram(program string, args ...string) *Process {
+	n.t.Helper()
+	return n.start(filepath.Base(program), n.command(program, args...))
+}
+
 // PlainSQL runs SQL on a file in a shell of its own, without walrust, and
 // returns the output as Rows.String would give it.
 func (n *Node) PlainSQL(path, script string) string {

@@ -1,0 +1,135 @@
+package history
+
+import (
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/walrust-go/walrust/internal/s3test"
+	"github.com/walrust-go/walrust/test/harness"
+)
+
+func TestCompactBesideAWritingLeader(t *testing.T) {
+	t.Parallel()
+	s := newStory(t, harness.Versitygw, "durability=bucket")
+	follower, lease := s.follower("follower"), s.Bucket.Lease()
+	const rounds, commits = 3, 30
+	for round := range rounds {
+		written := make(chan error, 1)
+		go func() { written <- s.leader.TryExec(strings.Repeat("INSERT INTO t VALUES(randomblob(600));", commits)) }()
+		waitUntil(t, "the leader is writing", func() bool { return s.has(batchKey(round*commits + 2)) })
+		if did := s.compact([][]string{expire, coarsen}[round%2]...); did.Snapshots == 0 {
+			t.Fatalf("compact did %+v", did)
+		}
+		must(t, <-written)
+		requireEqual(t, "rows in a restore", s.Operator.PlainSQL(s.Restore(db), countRows), strconv.Itoa((round+1)*commits))
+		follower.Sync()
+	}
+	s.RequireIdentical(s.leader, follower)
+	s.requireVerified()
+	requireEqual(t, "the lease", s.Bucket.Lease(), lease)
+	requireEqual(t, "an early batch remains", s.has(batchKey(commits)), false)
+}
+
+func TestRetentionKeepsTheNewestBatchAndTheKeyOfEveryFence(t *testing.T) {
+	t.Parallel()
+	s := newStory(t, harness.Directory)
+	s.writeUpTo(3)
+	s.restart()
+	s.writeUpTo(19)
+	s.compact(coarsen...)
+	s.restart()
+	s.writeUpTo(21)
+	s.compact(expire...)
+	left := s.Bucket.Contents(batches)
+	requireEqual(t, "keys of batches", len(left), 4)
+	for _, fence := range []int{0, 4, 21} {
+		marker, kept := left[batchKey(fence)]
+		requireEqual(t, "a marker at "+batchKey(fence), kept && marker == "", true)
+	}
+	requireEqual(t, "the newest batch is whole", left[batchKey(23)] != "", true)
+	requireEqual(t, "a second compaction", s.compact(expire...), tally{})
+	s.requireRestore(21)
+}
+
+func TestCompactKeepsWhatTheLeaderWould(t *testing.T) {
+	t.Parallel()
+	const record = db + "/retention.json"
+	s := newStory(t, harness.Directory)
+	s.writeUpTo(17)
+	waitUntil(t, "the leader has recorded its retention", func() bool { return s.has(record) })
+	s.leader.Process.Quit()
+	requireEqual(t, "files pruned", s.compact().Pruned, 0)
+
+	s.Bucket.Put(record, []byte("{"))
+	requireFailure(t, run(s.Cluster, s.Operator, "compact", "--retention", "1h"), record)
+	requireFailure(t, run(s.Cluster, s.Operator, "compact", "--retention", "soon", "--batch-retention", "1h"), `retention="soon"`)
+	s.Bucket.Put(record, []byte(`{"format":1,"retention_secs":3600,"batch_retention_secs":0.001}`))
+	requireEqual(t, "files pruned", s.compact().Pruned, 16)
+}
+
+func TestLeaderSnapshotsAndExpiresByItself(t *testing.T) {
+	t.Parallel()
+	s := newStory(t, harness.Directory, "snapshot_interval=200ms&retention=400ms")
+	s.writeUpTo(20)
+	s.waitSettled()
+	s.RequireIdentical(s.leader, s.follower("newcomer"))
+	s.requireVerified()
+	requireEqual(t, "the leader's last error", s.leader.Status().LastError, "")
+}
+
+// waitSettled waits until only a snapshot, the newest batch and the first marker are left.
+func (s *story) waitSettled() {
+	s.t.Helper()
+	want := strings.Join([]string{batchKey(0), batchKey(s.rows()), key(snapshots, 0, s.rows())}, " ")
+	waitUntil(s.t, "the log is "+want, func() bool { return strings.Join(s.Bucket.Keys(db+"/0"), " ") == want })
+}
+
+func TestDeniedDeletesGiveAWarningAndStopNothingElse(t *testing.T) {
+	t.Parallel()
+	s := newStory(t, harness.FakeS3, eager)
+	denied := s.leader.Node.Proxy.Add(s3test.Match{Method: "DELETE"}, s3test.Status(http.StatusForbidden))
+	s.restart() // a node must also be able to start
+	follower := s.follower("follower")
+	s.writeUpTo(17)
+	s.leader.WaitStatus("a warning", func(status harness.Status) bool { return strings.Contains(status.LastError, "prune the log") })
+	requireMentions(t, s.leader.Process.Stderr(), "replication goes on", "AccessDenied")
+
+	s.writeUpTo(33)
+	waitUntil(t, "compaction has gone on", func() bool { return s.has(key(ranges, 17, 32)) })
+	s.RequireIdentical(s.leader, follower)
+	requireFailure(t, run(s.Cluster, s.leader.Node, "compact", coarsen...), "AccessDenied")
+	s.requireVerified()
+
+	denied.Remove()
+	s.waitPruned(batchKey(17))
+	s.leader.WaitStatus("no warning", func(status harness.Status) bool { return status.LastError == "" })
+	s.requireRestore(33)
+}
+
+func TestUploadOfAKilledCompactionIsAbortedOnceItIsOld(t *testing.T) {
+	t.Parallel()
+	s := newStoryOfSize(t, harness.FakeS3, 9<<20)
+	s.writeUpTo(1)
+	node := s.Node("killed")
+	hung := node.Proxy.Add(s3test.Match{Method: "PUT", Query: "partNumber"}, s3test.Hang())
+	compaction := node.StartWalrust("compact", s.URL(db))
+	waitUntil(t, "the upload has begun", func() bool { return hung.Hits() > 0 })
+	compaction.Kill()
+
+	uploads := func() int {
+		reply, err := http.Get(s.Operator.Proxy.URL + "/" + s3test.Bucket + "?uploads")
+		must(t, err)
+		defer reply.Body.Close()
+		body, err := io.ReadAll(reply.Body)
+		must(t, err)
+		return strings.Count(string(body), "<Upload>")
+	}
+	s.compact()
+	requireEqual(t, "uploads that may still be in use", uploads(), 1)
+	requireEqual(t, "uploads aborted", s.compact(expire...).Aborted, 1)
+	requireEqual(t, "uploads left", uploads(), 0)
+	s.requireRestore(1)
+}

@@ -1,0 +1,140 @@
+package history
+
+import (
+	"fmt"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/walrust-go/walrust/test/harness"
+)
+
+// litestreamURL is the database's URL, with what Litestream needs to reach the store.
+func litestreamURL(c *harness.Cluster) string {
+	if strings.HasPrefix(c.Replica, "file:") {
+		return c.URL(db)
+	}
+	return c.URL(db) + "?region=us-east-1&forcePathStyle=true&endpoint=" + c.Operator.Proxy.URL
+}
+
+func litestreamRestore(t *testing.T, c *harness.Cluster, flags ...string) string {
+	t.Helper()
+	file := filepath.Join(t.TempDir(), "litestream.db")
+	c.Operator.RunOK(harness.Tool(t, "litestream"), slices.Concat([]string{"restore", "-o", file}, flags, []string{litestreamURL(c)})...)
+	return file
+}
+
+func TestLitestreamRestoresOurLogAfterCompactionAndRetention(t *testing.T) {
+	t.Parallel()
+	s := newStory(t, harness.Versitygw)
+	requireReadable := func() {
+		t.Helper()
+		s.leader.Node.RequireImage(db, litestreamRestore(t, s.Cluster))
+		for _, key := range slices.Concat(s.Bucket.Keys(snapshots), s.Bucket.Keys(ranges)) {
+			file := s.Operator.Path(path.Base(key))
+			must(t, os.WriteFile(file, s.Bucket.Get(key), 0o644))
+			requireEqual(t, "ltx verify "+key, strings.TrimSpace(s.Operator.RunOK(harness.Tool(t, "ltx"), "verify", file)), "ok")
+		}
+	}
+
+	// The marker of a fence has the last TXID of the first range.
+	s.writeUpTo(15)
+	s.leader.Process.Quit()
+	s.lead(s.Node("successor"))
+	s.writeUpTo(17)
+	s.restart(eager)
+	s.waitPruned(batchKey(1))
+	requireEqual(t, "bytes of the fence", len(s.Bucket.Get(batchKey(16))), 0)
+	requireReadable()
+
+	// A snapshot lies inside the second range, in which the file shrinks and the leader dies.
+	s.compact()
+	s.leader.Exec("DELETE FROM ballast; VACUUM")
+	s.writeUpTo(20)
+	s.leader.Process.Kill()
+	s.lead(s.leader.Node, eager)
+	s.leader.Exec("INSERT INTO ballast VALUES(randomblob(20000))")
+	s.writeUpTo(33)
+	s.waitPruned(batchKey(17))
+	requireReadable()
+
+	s.compact(expire...)
+	requireEqual(t, "bytes of batch 0", len(s.Bucket.Get(batchKey(0))), 0)
+	requireReadable()
+	s.writeUpTo(48)
+	s.waitPruned(batchKey(40))
+	requireReadable()
+}
+
+const litestreamConfig = `
+levels: [{interval: 1s}]
+l0-retention: 1ms
+l0-retention-check-interval: 100ms
+dbs:
+  - path: %q
+    monitor-interval: 20ms
+    replica: {url: %q, sync-interval: 20ms}
+`
+
+func TestRestoreOfWhatLitestreamWrote(t *testing.T) {
+	t.Parallel()
+	for backend, level := range map[harness.Backend]string{harness.Versitygw: db + "/%04d/", harness.Directory: db + "/ltx/%d/"} {
+		inParallel(t, string(backend), func(t *testing.T) {
+			c := harness.NewCluster(t, backend)
+			node, litestream := c.Node("source"), harness.Tool(t, "litestream")
+			config := node.Path("litestream.yml")
+			must(t, os.WriteFile(config, fmt.Appendf(nil, litestreamConfig, node.Path(db), litestreamURL(c)), 0o644))
+			app, err := node.StartPlainShell().TryOpenURI(db, node.Path(db))
+			must(t, err)
+			app.Exec("PRAGMA journal_mode=WAL; PRAGMA synchronous=OFF; CREATE TABLE t(x)")
+			const insert = "INSERT INTO t VALUES(randomblob(9000));"
+
+			daemon := node.StartProgram(litestream, "replicate", "-config", config)
+			for round := 1; round <= 2; round++ {
+				app.Exec(insert + insert)
+				waitUntil(t, "Litestream has compacted", func() bool { return len(c.Bucket.Keys(fmt.Sprintf(level, 1))) >= round })
+			}
+			waitUntil(t, "Litestream has pruned", func() bool {
+				return len(c.Bucket.Keys(fmt.Sprintf(level+"%016x-", 0, 1))) == 0
+			})
+			daemon.Terminate()
+			// The newest commits are in level 0 alone.
+			app.Exec("DELETE FROM t WHERE rowid > 1; VACUUM;" + insert)
+			node.RunOK(litestream, "replicate", "-once", "-config", config)
+
+			newest := c.Restore(db)
+			requireEqual(t, "rows", c.Operator.PlainSQL(newest, countRows), "2")
+			must(t, harness.ComparePages(newest, litestreamRestore(t, c)))
+			points := report[listing](t, run(c, c.Operator, "log")).Points
+			if len(points) < 3 {
+				t.Fatalf("the log lists only %v", points)
+			}
+
+			// This snapshot is dated later than the state that it holds.
+			node.RunOK(litestream, "replicate", "-once", "-force-snapshot", "-config", config)
+			for _, p := range points {
+				want := litestreamRestore(t, c, "-txid", fmt.Sprintf("%016x", p.TXID))
+				must(t, harness.ComparePages(c.Restore(db, "--txid", fmt.Sprint(p.TXID)), want))
+				r := report[restored](t, run(c, c.Operator, "restore", "--force", "-o", "out.db", "--timestamp", p.Timestamp.Format(time.RFC3339Nano)))
+				if r.TXID != p.TXID || r.Timestamp.After(p.Timestamp) {
+					t.Fatalf("a restore to %+v reached %+v", p, r)
+				}
+				must(t, harness.ComparePages(c.Operator.Path(r.Path), want))
+			}
+			requireMentions(t, c.Operator.RunOK(harness.Command(t), "verify", "--restore", c.URL(db)), "integrity_check: ok")
+			requireFailure(t, run(c, c.Operator, "compact"), "Litestream backup")
+
+			// Moving over is a restore, and an open under a new prefix.
+			mover := c.Node("mover", "replica="+c.Replica+"/moved")
+			mover.RunOK(harness.Command(t), "restore", "-o", db, c.URL(db))
+			moved := mover.StartShell().Open(db)
+			moved.Exec(insert)
+			moved.Sync()
+			requireEqual(t, "rows after the move", c.Operator.PlainSQL(c.Restore("moved/"+db), countRows), "3")
+		})
+	}
+}
