@@ -88,3 +88,23 @@ func requireCheckpointBlocked(t *testing.T, node *harness.Node) {
 	result := node.RunOK("sqlite3", "-batch", "-init", "/dev/null", node.Path("app.db"), "PRAGMA wal_checkpoint(TRUNCATE)")
 	requireEqual(t, "the busy flag in "+result, result[0], '1')
 }
+
+// Closing the copy's source drops every lock that the process holds on the file.
+// Another process then believes itself the last, and removes the WAL.
+func TestCopyAfterTheLastCloseLosesNoCommit(t *testing.T) {
+	t.Parallel()
+	cluster := harness.NewCluster(t, harness.FakeS3, neverShip)
+	app := startPython(t, cluster.Node("a"))
+	conn := app.open("app.db")
+	conn.Exec(createTable + "; INSERT INTO t VALUES(1)")
+	conn.Close()
+	app.do("__import__('shutil').copy('app.db', 'copy.db')")
+	requireEqual(t, "the copy", app.node.PlainSQL("copy.db", listValues), "1")
+
+	conn = app.open("app.db")
+	conn.Exec("INSERT INTO t VALUES(2)")
+	requireEqual(t, "another process", app.node.PlainSQL("app.db", listValues), "1,2")
+	conn.Exec("INSERT INTO t VALUES(3)")
+	requireEqual(t, "another process", app.node.PlainSQL("app.db", listValues), "1,2,3")
+	requireReplicated(t, cluster, app.node, conn)
+}

@@ -152,3 +152,18 @@ func TestModesSetThroughAPlainMainDatabaseLoseNoWrite(t *testing.T) {
 		})
 	}
 }
+
+func TestNewFileAttachedUnderExclusiveLockingIsRefused(t *testing.T) {
+	t.Parallel()
+	cluster := harness.NewCluster(t, harness.FakeS3, "durability=bucket")
+	app := startPython(t, cluster.Node("a"))
+	tool, attach := app.connect("file:plain.db"), "ATTACH '"+app.node.URI("app.db")+"' AS app"
+	// The mode shows only when the first transaction fails to unlock.
+	err := tool.TryExec("PRAGMA locking_mode=EXCLUSIVE;" + attach + "; CREATE TABLE app.t(x); INSERT INTO app.t VALUES(1)")
+	requireCode(t, "writing under the exclusive lock", err, harness.CantOpen)
+	requireContains(t, "stderr", app.stderr(), "cannot be attached under locking_mode=EXCLUSIVE")
+	tool.Close()
+
+	app.connect("file:plain.db").Exec(attach + "; CREATE TABLE IF NOT EXISTS app.t(x); INSERT INTO app.t VALUES(2)")
+	requireRestored(t, cluster, "app.db", listValues, "2")
+}

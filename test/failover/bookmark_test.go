@@ -75,6 +75,26 @@ func TestBookmarkOfALostCommitSaysSo(t *testing.T) {
 	check(p.a.Conn)
 }
 
+func TestSyncReportsOnceThatItsConnectionsCommitWasLost(t *testing.T) {
+	t.Parallel()
+	p := newPair(t, shortLease, neverShips)
+	survivor, loser := p.a.connect(), p.a.connect()
+	write(t, survivor, insert("shipped"))
+	p.a.Sync()
+	write(t, loser, insert("lost"))
+	p.diverge(t, insert("lost too"))
+	p.b.Exec(insert("successor"))
+	p.a.Node.Proxy.Heal()
+	requireConverged(p.Cluster, p.b.Conn, p.a.Conn)
+
+	err := loser.TryExec("PRAGMA walrust_sync")
+	requireCode(t, err, codeAbort)
+	requireMentions(t, err.Error(), "lost in a failover")
+	loser.Sync()
+	survivor.Sync()
+	loser.Require(listRows, "first shipped successor")
+}
+
 func TestBookmarkSurvivesARestartThatShipsItsCommit(t *testing.T) {
 	t.Parallel()
 	p := newPair(t, neverShips)

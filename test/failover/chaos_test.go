@@ -92,7 +92,7 @@ func runChaos(t *testing.T, wantFailovers int) {
 		c.boot(node)
 	}
 
-	retention, struck := newPruner(t, cluster), map[string]int{}
+	struck := map[string]int{}
 	leader, failovers := c.clients.waitServed(), 0
 	var deck []int // dealt to its end, so that a short run meets every mishap
 	for round := 1; (failovers < wantFailovers || len(deck) > 0) && !t.Failed(); round++ {
@@ -109,7 +109,7 @@ func runChaos(t *testing.T, wantFailovers int) {
 			failovers++
 		}
 		if round%pruneEvery == 0 {
-			retention.prune()
+			prune(t, cluster)
 		}
 	}
 	c.clients.stop()

@@ -123,3 +123,9 @@ func promote(t *testing.T, c *harness.Cluster, node string, flags ...string) {
 	t.Helper()
 	c.Operator.RunOK(harness.Command(t), append([]string{"promote", "--node", node, c.Replica}, flags...)...)
 }
+
+// prune leaves a snapshot, and of the batches only what fence rule 6 keeps.
+func prune(t *testing.T, c *harness.Cluster) {
+	t.Helper()
+	c.Operator.RunOK(harness.Command(t), "compact", "--retention", "1ms", c.URL(db))
+}

@@ -198,7 +198,7 @@ func TestFollowerTooFarBehindIsRebuilt(t *testing.T) {
 			for i := range missed {
 				p.a.Exec(insertPadded(strconv.Itoa(i), 5000))
 			}
-			newPruner(t, p.Cluster).prune()
+			prune(t, p.Cluster)
 			p.a.Exec(insert("after"))
 
 			if meanwhile == "stopped" {

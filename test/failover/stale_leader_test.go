@@ -39,7 +39,7 @@ func TestPausedLeaderCannotAddToTheLog(t *testing.T) {
 				p.b.Sync()
 			}
 			if story.prunes {
-				newPruner(t, p.Cluster).prune()
+				prune(t, p.Cluster)
 			}
 			log := p.Bucket.Contents(db + "/")
 			if story.landsWhilePaused {
@@ -78,7 +78,7 @@ func TestFenceThatLandsInAPrunedGapOpensNoGate(t *testing.T) {
 	promote(t, c, "c", "--force")
 	write(t, third.Conn, insert("x"))
 	third.Exec(insert("y"))
-	newPruner(t, c).prune()
+	prune(t, c)
 
 	// Without news of the lease, b has only the log to go by.
 	deaf := b.Node.Proxy.Add(s3test.Match{Key: "leader.json"}, s3test.Refuse())

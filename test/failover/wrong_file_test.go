@@ -54,6 +54,25 @@ func TestEarlierStateOfTheDatabaseNeverRewindsTheLog(t *testing.T) {
 	}
 }
 
+// With its WAL gone too, the file looks like one that SQLite changed without the shim.
+func TestOldBackupOverAStoppedLeadersFileIsNoTail(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, "durability=bucket")
+	node := addNode(c, "a")
+	leader := node.StartShell().Open(db)
+	found(t, leader)
+	node.PlainSQL(db, ".backup backup.db")
+	leader.Exec(insertPadded("newer", 20000))
+	leader.Process.Quit()
+	must(t, harness.CopyFile(node.Path("backup.db"), node.Path(db)))
+	must(t, os.RemoveAll(node.Path(db+"-wal")))
+
+	leader = node.StartShell().Open(db)
+	write(t, leader, insert("afterwards"))
+	c.RequireIdentical(leader)
+	leader.Require(listRows, "first newer afterwards")
+}
+
 func TestUnrelatedFileIsRefusedAndNothingChanges(t *testing.T) {
 	t.Parallel()
 	for _, file := range []string{"plain", "from-another-log", "restored-and-edited"} {
