@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime/debug"
 	"strings"
 	"time"
 
@@ -15,6 +16,10 @@ import (
 	"github.com/walrust-go/walrust/internal/history"
 	"github.com/walrust-go/walrust/internal/ltxlog"
 )
+
+// A large merge holds about 60 MB of upload parts and page index, which Go's
+// default would double.
+const mergeGCPercent = 50
 
 func newCompact(c *common) *cobra.Command {
 	var retention, batchRetention string
@@ -37,6 +42,7 @@ func newCompact(c *common) *cobra.Command {
 			if err != nil {
 				return err
 			}
+			debug.SetGCPercent(mergeGCPercent)
 			progress, done := showProgress()
 			keeper := history.New(history.Config{Policy: policy, Log: log, Check: log.Check,
 				Merge: history.StreamMerger(log, os.TempDir, progress)})

@@ -22,6 +22,7 @@ var sections = []struct {
 	{"link", benchLink},
 	{"link-failover", benchLinkFailover},
 	{"remote", benchRemote},
+	{"memory", benchMemory},
 }
 
 var missed bool
