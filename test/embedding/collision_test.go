@@ -1,6 +1,10 @@
 package embedding
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/walrust-go/walrust/test/harness"
+)
 
 func TestChangeThatLeavesTheLTXChecksumAloneStillShips(t *testing.T) {
 	t.Parallel()
@@ -10,14 +14,25 @@ func TestChangeThatLeavesTheLTXChecksumAloneStillShips(t *testing.T) {
 		"one change to two pages": {"UPDATE t SET x = x'070000000000000000'; UPDATE u SET x = x'070000000000000000'",
 			"070000000000000000 070000000000000000"},
 	} {
-		inParallel(t, name, func(t *testing.T) {
-			cluster, leader, follower := startPair(t, neverShip)
-			leader.Exec(createTable + "; CREATE TABLE u(x); INSERT INTO t VALUES(zeroblob(9)); INSERT INTO u SELECT x FROM t;" + flush)
-			before := leader.Status().Checksum
-			leader.Exec(c.change + ";" + flush)
-			requireEqual(t, "the checksum, which the change was made to keep", leader.Status().Checksum, before)
-			requireRestored(t, cluster, "app.db", "SELECT hex(t.x) || ' ' || hex(u.x) FROM t, u", c.want)
-			requireReplicated(t, cluster, leader.node, leader, follower)
-		})
+		for _, writer := range []string{"walrust", "plain SQLite while the leader is stopped"} {
+			inParallel(t, name+" by "+writer, func(t *testing.T) {
+				cluster := harness.NewCluster(t, harness.FakeS3, neverShip)
+				node := cluster.Node("a")
+				leader := node.StartShell().Open("app.db")
+				leader.Exec(createTable + "; CREATE TABLE u(x); INSERT INTO t VALUES(zeroblob(9)); INSERT INTO u SELECT x FROM t;" + flush)
+				follower := cluster.Node("b", "role=follower").StartShell().Open("app.db")
+				before := leader.Status().Checksum
+				if writer == "walrust" {
+					leader.Exec(c.change)
+				} else {
+					leader.Process.Quit()
+					node.PlainSQL("app.db", c.change)
+					leader = node.StartShell().Open("app.db")
+				}
+				requireReplicated(t, cluster, node, leader, follower)
+				requireEqual(t, "the checksum, which the change was made to keep", leader.Status().Checksum, before)
+				follower.Require("SELECT hex(t.x) || ' ' || hex(u.x) FROM t, u", c.want)
+			})
+		}
 	}
 }
