@@ -1,8 +1,10 @@
 package history
 
 import (
+	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -83,8 +85,14 @@ func TestLeaderSnapshotsAndExpiresByItself(t *testing.T) {
 // waitSettled waits until only a snapshot, the newest batch and the first marker are left.
 func (s *story) waitSettled() {
 	s.t.Helper()
-	want := strings.Join([]string{batchKey(0), batchKey(s.rows()), key(snapshots, 0, s.rows())}, " ")
-	waitUntil(s.t, "the log is "+want, func() bool { return strings.Join(s.Bucket.Keys(db+"/0"), " ") == want })
+	head := int(s.leader.Sync()>>20) - 1 // a timed seal inside a commit adds a batch
+	want := []string{batchKey(0), batchKey(head), key(snapshots, 0, head)}
+	harness.Eventually(s.t, func() error {
+		if have := s.Bucket.Keys(db + "/0"); !slices.Equal(have, want) {
+			return fmt.Errorf("the log is %q, want %q", have, want)
+		}
+		return nil
+	})
 }
 
 func TestDeniedDeletesGiveAWarningAndStopNothingElse(t *testing.T) {
