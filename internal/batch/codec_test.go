@@ -178,7 +178,8 @@ func TestAChangeEncodesWhatDiffersAndRunsGiveItsSums(t *testing.T) {
 	h.First, h.Pre = h.Last, sums.Total().CRC
 	var file bytes.Buffer
 	change := sums.Begin(h.PageCount)
-	if info, err := change.Encode(&file, h, "", c.each); err != nil || info.Post != c.post {
+	always := func(pgno uint32) bool { return pgno == 100 }
+	if info, err := change.Encode(&file, h, "", always, c.each); err != nil || info.Post != c.post {
 		t.Fatalf("got %+v, %v", info, err)
 	}
 	change.Commit()
@@ -189,13 +190,13 @@ func TestAChangeEncodesWhatDiffersAndRunsGiveItsSums(t *testing.T) {
 	_, err = r.Runs(true, func(run Run) error {
 		for i, sum := range run.Sums {
 			pgno := run.First + uint32(i)
-			if count++; pgno%50 == 0 || sum != sums.Get(pgno) || sum != PageSum(pgno, run.Pages[i*4096:][:4096]) {
+			if count++; (pgno%50 == 0 && !always(pgno)) || sum != sums.Get(pgno) || sum != PageSum(pgno, run.Pages[i*4096:][:4096]) {
 				return fmt.Errorf("page %d came with %+v", pgno, sum)
 			}
 		}
 		return nil
 	})
-	if want := h.PageCount - h.PageCount/50; err != nil || count != want {
+	if want := h.PageCount - h.PageCount/50 + 1; err != nil || count != want {
 		t.Fatalf("read %d pages of %d: %v", count, want, err)
 	}
 }

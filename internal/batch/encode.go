@@ -25,11 +25,13 @@ func Encode(w io.Writer, h Header, spillDir string, pages func(emit PageFunc) (l
 }
 
 // Encode is the package's Encode for a batch that is still to be summed. It puts each
-// page that is offered in the change, and writes those that differ from before.
-func (c *Change) Encode(w io.Writer, h Header, spillDir string, pages func(offer PageFunc) error) (Info, error) {
+// page that is offered in the change, and writes those that differ from before or
+// that always names.
+func (c *Change) Encode(w io.Writer, h Header, spillDir string, always func(pgno uint32) bool,
+	pages func(offer PageFunc) error) (Info, error) {
 	return encode(w, h, spillDir, func(e *encoder) (ltx.Checksum, error) {
 		err := pages(func(pgno uint32, page []byte) error {
-			if pageCRC := crc.Update(0, page); c.PutSum(pgno, sumOf(pgno, page, pageCRC)) {
+			if pageCRC := crc.Update(0, page); c.PutSum(pgno, sumOf(pgno, page, pageCRC)) || always(pgno) {
 				return e.add(pgno, page, pageCRC)
 			}
 			return nil

@@ -7,8 +7,8 @@ import (
 	"os"
 )
 
-// heldIndexBytes bounds the index in memory. It is enough for about 400,000 pages.
-const heldIndexBytes = 4 << 20
+// heldIndexBytes bounds the index in memory. It is enough for about 100,000 pages.
+const heldIndexBytes = 1 << 20
 
 // pageIndex collects the records of an index, which goes after the pages.
 type pageIndex struct {

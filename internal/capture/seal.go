@@ -3,10 +3,9 @@ package capture
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"time"
-
-	"github.com/superfly/ltx"
 
 	"github.com/walrust-go/walrust/internal/batch"
 	"github.com/walrust-go/walrust/internal/wal"
@@ -103,22 +102,10 @@ func (f *File) cut(v wal.View, candidates *pageSet, serial, commits uint64) erro
 		Epoch: epoch, Origin: epoch, Serial: serial, WALSalt: v.Salt1(), WALFrame: v.Frame,
 	}
 	change := f.sums.Begin(v.PageCount)
-	entry, err := f.spool.write(header, func(emit batch.PageFunc) (ltx.Checksum, error) {
-		page := make([]byte, v.PageSize)
-		for pgno := range candidates.ascending {
-			if pgno == 0 || pgno > v.PageCount || pgno == ltx.LockPgno(v.PageSize) {
-				continue
-			}
-			if err := v.ReadPage(pgno, page); err != nil {
-				return 0, err
-			}
-			if change.Put(pgno, page) || streamed.has(pgno) {
-				if err := emit(pgno, page); err != nil {
-					return 0, err
-				}
-			}
-		}
-		return change.Checksum(), nil
+	entry, err := f.spool.write(at.Next, func(w io.Writer, spillDir string) (batch.Info, error) {
+		return change.Encode(w, header, spillDir, streamed.has, func(offer batch.PageFunc) error {
+			return v.ReadPages(candidates.ascending, offer)
+		})
 	})
 	if err != nil {
 		return err
@@ -174,17 +161,11 @@ func scan(v wal.View) (batch.Sums, error) {
 
 // eachPage visits every page but the lock page.
 func eachPage(v wal.View, visit batch.PageFunc) error {
-	page := make([]byte, v.PageSize)
-	for i := range v.PageCount {
-		if i+1 == ltx.LockPgno(v.PageSize) {
-			continue
+	return v.ReadPages(func(yield func(uint32) bool) {
+		for i := range v.PageCount {
+			if !yield(i + 1) {
+				return
+			}
 		}
-		if err := v.ReadPage(i+1, page); err != nil {
-			return err
-		}
-		if err := visit(i+1, page); err != nil {
-			return err
-		}
-	}
-	return nil
+	}, visit)
 }

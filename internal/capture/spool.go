@@ -50,19 +50,19 @@ func (s *spool) clear() error {
 	return os.RemoveAll(s.dir.path(spoolDir))
 }
 
-// write encodes a batch into its file. The caller pushes or removes it.
-func (s *spool) write(h batch.Header, pages func(batch.PageFunc) (ltx.Checksum, error)) (spooled, error) {
+// write has encode fill the file of batch n. The caller pushes or removes it.
+func (s *spool) write(n batch.Number, encode func(w io.Writer, spillDir string) (batch.Info, error)) (spooled, error) {
 	dir, err := s.dir.subdir(spoolDir)
 	if err != nil {
 		return spooled{}, err
 	}
-	file, err := os.Create(s.path(h.First))
+	file, err := os.Create(s.path(n))
 	if err != nil {
 		return spooled{}, err
 	}
 	var e spooled
 	sum := crc32.NewIEEE()
-	if e.info, err = batch.Encode(io.MultiWriter(file, sum), h, dir, pages); err == nil {
+	if e.info, err = encode(io.MultiWriter(file, sum), dir); err == nil {
 		e.crc = sum.Sum32()
 		e.size, err = file.Seek(0, io.SeekCurrent)
 	}

@@ -134,6 +134,10 @@ func (v View) ReadPage(pgno uint32, page []byte) error {
 	if frame == 0 {
 		return v.db.handle.ReadAt(page, int64(pgno-1)*int64(v.PageSize))
 	}
+	return v.readFrame(frame, pgno, page)
+}
+
+func (v View) readFrame(frame, pgno uint32, page []byte) error {
 	b := v.db.frame
 	if _, err := v.db.log.ReadAt(b, v.db.frameOffset(frame)); err != nil {
 		return fmt.Errorf("read frame %d of %s: %w", frame, v.db.log.Name(), err)
