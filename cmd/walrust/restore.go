@@ -144,7 +144,7 @@ func restoreFile(ctx context.Context, log *ltxlog.Log, goal restore.Goal, path s
 		return restored{}, fmt.Errorf("write beside %s: %w", path, err)
 	}
 	defer file.Discard()
-	image := &restore.Image{File: file.File}
+	image := &restore.Image{File: file.File, NoSums: true}
 	progress, done := showProgress()
 	err = restore.ReplayTo(ctx, log, goal, image, progress)
 	done()

@@ -13,12 +13,13 @@ import (
 	"github.com/superfly/ltx"
 
 	"github.com/walrust-go/walrust/internal/batch"
+	"github.com/walrust-go/walrust/internal/report"
 	"github.com/walrust-go/walrust/internal/store"
 )
 
 const (
 	// Downloads run at most this far ahead of the file being applied. A file over
-	// aheadFileBytes is not held in memory: it streams when its turn comes.
+	// aheadFileBytes is not held whole: it streams when its turn comes.
 	aheadFiles     = 256
 	aheadBytes     = 32 << 20
 	aheadFileBytes = 4 << 20
@@ -80,11 +81,7 @@ func (l *Log) Fetch(ctx context.Context, files []File, use func(io.Reader) error
 		workers.Go(func() {
 			for j := range jobs {
 				data := make([]byte, j.file.Size)
-				err := l.stream(ctx, j.file, func(r io.Reader) error {
-					_, err := io.ReadFull(r, data)
-					return err
-				})
-				j.done <- result{data, err}
+				j.done <- result{data, l.fill(ctx, j.file, 0, data)}
 			}
 		})
 	}
@@ -96,32 +93,52 @@ func (l *Log) Fetch(ctx context.Context, files []File, use func(io.Reader) error
 			j := job{file: files[i+len(window)]}
 			if l.Parallel > 0 && j.file.Size <= aheadFileBytes {
 				j.done = make(chan result, 1)
-				windowBytes += j.file.Size
 				jobs <- j
 			}
-			window = append(window, j)
+			window, windowBytes = append(window, j), windowBytes+heldBytes(j.file)
 		}
 		var err error
 		if done := window[0].done; done == nil {
-			err = l.stream(ctx, file, use)
+			err = l.streamAhead(ctx, file, use)
 		} else if got := <-done; got.err != nil {
 			err = got.err
 		} else {
-			windowBytes -= file.Size
 			err = use(bytes.NewReader(got.data))
 		}
 		if err != nil {
 			return named(file.Key, err)
 		}
-		window = window[1:]
+		window, windowBytes = window[1:], windowBytes-heldBytes(file)
 	}
 	return nil
+}
+
+// heldBytes is how much memory the download of a file takes.
+func heldBytes(file File) int64 {
+	switch {
+	case file.Size <= aheadFileBytes:
+		return file.Size
+	case file.Size >= partedBytes:
+		return partsAhead * partBytes
+	}
+	return 0
 }
 
 func (l *Log) stream(ctx context.Context, file File, use func(io.Reader) error) error {
 	d := &download{ctx: ctx, log: l, key: file.Key, size: file.Size}
 	defer d.Close()
 	return use(d)
+}
+
+// fill reads part of a file into data. It turns a panic into an error, since it
+// runs on goroutines of its own.
+func (l *Log) fill(ctx context.Context, file File, offset int64, data []byte) error {
+	return report.Guard(func() error {
+		r := l.Open(ctx, file, offset, int64(len(data)))
+		defer r.Close()
+		_, err := io.ReadFull(r, data)
+		return err
+	})
 }
 
 // Open reads n bytes of a file from offset, and resumes if the transfer is cut.
@@ -131,11 +148,8 @@ func (l *Log) Open(ctx context.Context, file File, offset, n int64) io.ReadClose
 
 // Bytes returns n bytes of a file from offset.
 func (l *Log) Bytes(ctx context.Context, file File, offset, n int64) ([]byte, error) {
-	r := l.Open(ctx, file, offset, n)
-	defer r.Close()
 	data := make([]byte, n)
-	_, err := io.ReadFull(r, data)
-	return data, named(file.Key, err)
+	return data, named(file.Key, l.fill(ctx, file, offset, data))
 }
 
 // Header reads the header of a file of any level.

@@ -8,25 +8,35 @@ import (
 	"github.com/walrust-go/walrust/internal/batch"
 )
 
-// writeBytes is how much of a run of neighbouring pages goes in one write.
-const writeBytes = 1 << 20
+// writeBehindBytes is how long a stretch of new pages grows before the disk is
+// told to start on it, so that the final sync has little left to wait for.
+const writeBehindBytes = 8 << 20
 
 // Image builds a database in a plain file that nothing else has open.
 type Image struct {
 	File *os.File // nil to check the chain and keep nothing
-	Sums batch.Sums
-	Head batch.Info // the last file applied
+	// NoSums leaves Sums empty, which halves the memory. The chain is checked just the same.
+	NoSums bool
+	Sums   batch.Sums
+	Head   batch.Info // the last file applied
 
 	position  batch.Position
-	run       []byte
-	runOffset int64
+	checksums batch.Checksums // in place of Sums
 }
 
 var _ Target = (*Image)(nil)
 
+// ledger follows the database's checksum from page to page.
+type ledger interface {
+	PageCount() uint32
+	Resize(pageCount uint32)
+	Set(pgno uint32, sum batch.Sum)
+	Total() batch.Sum
+}
+
 // Reset implements Target.
 func (m *Image) Reset() error {
-	*m = Image{File: m.File}
+	*m = Image{File: m.File, NoSums: m.NoSums}
 	return m.truncate(0)
 }
 
@@ -39,31 +49,37 @@ func (m *Image) Apply(r io.Reader) error {
 	if err := m.position.Joins(file.Header); err != nil {
 		return err
 	}
-	m.Sums.Resize(min(m.Sums.PageCount(), file.PageCount))
-	info, err := file.Pages(func(pgno uint32, page []byte) error {
+	var sums ledger = &m.Sums
+	if m.NoSums {
+		sums = &m.checksums
+	}
+	sums.Resize(min(sums.PageCount(), file.PageCount))
+	// Pages that are written again stay in the cache, and reach the disk once.
+	started := int64(m.position.PageCount) * int64(file.PageSize)
+	info, err := file.Runs(!m.NoSums && !file.Foreign, func(run batch.Run) error {
 		if !file.Foreign {
-			if pgno > m.Sums.PageCount()+2 { // one page may be the lock page
-				return fmt.Errorf("%w: it skips the pages before %d", batch.ErrDamaged, pgno)
+			if run.First > sums.PageCount()+2 { // one page may be the lock page
+				return fmt.Errorf("%w: it skips the pages before %d", batch.ErrDamaged, run.First)
 			}
-			m.Sums.Set(pgno, batch.PageSum(pgno, page))
-		}
-		offset := int64(pgno-1) * int64(len(page))
-		if offset != m.runOffset+int64(len(m.run)) || len(m.run) >= writeBytes {
-			if err := m.flush(); err != nil {
-				return err
+			for i, sum := range run.Sums {
+				sums.Set(run.First+uint32(i), sum)
 			}
-			m.runOffset = offset
 		}
-		m.run = append(m.run, page...)
-		return nil
+		if m.File == nil {
+			return nil
+		}
+		offset := int64(run.First-1) * int64(file.PageSize)
+		if offset-started >= writeBehindBytes {
+			startWriting(m.File, started, offset-started)
+			started = offset
+		}
+		_, err := m.File.WriteAt(run.Pages, offset)
+		return err
 	})
 	if err == nil && !file.Foreign {
-		if err = info.Verify(m.Sums.Total().CRC, m.Sums.PageCount()); err == nil {
-			m.Sums.Resize(info.PageCount)
+		if err = info.Verify(sums.Total().CRC, sums.PageCount()); err == nil {
+			sums.Resize(info.PageCount)
 		}
-	}
-	if err == nil {
-		err = m.flush()
 	}
 	if err != nil {
 		return err
@@ -81,12 +97,4 @@ func (m *Image) truncate(size int64) error {
 		return nil
 	}
 	return m.File.Truncate(size)
-}
-
-func (m *Image) flush() (err error) {
-	if m.File != nil {
-		_, err = m.File.WriteAt(m.run, m.runOffset)
-	}
-	m.run = m.run[:0]
-	return err
 }
