@@ -16,6 +16,9 @@ LINKED := -s -w
 UNOPTIMISED := -gcflags='all=-N -l -dwarf=false' -gcflags=std=
 optimised = $(foreach path,$(1),-gcflags=$(path)/...=-dwarf=false)
 INSTALL_TOOL := GOBIN='$(TOOLS)' go install $(SHARED) -ldflags '$(LINKED)' $(UNOPTIMISED)
+INSTALL_PEER := GOBIN='$(TOOLS)/bench' go install $(SHARED) -ldflags '$(LINKED)' -gcflags=all=-dwarf=false -gcflags=std=
+LITESTREAM := github.com/benbjohnson/litestream/cmd/litestream@v0.5.18
+VERSITYGW := github.com/versity/versitygw/cmd/versitygw@v1.8.0
 
 # Nothing started from here may look for a cloud's metadata service.
 export AWS_EC2_METADATA_DISABLED := true
@@ -97,7 +100,7 @@ lint: $(TOOLS)/golangci-lint
 	go vet -race ./...
 	GOFLAGS="$$(go env GOFLAGS) -race" $(TOOLS)/golangci-lint run
 
-bench: all $(TOOLS)/versitygw
+bench: all $(TOOLS)/bench/versitygw $(TOOLS)/bench/litestream
 	go run $(SHARED) ./test/bench $(SECTIONS)
 
 soak: all hosts $(TOOLS)/versitygw
@@ -108,15 +111,20 @@ tools: $(TOOLS)/ltx $(TOOLS)/litestream $(TOOLS)/versitygw $(TOOLS)/golangci-lin
 $(TOOLS)/ltx:
 	$(INSTALL_TOOL) github.com/superfly/ltx/cmd/ltx@v0.5.3
 $(TOOLS)/litestream:
-	$(INSTALL_TOOL) github.com/benbjohnson/litestream/cmd/litestream@v0.5.18
-# The benchmark times requests to this server, and the linter's run is long, so
+	$(INSTALL_TOOL) $(LITESTREAM)
+# The tests wait on this server, and the linter's run is long, so
 # the code in which they spend their time stays optimised.
 $(TOOLS)/versitygw:
-	$(INSTALL_TOOL) $(call optimised,github.com/versity github.com/gofiber github.com/valyala) \
-		github.com/versity/versitygw/cmd/versitygw@v1.8.0
+	$(INSTALL_TOOL) $(call optimised,github.com/versity github.com/gofiber github.com/valyala) $(VERSITYGW)
 $(TOOLS)/golangci-lint:
 	$(INSTALL_TOOL) $(call optimised,golang.org/x/tools honnef.co) \
 		github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+
+# What the benchmark times is optimised throughout, as its authors release it.
+$(TOOLS)/bench/litestream:
+	$(INSTALL_PEER) $(LITESTREAM)
+$(TOOLS)/bench/versitygw:
+	$(INSTALL_PEER) $(VERSITYGW)
 
 shell hosts:
 	test/hosts/install.sh $@

@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
 )
 
@@ -23,11 +24,18 @@ var sections = []struct {
 	{"link-failover", benchLinkFailover},
 	{"remote", benchRemote},
 	{"memory", benchMemory},
+	{"snapshot", benchSnapshot},
+	{"restore", benchRestore},
 }
 
 var missed bool
 
 func main() {
+	var err error
+	if harness.VersitygwPath, err = s3test.Tool("bench/versitygw"); err != nil {
+		fmt.Fprintln(os.Stderr, "bench: start it with `make bench`, which builds its tools")
+		os.Exit(1)
+	}
 	for _, section := range sections {
 		if len(os.Args) > 1 && !slices.Contains(os.Args[1:], section.name) {
 			continue

@@ -18,6 +18,9 @@ const (
 	Directory Backend = "directory" // walrust's own store; no proxy sees its traffic
 )
 
+// VersitygwPath, unless empty, replaces the build of versitygw that the tests use.
+var VersitygwPath string
+
 // Sets of options, for NewCluster, Cluster.Node, Open and Node.URI.
 const (
 	// quickReplication is where every cluster starts. Its lease is long, so that
@@ -53,7 +56,7 @@ func NewCluster(t T, backend Backend, options ...string) *Cluster {
 
 	var err error
 	if backend == Versitygw {
-		c.server, err = s3test.StartVersity("", c.mkdir("versitygw"))
+		c.server, err = s3test.StartVersity(VersitygwPath, c.mkdir("versitygw"))
 	} else {
 		// A directory store needs no server. It gets one so that an S3 request
 		// made by mistake has nowhere to go but loopback.
