@@ -3,6 +3,7 @@ package batch
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"io"
 
 	"github.com/cespare/xxhash/v2"
@@ -122,7 +123,7 @@ func expandOldFrame(frame, page []byte) bool {
 		return false
 	}
 	n, err := r.Read(make([]byte, 1))
-	return n == 0 && err == io.EOF && source.Len() == 0 && binary.LittleEndian.Uint32(frame[len(frame)-8:]) == 0
+	return n == 0 && errors.Is(err, io.EOF) && source.Len() == 0 && binary.LittleEndian.Uint32(frame[len(frame)-8:]) == 0
 }
 
 // account adds the next expanded chunk to the checksums.

@@ -49,9 +49,10 @@ func TestPartsComeInOrderThroughCutsAndStayBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s, first := newObject((partsAhead+2)*partBytes+17), make(chan struct{})
 		s.serve = func(_ context.Context, offset int64, body io.Reader) (io.Reader, error) {
-			if offset == 0 {
+			switch offset {
+			case 0:
 				<-first
-			} else if offset == partsAhead*partBytes {
+			case partsAhead * partBytes:
 				body = io.MultiReader(io.LimitReader(body, 1000), iotest.ErrReader(errors.New("reset")))
 			}
 			return body, nil
