@@ -23,6 +23,7 @@ static int file_unfetch(sq_file *file, sq_int64 offset, void *page) { return CAL
 
 static int file_close(sq_file *file) {
   int rc = CALL(file, xClose);
+  free(((wr_file *)file)->held.bytes);
   wr_release((wr_file *)file);
   return rc;
 }
@@ -38,7 +39,8 @@ static int file_read(sq_file *file, void *buffer, int size, sq_int64 offset) {
   wr_file *f = (wr_file *)file;
   wr_file *main_file = f->main != NULL ? f->main : f;
   if (main_file->lock_dropped) return refuse_exclusive();
-  int rc = CALL(file, xRead, buffer, size, offset);
+  int rc = f->main != NULL && main_file->held.size > 0 ? wr_frames_before_read(&main_file->held, f->real, size, offset) : SQ_OK;
+  if (rc == SQ_OK) rc = CALL(file, xRead, buffer, size, offset);
   if (main_file->cookie_bias != 0 && rc == SQ_OK) wr_bias_cookie(main_file, buffer, size);
   return rc;
 }
@@ -179,6 +181,8 @@ static int wal_write(sq_file *file, const void *buffer, int size, sq_int64 offse
   if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
   if (f->lock_dropped) return refuse_exclusive();
   if (((wr_file *)file)->is_journal) return CALL(file, xWrite, buffer, size, offset);
+  /* From the commit frame's page on, SQLite may publish after any write. */
+  int now = f->committing || !f->writing || offset == 0;
   if (offset == 0 && size == WAL_HEADER_BYTES) {
     wr_note_wal_header(f, bytes);
     shrink_wal(file);
@@ -188,11 +192,25 @@ static int wal_write(sq_file *file, const void *buffer, int size, sq_int64 offse
     if (rc != SQ_OK) return rc;
   }
   if (size == FRAME_HEADER_BYTES && f->cookie_bias != 0 && memcmp(bytes, "\0\0\0\1", 4) == 0) f->wrote_cookie = 1;
-  return CALL(file, xWrite, buffer, size, offset);
+  return wr_frames_write(&f->held, REAL(file), buffer, size, offset, now);
+}
+
+static int wal_flush(sq_file *file) { return wr_frames_flush(&((wr_file *)file)->main->held, REAL(file)); }
+
+static int wal_truncate(sq_file *file, sq_int64 size) {
+  int rc = wal_flush(file);
+  return rc == SQ_OK ? file_truncate(file, size) : rc;
+}
+
+static int wal_size(sq_file *file, sq_int64 *size) {
+  int rc = wal_flush(file);
+  return rc == SQ_OK ? file_size(file, size) : rc;
 }
 
 static int wal_sync(sq_file *file, int flags) {
   wr_file *f = ((wr_file *)file)->main;
+  int rc = wal_flush(file);
+  if (rc != SQ_OK) return rc;
   /* With durability=fsync a commit syncs later, outside the lock and with others. */
   if (f->committing && f->bound.durability == WR_FSYNC && !((wr_file *)file)->is_journal) return SQ_OK;
   return CALL(file, xSync, flags);
@@ -203,9 +221,9 @@ const sq_io_methods wr_wal_methods = {
     .xClose = file_close,
     .xRead = file_read,
     .xWrite = wal_write,
-    .xTruncate = file_truncate,
+    .xTruncate = wal_truncate,
     .xSync = wal_sync,
-    .xFileSize = file_size,
+    .xFileSize = wal_size,
     .xLock = main_lock,
     .xUnlock = main_unlock,
     .xCheckReservedLock = file_check_reserved,

@@ -59,6 +59,13 @@ typedef struct {
   int durable_reads;
 } wr_binding;
 
+/* The frames that a transaction has yet to write to the WAL. */
+typedef struct {
+  uint8_t *bytes;
+  int size, room;
+  sq_int64 offset;
+} wr_frames;
+
 /* A connection's main file or its WAL. The default VFS's file follows in memory. */
 typedef struct wr_file {
   sq_file base;
@@ -76,6 +83,7 @@ typedef struct wr_file {
   int lock_dropped; /* by the shim at the end of that, and not yet by SQLite */
   int is_journal;
   int committing; /* past the second gate */
+  wr_frames held; /* only under the write lock */
   uint64_t epoch; /* under which the write lock was taken, or 0 */
   uint64_t serial, serial_rewinds; /* of the commit that has yet to wait */
 
@@ -176,6 +184,11 @@ int wr_remote_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int 
 
 /* file.c */
 extern const sq_io_methods wr_main_methods, wr_wal_methods;
+
+/* frames.c */
+int wr_frames_write(wr_frames *held, sq_file *wal, const void *bytes, int size, sq_int64 offset, int now);
+int wr_frames_flush(wr_frames *held, sq_file *wal);
+int wr_frames_before_read(wr_frames *held, sq_file *wal, int size, sq_int64 offset);
 
 /* gate.c */
 uint64_t wr_gate(const wr_database *d);
