@@ -1,100 +1,168 @@
 package main
 
 import (
-	"context"
+	"database/sql"
 	"fmt"
-	"net/http"
+	"math/rand/v2"
 	"os"
 	"slices"
+	"syscall"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/s3test"
-	"github.com/walrust-go/walrust/internal/store"
-	"github.com/walrust-go/walrust/internal/store/location"
 	"github.com/walrust-go/walrust/test/harness"
 )
 
 const (
 	rounds    = 5
 	roundSpan = 3 * time.Second
+	tableRows = 200_000
+
+	worstCommit   = 100 * time.Millisecond
+	worstWALBytes = 64e6
 )
 
-// joinCluster makes this process a node of a new cluster.
-func joinCluster(t harness.T) (*harness.Cluster, *harness.Node) {
-	cluster := harness.NewCluster(t, harness.Versitygw, harness.DefaultTimings)
-	node := cluster.Node("bench")
-	node.Proxy.Setenv(func(name, value string) { must(t, os.Setenv(name, value)) })
-	return cluster, node
+// workload is one statement, each run of which is a commit.
+type workload struct {
+	name   string
+	filled bool // it starts on tableRows rows
+	sql    string
+	args   func(*rand.Rand) []any
+	target float64
+}
+
+var workloads = []workload{
+	{"One-row inserts", false, "INSERT INTO t(body) VALUES (?)", func(*rand.Rand) []any { return []any{body} }, 0.9},
+	{"Random one-row updates", true, "UPDATE t SET body = ? WHERE id = ?", func(r *rand.Rand) []any {
+		return []any{fmt.Sprintf("%s%016x", body[:72+r.IntN(8)], r.Uint64()), 1 + r.IntN(tableRows)}
+	}, 0.9},
+	{"1,000-row commits", false, "INSERT INTO t(body) " + series(1000), func(*rand.Rand) []any { return []any{body} }, 0.8},
+}
+
+func series(rows int) string {
+	return fmt.Sprintf("WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT %d) SELECT ? FROM n", rows)
+}
+
+// showing is how a contender did, round by round.
+type showing struct {
+	rates, ratios []float64
+	worst         time.Duration
+	walBytes      int64
 }
 
 func benchCommits(t harness.T) {
-	fmt.Printf("One-row commits, synchronous=NORMAL, durability=async (%d alternating rounds of %s)\n", rounds, roundSpan)
-	cluster, node := joinCluster(t)
-	var plain, replicated, ratios []float64
-	var plainWorst, replicatedWorst time.Duration
-	for round := range rounds {
-		s := open(t, fmt.Sprintf("file:%s?mode=rwc", node.Path(fmt.Sprintf("plain-%d.db", round))))
-		took := s.insert(1, roundSpan)
-		must(t, s.db.Close())
-		plain, plainWorst = append(plain, float64(len(took))/roundSpan.Seconds()), max(plainWorst, slices.Max(took))
-
-		name := fmt.Sprintf("walrust-%d.db", round)
-		s = open(t, node.URI(name))
-		began := time.Now()
-		took = s.insert(1, roundSpan)
-		_, err := s.db.Exec("PRAGMA walrust_sync") // the last upload counts
-		must(t, err)
-		replicated = append(replicated, float64(len(took))/time.Since(began).Seconds())
-		replicatedWorst, ratios = max(replicatedWorst, slices.Max(took)), append(ratios, replicated[round]/plain[round])
-		s.finish(cluster, name, len(took))
+	a, seed := newArena(t), rand.Uint64()
+	contenders := a.contenders()
+	for _, w := range workloads {
+		fmt.Printf("%s, synchronous=NORMAL, durability=async (%d alternating rounds of %s, seed %d)\n", w.name, rounds, roundSpan, seed)
+		showings := make([]showing, len(contenders))
+		for round := range rounds {
+			for i, c := range contenders {
+				s := &showings[i]
+				a.run(c, w, rand.New(rand.NewPCG(seed, uint64(round))), s)
+				s.ratios = append(s.ratios, s.rates[round]/showings[0].rates[round])
+			}
+		}
+		for i, s := range showings {
+			fmt.Printf("  %-12s %6.0f/s  %.3fx  worst commit %4d ms  WAL %4.0f MB\n",
+				contenders[i].name, median(s.rates), median(s.ratios), s.worst.Milliseconds(), float64(s.walBytes)/1e6)
+		}
+		ours := showings[1]
+		verdict(ratio("plain", ours.ratios), fmt.Sprintf("%.1fx", w.target), median(ours.ratios) >= w.target)
+		verdict(fmt.Sprintf("worst commit %d ms, WAL %.0f MB", ours.worst.Milliseconds(), float64(ours.walBytes)/1e6),
+			"100 ms and 64 MB", ours.worst <= worstCommit && ours.walBytes <= worstWALBytes)
 	}
-	fmt.Printf("  plain SQLite %.0f/s, worst commit %s\n  walrust      %.0f/s, worst commit %s\n",
-		median(plain), plainWorst.Round(time.Millisecond), median(replicated), replicatedWorst.Round(time.Millisecond))
-	verdict(fmt.Sprintf("%.2fx plain (rounds from %.2fx to %.2fx)", median(ratios), slices.Min(ratios), slices.Max(ratios)),
-		"0.7x", median(ratios) >= 0.7)
 }
 
-const (
-	putDelay     = 20 * time.Millisecond
-	crowdWriters = 64
-)
-
-func benchGroupCommit(t harness.T) {
-	fmt.Printf("durability=bucket behind a PUT delayed by %s (%d alternating rounds of %s)\n", putDelay, rounds, roundSpan)
-	cluster, node := joinCluster(t)
-	node.Proxy.Add(s3test.Match{Method: http.MethodPut}, s3test.Delay(putDelay))
-	s := open(t, node.URI("group.db", "durability=bucket"))
-	var puts, commits []time.Duration
-	var lone, crowd []float64
-	var rows int
-	for round := range rounds {
-		puts = append(puts, barePuts(t, cluster, round)...)
-		took := s.insert(1, roundSpan)
-		commits, lone, rows = append(commits, took...), append(lone, float64(len(took))/roundSpan.Seconds()), rows+len(took)
-		began := time.Now()
-		took = s.insert(crowdWriters, roundSpan)
-		crowd, rows = append(crowd, float64(len(took))/time.Since(began).Seconds()), rows+len(took)
+func (a *arena) run(c contender, w workload, random *rand.Rand, s *showing) {
+	e := a.start(c)
+	if w.filled {
+		e.exec("INSERT INTO t(body) "+series(tableRows), body)
 	}
-	s.finish(cluster, "group.db", rows)
-	extra, gain := median(commits)-median(puts), median(crowd)/median(lone)
-	fmt.Printf("  bare PUT %s, one writer's commit %s\n  one writer %.0f/s, %d writers %.0f/s\n",
-		median(puts).Round(10*time.Microsecond), median(commits).Round(10*time.Microsecond), median(lone), crowdWriters, median(crowd))
-	verdict(fmt.Sprintf("a commit costs %s above a bare PUT", extra.Round(10*time.Microsecond)), "2ms", extra <= 2*time.Millisecond)
-	verdict(fmt.Sprintf("%d writers reach %.1fx one writer", crowdWriters, gain), "30x", gain >= 30)
+	e.flush()
+	syscall.Sync() // or it would wait behind the writes of the run before
+	var commits int
+	began := time.Now()
+	e.repeat(w.sql, func(statement *sql.Stmt) bool {
+		args, before := w.args(random), time.Now()
+		_, err := statement.Exec(args...)
+		must(a.t, err)
+		after := time.Now()
+		if commits, s.worst = commits+1, max(s.worst, after.Sub(before)); commits%100 == 0 {
+			if info, err := os.Stat(e.wal); err == nil {
+				s.walBytes = max(s.walBytes, info.Size())
+			}
+		}
+		return after.Sub(began) < roundSpan
+	})
+	e.flush() // walrust's last upload counts against it
+	s.rates = append(s.rates, float64(commits)/time.Since(began).Seconds())
+	a.finish(e)
 }
 
-// barePuts times conditional PUTs of about the size of a one-row batch.
-func barePuts(t harness.T, cluster *harness.Cluster, round int) (took []time.Duration) {
-	where, err := location.Parse(cluster.Replica, "", "")
-	must(t, err)
-	s, err := where.Open(context.Background())
-	must(t, err)
-	for i := range 50 {
-		began := time.Now()
-		_, err := s.Put(context.Background(), fmt.Sprintf("probe/bare-%d-%d", round, i), store.Bytes(make([]byte, 1024)),
-			store.Condition{Absent: true})
-		must(t, err)
-		took = append(took, time.Since(began))
+const readRounds, readSpan = 41, 100 * time.Millisecond
+
+func benchReads(t harness.T) {
+	fmt.Printf("Point reads (%d alternating rounds of %s)\n", readRounds, readSpan)
+	a := newArena(t)
+	plain, leader := a.start(plainSQLite), walrustAsync.start(a, "reads.db")
+	for _, e := range []entry{plain, leader} {
+		e.exec("INSERT INTO t(body) "+series(tableRows), body)
+		e.exec("PRAGMA wal_checkpoint(TRUNCATE)")
+		e.flush()
 	}
-	return took
+	follower := subject{t, connect(t, a.cluster.Node("follower").URI("reads.db", "role=follower"))}
+	var rates [3][]float64
+	var ratios [3][]float64
+	for round := range readRounds {
+		for i, s := range []subject{plain.subject, leader.subject, follower} {
+			rates[i] = append(rates[i], s.readRate(uint64(round)))
+			ratios[i] = append(ratios[i], rates[i][round]/rates[0][round])
+		}
+	}
+	fmt.Printf("  plain SQLite %.0f/s\n", median(rates[0]))
+	for i, role := range []string{"leader", "follower"} {
+		verdict(role+": "+ratio("plain", ratios[i+1]), "0.97x", median(ratios[i+1]) >= 0.97)
+	}
+	must(t, follower.db.Close())
+	must(t, plain.db.Close())
+	a.finish(leader)
+}
+
+func (s subject) readRate(seed uint64) float64 {
+	random, reads, began := rand.New(rand.NewPCG(seed, 0)), 0, time.Now()
+	s.repeat("SELECT length(body) FROM t WHERE id = ?", func(statement *sql.Stmt) bool {
+		var length int
+		must(s.t, statement.QueryRow(1+random.IntN(tableRows)).Scan(&length))
+		reads++
+		return time.Since(began) < readSpan
+	})
+	return float64(reads) / time.Since(began).Seconds()
+}
+
+// idleFor is how long a host rests before its memory is read.
+const idleFor = 10 * time.Second
+
+func benchIdleMemory(t harness.T) {
+	fmt.Printf("Resident memory, %s after the last commit\n", idleFor)
+	a := newArena(t)
+	const work = "PRAGMA journal_mode=WAL; CREATE TABLE t(id INTEGER PRIMARY KEY, body); INSERT INTO t(body) VALUES (1);"
+	plain, loaded := a.node.StartPlainShell(), a.node.StartShell()
+	_, err := plain.TryInput(".open plain.db\n" + work)
+	must(t, err)
+	loaded.Open("idle.db").Exec(work)
+	peers := a.contenders()[2:]
+	var entries []entry
+	for _, c := range peers {
+		entries = append(entries, a.start(c))
+	}
+	time.Sleep(idleFor)
+	added := residentBytes(loaded.PID(), "VmRSS") - residentBytes(plain.PID(), "VmRSS")
+	own := residentBytes(loaded.PID(), "RssAnon") - residentBytes(plain.PID(), "RssAnon")
+	for i, e := range entries {
+		fmt.Printf("  %s's process has %.1f MB\n", peers[i].name, float64(residentBytes(e.sidecar.PID(), "VmRSS"))/1e6)
+	}
+	for _, e := range slices.Backward(entries) {
+		e.end()
+	}
+	verdict(fmt.Sprintf("walrust adds %.1f MB to the shell, %.1f of them private", float64(added)/1e6, float64(own)/1e6), "25 MB", added <= 25e6)
 }

@@ -35,6 +35,23 @@ func open(t harness.T, uri string) subject {
 
 var body = strings.Repeat("walrust ", 12)
 
+func (s subject) exec(statement string, args ...any) {
+	_, err := s.db.Exec(statement, args...)
+	must(s.t, err)
+}
+
+// repeat prepares a statement on one connection, and has run use it until that returns false.
+func (s subject) repeat(text string, run func(*sql.Stmt) bool) {
+	conn, err := s.db.Conn(context.Background())
+	must(s.t, err)
+	defer conn.Close()
+	statement, err := conn.PrepareContext(context.Background(), text)
+	must(s.t, err)
+	defer statement.Close()
+	for run(statement) {
+	}
+}
+
 // insert commits one row at a time on each of several connections, and returns
 // how long each commit took.
 func (s subject) insert(writers int, span time.Duration) []time.Duration {

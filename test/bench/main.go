@@ -18,6 +18,8 @@ var sections = []struct {
 	run  func(harness.T)
 }{
 	{"commits", benchCommits},
+	{"reads", benchReads},
+	{"idle", benchIdleMemory},
 	{"group", benchGroupCommit},
 	{"failover", benchFailover},
 	{"link", benchLink},
