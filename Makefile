@@ -100,7 +100,7 @@ lint: $(TOOLS)/golangci-lint
 	go vet -race ./...
 	GOFLAGS="$$(go env GOFLAGS) -race" $(TOOLS)/golangci-lint run
 
-bench: all $(TOOLS)/bench/versitygw $(TOOLS)/bench/litestream
+bench: all $(TOOLS)/bench/versitygw $(TOOLS)/bench/litestream $(TOOLS)/bench/litefs
 	go run $(SHARED) ./test/bench $(SECTIONS)
 
 soak: all hosts $(TOOLS)/versitygw
@@ -123,6 +123,8 @@ $(TOOLS)/golangci-lint:
 # What the benchmark times is optimised throughout, as its authors release it.
 $(TOOLS)/bench/litestream:
 	$(INSTALL_PEER) $(LITESTREAM)
+$(TOOLS)/bench/litefs:
+	$(INSTALL_PEER) github.com/superfly/litefs/cmd/litefs@v0.5.14
 $(TOOLS)/bench/versitygw:
 	$(INSTALL_PEER) $(VERSITYGW)
 

@@ -47,7 +47,7 @@ func Verify(ctx context.Context, log *ltxlog.Log, file *os.File, progress restor
 	}
 	a.checkLinks()
 
-	image := &restore.Image{File: file}
+	image := &restore.Image{File: file, NoSums: true}
 	switch err := restore.Replay(ctx, log, image, progress); {
 	case err == nil:
 		a.TXID, a.Timestamp = image.Head.TXID(), image.Head.Time()

@@ -163,6 +163,7 @@ func (s *source) plan(ctx context.Context, goal restore.Goal, known *state) (fou
 		}
 		if found, err = base.with(ctx, chain, s.cache, a.suspect); err == nil {
 			found.planned = len(chain)
+			err = base.log.Prove(ctx, found.Header)
 		}
 		return err
 	})

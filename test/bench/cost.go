@@ -21,6 +21,7 @@ const (
 type cost struct {
 	wall, cpu time.Duration
 	peakBytes int64 // 0 if unknown
+	output    string
 }
 
 type costs []cost
@@ -59,22 +60,23 @@ func measure(t harness.T, env, command []string) (c cost) {
 	for tick := time.Tick(memoryInterval); ; {
 		select {
 		case <-tick:
-			c.peakBytes = max(c.peakBytes, peakBytesOf(cmd.Process.Pid))
+			c.peakBytes = max(c.peakBytes, residentBytes(cmd.Process.Pid, "VmHWM"))
 		case err := <-exited:
 			if err != nil {
 				t.Fatalf("%s: %v\n%s", strings.Join(command, " "), err, &output)
 			}
 			c.wall, c.cpu = time.Since(began), cmd.ProcessState.UserTime()+cmd.ProcessState.SystemTime()
+			c.output = output.String()
 			return c
 		}
 	}
 }
 
-// peakBytesOf asks while the process runs, because the figure that comes with its
-// exit starts from the size of its parent.
-func peakBytesOf(pid int) (bytes int64) {
+// residentBytes reads a field of a process's status. A peak is asked for while the
+// process runs, because the figure that comes with its exit starts from the size of its parent.
+func residentBytes(pid int, field string) (bytes int64) {
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)) // it may have just ended
-	_, rest, _ := strings.Cut(string(status), "VmHWM:")
+	_, rest, _ := strings.Cut(string(status), field+":")
 	_, _ = fmt.Sscan(rest, &bytes)
 	return bytes << 10
 }

@@ -2,26 +2,25 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"runtime/debug"
 	"strconv"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/vfs"
 )
 
 const (
-	memoryTargetMB = 150
 	// sizesVariable lists the databases' sizes in MB. $TMPDIR needs room for four times the largest.
-	sizesVariable = "WALRUST_BENCH_MB"
+	sizesVariable = "BENCH_MB"
 	defaultSizes  = "1000,10000"
 
 	rowBytes = 4000 // one row to a page
@@ -43,7 +42,7 @@ func benchMemory(t harness.T) {
 
 func measureMemory(t harness.T, megabytes int) {
 	m := machine{t: t, dir: t.TempDir()}
-	server, err := s3test.StartVersity("", filepath.Join(m.dir, "versitygw"))
+	server, err := s3test.StartVersity(harness.VersitygwPath, filepath.Join(m.dir, "versitygw"))
 	must(t, err)
 	t.Cleanup(server.Close)
 	m.env = append(os.Environ(), server.Env()...)
@@ -54,8 +53,8 @@ func measureMemory(t harness.T, megabytes int) {
 		"INSERT INTO t SELECT value, randomblob(%d) FROM generate_series(1, %d)", rowBytes, megabytes*1e6/4096))
 	// The leader is to cut batches only when asked, and leave the merging to the command.
 	lead := []string{".load '" + harness.Library(t) + "'",
-		".open 'file:app.db?vfs=walrust&role=solo&commit_timeout=2h&sync_interval=2h&replica=" + replica + "'", ".timeout 7200000"}
-	m.shell(append(lead, "PRAGMA walrust_sync")...).judge("a leader's first snapshot")
+		".open 'file:" + m.path("app.db") + "?vfs=walrust&role=solo&commit_timeout=2h&sync_interval=2h&replica=" + replica + "'", ".timeout 7200000"}
+	m.shell(append(lead, "PRAGMA walrust_sync")...).judgeMemory("a leader's first snapshot")
 	for i := range rangeBatches {
 		lead = append(lead, fmt.Sprintf("UPDATE t SET body = randomblob(%d) WHERE id IN (SELECT value FROM "+
 			"generate_series(%d, (SELECT max(id) FROM t), %d)); PRAGMA walrust_sync", rowBytes, i+1, rangeShare))
@@ -69,15 +68,17 @@ func measureMemory(t harness.T, megabytes int) {
 		Snapshots int `json:"snapshots_written"`
 		Ranges    int `json:"ranges_written"`
 	}
-	if must(t, json.Unmarshal(compact.output, &did)); did.Snapshots != 1 || did.Ranges != 2 {
+	if must(t, json.Unmarshal([]byte(compact.output), &did)); did.Snapshots != 1 || did.Ranges != 2 {
 		t.Fatalf("compact was to write one snapshot and two ranges: %s", compact.output)
 	}
-	compact.judge("walrust compact: two ranges and a snapshot")
+	compact.judgeMemory("walrust compact: two ranges and a snapshot")
 
-	restore := m.run(harness.Command(t), "restore", "-o", "restored.db", url)
-	m.shell("PRAGMA wal_checkpoint(TRUNCATE)")
+	restore := m.run(harness.Command(t), "restore", "-o", m.path("restored.db"), url)
 	must(t, harness.ComparePages(filepath.Join(m.dir, "app.db"), filepath.Join(m.dir, "restored.db")))
-	restore.judge("walrust restore")
+	restore.judgeMemory("walrust restore")
+	must(t, os.Remove(m.path("restored.db")))
+	server.Setenv(func(name, value string) { must(t, os.Setenv(name, value)) })
+	m.measureOpen(replica, int64(megabytes)*1e6)
 }
 
 // machine runs programs without the harness's nodes, whose proxy holds each
@@ -88,34 +89,39 @@ type machine struct {
 	env []string
 }
 
-type usage struct {
-	output    []byte
-	peakBytes int64
-	took      time.Duration
+func (m machine) path(name string) string { return filepath.Join(m.dir, name) }
+
+func (m machine) shell(commands ...string) cost {
+	return m.run(append([]string{"sqlite3", "-batch", "-bail", "-init", os.DevNull, m.path("app.db")}, commands...)...)
 }
 
-func (m machine) shell(commands ...string) usage {
-	return m.run("sqlite3", append([]string{"-batch", "-bail", "-init", os.DevNull, "app.db"}, commands...)...)
+func (m machine) run(command ...string) cost { return measure(m.t, m.env, command) }
+
+func (c cost) judgeMemory(work string) {
+	verdict(fmt.Sprintf("%s: %.0f MB, %.0f s", work, float64(c.peakBytes)/1e6, c.wall.Seconds()),
+		fmt.Sprintf("under %.0f MB", maxPeakBytes/1e6), c.peakBytes < maxPeakBytes)
 }
 
-// resetPeak is described in proc_pid_clear_refs(5).
-const resetPeak = "5"
+// measureOpen opens the large database after its clean stop, and commits to it and to a small one in turn.
+func (m machine) measureOpen(replica string, size int64) {
+	uri := func(name string) string { return "file:" + m.path(name) + "?vfs=walrust&role=solo&replica=" + replica }
+	before, began := diskBytesRead(), time.Now()
+	large := subject{m.t, connect(m.t, uri("app.db"))}
+	took, read := time.Since(began), diskBytesRead()-before
+	verdict(fmt.Sprintf("an open takes %s, and reads %.1f MB", took.Round(time.Millisecond), float64(read)/1e6), "no scan", read < size/100+1e6)
 
-func (m machine) run(program string, args ...string) usage {
-	cmd := exec.Command(program, args...)
-	cmd.Dir, cmd.Env, cmd.Stderr = m.dir, m.env, os.Stderr
-	// Linux starts a child's peak at its parent's, which earlier sections have raised.
-	debug.FreeOSMemory()
-	must(m.t, os.WriteFile("/proc/self/clear_refs", []byte(resetPeak), 0))
-	began := time.Now()
-	output, err := cmd.Output()
-	if err != nil {
-		m.t.Fatalf("%s: %v", filepath.Base(program), err)
+	small := open(m.t, uri("small.db"))
+	small.exec("INSERT INTO t(body) "+series(100_000), body)
+	var ratios []float64
+	for range 3 * rounds {
+		ratios = append(ratios, float64(len(small.insert(1, time.Second)))/float64(len(large.insert(1, time.Second))))
 	}
-	return usage{output, cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss << 10, time.Since(began)}
+	verdict("a commit takes "+ratio("one on 10 MB", ratios), "1.2x", median(ratios) <= 1.2)
+	must(m.t, errors.Join(large.db.Close(), small.db.Close(), vfs.Shutdown(context.Background())))
 }
 
-func (u usage) judge(work string) {
-	verdict(fmt.Sprintf("%s: %.0f MB, %.0f s", work, float64(u.peakBytes)/1e6, u.took.Seconds()),
-		fmt.Sprintf("under %d MB", memoryTargetMB), u.peakBytes < memoryTargetMB*1e6)
+func diskBytesRead() (bytes int64) {
+	text, _ := os.ReadFile("/proc/self/io")
+	_, _ = fmt.Sscanf(string(text), "rchar: %d", &bytes)
+	return bytes
 }

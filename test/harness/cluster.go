@@ -96,3 +96,6 @@ func (c *Cluster) scratchDir() string {
 	check(c.t, err, "make a directory")
 	return dir
 }
+
+// Server returns the address of the store itself, with no proxy before it.
+func (c *Cluster) Server() s3test.Endpoint { return c.server.Endpoint }
