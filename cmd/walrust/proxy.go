@@ -1,0 +1,124 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/walrust-go/walrust/gateway"
+	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/nodeview"
+	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/route"
+	"github.com/walrust-go/walrust/vfs"
+)
+
+// applicationTimeout bounds the wait for the application's response headers.
+const applicationTimeout = 5 * time.Minute
+
+func newProxy(c *common) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "proxy --replica URL [--http ADDR] --target APP_URL FILE",
+		Short: "Route HTTP requests for an application in any language",
+		Long: "Stand in front of an application that has FILE open through walrust, until SIGINT or SIGTERM.\n" +
+			"GET, HEAD and OPTIONS go to that application, and other requests to the leader's.\n" +
+			"Give both the same options, with this proxy's URL as the address.",
+		Example: "  walrust proxy --replica s3://bucket/prefix --http 8080 --target http://127.0.0.1:3000 app.db",
+		Args:    oneArgument("FILE"),
+	}
+	node, listen := addNodeFlags(cmd, c), addHTTPFlags(cmd)
+	target := cmd.Flags().String("target", "", "the URL of this node's application")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		application, err := route.ParseAddress(*target)
+		if err != nil {
+			return errors.New("proxy needs the application's URL: add --target http://127.0.0.1:3000, say")
+		}
+		options, err := node.check(args)
+		if err != nil {
+			return err
+		}
+		front, err := listen.listen(options.Address)
+		if err != nil {
+			return err
+		}
+		defer front.listener.Close()
+		if application.String() == front.url || application.String() == front.address {
+			return errors.New("--target is this proxy itself: give the port on which the application listens")
+		}
+		uri, err := node.uri(args[0], front.address)
+		if err != nil {
+			return err
+		}
+		return proxy(cmd.Context(), front, uri, application, options.Role)
+	}
+	return cmd
+}
+
+func proxy(ctx context.Context, front *front, uri string, application *url.URL, role config.Role) (err error) {
+	defer func() { err = errors.Join(err, vfs.Shutdown(context.WithoutCancel(ctx))) }()
+	view, err := unlessStopped(ctx, func() (*nodeview.View, error) { return nodeview.Open(uri) })
+	if err != nil {
+		return err
+	}
+	defer view.Close()
+	if leader, _, err := view.Leader(); view.Leading() && (err != nil || leader.String() != front.url) && front.url == front.address {
+		fmt.Fprintf(os.Stderr, "walrust: the application publishes another address, so followers cannot forward here: "+
+			"restart it with WALRUST_ADDRESS=%s\n", front.address)
+	}
+	g, err := gateway.New(uri, toApplication(application), gateway.Options{TLS: front.toLeader})
+	if err != nil {
+		return err
+	}
+	defer g.Close()
+	err = front.serve(ctx, g, func(context.Context) {})
+	// The application would keep the lease, at an address where nobody answers.
+	if role != config.RoleSolo {
+		err = errors.Join(err, view.Abdicate())
+	}
+	return err
+}
+
+func toApplication(target *url.URL) http.Handler {
+	reads, writes := route.NewTransport(nil), route.NewTransport(nil)
+	reads.ResponseHeaderTimeout, writes.ResponseHeaderTimeout = applicationTimeout, applicationTimeout
+	// A write sent on a connection that the application is just closing would have
+	// an unknown outcome.
+	writes.DisableKeepAlives = true
+	var mu sync.Mutex
+	var trouble report.Once
+	through := func(transport http.RoundTripper) http.Handler {
+		return &httputil.ReverseProxy{
+			Transport: transport,
+			Rewrite:   func(r *httputil.ProxyRequest) { route.Rewrite(r, target) },
+			ErrorHandler: func(w http.ResponseWriter, r *http.Request, err error) {
+				if r.Context().Err() == nil {
+					mu.Lock()
+					trouble.Set("the application at "+target.String(), err)
+					mu.Unlock()
+				}
+				if failure, ok := errors.AsType[*net.OpError](err); ok && failure.Op == "dial" {
+					w.WriteHeader(http.StatusMisdirectedRequest) // the gateway tries again
+					return
+				}
+				http.Error(w, "walrust: outcome unknown: the application got the request and gave no answer", http.StatusBadGateway)
+			},
+		}
+	}
+	reader, writer := through(reads), through(writes)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodGet || r.Method == http.MethodHead {
+			reader.ServeHTTP(w, r)
+		} else {
+			writer.ServeHTTP(w, r)
+		}
+	})
+}

@@ -1,0 +1,121 @@
+package hrana
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+)
+
+// The codes of errors that are not SQLite's own. docs/serve.md defines them.
+const (
+	BadRequest          = "BAD_REQUEST"
+	Unauthorized        = "UNAUTHORIZED"
+	Forbidden           = "FORBIDDEN"
+	NotFound            = "NOT_FOUND"
+	StreamExpired       = "STREAM_EXPIRED"
+	SequenceReused      = "SEQUENCE_REUSED"
+	BodyTooLarge        = "BODY_TOO_LARGE"
+	NotLeader           = "NOT_LEADER"
+	TooManyTransactions = "TOO_MANY_TRANSACTIONS"
+	Unavailable         = "UNAVAILABLE"
+	OutcomeUnknown      = "OUTCOME_UNKNOWN"
+	Internal            = "INTERNAL"
+
+	BadArguments    = "ARGS_INVALID"
+	NoStatement     = "SQL_NO_STATEMENT"
+	ManyStatements  = "SQL_MANY_STATEMENTS"
+	ResultTooLarge  = "RESULT_TOO_LARGE"
+	QueryTimeout    = "QUERY_TIMEOUT"
+	TransactionLost = "TRANSACTION_LOST"
+)
+
+var statuses = map[string]int{
+	BadRequest:          http.StatusBadRequest,
+	StreamExpired:       http.StatusBadRequest,
+	Unauthorized:        http.StatusUnauthorized,
+	Forbidden:           http.StatusForbidden,
+	NotFound:            http.StatusNotFound,
+	SequenceReused:      http.StatusConflict,
+	BodyTooLarge:        http.StatusRequestEntityTooLarge,
+	NotLeader:           http.StatusMisdirectedRequest,
+	TooManyTransactions: http.StatusTooManyRequests,
+	OutcomeUnknown:      http.StatusBadGateway,
+	Unavailable:         http.StatusServiceUnavailable,
+}
+
+// Error is the failure of a statement, or of a whole HTTP request.
+type Error struct {
+	Message string `json:"message"`
+	Code    string `json:"code"`
+}
+
+func (e *Error) Error() string { return e.Message }
+
+// Errorf makes an Error.
+func Errorf(code, format string, args ...any) *Error {
+	return &Error{Code: code, Message: fmt.Sprintf(format, args...)}
+}
+
+// Code returns the code of the Error in err, or "".
+func Code(err error) string {
+	if e, ok := errors.AsType[*Error](err); ok {
+		return e.Code
+	}
+	return ""
+}
+
+// TryAgain reports whether err says that nothing ran, and that a later attempt
+// or another node may do better.
+func TryAgain(err error) bool { return Code(err) == NotLeader || Code(err) == Unavailable }
+
+// WriteError answers an HTTP request with err.
+func WriteError(w http.ResponseWriter, err error) {
+	e, ok := errors.AsType[*Error](err)
+	if !ok {
+		e = Errorf(Internal, "%v", err)
+	}
+	status, ok := statuses[e.Code]
+	if !ok {
+		status = http.StatusInternalServerError
+	}
+	// libSQL's clients read the body only under exactly this type.
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(e) // the caller may have gone
+}
+
+const (
+	maxErrorBytes = 64 << 10
+	maxReplyBytes = 1 << 30
+)
+
+// ReadReply decodes and closes the response to a pipeline of count requests. The
+// server's refusal is an *Error. Any other error leaves the outcome unknown.
+func ReadReply(response *http.Response, count int) (reply Reply, err error) {
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusOK {
+		var e Error
+		if json.NewDecoder(io.LimitReader(response.Body, maxErrorBytes)).Decode(&e) == nil && statuses[e.Code] == response.StatusCode {
+			return reply, &e
+		}
+		return reply, fmt.Errorf("the answer was %s %s", response.Status, e.Message)
+	}
+	body, err := io.ReadAll(io.LimitReader(response.Body, maxReplyBytes))
+	if err == nil {
+		err = json.Unmarshal(body, &reply)
+	}
+	if err != nil {
+		return reply, fmt.Errorf("read the answer: %w", err)
+	}
+	if len(reply.Results) != count {
+		return reply, fmt.Errorf("the answer has %d results for %d requests", len(reply.Results), count)
+	}
+	for _, result := range reply.Results {
+		if (result.Response == nil) == (result.Error == nil) {
+			return reply, errors.New("the answer has a result that is neither a response nor an error")
+		}
+	}
+	return reply, nil
+}
