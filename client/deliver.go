@@ -3,6 +3,7 @@ package client
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -74,6 +75,9 @@ func (c *Client) deliver(ctx context.Context, pipeline hrana.Pipeline, id *ident
 
 func mayHaveRun(err error) bool {
 	if failure, ok := errors.AsType[*net.OpError](err); ok && failure.Op == "dial" {
+		return false
+	}
+	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
 		return false
 	}
 	return hrana.Code(err) == "" || hrana.Code(err) == hrana.OutcomeUnknown

@@ -148,7 +148,9 @@ func (f *front) serve(ctx context.Context, handler http.Handler, drain func(cont
 	defer cancel()
 	drain(draining)
 	_ = f.listener.Close()
-	<-ended
+	if err := <-ended; !errors.Is(err, net.ErrClosed) {
+		return err
+	}
 	time.Sleep(lastCall)
 	finishing, cancel := context.WithTimeout(context.Background(), finishTimeout)
 	defer cancel()

@@ -152,7 +152,9 @@ func watch(done <-chan error, body *Offer, repeatable bool, deposed func() bool,
 		}
 		if reason != nil {
 			cancel(reason)
-			<-done
+			if err := <-done; err != nil && !errors.Is(err, reason) {
+				return fmt.Errorf("%w: %w", reason, err)
+			}
 			return reason
 		}
 	}

@@ -159,7 +159,7 @@ func (t *streams) drain(ctx context.Context) {
 		}
 		return len(t.open) == len(t.parked)
 	}
-	for wait := route.NewWait(t.limits.TransactionLife); !quiet() && wait.Again(ctx); {
+	for wait := route.NewWait(t.limits.Patience); !quiet() && wait.Again(ctx); {
 	}
 }
 

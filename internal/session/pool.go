@@ -80,7 +80,7 @@ func (s *Session) confine() error {
 	if err := s.conn.Exec("PRAGMA foreign_keys=on"); err != nil {
 		return err
 	}
-	// The authorizer does not see a call in a column's DEFAULT.
+	// The authorizer refuses these too, but is not asked while SQLite loads a schema.
 	functions, err := s.conn.Query("PRAGMA function_list")
 	if err != nil {
 		return err

@@ -168,7 +168,7 @@ func (r *run) explain(err error) *hrana.Error {
 	case code == sqlite.ReadOnly && !r.pool.ReadOnly:
 		return hrana.Errorf(code.String(), "this node no longer leads, and the transaction was not written: start it again")
 	case code != 0:
-		return hrana.Errorf(code.String(), "%v", err)
+		return hrana.Errorf(code.String(), "%.1000s", err.Error()) // it can quote a value of any size
 	}
 	return hrana.Errorf(hrana.Internal, "%v", err)
 }

@@ -1,0 +1,214 @@
+package clients
+
+import (
+	"database/sql"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/mattn/go-sqlite3"
+
+	"github.com/walrust-go/walrust/gateway"
+	"github.com/walrust-go/walrust/test/harness"
+)
+
+// app is a small web application behind a gateway, in this process.
+type app struct {
+	caller
+	name   string
+	db     *sql.DB
+	writes atomic.Int64 // that reached the handler
+}
+
+func (a *app) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	statement := readCounter
+	if r.Method != http.MethodGet || r.URL.Path == "/visit" {
+		statement = increment
+		a.writes.Add(1)
+	}
+	size, _ := io.Copy(io.Discard, r.Body)
+	w.Header().Add("Served-By", a.name)
+	var n int
+	err := a.db.QueryRow(statement).Scan(&n)
+	switch failure, _ := errors.AsType[sqlite3.Error](err); {
+	case failure.Code == sqlite3.ErrReadonly:
+		http.Error(w, err.Error(), http.StatusMisdirectedRequest)
+	case err != nil:
+		http.Error(w, err.Error(), http.StatusInternalServerError)
+	case r.URL.Path == "/crash":
+		panic(http.ErrAbortHandler)
+	case r.URL.Path == "/echo":
+		fmt.Fprint(w, r.Method, " ", r.Host, " ", r.URL.RawQuery, " ", r.ContentLength, " ", size)
+	default:
+		fmt.Fprint(w, n, " on ", strings.Join(w.Header()["Served-By"], " and "))
+	}
+}
+
+// startApp publishes the given address, or else its own.
+func startApp(t *testing.T, node *harness.Node, address string, patience time.Duration) *app {
+	front := httptest.NewUnstartedServer(nil)
+	a := &app{caller: caller{t: t, url: "http://" + front.Listener.Addr().String()}, name: node.Name}
+	if address == "" {
+		address = a.url
+	}
+	uri := node.URI("app.db", "address="+address, "node="+node.Name)
+	g, err := gateway.New(uri, a, gateway.Options{Patience: patience})
+	must(t, err)
+	a.db, err = sql.Open("sqlite3", uri)
+	must(t, err)
+	front.Config.Handler = g
+	front.Start()
+	t.Cleanup(func() {
+		front.Close()
+		must(t, errors.Join(g.Close(), a.db.Close()))
+	})
+	return a
+}
+
+func (a *app) exec(statement string) {
+	a.t.Helper()
+	_, err := a.db.Exec(statement)
+	must(a.t, err)
+}
+
+func TestTheGatewayRoutes(t *testing.T) {
+	cluster := harness.NewCluster(t, harness.Directory, "sync_interval=1h")
+	inProcess(t)
+	a := startApp(t, cluster.Node("a"), "", 0)
+	a.exec(makeCounter + "; PRAGMA walrust_sync")
+	b := startApp(t, cluster.Node("b"), "", 0)
+
+	written := b.do("POST", "/", "")
+	equal(t, "a write", written.String(), "200 1 on a")
+	cookie, _, _ := strings.Cut(written.header.Get("Set-Cookie"), ";")
+	byCookie, byHeader := b.with("Cookie", cookie), b.with("Walrust-Bookmark", written.header.Get("Walrust-Bookmark"))
+	equal(t, "a read with no bookmark", b.do("GET", "/", "").String(), "200 0 on b")
+	for _, useless := range []string{"it's%20not", "w1-0-1-1-1", "x"} {
+		equal(t, "a read with "+useless, b.with("Cookie", "walrust_bookmark="+useless).do("GET", "/", "").String(), "200 0 on b")
+	}
+	equal(t, "a read with a cookie, too early", byCookie.do("GET", "/", "").String(), "200 1 on a")
+	equal(t, "a read with a header, too early", byHeader.do("GET", "/", "").String(), "200 1 on a")
+	a.exec("PRAGMA walrust_sync")
+	b.exec("PRAGMA walrust_sync")
+	equal(t, "a read with a cookie", byCookie.do("GET", "/", "").String(), "200 1 on b")
+
+	site := b.with("Host", "site.example")
+	equal(t, "a write with no body", site.do("DELETE", "/echo?a=1;b", "").String(), "200 DELETE site.example a=1;b 0 0")
+	equal(t, "a long write", site.do("PUT", "/echo?q", strings.Repeat("x", 3<<20)).String(), "200 PUT site.example q 3145728 3145728")
+	equal(t, "a GET that writes", b.do("GET", "/visit", "").String(), "200 4 on a")
+
+	before := a.writes.Load()
+	contains(t, "a write that gets no answer", b.with("Idempotency-Key", "1").do("POST", "/crash", "").String(), "502 walrust: outcome unknown")
+	equal(t, "the runs of that write", a.writes.Load()-before, 1)
+}
+
+func TestTheGatewayWaitsThroughHandovers(t *testing.T) {
+	cluster := harness.NewCluster(t, harness.Directory, "renew_interval=50ms")
+	inProcess(t)
+	a := startApp(t, cluster.Node("a"), "", harness.Patience)
+	a.exec(makeCounter + "; PRAGMA walrust_sync")
+	b := startApp(t, cluster.Node("b"), "", harness.Patience)
+	l := newLoad(t)
+	for _, to := range []*app{a, a, b, b} {
+		l.add(func() (int64, error) { return postCounter(to.caller) })
+	}
+	for _, next := range []*app{b, a, b, a} {
+		l.progress()
+		next.exec("PRAGMA walrust_promote")
+	}
+	l.progress()
+	l.stop()
+	a.exec("PRAGMA walrust_sync")
+	l.verify(cluster)
+}
+
+func postCounter(c caller) (int64, error) {
+	got, err := c.try("POST", "/", "a body")
+	if err != nil {
+		return 0, err
+	}
+	if got.status != http.StatusOK {
+		return 0, errors.New(got.String())
+	}
+	return strconv.ParseInt(strings.Fields(got.body)[0], 10, 64)
+}
+
+func TestTheGatewayNeverLoops(t *testing.T) {
+	cluster := harness.NewCluster(t, harness.Directory)
+	inProcess(t)
+	b := startApp(t, cluster.Node("b", "role=follower"), "", 200*time.Millisecond)
+	contains(t, "a write with no leader", b.do("POST", "/", "").String(), "503 walrust: no leader took the request")
+	// The leader's address is the follower's.
+	startApp(t, cluster.Node("a"), b.url, 0).exec(makeCounter + "; PRAGMA walrust_sync")
+	harness.Eventually(t, func() error {
+		if got := b.do("POST", "/", strings.Repeat("x", 100)).String(); !strings.HasPrefix(got, "503") || !strings.Contains(got, "holder of the lease") {
+			return errors.New(got)
+		}
+		return nil
+	})
+	equal(t, "the writes that reached the follower's handler", b.writes.Load(), 0)
+
+	_, err := gateway.New("file:"+b.name+"?mode=memory", b, gateway.Options{})
+	contains(t, "the error for a plain database", code(err), "vfs=walrust")
+}
+
+// behindProxy starts walrust proxy, and then an application in a stock sqlite3 shell.
+func behindProxy(t *testing.T, node *harness.Node, replica string) (*server, *harness.Conn) {
+	var mu sync.Mutex
+	var conn *harness.Conn
+	application := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		mu.Lock()
+		defer mu.Unlock()
+		statement := readCounter
+		if r.Method == http.MethodPost {
+			statement = increment
+		}
+		rows, err := conn.TryQuery(statement)
+		if err != nil {
+			http.Error(w, err.Error(), http.StatusMisdirectedRequest)
+			return
+		}
+		fmt.Fprint(w, rows, " on ", node.Name)
+	}))
+	t.Cleanup(application.Close)
+	proxy := start(t, node, "proxy", "--replica", replica, "--target", application.URL, "app.db")
+	mu.Lock()
+	defer mu.Unlock()
+	conn = node.StartShell().Open("app.db", "address="+proxy.url)
+	return proxy, conn
+}
+
+func TestTheProxy(t *testing.T) {
+	t.Parallel()
+	cluster := harness.NewCluster(t, harness.Directory, "durability=bucket")
+	a, conn := behindProxy(t, cluster.Node("a"), cluster.Replica)
+	conn.Exec(makeCounter)
+	b, _ := behindProxy(t, cluster.Node("b"), cluster.Replica)
+	written := b.do("POST", "/", "")
+	equal(t, "a write", written.String(), "200 1 on a")
+	contains(t, "the next read", b.with("Walrust-Bookmark", written.header.Get("Walrust-Bookmark")).do("GET", "/", "").String(), "200 1 on")
+
+	// The application on the old leader stays up, and must not keep the lease.
+	a.stop()
+	equal(t, "a write after the leader's proxy has stopped", b.do("POST", "/", "").String(), "200 2 on b")
+}
+
+func TestAWriteToAFrozenLeaderGoesToTheNext(t *testing.T) {
+	t.Parallel()
+	cluster := harness.NewCluster(t, harness.FakeS3, harness.QuickFailover, "durability=bucket")
+	a, b := pair(t, cluster)
+	b.expect("", makeCounter)
+	a.Pause()
+	b.expect("1", increment)
+	// The old leader finds the request's headers waiting, and no body.
+	a.Resume()
+	a.expect("2", increment)
+}
