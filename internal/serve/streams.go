@@ -116,14 +116,31 @@ func (t *streams) park(s *stream) string {
 	}
 	defer t.mu.Unlock()
 	t.parked[baton] = s
-	s.expiry = time.AfterFunc(life, func() { t.expire(baton, s) })
+	t.watch(baton, s, s.parkedAt.Add(life), s.session != nil && s.session.Writing())
 	return baton
 }
 
-func (t *streams) expire(baton string, s *stream) {
-	if t.take(baton, s.database, s.level) != nil {
-		t.end(s)
+// leadCheck is how often a node makes sure that an open write could still commit.
+const leadCheck = 100 * time.Millisecond
+
+// watch ends a parked stream at its deadline. One that is writing ends with the
+// node's lead too, because its lock would keep the node from following. It needs the lock.
+func (t *streams) watch(baton string, s *stream, deadline time.Time, writing bool) {
+	wait := time.Until(deadline)
+	if writing {
+		wait = min(wait, leadCheck)
 	}
+	s.expiry = time.AfterFunc(wait, func() {
+		if time.Now().Before(deadline) && s.database.view.Leading() {
+			t.mu.Lock()
+			defer t.mu.Unlock()
+			if t.parked[baton] == s {
+				t.watch(baton, s, deadline, writing)
+			}
+		} else if t.take(baton, s.database, s.level) != nil {
+			t.end(s)
+		}
+	})
 }
 
 // take returns the stream that baton names, once, to the kind of caller that opened it.

@@ -131,6 +131,9 @@ func (p *Pool) Close() {
 // InTransaction reports whether the caller has a transaction open.
 func (s *Session) InTransaction() bool { return s.conn.InTransaction() }
 
+// Writing reports whether that transaction may hold the write lock.
+func (s *Session) Writing() bool { return s.wrote && s.InTransaction() }
+
 // Movable reports whether a new session would look the same to the caller.
 func (s *Session) Movable() bool { return !s.wrote && !s.guard.marked && !s.InTransaction() }
 

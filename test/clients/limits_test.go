@@ -84,6 +84,20 @@ func TestTimeLimits(t *testing.T) {
 	a.expect("1", readCounter)
 }
 
+func TestAnOpenWriteDoesNotKeepADeposedNodeFromFollowing(t *testing.T) {
+	cluster := harness.NewCluster(t, harness.Directory, "renew_interval=50ms")
+	inProcess(t)
+	patient := func(l *serve.Limits) { l.Idle = time.Hour }
+	a := serveHere(t, cluster.Node("a"), patient)
+	a.expect("", makeCounter)
+	b := serveHere(t, cluster.Node("b", "node=b"), patient)
+	baton := a.stream("", "1", "BEGIN", increment)
+	cluster.Operator.RunOK(harness.Command(t), "promote", "--node", "b", cluster.Replica)
+	b.expect("1 2", increment, increment)
+	a.await("2 follower", readCounter, role)
+	a.stream(baton, "400 STREAM_EXPIRED", "COMMIT")
+}
+
 func TestManyCallersAtOnce(t *testing.T) {
 	cluster := harness.NewCluster(t, harness.Directory)
 	inProcess(t)

@@ -68,9 +68,9 @@ func TestAFollowerReadsAndForwards(t *testing.T) {
 	a.Resume()
 
 	// A handover ends a transaction, and the rest of it does not run outside one.
-	baton := a.stream("", "5", "BEGIN", increment)
+	baton := a.stream("", "4", "BEGIN", readCounter)
 	cluster.Operator.RunOK(harness.Command(t), "promote", "--node", "b", cluster.Replica)
-	baton = a.stream(baton, "SQLITE_READONLY SQLITE_READONLY", "COMMIT", increment)
+	baton = a.stream(baton, "SQLITE_READONLY SQLITE_READONLY", increment, readCounter)
 	a.stream(baton, "400 STREAM_EXPIRED", increment)
 	a.expect("5", increment)
 }
