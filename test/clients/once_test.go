@@ -64,8 +64,7 @@ func TestARetryReturnsTheFirstResult(t *testing.T) {
 }
 
 // unknownCommit leaves the leader with an increment that only its own file has.
-func unknownCommit(t *testing.T, options ...string) (a, b *server, retry func(*server) caller, outage *s3test.Rule) {
-	cluster := harness.NewCluster(t, harness.FakeS3, append(options, "durability=bucket")...)
+func unknownCommit(t *testing.T, cluster *harness.Cluster) (a, b *server, retry func(*server) caller, outage *s3test.Rule) {
 	a = serveOn(t, cluster.Node("a", "commit_timeout=300ms"), cluster.Replica)
 	b = serveOn(t, cluster.Node("b"), cluster.Replica)
 	a.trySQL(makeCounter) // whose own wait may run out
@@ -80,7 +79,7 @@ func unknownCommit(t *testing.T, options ...string) (a, b *server, retry func(*s
 
 func TestARetryOnTheSameLeaderWaitsForDurability(t *testing.T) {
 	t.Parallel()
-	a, b, retry, outage := unknownCommit(t)
+	a, b, retry, outage := unknownCommit(t, harness.NewCluster(t, harness.FakeS3, "durability=bucket"))
 	retry(a).expect("502 OUTCOME_UNKNOWN", increment)
 	b.expect("SQLITE_IOERR_FSYNC", "CREATE TABLE plain(x)")
 	outage.Remove()
@@ -90,15 +89,17 @@ func TestARetryOnTheSameLeaderWaitsForDurability(t *testing.T) {
 
 func TestARetryOnTheNextLeaderRunsWhatWasLost(t *testing.T) {
 	t.Parallel()
-	a, b, retry, outage := unknownCommit(t, harness.QuickFailover)
-	a.Pause()
-	b.await("leader", role)
-	b.expect("1", increment)
+	cluster := harness.NewCluster(t, harness.FakeS3, "durability=bucket")
+	a, b, retry, outage := unknownCommit(t, cluster)
 	partition := a.node.Proxy.Partition()
 	outage.Remove()
-	a.Resume()
-	// The old leader still has the record, which says 1.
-	retry(a).expect("421 NOT_LEADER", increment)
+	cluster.Operator.RunOK(harness.Command(t), "promote", "--force", "--node", "b", cluster.Replica)
+	b.await("leader", role)
+	b.expect("1", increment)
+	// The old leader believes that it leads, and has the record, which says 1.
+	if got := retry(a).trySQL(increment); got != "502 OUTCOME_UNKNOWN" && got != "421 NOT_LEADER" {
+		t.Fatalf("the deposed leader answered %q", got)
+	}
 	retry(b).expect("2", increment)
 	partition.Remove()
 	a.await("2", readCounter)
