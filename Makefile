@@ -5,7 +5,7 @@ DIST := dist
 PACKAGES := $(DIST)
 TOOLS := $(CURDIR)/.tools
 VERSION := $(shell sed -n 's/^const version = "\(.*\)"/\1/p' cmd/walrust/version.go)
-SOURCES := go.mod go.sum $(shell find cext cmd internal vfs -type f ! -name '*_test.go' ! -path '*/testdata/*')
+SOURCES := go.mod go.sum $(shell find cext cmd gateway internal vfs -type f ! -name '*_test.go' ! -path '*/testdata/*')
 
 # Compiling is most of a cold run, and Go compiles a package again for each set
 # of flags. So there are two sets. SHARED makes the objects of the library, which
