@@ -101,3 +101,12 @@ func (f *File) clearJournal(t trail, v wal.View) {
 
 // maxSpentRecords is when the journal is cleared even at the risk of one scan.
 const maxSpentRecords = 1000
+
+// Backlog returns the size of the pages that the next seal must read, leaving out
+// those in the present WAL.
+func (f *File) Backlog() int64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	t := f.followJournal(f.state.Cursor)
+	return int64(t.pages.count()) * int64(f.state.Sealed.PageSize)
+}

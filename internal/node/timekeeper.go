@@ -7,11 +7,16 @@ import (
 	"github.com/walrust-go/walrust/internal/batch"
 )
 
-// How often the WAL is looked at, with and without commits.
+// How often the WAL is looked at, with many commits, some and none.
 const (
+	rushTick = 50 * time.Millisecond
 	tick     = 250 * time.Millisecond
 	idleTick = time.Second
 )
+
+// sealBytes is the backlog that is sealed ahead of time. A seal pins the WAL, which
+// grows meanwhile, so a long one would end in a long checkpoint.
+const sealBytes = 32 << 20
 
 // evenBatches is how many batches an outage adds at each spacing.
 const evenBatches = 16
@@ -37,6 +42,12 @@ func (r *runner) keepTime(ctx context.Context) error {
 		}
 		if pause = idleTick; busy {
 			pause = tick
+			if backlog := r.file.Backlog(); backlog >= sealBytes && r.Board.Gate.Load() != 0 {
+				r.sealNow()
+				pause = rushTick
+			} else if backlog > 0 {
+				pause = rushTick
+			}
 		}
 	}
 	return nil
@@ -46,7 +57,7 @@ func (r *runner) keepTime(ctx context.Context) error {
 // when the next is due.
 func (r *runner) sealOnTime(interval time.Duration) time.Duration {
 	r.mu.Lock()
-	last, failedBefore, tail, failing := r.sealedAt, r.sealError != nil, r.latest.Tail, r.latest.Error != ""
+	last, tail, failing := r.sealedAt, r.latest.Tail, r.latest.Error != ""
 	r.mu.Unlock()
 	began := now()
 	if began < last+interval {
@@ -61,12 +72,19 @@ func (r *runner) sealOnTime(interval time.Duration) time.Duration {
 		r.node.work.Ring()
 		return began + interval
 	}
+	r.sealNow()
+	// A seal pins the WAL. After a long one, checkpoints need a turn.
+	return max(began+interval, now()+min(now()-began, interval)/4)
+}
+
+func (r *runner) sealNow() {
+	r.mu.Lock()
+	failedBefore := r.sealError != nil
+	r.mu.Unlock()
 	if err := r.seal(); err != nil || failedBefore {
 		r.Board.Hurry.Store(true) // the loop reports the failure, or its end
 	}
 	if r.Board.Hurry.Load() || r.Board.Gate.Load() == 0 || r.file.State().Tail > 0 {
 		r.node.work.Ring()
 	}
-	// A seal pins the WAL. After a long one, checkpoints need a turn.
-	return max(began+interval, now()+min(now()-began, interval)/4)
 }

@@ -30,13 +30,13 @@ type workload struct {
 	target float64
 }
 
-var workloads = []workload{
-	{"One-row inserts", false, "INSERT INTO t(body) VALUES (?)", func(*rand.Rand) []any { return []any{body} }, 0.9},
-	{"Random one-row updates", true, "UPDATE t SET body = ? WHERE id = ?", func(r *rand.Rand) []any {
+var (
+	inserts = workload{"One-row inserts", false, "INSERT INTO t(body) VALUES (?)", func(*rand.Rand) []any { return []any{body} }, 0.9}
+	updates = workload{"Random one-row updates", true, "UPDATE t SET body = ? WHERE id = ?", func(r *rand.Rand) []any {
 		return []any{fmt.Sprintf("%s%016x", body[:72+r.IntN(8)], r.Uint64()), 1 + r.IntN(tableRows)}
-	}, 0.9},
-	{"1,000-row commits", false, "INSERT INTO t(body) " + series(1000), func(*rand.Rand) []any { return []any{body} }, 0.8},
-}
+	}, 0.9}
+	bulkInserts = workload{"1,000-row commits", false, "INSERT INTO t(body) " + series(1000), func(*rand.Rand) []any { return []any{body} }, 0.8}
+)
 
 func series(rows int) string {
 	return fmt.Sprintf("WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT %d) SELECT ? FROM n", rows)
@@ -49,28 +49,26 @@ type showing struct {
 	walBytes      int64
 }
 
-func benchCommits(t harness.T) {
+func (w workload) bench(t harness.T) {
 	a, seed := newArena(t), rand.Uint64()
 	contenders := a.contenders()
-	for _, w := range workloads {
-		fmt.Printf("%s, synchronous=NORMAL, durability=async (%d alternating rounds of %s, seed %d)\n", w.name, rounds, roundSpan, seed)
-		showings := make([]showing, len(contenders))
-		for round := range rounds {
-			for i, c := range contenders {
-				s := &showings[i]
-				a.run(c, w, rand.New(rand.NewPCG(seed, uint64(round))), s)
-				s.ratios = append(s.ratios, s.rates[round]/showings[0].rates[round])
-			}
+	fmt.Printf("%s, synchronous=NORMAL, durability=async (%d alternating rounds of %s, seed %d)\n", w.name, rounds, roundSpan, seed)
+	showings := make([]showing, len(contenders))
+	for round := range rounds {
+		for i, c := range contenders {
+			s := &showings[i]
+			a.run(c, w, rand.New(rand.NewPCG(seed, uint64(round))), s)
+			s.ratios = append(s.ratios, s.rates[round]/showings[0].rates[round])
 		}
-		for i, s := range showings {
-			fmt.Printf("  %-12s %6.0f/s  %.3fx  worst commit %4d ms  WAL %4.0f MB\n",
-				contenders[i].name, median(s.rates), median(s.ratios), s.worst.Milliseconds(), float64(s.walBytes)/1e6)
-		}
-		ours := showings[1]
-		verdict(ratio("plain", ours.ratios), fmt.Sprintf("%.1fx", w.target), median(ours.ratios) >= w.target)
-		verdict(fmt.Sprintf("worst commit %d ms, WAL %.0f MB", ours.worst.Milliseconds(), float64(ours.walBytes)/1e6),
-			"100 ms and 64 MB", ours.worst <= worstCommit && ours.walBytes <= worstWALBytes)
 	}
+	for i, s := range showings {
+		fmt.Printf("  %-12s %6.0f/s  %.3fx  worst commit %4d ms  WAL %4.0f MB\n",
+			contenders[i].name, median(s.rates), median(s.ratios), s.worst.Milliseconds(), float64(s.walBytes)/1e6)
+	}
+	ours := showings[1]
+	verdict(ratio("plain", ours.ratios), fmt.Sprintf("%.1fx", w.target), median(ours.ratios) >= w.target)
+	verdict(fmt.Sprintf("worst commit %d ms, WAL %.0f MB", ours.worst.Milliseconds(), float64(ours.walBytes)/1e6),
+		"100 ms and 64 MB", ours.worst <= worstCommit && ours.walBytes <= worstWALBytes)
 }
 
 func (a *arena) run(c contender, w workload, random *rand.Rand, s *showing) {

@@ -17,7 +17,9 @@ var sections = []struct {
 	name string
 	run  func(harness.T)
 }{
-	{"commits", benchCommits},
+	{"inserts", inserts.bench},
+	{"updates", updates.bench},
+	{"bulk-inserts", bulkInserts.bench},
 	{"reads", benchReads},
 	{"idle", benchIdleMemory},
 	{"group", benchGroupCommit},
