@@ -6,7 +6,7 @@ import "strings"
 // semicolons. It knows nothing of quotes, so it serves only for leading keywords.
 func Words(sql string, n int) (words []string) {
 	for len(words) < n {
-		sql = strings.TrimLeft(sql, " \t\r\n\f;\x00\ufeff")
+		sql = strings.TrimLeft(sql, " \t\r\n\f\v;\x00\ufeff")
 		switch {
 		case sql == "":
 			return words

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/walrust-go/walrust/internal/hrana"
 	"github.com/walrust-go/walrust/internal/sqlite"
 )
 
@@ -52,11 +53,21 @@ func forbiddenFunction(name string) bool {
 	return strings.HasPrefix(name, "walrust") || name == "load_extension" || name == "fts3_tokenizer"
 }
 
+const recordsAreReserved = recordTable + " keeps requests from running twice, and cannot be changed or named in a definition over HTTP"
+
+// definesOnRecords reports whether a statement could tie the caller's schema to the
+// records. The authorizer is told neither a table's new name nor a foreign key's parent.
+func definesOnRecords(statement string) bool {
+	keyword := hrana.Keyword(statement)
+	return (keyword == "CREATE" || keyword == "ALTER") && strings.Contains(strings.ToLower(statement), recordTable)
+}
+
 // facts is what compiling a statement has shown of it.
 type facts struct {
 	transaction string // BEGIN, COMMIT or ROLLBACK
 	savepoint   bool
 	pragma      string
+	value       string // of the pragma
 	effect      effect
 	refusal     string
 }
@@ -84,7 +95,7 @@ func (g *guard) authorize(a sqlite.Action) sqlite.Verdict {
 			return g.deny(a.Second + "() is not allowed over HTTP")
 		}
 	case sqlite.Pragma:
-		g.pragma = strings.ToLower(a.First)
+		g.pragma, g.value = strings.ToLower(a.First), strings.ToLower(a.Second)
 		switch g.effect = pragmaEffect(g.pragma, a.Second, a.HasSecond); {
 		case g.effect == forbidden:
 			return g.deny("this use of PRAGMA " + g.pragma + " is not allowed over HTTP: run it on the node's own machine")
@@ -97,9 +108,14 @@ func (g *guard) authorize(a sqlite.Action) sqlite.Verdict {
 	case sqlite.Savepoint:
 		g.savepoint = true
 	case sqlite.Analyze, sqlite.Reindex:
+	case sqlite.Read:
+		// A client's UUID is all that it takes to use up its numbers.
+		if strings.EqualFold(a.First, recordTable) && (a.Second == "client" || a.Second == "result") {
+			return g.deny("the columns client and result of " + recordTable + " belong to other callers, and cannot be read over HTTP")
+		}
 	default:
 		if strings.EqualFold(a.First, recordTable) || strings.EqualFold(a.Second, recordTable) {
-			return g.deny(recordTable + " keeps requests from running twice, and cannot be changed over HTTP")
+			return g.deny(recordsAreReserved)
 		}
 		g.marked = g.marked || (!g.dry && a.Kind == sqlite.Insert && a.Schema == "temp")
 	}

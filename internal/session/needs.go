@@ -2,6 +2,7 @@ package session
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/walrust-go/walrust/internal/hrana"
 	"github.com/walrust-go/walrust/internal/sqlite"
@@ -66,6 +67,11 @@ func (s *Session) compile(sql string, dry bool) (*sqlite.Stmt, string, facts, er
 	s.guard.facts, s.guard.dry = facts{}, dry
 	stmt, rest, err := s.conn.Prepare(sql)
 	s.guard.dry = false
+	if stmt != nil && definesOnRecords(upTo(sql, rest)) {
+		stmt.Close()
+		s.guard.refusal = recordsAreReserved
+		return nil, "", s.guard.facts, &sqlite.Error{Code: sqlite.Auth, Message: recordsAreReserved}
+	}
 	found := s.guard.facts
 	if keyword := hrana.Keyword(sql); keyword != "PRAGMA" && keyword != "EXPLAIN" {
 		found.pragma, found.effect = "", reads // a virtual table's own
@@ -74,6 +80,12 @@ func (s *Session) compile(sql string, dry bool) (*sqlite.Stmt, string, facts, er
 		found = facts{}
 	}
 	return stmt, rest, found, err
+}
+
+// upTo returns the statement of sql after which compile left rest.
+func upTo(sql, rest string) string {
+	sql = strings.TrimSuffix(sql, "\x00")
+	return sql[:len(sql)-len(strings.TrimSuffix(rest, "\x00"))]
 }
 
 func changes(stmt *sqlite.Stmt, found facts) bool {

@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/hrana"
@@ -94,15 +95,22 @@ func (s *Session) CommitOnce(id ID, requests []hrana.Request) (Outcome, error) {
 	if err != nil {
 		return Outcome{}, err
 	}
-	if s.InTransaction() {
+	open := s.InTransaction()
+	if open {
 		if err := s.exec(createRecord); err == nil {
 			if rows, err := o.look(); err == nil && len(rows) == 0 {
 				return o.commit([]hrana.Result{hrana.Succeeded(hrana.Execute, emptyResult())})
 			}
 		}
 	}
-	return o.fail(hrana.Errorf(hrana.TransactionLost,
+	outcome, err := o.fail(hrana.Errorf(hrana.TransactionLost,
 		"the transaction was rolled back, by a failover, a timeout or an error: run it again"))
+	// All COMMITs have one digest. This transaction was still open, so a success is another's.
+	if open && err == nil && succeeded(outcome.Results) {
+		return Outcome{}, hrana.Errorf(hrana.SequenceReused, "this client's request %d committed another transaction, "+
+			"and this one was rolled back: give each request a higher number", id.Sequence)
+	}
+	return outcome, err
 }
 
 // look returns the client's record, if it is of this request or a later one.
@@ -210,8 +218,8 @@ func (o once) end(results []hrana.Result, err error) (Outcome, error) {
 func (r *run) nest(found facts) (handled bool, err error) {
 	refuse := func(message string) (bool, error) { return true, hrana.Errorf("SQLITE_ERROR", "%s", message) }
 	switch {
-	case found.pragma == "foreign_keys" && found.effect == sets:
-		return refuse("foreign_keys cannot change in a request that runs exactly once, which is a transaction: use defer_foreign_keys")
+	case found.pragma == "foreign_keys" && found.effect == sets && !slices.Contains([]string{"on", "1", "true", "yes"}, found.value):
+		return refuse("foreign_keys cannot be turned off in a request that runs exactly once, which is a transaction: use defer_foreign_keys")
 	case found.savepoint && !r.nested:
 		return refuse("a request that runs exactly once needs a BEGIN before its savepoints")
 	case found.transaction == "":

@@ -2,7 +2,6 @@ package session
 
 import (
 	"slices"
-	"strings"
 
 	"github.com/walrust-go/walrust/internal/hrana"
 	"github.com/walrust-go/walrust/internal/sqlite"
@@ -55,7 +54,7 @@ func (r *run) attempt(sql string, given hrana.Stmt, script bool) (_ *hrana.StmtR
 
 	r.wrote = r.wrote || writing
 	// VACUUM attaches a scratch file and copies every table, by SQL of its own.
-	r.guard.trusted = plainVacuum(strings.TrimSuffix(strings.TrimSuffix(sql, "\x00"), strings.TrimSuffix(rest, "\x00")))
+	r.guard.trusted = plainVacuum(upTo(sql, rest))
 	result, err := r.step(stmt, given.WantRows == nil || *given.WantRows, writing)
 	r.guard.trusted = false
 	return result, rest, writing || (r.wrote && (found.transaction == "COMMIT" || found.savepoint)), err
@@ -148,6 +147,9 @@ func (r *run) columns(stmt *sqlite.Stmt) []hrana.Col {
 	for i := range cols {
 		cols[i].Name, cols[i].DeclType = stmt.Column(i)
 		r.room -= valueBytes + int64(len(cols[i].Name))
+		if declared := cols[i].DeclType; declared != nil {
+			r.room -= int64(len(*declared))
+		}
 	}
 	return cols
 }

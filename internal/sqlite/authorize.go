@@ -5,8 +5,9 @@ import "C"
 
 import "runtime/cgo"
 
-// Action is something that a statement being compiled would do. Reads are not
-// reported. https://sqlite.org/c3ref/c_alter_table.html gives the arguments.
+// Action is something that a statement being compiled would do. A Read is reported
+// only if its table's name starts with "_".
+// https://sqlite.org/c3ref/c_alter_table.html gives the arguments.
 type Action struct {
 	Kind          int
 	First, Second string
@@ -18,6 +19,7 @@ type Action struct {
 const (
 	Insert      = 18
 	Pragma      = 19
+	Read        = 20
 	Transaction = 22
 	Attach      = 24
 	Detach      = 25

@@ -27,6 +27,8 @@ func TestSizeAndTransactionLimits(t *testing.T) {
 	const stored = `{"type":"execute","stmt":{"sql_id":1}}`
 	a.expect("413 BODY_TOO_LARGE", `{"type":"store_sql","sql_id":1,"sql":"`+long+`"}`, stored, stored)
 	a.expect("RESULT_TOO_LARGE 1", endless+"SELECT i FROM up", "SELECT 1")
+	a.expect("", "CREATE TABLE wide(x "+strings.Repeat("y", 40<<10)+")")
+	a.expect("RESULT_TOO_LARGE", "SELECT x FROM wide", "SELECT x FROM wide", "SELECT x FROM wide")
 
 	// A write whose result is refused has not happened.
 	const bulky = "UPDATE counter SET n = n + 1 RETURNING zeroblob(100000)"

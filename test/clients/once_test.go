@@ -60,7 +60,7 @@ func TestARetryReturnsTheFirstResult(t *testing.T) {
 	owner := b.node.StartShell().Open("app.db", "node=b", "address="+b.url)
 	owner.Exec("INSERT INTO _walrust_requests VALUES ('old', 1, unixepoch() - 25*3600, 0, x'', ''), ('recent', 1, unixepoch() - 23*3600, 0, x'', '')")
 	b.once(id, 9).expect("5", increment)
-	b.expect("recent", "SELECT client FROM _walrust_requests WHERE length(client) < 10")
+	owner.Require("SELECT client FROM _walrust_requests WHERE length(client) < 10", "recent")
 }
 
 // unknownCommit leaves the leader with an increment that only its own file has.
@@ -139,4 +139,41 @@ func TestAForwardedWriteThatMayHaveRunIsNotRepeated(t *testing.T) {
 	a.restart()
 	equal(t, "the answer to the write", <-answer, "502 OUTCOME_UNKNOWN")
 	a.expect("1", readCounter)
+}
+
+func TestACommitIsNotAnsweredWithAnotherTransactionsResult(t *testing.T) {
+	t.Parallel()
+	a, b := pair(t, harness.NewCluster(t, harness.Directory))
+	a.expect("", makeCounter)
+	id := uuid.NewString()
+	a.once(id, 1).stream(a.stream("", "1", "BEGIN", increment), "", "COMMIT", "close")
+	for _, s := range []*server{a, b} {
+		s.once(id, 1).stream(s.stream("", "2", "BEGIN", increment), "409 SEQUENCE_REUSED", "COMMIT", "close")
+	}
+	a.expect("2", increment)
+}
+
+func TestCallersCannotReachTheRecords(t *testing.T) {
+	t.Parallel()
+	cluster := harness.NewCluster(t, harness.Directory)
+	a := serveOn(t, cluster.Node("a"), cluster.Replica, "--token", "rw", "--read-token", "ro")
+	writer := a.as("rw")
+	writer.expect("", makeCounter, "CREATE TABLE mine(x)")
+	for _, sql := range []string{
+		`ALTER TABLE mine RENAME TO "_Walrust_Requests"`,
+		// A key's action would run the child's triggers as part of the server's own SQL.
+		"CREATE TABLE child(client REFERENCES _walrust_requests ON DELETE CASCADE)",
+		"ALTER TABLE mine ADD COLUMN client REFERENCES [_walrust_requests]",
+	} {
+		writer.expect("SQLITE_AUTH", sql)
+	}
+	writer.expect("", `{"type":"sequence","sql":"CREATE TABLE other(x); SELECT '_walrust_requests'"}`)
+	writer.once(uuid.NewString(), 1).expect("1", increment)
+
+	// With a client's UUID, another caller could use up its numbers.
+	for _, c := range []caller{writer, a.as("ro")} {
+		c.expect("SQLITE_AUTH SQLITE_AUTH 1", "SELECT client FROM _walrust_requests",
+			"SELECT 1 FROM _walrust_requests WHERE result LIKE '%1%'", "SELECT count(*) FROM _walrust_requests")
+	}
+	writer.expect("ok", "VACUUM", "ANALYZE", "PRAGMA integrity_check", "ALTER TABLE mine RENAME TO yours")
 }
