@@ -84,9 +84,11 @@ var (
 func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	write := r.Method != http.MethodGet && r.Method != http.MethodHead && r.Method != http.MethodOptions
 	direct := r.Header.Get(route.DirectHeader) != ""
+	// Another gateway holds back the body of a GET that its application found to write.
+	write = write || (direct && r.Header.Get("Expect") != "")
 	var body *body
 	for wait := route.NewWait(g.patience); ; {
-		here := g.view.Leading() || (!write && g.view.Reach(r.Context(), bookmarkOf(r), catchUp))
+		here := (write && g.view.Leading()) || (!write && g.view.Reach(r.Context(), bookmarkOf(r), catchUp))
 		if !here && direct { // with the body unread, so that the sender can offer it again
 			refuse(w, http.StatusMisdirectedRequest, errNotHere)
 			return

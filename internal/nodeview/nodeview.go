@@ -111,6 +111,8 @@ func (v *View) ask(pragma string) (string, error) {
 
 type status struct {
 	Database string `json:"database"`
+	Role     string `json:"role"`
+	Epoch    uint64 `json:"epoch"`
 	Session  string `json:"session_id"`
 	Leader   string `json:"leader"`
 	Address  string `json:"leader_address"`
@@ -128,6 +130,20 @@ func (v *View) status() (s status, err error) {
 func (v *View) Leading() bool {
 	role, _ := v.ask("walrust_role") // a node that cannot say does not lead
 	return role == "leader"
+}
+
+// LeadsFor is Leading for a caller who holds bookmark, which may be empty. A later
+// leader's bookmark shows that this one has been replaced, though it has yet to hear.
+func (v *View) LeadsFor(bookmark string) bool {
+	if leading := v.Leading(); !leading || bookmark == "" {
+		return leading
+	}
+	own := v.Bookmark()
+	if route.Covers(own, bookmark) {
+		return true
+	}
+	now, err := v.status()
+	return err == nil && now.Role == "leader" && !route.PastEpoch(own, bookmark, now.Epoch)
 }
 
 // Leader returns the leader's address, and a test of whether another claim has
@@ -174,7 +190,7 @@ func (v *View) Reach(ctx context.Context, bookmark string, patience time.Duratio
 	for wait := route.NewWait(patience); ; {
 		// Comparing first spares the requests to the bucket by which walrust_wait
 		// would check a bookmark of an earlier epoch.
-		if v.Leading() || route.Covers(v.Bookmark(), bookmark) {
+		if v.LeadsFor(bookmark) || route.Covers(v.Bookmark(), bookmark) {
 			return true
 		}
 		if at := v.behindAt.Load(); at != nil && time.Since(*at) < behindFor {

@@ -39,6 +39,13 @@ func Covers(a, b string) bool {
 	return okA && okB && p.database == q.database && (p.epoch > q.epoch || (p.epoch == q.epoch && p.serial >= q.serial))
 }
 
+// PastEpoch reports whether b is of the same database as a, and was written after epoch.
+func PastEpoch(a, b string, epoch uint64) bool {
+	p, okA := parse(a)
+	q, okB := parse(b)
+	return okA && okB && p.database == q.database && q.epoch > epoch
+}
+
 // Latest keeps the furthest of the bookmarks that answers bring in any order.
 type Latest struct {
 	mu       sync.Mutex

@@ -27,7 +27,7 @@ func (d *database) place(ctx context.Context, c *call, s *stream) (answer, error
 	switch {
 	case s.remote != nil:
 		a, err = d.forward(ctx, c, s, *s.remote, c.id != nil)
-	case !s.inTransaction() && !d.view.Leading() && d.outOfPlace(ctx, c, s):
+	case !s.inTransaction() && !d.view.LeadsFor(c.bookmark) && d.outOfPlace(ctx, c, s):
 		err = errExpired
 	default:
 		a, err = d.run(ctx, c, s, c.id != nil)
@@ -79,7 +79,7 @@ func (d *database) seek(ctx context.Context, c *call, s *stream, earlier error) 
 		var err error
 		once := c.id != nil && writes
 		switch {
-		case d.view.Leading() || (!needsLeader && d.current(ctx, c, needs)):
+		case d.view.LeadsFor(c.bookmark) || (!needsLeader && d.current(ctx, c, needs)):
 			if a, err = d.run(ctx, c, s, once); hrana.Code(err) == hrana.NotLeader {
 				writes, needsLeader = true, true // a SELECT can write, through a function
 				s.releaseSession()

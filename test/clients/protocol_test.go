@@ -134,3 +134,17 @@ func TestTheWireFormat(t *testing.T) {
 	a.expect("", "INSERT INTO t VALUES (1, 1)", "BEGIN", "DELETE FROM t")
 	a.expect("1 0 2 SQLITE_ERROR", "PRAGMA foreign_keys", "SELECT last_insert_rowid()", "SELECT count(*) FROM t", "SELECT * FROM scratch")
 }
+
+func TestALeaderThatWasReplacedUnawaresDoesNotHideAWrite(t *testing.T) {
+	t.Parallel()
+	cluster := harness.NewCluster(t, harness.FakeS3, "durability=bucket")
+	a, b := pair(t, cluster)
+	a.expect("", makeCounter)
+	partition := a.node.Proxy.Partition()
+	cluster.Operator.RunOK(harness.Command(t), "promote", "--force", "--node", "b", cluster.Replica)
+	b.await("leader", role)
+	reader := a.with("Walrust-Bookmark", b.do("POST", "/v3/pipeline", pipeline("", increment, "close")).header.Get("Walrust-Bookmark"))
+	reader.with("Walrust-Direct", "1").expect("421 NOT_LEADER", readCounter)
+	partition.Remove()
+	reader.expect("1", readCounter)
+}
