@@ -22,8 +22,10 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"strings"
 	"time"
 
+	"github.com/walrust-go/walrust/internal/access"
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/hrana"
 	"github.com/walrust-go/walrust/internal/route"
@@ -78,6 +80,10 @@ type Client struct {
 // Open returns a client for the nodes under a replica URL. It needs to read the
 // bucket, with credentials as in the AWS CLI, but does not do so until the first call.
 func Open(replica string, options Options) (*Client, error) {
+	options.Token = strings.TrimSpace(cmp.Or(options.Token, os.Getenv("WALRUST_TOKEN")))
+	if err := access.CheckToken(options.Token); err != nil {
+		return nil, err
+	}
 	where, err := config.Locate(replica, "", "", os.Getenv)
 	if err != nil {
 		return nil, err
@@ -86,7 +92,6 @@ func Open(replica string, options Options) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	options.Token = cmp.Or(options.Token, os.Getenv("WALRUST_TOKEN"))
 	options.Patience = cmp.Or(options.Patience, route.Patience)
 	return &Client{options: options, cluster: newCluster(bucket), transport: route.NewTransport(options.TLS)}, nil
 }

@@ -50,6 +50,10 @@ func openSource(source string) (*Client, error) {
 		}
 	}
 	if len(others) > 0 {
+		// One may be a token under another name, and a directory's path is quoted in errors.
+		if !strings.Contains(replica, "://") {
+			return nil, errors.New("the data source has an unknown parameter: a directory takes only name and token")
+		}
 		replica += "?" + strings.Join(others, "&")
 	}
 	return Open(replica, options)

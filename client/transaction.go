@@ -76,6 +76,11 @@ func (t *transaction) send(ctx context.Context, request hrana.Request) (hrana.Re
 	}
 	pipeline := hrana.Pipeline{Baton: t.baton, Requests: []hrana.Request{request, {Type: hrana.GetAutocommit}}}
 	reply, err := t.conn.client.post(ctx, t.node, pipeline, nil)
+	// Running the transaction again would meet the same refusal.
+	if known, ok := errors.AsType[*hrana.Error](err); ok && (known.Code == hrana.BodyTooLarge || known.Code == hrana.BadRequest) {
+		t.ended = refusal(known)
+		return hrana.Result{}, t.ended
+	}
 	if err != nil || reply.Baton == nil {
 		t.ended = errors.Join(ctx.Err(), lost(err))
 		return hrana.Result{}, t.ended

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"net"
@@ -9,6 +10,7 @@ import (
 	"net/http/httputil"
 	"net/url"
 	"os"
+	"strings"
 	"sync"
 	"time"
 
@@ -24,6 +26,9 @@ import (
 
 // applicationTimeout bounds the wait for the application's response headers.
 const applicationTimeout = 5 * time.Minute
+
+// passedHeader lists the proxies that have handed a request to their target.
+const passedHeader = "Walrust-Passed"
 
 func newProxy(c *common) *cobra.Command {
 	cmd := &cobra.Command{
@@ -93,12 +98,16 @@ func toApplication(target *url.URL) http.Handler {
 	// A write sent on a connection that the application is just closing would have
 	// an unknown outcome.
 	writes.DisableKeepAlives = true
+	id := rand.Text()
 	var mu sync.Mutex
 	var trouble report.Once
 	through := func(transport http.RoundTripper) http.Handler {
 		return &httputil.ReverseProxy{
 			Transport: transport,
-			Rewrite:   func(r *httputil.ProxyRequest) { route.Rewrite(r, target) },
+			Rewrite: func(r *httputil.ProxyRequest) {
+				route.Rewrite(r, target)
+				r.Out.Header.Add(passedHeader, id)
+			},
 			ErrorHandler: func(w http.ResponseWriter, r *http.Request, err error) {
 				if r.Context().Err() == nil {
 					mu.Lock()
@@ -115,9 +124,12 @@ func toApplication(target *url.URL) http.Handler {
 	}
 	reader, writer := through(reads), through(writes)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.Method == http.MethodGet || r.Method == http.MethodHead {
+		switch {
+		case strings.Contains(strings.Join(r.Header.Values(passedHeader), ","), id):
+			http.Error(w, "walrust: the request came back to this proxy: give --target the application's own port", http.StatusLoopDetected)
+		case r.Method == http.MethodGet || r.Method == http.MethodHead:
 			reader.ServeHTTP(w, r)
-		} else {
+		default:
 			writer.ServeHTTP(w, r)
 		}
 	})

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"os"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -72,6 +73,9 @@ func (f *httpFlags) listen(address string) (*front, error) {
 	}
 	if _, err := route.ParseAddress(address); err != nil && address != "" {
 		return nil, fmt.Errorf("others could not reach this node, because %w", err)
+	}
+	if f.cert != "" && address != "" && !strings.Contains(address, "://") {
+		return nil, fmt.Errorf("an address with no scheme means plain HTTP, so others would send tokens in the clear: use --address https://%s", address)
 	}
 	own, toLeader, err := f.loadTLS()
 	if err != nil {

@@ -35,7 +35,13 @@ func (t Tokens) Check(host string) error {
 		return errors.New("a token is required to listen beyond loopback: set WALRUST_TOKEN or add --token, or listen on 127.0.0.1")
 	case t.ReadWrite != "" && t.ReadWrite == t.ReadOnly:
 		return errors.New("the read-only token is the same as the read-write one: pick another")
-	case strings.ContainsFunc(t.ReadWrite+t.ReadOnly, func(r rune) bool { return r <= ' ' || r > '~' }):
+	}
+	return CheckToken(t.ReadWrite + t.ReadOnly)
+}
+
+// CheckToken says why a token cannot be sent, without quoting it.
+func CheckToken(token string) error {
+	if strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return errors.New("a token has a space or a character that cannot go in a header: use printable ASCII")
 	}
 	return nil

@@ -118,11 +118,14 @@ func TestTheDriver(t *testing.T) {
 	equal(t, "a rollback", fmt.Sprint(codes, tx.Rollback(), count()), "<nil><nil> 1")
 	tx, codes = begin(false, "INSERT OR ROLLBACK INTO u VALUES (1)", two)
 	equal(t, "a transaction that SQLite ended", codes+" "+code(tx.Commit()), "SQLITE_CONSTRAINT TRANSACTION_LOST TRANSACTION_LOST")
+	// TRANSACTION_LOST would have the caller run it again, for ever.
+	tx, codes = begin(false, two, "SELECT 1 -- "+strings.Repeat("x", 1<<20))
+	equal(t, "a transaction that can never succeed", codes+" "+code(tx.Commit()), "<nil> BODY_TOO_LARGE BODY_TOO_LARGE")
 	tx, codes = begin(true, "SELECT * FROM u", two)
 	equal(t, "a read-only transaction", codes+" "+code(tx.Commit()), "<nil> SQLITE_READONLY <nil>")
 
 	for statement, want := range map[string]string{
-		"VACUUM": "<nil>", "BEGIN": "use BeginTx", "PRAGMA foreign_keys=off": "SQLITE_ERROR", "SELECT '\xff'": "not UTF-8",
+		"PRAGMA foreign_keys = ON": "<nil>", "VACUUM": "<nil>", "BEGIN": "use BeginTx", "PRAGMA foreign_keys=off": "SQLITE_ERROR", "SELECT '\xff'": "not UTF-8",
 		"SELECT 1; BEGIN; " + two: "TRANSACTION_LOST", "SELECT 1 -- " + strings.Repeat("x", 1<<20): "BODY_TOO_LARGE",
 	} {
 		_, err = db.Exec(statement)
@@ -137,4 +140,22 @@ func TestTheDriver(t *testing.T) {
 	}
 	_, err = connect(t, cluster, client.Options{}).Exec(t.Context(), one)
 	equal(t, "a call with no token", code(err), "UNAUTHORIZED")
+}
+
+func TestTheClientChecksItsToken(t *testing.T) {
+	t.Parallel()
+	cluster := harness.NewCluster(t, harness.Directory)
+	_, err := client.Open(cluster.Replica, client.Options{Token: "top\nsecret"})
+	contains(t, "a token of two lines", code(err), "printable ASCII")
+	for _, replica := range []string{t.TempDir(), "file://" + t.TempDir(), "s3://bucket/prefix"} {
+		_, err = sql.Open("walrust", replica+"?authToken=secret")
+		if err == nil || strings.Contains(err.Error(), "secret") {
+			t.Fatalf("got %v for a misnamed token after %s, want a refusal that does not quote it", err, replica)
+		}
+	}
+
+	// As both are when read from a file.
+	serveOn(t, cluster.Node("a"), cluster.Replica, "--token", "secret\n")
+	_, err = connect(t, cluster, client.Options{Token: "secret\n"}).Exec(t.Context(), makeCounter)
+	must(t, err)
 }

@@ -143,19 +143,27 @@ func code(err error) string {
 
 func TestCounterThroughFailovers(t *testing.T) {
 	t.Parallel()
-	countThroughFailovers(t, 4)
+	countThroughFailovers(t, 4, "durability=bucket")
+}
+
+var quorum = []string{"durability=quorum", "listen=127.0.0.1:0"}
+
+func TestCounterThroughFailoversWithAQuorum(t *testing.T) {
+	t.Parallel()
+	countThroughFailovers(t, 3, quorum...)
 }
 
 func TestSoakCounterThroughFiftyFailovers(t *testing.T) {
 	if os.Getenv("WALRUST_SOAK") != "1" {
 		t.Skip("set WALRUST_SOAK=1, or run `make soak`")
 	}
-	countThroughFailovers(t, 50)
+	t.Run("bucket", func(t *testing.T) { countThroughFailovers(t, 50, "durability=bucket") })
+	t.Run("quorum", func(t *testing.T) { countThroughFailovers(t, 50, quorum...) })
 }
 
-func countThroughFailovers(t *testing.T, failovers int) {
+func countThroughFailovers(t *testing.T, failovers int, options ...string) {
 	random := seeded(t)
-	cluster := harness.NewCluster(t, harness.FakeS3, harness.QuickFailover, "durability=bucket")
+	cluster := harness.NewCluster(t, harness.FakeS3, append([]string{harness.QuickFailover}, options...)...)
 	servers := map[string]*server{}
 	servers["a"], servers["b"] = pair(t, cluster)
 	for _, s := range servers {
@@ -207,6 +215,11 @@ func countThroughFailovers(t *testing.T, failovers int) {
 		back()
 	}
 	l.progress()
+	l.stop()
+	if slices.Equal(options, quorum) { // the restore sees only the bucket
+		_, err = c.Exec(t.Context(), "PRAGMA walrust_sync")
+		must(t, err)
+	}
 	l.verify(cluster)
 }
 

@@ -7,6 +7,8 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"strconv"
 	"strings"
 	"sync"
@@ -103,7 +105,9 @@ func TestTheGatewayRoutes(t *testing.T) {
 	site := b.with("Host", "site.example")
 	equal(t, "a write with no body", site.do("DELETE", "/echo?a=1;b", "").String(), "200 DELETE site.example a=1;b 0 0")
 	equal(t, "a long write", site.do("PUT", "/echo?q", strings.Repeat("x", 3<<20)).String(), "200 PUT site.example q 3145728 3145728")
-	equal(t, "a GET that writes", b.do("GET", "/visit", "").String(), "200 4 on a")
+	visit := b.do("GET", "/visit", "")
+	equal(t, "a GET that writes", visit.String(), "200 4 on a")
+	equal(t, "the read after it", b.with("Walrust-Bookmark", visit.header.Get("Walrust-Bookmark")).do("GET", "/", "").String(), "200 4 on a")
 
 	before := a.writes.Load()
 	contains(t, "a write that gets no answer", b.with("Idempotency-Key", "1").do("POST", "/crash", "").String(), "502 walrust: outcome unknown")
@@ -211,4 +215,25 @@ func TestAWriteToAFrozenLeaderGoesToTheNext(t *testing.T) {
 	// The old leader finds the request's headers waiting, and no body.
 	a.Resume()
 	a.expect("2", increment)
+}
+
+func TestAProxyWhoseTargetLeadsBackToItSaysSo(t *testing.T) {
+	t.Parallel()
+	cluster := harness.NewCluster(t, harness.Directory)
+	var self atomic.Pointer[url.URL]
+	var rounds atomic.Int64
+	balancer := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if rounds.Add(1) > 3 {
+			http.Error(w, "still going round", http.StatusInternalServerError)
+			return
+		}
+		httputil.NewSingleHostReverseProxy(self.Load()).ServeHTTP(w, r)
+	}))
+	defer balancer.Close()
+	proxy := start(t, cluster.Node("a"), "proxy", "--replica", cluster.Replica, "--target", balancer.URL, "app.db")
+	address, err := url.Parse(proxy.url)
+	must(t, err)
+	self.Store(address)
+	contains(t, "the answer", proxy.do("GET", "/", "").String(), "508 walrust: the request came back")
+	equal(t, "its rounds", rounds.Load(), 1)
 }

@@ -25,20 +25,21 @@ func TestBadCommandLinesAreRefused(t *testing.T) {
 	node := cluster.Node("a")
 	// No socket has port 99999, so a guard that failed here would still bind nothing.
 	for args, want := range map[string]string{
-		"serve --http 0.0.0.0:99999 app.db":          "a token is required",
-		"serve --http :99999 app.db":                 "a token is required",
-		"serve --http [::]:99999 app.db":             "a token is required",
-		"serve --http nowhere app.db":                "a host and a port",
-		"serve --http 0 --token x --read-token x a":  "the same as",
-		"serve --http 0 --durability lots app.db":    "durability",
-		"serve --http 0 --max-body huge app.db":      "--max-body",
-		"serve --http 0 --tls-cert cert.pem app.db":  "go together",
-		"serve --http 0 --address ftp://node app.db": "not a URL",
-		"serve --http 0 one/app.db two/app.db":       "both replicate",
-		"serve --http 0":                             "at least one FILE",
-		"proxy --http 0 app.db":                      "--target",
-		"serve --http 0 --query-timeout 0s app.db":   "above zero",
-		"serve --http 0 missing/app.db":              "does not exist",
+		"serve --http 0.0.0.0:99999 app.db":                          "a token is required",
+		"serve --http :99999 app.db":                                 "a token is required",
+		"serve --http [::]:99999 app.db":                             "a token is required",
+		"serve --http nowhere app.db":                                "a host and a port",
+		"serve --http 0 --token x --read-token x a":                  "the same as",
+		"serve --http 0 --durability lots app.db":                    "durability",
+		"serve --http 0 --max-body huge app.db":                      "--max-body",
+		"serve --http 0 --tls-cert cert.pem app.db":                  "go together",
+		"serve --http 0 --address ftp://node app.db":                 "not a URL",
+		"serve --http 0 --tls-cert c --tls-key k --address node:1 a": "https://node:1",
+		"serve --http 0 one/app.db two/app.db":                       "both replicate",
+		"serve --http 0":                                             "at least one FILE",
+		"proxy --http 0 app.db":                                      "--target",
+		"serve --http 0 --query-timeout 0s app.db":                   "above zero",
+		"serve --http 0 missing/app.db":                              "does not exist",
 	} {
 		result := node.Walrust(append(strings.Fields(args), "--replica", cluster.Replica)...)
 		equal(t, args, result.Code, 1)
