@@ -10,8 +10,9 @@ SOURCES := go.mod go.sum $(shell find cext cmd gateway internal vfs -type f ! -n
 # Compiling is most of a cold run, and Go compiles a package again for each set
 # of flags. So there are two sets. SHARED makes the objects of the library, which
 # also serve the command, the packages and the tools' standard library. -race
-# makes those of the tests, vet and the linter.
-SHARED := -trimpath -buildmode=pie
+# makes those of the tests, vet and the linter. The tags give the command's SQLite
+# what applications' schemas often need.
+SHARED := -trimpath -buildmode=pie -tags sqlite_fts5,sqlite_math_functions
 LINKED := -s -w
 UNOPTIMISED := -gcflags='all=-N -l -dwarf=false' -gcflags=std=
 optimised = $(foreach path,$(1),-gcflags=$(path)/...=-dwarf=false)

@@ -44,6 +44,8 @@ func TestAFollowerReadsAndForwards(t *testing.T) {
 	b.expect("1", increment)
 	b.expect("1", readCounter)
 	b.expect("follower", role)
+	b.expect("", "CREATE VIRTUAL TABLE notes USING fts5(body)")
+	b.expect("0 3", "SELECT count(*) FROM notes('word')", "SELECT CAST(sqrt(9) AS INTEGER)")
 	b.expect("2", "WITH one(x) AS (SELECT 1) UPDATE counter SET n = n + (SELECT x FROM one) RETURNING n")
 	b.with("Walrust-Direct", "1").expect("421 NOT_LEADER", increment)
 

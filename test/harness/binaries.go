@@ -77,6 +77,8 @@ var buildHostOnce = sync.OnceValues(func() (string, error) {
 	if raceEnabled() {
 		path += "-race"
 		args = append(args, "-race")
+	} else {
+		args = append(args, "-trimpath", "-buildmode=pie", "-tags=sqlite_fts5,sqlite_math_functions") // the Makefile has compiled these
 	}
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return "", err
