@@ -130,15 +130,16 @@ func (l *Log) stream(ctx context.Context, file File, use func(io.Reader) error) 
 	return use(d)
 }
 
-// fill reads part of a file into data. It turns a panic into an error, since it
-// runs on goroutines of its own.
+func (l *Log) read(ctx context.Context, file File, offset int64, data []byte) error {
+	r := l.Open(ctx, file, offset, int64(len(data)))
+	defer r.Close()
+	_, err := io.ReadFull(r, data)
+	return err
+}
+
+// fill is read for a goroutine of its own, where a panic would end the host.
 func (l *Log) fill(ctx context.Context, file File, offset int64, data []byte) error {
-	return report.Guard(func() error {
-		r := l.Open(ctx, file, offset, int64(len(data)))
-		defer r.Close()
-		_, err := io.ReadFull(r, data)
-		return err
-	})
+	return report.Guard(func() error { return l.read(ctx, file, offset, data) })
 }
 
 // Open reads n bytes of a file from offset, and resumes if the transfer is cut.
@@ -149,7 +150,7 @@ func (l *Log) Open(ctx context.Context, file File, offset, n int64) io.ReadClose
 // Bytes returns n bytes of a file from offset.
 func (l *Log) Bytes(ctx context.Context, file File, offset, n int64) ([]byte, error) {
 	data := make([]byte, n)
-	return data, named(file.Key, l.fill(ctx, file, offset, data))
+	return data, named(file.Key, l.read(ctx, file, offset, data))
 }
 
 // Header reads the header of a file of any level.
