@@ -107,6 +107,10 @@ type File struct {
 	// been in hand since then needs no proof.
 	found           wal.Cursor
 	trusted, inHand bool
+	// unfenced says that a batch which the node sent before it stopped may yet land,
+	// with commits that a power cut took from the file. Until the log is fenced the
+	// WAL must not restart, or it would seem to have passed that batch.
+	unfenced bool
 	// scanned is the sum of a file that is not linked, as of state.Cursor.
 	scanned batch.Sum
 
@@ -235,7 +239,9 @@ func (f *File) Confirm() {
 	} else if gate := f.Board.Gate.Load(); gate != 0 && f.state.Shipped.Origin == gate {
 		board.Raise(&f.Board.Durable, f.state.Shipped.Serial)
 	}
-	f.Board.Linked.Store(1)
+	if f.unfenced = f.unfenced && f.origin() != 0; !f.unfenced {
+		f.Board.Linked.Store(1)
+	}
 	f.trusted, f.inHand = false, false
 	if f.state.Unconfirmed {
 		f.state.Unconfirmed = false
@@ -246,18 +252,22 @@ func (f *File) Confirm() {
 // SetGate lets commits through while the node holds epoch. 0 closes the gate.
 func (f *File) SetGate(epoch uint64) {
 	if epoch != 0 {
-		f.continueCount(epoch)
+		f.beginLeading(epoch)
 		f.Board.Following.Store(0)
 	}
 	f.Board.Gate.Store(epoch)
 }
 
-// continueCount keeps serials rising through one epoch when a database is closed
+// beginLeading keeps serials rising through one epoch when a database is closed
 // and opened again, which clears its board. A serial used twice would have Confirm
 // acknowledge a new commit on the strength of an old batch.
-func (f *File) continueCount(epoch uint64) {
+func (f *File) beginLeading(epoch uint64) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if f.unfenced {
+		f.unfenced = false
+		f.Board.Linked.Store(1)
+	}
 	if last := f.state.Sealed; last.Origin == epoch && last.Serial > f.state.Commits {
 		skipped := last.Serial - f.state.Commits
 		f.Board.Commits.Add(skipped)

@@ -58,6 +58,7 @@ func (f *File) examine() error {
 	// Read before SQLite touches the files.
 	untouched := ok && saved.Clean != nil && saved.Clean.WAL == stampOf(f.Path+"-wal")
 	unchanged := untouched && saved.Clean.Database == stampOf(f.Path)
+	f.unfenced = !unchanged && f.Board.Linked.Load() == 0
 	replaced := ok && saved.Inode != 0 && saved.Inode != stampOf(f.Path).Inode
 
 	hasData, err := f.connect(ok && saved.Sealed.Next > 0)

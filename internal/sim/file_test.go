@@ -24,6 +24,7 @@ type file struct {
 
 	found           cursor
 	trusted, inHand bool
+	unfenced        bool
 
 	pieces    *tail.Log // nil without a link
 	streaming bool
@@ -36,7 +37,7 @@ var _ shipper.File = (*file)(nil)
 
 // openFile models capture.Open. warm says that the node's board has lived on.
 func openFile(n *node, warm bool) *file {
-	f := &file{n: n, disk: n.disk}
+	f := &file{n: n, disk: n.disk, unfenced: !n.db.linked}
 	if n.w.linked {
 		f.pieces = f.shelf.open()
 	}
@@ -143,6 +144,9 @@ func (f *file) SetGate(epoch uint64) {
 		db.commits, db.durable, f.commits = db.commits+skipped, db.durable+skipped, f.commits+skipped
 		f.changed("continued its count")
 	}
+	if epoch != 0 && f.unfenced {
+		f.unfenced, db.linked = false, true
+	}
 	db.gate = epoch
 	f.n.w.gateSet(f.n)
 }
@@ -207,7 +211,8 @@ func (f *file) Confirm() {
 	} else if db.gate != 0 && f.shipped.Origin == db.gate {
 		db.durable = max(db.durable, f.shipped.Serial)
 	}
-	db.linked, f.trusted, f.inHand = true, false, false
+	f.unfenced = f.unfenced && f.origin() != 0
+	db.linked, f.trusted, f.inHand = db.linked || !f.unfenced, false, false
 	if f.unconfirmed {
 		f.unconfirmed = false
 		f.changed("confirmed")

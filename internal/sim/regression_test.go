@@ -87,3 +87,23 @@ func TestFileBehindItsOwnLateBatchIsNotRebased(t *testing.T) {
 		t.Errorf("the leader holds %s, want %s", content, c)
 	}
 }
+
+// The node has made a new tail of what a power loss left, and then loses that too.
+func TestWALDoesNotMovePastALateBatch(t *testing.T) {
+	s := tell(t, config.RoleAuto)
+	n := s.nodes[0]
+	s.commitDurably(n)
+	s.script(n, batchKey(s.head().Next), lateBy(time.Minute))
+	n.commit(false)
+	c := n.commit(true)
+	s.pass(10 * time.Millisecond)
+	n.crash()
+	n.disk.wal, n.disk.cache, n.role = n.disk.wal[:len(n.disk.wal)-1], nil, config.RoleFollower
+	n.start(false)
+	s.pass(time.Minute - time.Second)
+	n.crash()
+	s.await("the late batch", func() bool { return c.logged })
+	n.role = config.RoleAuto
+	n.start(false)
+	s.awaitLeader(n)
+}
