@@ -26,13 +26,18 @@ uint64_t wr_gate(const wr_database *d) {
   return wr_forked || WR_LOAD(d->stopped) || WR_LOAD(d->lease->draining) ? 0 : held_epoch(d);
 }
 
+static int refuse(wr_board *board, int rc) {
+  __atomic_add_fetch(rc == SQ_READONLY ? &board->refused_not_leader : &board->refused_backlog, 1, __ATOMIC_RELAXED);
+  return rc;
+}
+
 /* wr_admit is the first gate, before the write lock. */
 int wr_admit(wr_file *f) {
-  const wr_board *board = f->bound.database->board;
+  wr_board *board = f->bound.database->board;
   f->epoch = wr_gate(f->bound.database);
-  if (f->epoch == 0) return SQ_READONLY;
+  if (f->epoch == 0) return refuse(board, SQ_READONLY);
   uint64_t pressure = WR_LOAD(board->pressure), sealed = WR_LOAD(board->sealed);
-  if (pressure >= FULL_PRESSURE || WR_LOAD(board->commits) - sealed >= MOST_UNSEALED_COMMITS) return SQ_BUSY;
+  if (pressure >= FULL_PRESSURE || WR_LOAD(board->commits) - sealed >= MOST_UNSEALED_COMMITS) return refuse(board, SQ_BUSY);
   if (WR_LOAD(board->lag) > pressure) pressure = WR_LOAD(board->lag);
   if (pressure > SLOW_PRESSURE) {
     wr_pause((int64_t)(pressure - SLOW_PRESSURE) * LONGEST_SLOWDOWN_MS * WR_MILLISECOND / (FULL_PRESSURE - SLOW_PRESSURE));
@@ -52,7 +57,7 @@ int wr_begin_commit(wr_file *f) {
   WR_STORE(board->committing, 1);
   if (f->epoch == 0 || wr_gate(f->bound.database) != f->epoch) {
     WR_STORE(board->committing, 0);
-    return SQ_READONLY;
+    return refuse(board, SQ_READONLY);
   }
   f->committing = 1;
   return SQ_OK;

@@ -23,6 +23,7 @@ typedef struct {
   uint64_t gate, commits, committing, sealed, durable, pressure, rewinds, linked;
   int64_t hold_until;
   uint64_t fsyncs, following, safe, unvouched, watched, lag;
+  uint64_t refused_not_leader, refused_backlog;
 } wr_board;
 
 /* The queue of this process's connections for one database's write lock. */

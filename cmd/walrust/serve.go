@@ -113,5 +113,10 @@ func (f *serveFlags) run(ctx context.Context, files []string) (err error) {
 
 	mux := http.NewServeMux()
 	server.Mount(mux)
+	stopAdmin, err := mountAdmin(ctx, mux, options.Name, f.tokens)
+	if err != nil {
+		return err
+	}
+	defer stopAdmin()
 	return front.serve(ctx, mux, server.Drain)
 }

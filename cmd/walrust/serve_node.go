@@ -19,6 +19,7 @@ type nodeFlags map[string]*string
 var optionUsage = map[string]string{
 	"replica":    "s3://bucket/prefix, file:///dir or a directory",
 	"address":    "the URL at which others reach this node; by default its own",
+	"admin":      "a second address, for probes, metrics and the status page alone",
 	"durability": "what a commit waits for; with bucket it survives a failover",
 }
 

@@ -18,10 +18,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/walrust-go/walrust/internal/quorum"
+	"github.com/walrust-go/walrust/internal/store/counted"
 )
 
 // layoutVersion changes with any change to Lease or Database.
-const layoutVersion = 1
+const layoutVersion = 2
 
 // Lease is the board of a node. cext/shim.h mirrors the fields up to Commit.
 type Lease struct {
@@ -37,6 +38,7 @@ type Lease struct {
 	Needs   atomic.Uint32
 	Leaders atomic.Uint64 // rises when the lease names another leader, or none
 	Link    Note[[2 << 10]byte]
+	Admin   Note[[256]byte] // the address that is bound
 	Counts  Counts
 
 	Floor    atomic.Uint64 // the highest epoch under which a database refused to lead
@@ -60,12 +62,15 @@ type Lease struct {
 type Counts struct {
 	PiecesSent, BytesSent atomic.Uint64
 	Fenced                atomic.Uint64 // streams refused for their epoch
+	Yields                atomic.Uint64 // times that a log refused the node's epoch
+	LoggedEpoch           atomic.Uint64
+	Store                 counted.Counts
 }
 
 // Groups is how many groups the names of databases are hashed into.
 const Groups = 256
 
-// Database is the board of one file. cext/shim.h mirrors the fields up to Lag.
+// Database is the board of one file. cext/shim.h mirrors the fields up to RefusedBacklog.
 type Database struct {
 	Gate       atomic.Uint64 // the epoch whose fence is in the log, or 0
 	Commits    atomic.Uint64 // commits through the gate
@@ -82,6 +87,9 @@ type Database struct {
 	Unvouched  atomic.Uint64 // 1 while a follower shows streamed commits that could still be lost
 	Watched    atomic.Uint64 // 1 while the runner waits for a commit to stream
 	Lag        atomic.Uint64 // as Pressure, for what members have yet to acknowledge
+
+	RefusedNotLeader, RefusedBacklog atomic.Uint64 // attempts to write
+	AckWaits                         Latencies
 
 	// Acked[n] is how many of Commits n followers or more hold, and InSync how many could acknowledge now.
 	Acked          [quorum.MostFollowers + 1]atomic.Uint64

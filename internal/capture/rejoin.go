@@ -285,6 +285,7 @@ func (f *File) overwrite(image *restore.Image, rescue bool) error {
 			return errors.Join(err, os.RemoveAll(saved))
 		}
 		if diverged {
+			logRescue(saved, "diverged")
 			report.Errorf("%s had left the log's history, and has been returned to it. Any commits that it lost are in %s, "+
 				"a copy of the database as it was: open that with sqlite3", f.Path, saved)
 		}

@@ -33,6 +33,10 @@ func (s sidecar) rescuePath(suffix string) (string, error) {
 	return filepath.Join(dir, time.Now().UTC().Format("20060102T150405.000000Z")+suffix), err
 }
 
+func logRescue(path, reason string) {
+	report.Event(report.Warn, "tail_rescued", "reason", reason, "path", path)
+}
+
 // rescue copies the database as v shows it to a plain SQLite file.
 func (f *File) rescue(v wal.View) (string, error) {
 	path, err := f.dir.rescuePath(fmt.Sprintf("-epoch-%d.db", f.state.Shipped.Epoch))
@@ -68,6 +72,7 @@ func (f *File) setAsideDatabase() error {
 			return err
 		}
 	}
+	logRescue(path, "damaged")
 	report.Errorf("%s is damaged: it has been moved to %s, and will be rebuilt from the log", f.Path, path)
 	return errors.Join(durable.SyncDir(filepath.Dir(path)), durable.SyncDir(filepath.Dir(f.Path)))
 }
@@ -84,6 +89,7 @@ func (s sidecar) setAsideSpool() error {
 	if err := os.Rename(s.path(spoolDir), path); err != nil {
 		return err
 	}
+	logRescue(path, "unshipped")
 	report.Errorf("batches that may not have reached the bucket are saved as LTX files in %s", path)
 	return errors.Join(durable.SyncDir(filepath.Dir(path)), durable.SyncDir(string(s)))
 }

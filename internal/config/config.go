@@ -44,6 +44,7 @@ type Node struct {
 	LeaseTTL      time.Duration
 	RenewInterval time.Duration
 	Link          Link
+	Admin         Admin
 }
 
 // Database holds the options that all connections to one file share.
@@ -92,6 +93,7 @@ func Parse(path, registered string, params []Param, getenv func(string) string) 
 			Role:     choice(v, "role", RoleAuto, RoleFollower, RoleSolo),
 			LeaseTTL: v.duration("lease_ttl", 5*time.Second),
 			Link:     readLink(v),
+			Admin:    readAdmin(v),
 		},
 		Database: Database{
 			Name:         v.text("name", filepath.Base(path)),

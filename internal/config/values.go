@@ -16,6 +16,7 @@ var optionNames = []string{
 	"sync_interval", "poll_interval", "lease_ttl", "renew_interval", "commit_timeout", "max_unshipped",
 	"snapshot_interval", "retention", "batch_retention",
 	"listen", "advertise", "upstream", "zone", "acks", "fast_failover", "link_ca", "link_cert", "link_key",
+	"admin", "admin_token", "lag_threshold", "log_level",
 }
 
 // hostNames are the URI parameters of SQLite itself and of its drivers, besides

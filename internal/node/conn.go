@@ -58,6 +58,7 @@ func (c *Conn) Close() {
 // rewinds are the board's Commits and Rewinds at the commit. After an error the
 // commit's outcome is unknown.
 func (c *Conn) AwaitCommit(serial, rewinds uint64) error {
+	defer c.timeAck(now())
 	if c.Options.Durability == config.Fsync {
 		return c.fsyncs.cover(c.Path, c.Board, serial)
 	}

@@ -113,6 +113,9 @@ func attach(path string, options config.Options, newPort func(*Database) Port) (
 	if err := d.claimOwner(owner{Replica: n.key.replica, Name: options.Name, NodeDir: n.dir}); err != nil {
 		return nil, errors.Join(err, d.board.Close(), d.board.Unmap())
 	}
+	if err := d.enlist(); err != nil {
+		return nil, errors.Join(unwritable(err), d.board.Close(), d.board.Unmap())
+	}
 	d.port = newPort(d)
 	n.count(options.Name)
 	var ctx context.Context

@@ -78,6 +78,8 @@ func (n *node) runLease(ctx context.Context) error {
 		start(r.watchLeader)
 	}
 	start(r.keepRoster)
+	start(r.logLease)
+	start(r.serveAdmin)
 	start(func(ctx context.Context) error { return n.heartbeat(ctx, r.changed) })
 	r.loop(ctx, r.newElector())
 	return nil

@@ -20,6 +20,7 @@ import (
 	"github.com/walrust-go/walrust/internal/election"
 	"github.com/walrust-go/walrust/internal/report"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/store/counted"
 )
 
 const (
@@ -106,6 +107,7 @@ func joinNode(dir string, options config.Options) (*node, error) {
 	if err != nil {
 		return nil, unwritable(err)
 	}
+	n.store = counted.New(n.store, &n.board.Shared.Counts.Store)
 	if options.Link.On() {
 		if n.link, err = n.openLink(); err != nil {
 			return nil, errors.Join(err, n.board.Close(), n.board.Unmap())
@@ -131,7 +133,7 @@ func (n *node) accepts(options config.Node) error {
 			"use the same ones, or make this a separate node with the node option", n.id)
 	}
 	if options != n.options {
-		report.Errorf("node %s is already open, and keeps the address, lease_ttl and renew_interval that it was opened with", n.id)
+		report.Errorf("node %s is already open, and keeps the address, lease_ttl, renew_interval and admin options that it was opened with", n.id)
 	}
 	return nil
 }

@@ -303,6 +303,7 @@ func (r *runner) Epoch() uint64 { return r.Lease.Epoch.Load() }
 
 // Yield implements shipper.Seat.
 func (r *runner) Yield(floor uint64) {
+	r.rejected()
 	board.Raise(&r.Lease.Floor, floor)
 	r.node.election.Ring()
 }

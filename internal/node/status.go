@@ -24,6 +24,7 @@ type status struct {
 	LagMillis      int64          `json:"lag_ms"`
 	UnshippedBytes int64          `json:"unshipped_bytes"`
 	LinkAddress    string         `json:"link_address"`
+	AdminAddress   string         `json:"admin_address"`
 	Source         string         `json:"streaming_from"`
 	Members        []string       `json:"members"`
 	Acks           int            `json:"acks"`
@@ -44,7 +45,7 @@ func (d *Database) status() status {
 		LagMillis: d.lag(note).Milliseconds(), UnshippedBytes: note.TailBytes,
 		Rescued: capture.Rescued(d.Path), LastError: cmp.Or(d.lastError(), note.HistoryError, lease.LinkError, note.LinkError),
 		LinkAddress: d.node.endpoint().Address, Source: note.Source, Members: []string{}, Followers: []followerNote{},
-		Acks: lease.Lease.Acks, InSync: d.Board.InSync.Load(),
+		Acks: lease.Lease.Acks, InSync: d.Board.InSync.Load(), AdminAddress: d.node.adminAddress(),
 	}
 	for _, m := range lease.Lease.Members {
 		s.Members = append(s.Members, m.ID)

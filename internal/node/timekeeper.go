@@ -27,6 +27,7 @@ func (r *runner) keepTime(ctx context.Context) error {
 	interval := r.options.SyncInterval
 	sealDue, pause := now()+interval, tick
 	watch := walWatch{runner: r, threshold: longWAL}
+	events := observer{runner: r}
 	for sleep(ctx, nil, min(pause, sealDue-now())) {
 		if now() >= sealDue {
 			if r.Board.Gate.Load() != 0 {
@@ -36,6 +37,7 @@ func (r *runner) keepTime(ctx context.Context) error {
 			}
 		}
 		r.tend(ctx, false)
+		events.observe()
 		busy, err := watch.look(ctx)
 		if err != nil {
 			return err

@@ -21,6 +21,10 @@ func SetSink(f func(message string)) { sink.Store(&f) }
 func Errorf(format string, args ...any) {
 	message := fmt.Sprintf(format, args...)
 	last.Store(&message)
+	write(message)
+}
+
+func write(message string) {
 	line := "walrust: " + message
 	// Not os.Stderr, which ends the process when the pipe is broken.
 	_, _ = syscall.Write(syscall.Stderr, []byte(line+"\n"))

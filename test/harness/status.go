@@ -32,6 +32,7 @@ type Status struct {
 	Rescued        []string `json:"rescued"`
 	LastError      string   `json:"last_error"`
 
+	AdminAddress  string   `json:"admin_address"`
 	LinkAddress   string   `json:"link_address"`
 	StreamingFrom string   `json:"streaming_from"`
 	Members       []string `json:"members"`

@@ -88,7 +88,7 @@ install_libsql_client() {
 }
 
 hosts() {
-	local packages=(libsqlite3-dev python3-pip gunicorn ruby-sqlite3 nodejs npm g++ git bash-completion)
+	local packages=(libsqlite3-dev python3-pip gunicorn ruby-sqlite3 nodejs npm g++ git bash-completion chromium)
 	local missing
 	# Debian's ruby-sqlite3 does not insist on an interpreter.
 	from_debian sqlite3 ruby "${packages[@]}"
