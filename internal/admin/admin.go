@@ -22,7 +22,7 @@ import (
 )
 
 const (
-	headerTimeout  = 10 * time.Second
+	readTimeout    = 10 * time.Second
 	writeTimeout   = 30 * time.Second
 	idleTimeout    = 2 * time.Minute
 	maxHeaderBytes = 16 << 10
@@ -89,7 +89,7 @@ func (a *Routes) Serve(ctx context.Context, l net.Listener) error {
 	var serving sync.RWMutex // read-held by each request
 	ctx, cancel := context.WithCancel(ctx)
 	server := &http.Server{
-		ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
+		ReadTimeout: readTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
 		BaseContext: func(net.Listener) context.Context { return ctx },
 		ErrorLog:    log.New(io.Discard, "", 0), // the default can end the host, on a broken pipe
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -3,9 +3,9 @@ package config
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"net"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/access"
@@ -25,9 +25,9 @@ func readAdmin(v *values) Admin {
 		a.Listen = "127.0.0.1:" + a.Listen
 	}
 	host, _, _ := net.SplitHostPort(a.Listen)
-	switch {
-	case strings.ContainsFunc(a.Token, func(r rune) bool { return r <= ' ' || r > '~' }):
-		v.err = cmp.Or(v.err, errors.New("admin_token has a space or a character that cannot go in a header: use printable ASCII"))
+	switch unfit := access.CheckToken(a.Token); {
+	case unfit != nil:
+		v.err = cmp.Or(v.err, fmt.Errorf("admin_token: %w", unfit))
 	case a.Listen == "":
 	case !isHostPort(a.Listen):
 		v.reject("admin", "host:port, or a port alone for loopback")

@@ -12,6 +12,7 @@ import (
 	"github.com/walrust-go/walrust/internal/clock"
 	"github.com/walrust-go/walrust/internal/election"
 	"github.com/walrust-go/walrust/internal/remote"
+	"github.com/walrust-go/walrust/internal/restore"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/tables"
 )
@@ -22,6 +23,7 @@ const (
 	listEvery = 10 * time.Second
 	// A feed ends after mostFailures in a row, which take about a minute.
 	mostFailures             = 20
+	fewFailures              = 4
 	firstPause, longestPause = 50 * time.Millisecond, 5 * time.Second
 	// mostEpochs bounds the changes of leader that are told for one merged range.
 	mostEpochs = 100
@@ -72,7 +74,9 @@ func Follow(ctx context.Context, config Config, yield func(Event) bool) error {
 			return ctx.Err()
 		case err != nil:
 			// Before the first event, the cause is more likely the caller's than an outage.
-			if failures++; failures == mostFailures || (f.role.Type == "" && failures == 4) || final(err) {
+			// A hole outlasts a few tries only if it is real.
+			hopeless := f.role.Type == "" || errors.Is(err, restore.ErrHole)
+			if failures++; failures == mostFailures || (hopeless && failures >= fewFailures) || final(err) {
 				return err
 			}
 			f.tracker, pause = nil, min(firstPause<<(failures-1), longestPause)

@@ -25,7 +25,8 @@ import (
 // serveAdmin answers at the admin address. After a failure supervise runs it again.
 func (r *leaseRunner) serveAdmin(ctx context.Context) error {
 	o := r.options.Admin
-	if _ = r.shared.Admin.Store(""); o.Listen == "" { // the address is only for show
+	_ = r.shared.Admin.Store("") // any address fits
+	if o.Listen == "" {
 		<-ctx.Done()
 		return nil
 	}

@@ -11,7 +11,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 )
 
 // Schema is reported as changed when any definition has.
@@ -116,8 +115,8 @@ func (t *Tracker) withVirtual(found map[string]bool) []string {
 	names := []string{}
 	for name := range found {
 		names = append(names, name)
-		if cut := strings.LastIndexByte(name, '_'); cut > 0 {
-			if owner := t.tables[name[:cut]]; owner != nil && owner.virtual {
+		for cut, r := range name {
+			if owner := t.tables[name[:cut]]; r == '_' && owner != nil && owner.virtual {
 				names = append(names, name[:cut])
 			}
 		}

@@ -84,6 +84,13 @@ func TestResumingInPrunedHistory(t *testing.T) {
 	c := harness.NewCluster(t, harness.Directory)
 	a := named(c, "a").StartShell().Open(db)
 	commit(a, "CREATE TABLE t(x); CREATE TABLE u(x); CREATE TABLE idle(x)")
+	stale := harness.NewCluster(t, harness.Directory)
+	for _, prefix := range []string{db + "/", "epochs/"} {
+		for key, data := range c.Bucket.Contents(prefix) {
+			stale.Bucket.Put(key, []byte(data))
+		}
+	}
+	stale.Node("s").StartShell().Open(db).WaitRole(harness.Leader)
 	resume := commit(a, "INSERT INTO u VALUES(1)")
 	for range 16 {
 		commit(a, "INSERT INTO t VALUES(1)")
@@ -92,8 +99,30 @@ func TestResumingInPrunedHistory(t *testing.T) {
 
 	c.Operator.RunOK(harness.Command(t), "compact", "--batch-retention", "1ms", c.URL(db))
 	equal(t, "after compaction", changesAfter(t, c, resume), `role 1 "a"; commits 1-16 [t u]; commits 17-17 [t]`)
+	fence := stale.Bucket.Batches(db)[1]
+	c.Bucket.Put(fence, stale.Bucket.Get(fence))
+	equal(t, "with a stale leader's fence on a freed key", changesAfter(t, c, span), `role 1 "a"; commits 1-16 [t u]; commits 17-17 [t]`)
 	c.Operator.RunOK(harness.Command(t), "compact", "--batch-retention", "1ms", "--retention", "1ms", c.URL(db))
 	equal(t, "after expiry", changesAfter(t, c, resume), `role 0 ""; role 1 "a"; gap 2-17 [idle sqlite_schema t u]`)
+}
+
+func TestAHoleEndsTheFeedOrBecomesAGap(t *testing.T) {
+	t.Parallel()
+	c := harness.NewCluster(t, harness.Directory)
+	a := named(c, "a").StartShell().Open(db)
+	commit(a, "CREATE TABLE t(x)")
+	commit(a, "INSERT INTO t VALUES(1)")
+	commit(a, "INSERT INTO t VALUES(2)")
+	a.Process.Kill()
+	c.Operator.RunOK(harness.Command(t), "compact", c.URL(db))
+	lost := c.Bucket.Batches(db)[1]
+	c.Bucket.Put(lost, []byte("damaged"))
+	equal(t, "before a snapshot", changesAfter(t, c, span), `role 1 "a"; gap 1-2 [sqlite_schema t]`)
+
+	c.Bucket.Delete(c.Bucket.Keys(db + "/0001/")[0])
+	result := c.Operator.Walrust("changes", "--after", fmt.Sprint(span), c.URL(db))
+	equal(t, "the exit status", result.Code, 1)
+	contains(t, result.Stderr, lost, "walrust verify")
 }
 
 func TestSubscriptionThroughPruningAndAReplacedLog(t *testing.T) {
