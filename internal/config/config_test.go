@@ -13,7 +13,8 @@ func parse(query string, env map[string]string) (Options, error) {
 func TestDefaults(t *testing.T) {
 	got, err := parse("vfs=walrust&replica=s3://bucket/prefix&_busy_timeout=5", nil)
 	want := Options{
-		Node{Replica: got.Replica, Role: RoleAuto, LeaseTTL: 5 * time.Second, RenewInterval: 2 * time.Second, Link: Link{FastFailover: true}},
+		Node{Replica: got.Replica, Role: RoleAuto, LeaseTTL: 5 * time.Second, RenewInterval: 2 * time.Second, Link: Link{FastFailover: true},
+			Admin: Admin{LagThreshold: 30 * time.Second}},
 		Database{Name: "app.db", SyncInterval: time.Second, PollInterval: time.Second, MaxUnshipped: 1 << 30,
 			SnapshotInterval: 24 * time.Hour, Retention: 168 * time.Hour, BatchRetention: time.Hour},
 		Connection{Durability: Async, CommitTimeout: 10 * time.Second},

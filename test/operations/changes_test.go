@@ -180,7 +180,7 @@ type stream struct {
 
 func (s site) subscribe(path string, headers ...string) *stream {
 	s.t.Helper()
-	response, err := s.open(path, headers...) //nolint:bodyclose // the cleanup does
+	response, err := s.open(path, headers...)
 	must(s.t, err)
 	s.t.Cleanup(func() { response.Body.Close() })
 	equal(s.t, "the content type", response.Header.Get("Content-Type"), "text/event-stream")
