@@ -23,7 +23,7 @@ static int file_unfetch(sq_file *file, sq_int64 offset, void *page) { return CAL
 
 static int file_close(sq_file *file) {
   int rc = CALL(file, xClose);
-  free(((wr_file *)file)->held.bytes);
+  wr_frames_drop(&((wr_file *)file)->held);
   wr_release((wr_file *)file);
   return rc;
 }

@@ -19,6 +19,12 @@ int wr_frames_flush(wr_frames *held, sq_file *wal) {
   return rc;
 }
 
+/* wr_frames_drop ends a transaction. Any frames still held have been rolled back. */
+void wr_frames_drop(wr_frames *held) {
+  free(held->bytes);
+  *held = (wr_frames){0};
+}
+
 static int make_room(wr_frames *held, int size) {
   if (size <= held->room) return 1;
   int room = size <= FIRST_BYTES ? FIRST_BYTES : size > MOST_BYTES / 2 ? MOST_BYTES : 2 * size;

@@ -80,7 +80,7 @@ static int end_write(wr_file *f) {
   int committed = f->committing;
   wr_end_commit(f);
   f->writing = 0;
-  f->held.size = 0; /* of a transaction that has rolled back */
+  wr_frames_drop(&f->held);
   int rc = real_lock(f, WRITE_SLOT, 1, DROP);
   if (committed) wr_announce_commit(f->bound.database);
   /* With no commit, SQLite may have found its snapshot stale, and will retry. */

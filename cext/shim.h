@@ -188,6 +188,7 @@ extern const sq_io_methods wr_main_methods, wr_wal_methods;
 
 /* frames.c */
 int wr_frames_write(wr_frames *held, sq_file *wal, const void *bytes, int size, sq_int64 offset, int now);
+void wr_frames_drop(wr_frames *held);
 int wr_frames_flush(wr_frames *held, sq_file *wal);
 int wr_frames_before_read(wr_frames *held, sq_file *wal, int size, sq_int64 offset);
 

@@ -7,6 +7,7 @@
 package board
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -22,7 +23,7 @@ import (
 )
 
 // layoutVersion changes with any change to Lease or Database.
-const layoutVersion = 2
+const layoutVersion = 1
 
 // Lease is the board of a node. cext/shim.h mirrors the fields up to Commit.
 type Lease struct {
@@ -177,11 +178,7 @@ func (b *Board[T]) join(file *os.File) error {
 	size := int(unsafe.Sizeof(layout[T]{}))
 	for start := time.Now(); ; time.Sleep(time.Millisecond) {
 		if b.lock(present, unix.F_WRLCK) == nil {
-			// Writing every byte reserves the blocks: a full disk fails here and not
-			// as a signal in the middle of a commit.
-			fresh := make([]byte, size)
-			(*layout[T])(unsafe.Pointer(&fresh[0])).version.Store(layoutVersion)
-			if _, err := file.WriteAt(fresh, 0); err != nil {
+			if err := blank(file, size); err != nil {
 				return err
 			}
 		}
@@ -198,12 +195,24 @@ func (b *Board[T]) join(file *os.File) error {
 	if err != nil {
 		return err
 	}
+	_ = unix.Madvise(memory, unix.MADV_RANDOM) // so that the pages which nobody uses cost nothing
 	mapped := (*layout[T])(unsafe.Pointer(&memory[0]))
 	if mapped.version.Load() != layoutVersion {
 		return errors.Join(errOtherLayout, unix.Munmap(memory))
 	}
 	b.Shared, b.memory = &mapped.shared, memory
 	return nil
+}
+
+// blank clears a board. It reserves the blocks, so that a full disk fails here and
+// not as a signal in the middle of a commit.
+func blank(file *os.File, size int) error {
+	fresh := binary.NativeEndian.AppendUint64(nil, layoutVersion)
+	if zeroRange(file, size) != nil {
+		fresh = append(fresh, make([]byte, size-len(fresh))...)
+	}
+	_, err := file.WriteAt(fresh, 0)
+	return err
 }
 
 var errOtherLayout = errors.New("another version of walrust has it open: stop that process first")
