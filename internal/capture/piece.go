@@ -40,7 +40,7 @@ func (f *File) Piece() (streamed bool, err error) {
 		return true, nil
 	}
 	commits := f.Board.Commits.Load()
-	if f.db == nil || f.state.Sealed.Next == 0 {
+	if f.db == nil || f.state.Shipped.Next == 0 {
 		return commits == f.state.Commits, nil
 	}
 	done := f.state.Commits
@@ -56,7 +56,8 @@ func (f *File) Piece() (streamed bool, err error) {
 // beginBatch opens the next batch for streaming, if it has changes or must be sealed.
 func (f *File) beginBatch(changed bool) {
 	at, gate := f.state.Sealed, f.Board.Gate.Load()
-	if f.open != nil || !f.streaming.Load() || gate == 0 || at.Next == 0 {
+	// Until the log has begun, a lost spool is cut anew in the same epoch.
+	if f.open != nil || !f.streaming.Load() || gate == 0 || f.state.Shipped.Next == 0 {
 		return
 	}
 	// A stream starts after a batch of its own epoch, and never inside one that an

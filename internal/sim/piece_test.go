@@ -26,7 +26,7 @@ func (f *file) piece() bool {
 	at, gate, commits := f.sealed, f.n.db.gate, f.n.db.commits
 	switch {
 	case f.open != nil || !f.streaming || gate == 0:
-	case at.Next == 0:
+	case f.shipped.Next == 0:
 		return commits == f.commits
 	case at.Origin != gate || f.pieces.Holds(tail.Mark{Epoch: gate, Batch: at.Next}):
 		f.open = &openBatch{broken: true}
