@@ -80,7 +80,7 @@ func (c *chaos) boot(node *harness.Node) {
 
 // runChaos strikes the leader until the lead has moved to another node that many times.
 func runChaos(t *testing.T, wantFailovers int) {
-	seed := pickSeed(t)
+	seed := harness.Seed(t)
 	cluster := newCluster(t, chaosOptions)
 	c := &chaos{t: t, random: rand.New(rand.NewPCG(seed, 0)), clients: newClients(t, seed), members: map[*harness.Node]member{},
 		nodes: []*harness.Node{addNode(cluster, "a"), addNode(cluster, "b"), addNode(cluster, "c")}}

@@ -105,18 +105,8 @@ func (p *pair) diverge(t *testing.T, script string) {
 	p.failOver()
 }
 
-// requireConverged waits for the followers to find the leader's history, and
-// then requires all to equal a restore. A TXID alone would not show that: a
-// node that has diverged can have a higher one.
 func requireConverged(c *harness.Cluster, leader *harness.Conn, followers ...*harness.Conn) {
-	leader.Sync()
-	want := leader.Status()
-	for _, follower := range followers {
-		follower.WaitStatus("the leader's position", func(s harness.Status) bool {
-			return s.Role == harness.Follower && s.TXID == want.TXID && s.DurableTXID == want.TXID && s.Checksum == want.Checksum
-		})
-	}
-	c.RequireIdentical(leader, followers...)
+	c.RequireConverged(leader, followers...)
 }
 
 func promote(t *testing.T, c *harness.Cluster, node string, flags ...string) {

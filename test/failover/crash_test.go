@@ -209,7 +209,7 @@ func (l life) endure(t *testing.T, c *crash) {
 
 // sweepCrashes crashes each life at every call of ops, with the losses that pick gives.
 func sweepCrashes(t *testing.T, ops []diskOp, pick func(*rand.Rand) []loss) {
-	seed := pickSeed(t)
+	seed := harness.Seed(t)
 	for _, l := range lives {
 		t.Run(l.name, func(t *testing.T) {
 			t.Parallel()

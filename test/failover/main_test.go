@@ -8,7 +8,6 @@ package failover
 import (
 	"flag"
 	"fmt"
-	"math/rand/v2"
 	"os"
 	"runtime"
 	"strconv"
@@ -50,16 +49,4 @@ func soakOnly(t *testing.T) {
 	if os.Getenv("WALRUST_SOAK") != "1" {
 		t.Skip("set WALRUST_SOAK=1, or run `make soak`")
 	}
-}
-
-func pickSeed(t *testing.T) uint64 {
-	t.Helper()
-	seed := rand.Uint64()
-	if text := os.Getenv("WALRUST_SEED"); text != "" {
-		var err error
-		seed, err = strconv.ParseUint(text, 10, 64)
-		must(t, err)
-	}
-	t.Logf("WALRUST_SEED=%d", seed)
-	return seed
 }

@@ -37,6 +37,21 @@ func (c *Cluster) RequireIdentical(leader *Conn, followers ...*Conn) {
 	}
 }
 
+// RequireConverged waits for the followers to find the leader's history, and
+// then requires all to equal a restore. A TXID alone would not show that: a
+// node that has diverged can have a higher one.
+func (c *Cluster) RequireConverged(leader *Conn, followers ...*Conn) {
+	c.t.Helper()
+	leader.Sync()
+	want := leader.Status()
+	for _, follower := range followers {
+		follower.WaitStatus("the leader's position", func(s Status) bool {
+			return s.Role == Follower && s.TXID == want.TXID && s.DurableTXID == want.TXID && s.Checksum == want.Checksum
+		})
+	}
+	c.RequireIdentical(leader, followers...)
+}
+
 // RequireImage requires the node's database to equal the file at path, page for page.
 func (n *Node) RequireImage(db, path string) {
 	n.t.Helper()

@@ -43,6 +43,13 @@ func (c *Cluster) Node(name string, options ...string) *Node {
 // Path returns the path of a file in the node's directory.
 func (n *Node) Path(name string) string { return filepath.Join(n.Dir, name) }
 
+// LoseDisk empties the directory of a node that runs no process.
+func (n *Node) LoseDisk() {
+	n.t.Helper()
+	check(n.t, os.RemoveAll(n.Dir), "lose the disk of "+n.Name)
+	check(n.t, os.Mkdir(n.Dir, 0o755), "replace the disk of "+n.Name)
+}
+
 // URI returns the URI that opens db on this node. Each option is "name=value",
 // or several joined by "&". It overrides the node's and the cluster's option of
 // that name, and an empty value removes it.

@@ -35,9 +35,7 @@ func newLedger(t *testing.T, leader *harness.Conn) *ledger {
 }
 
 // series is a table of the numbers n from 1 to last. go-sqlite3 has no generate_series.
-func series(last int) string {
-	return fmt.Sprintf("(WITH RECURSIVE s(n) AS (SELECT 1 UNION ALL SELECT n+1 FROM s WHERE n < %d) SELECT n FROM s)", last)
-}
+func series(last int) string { return harness.Series(last) }
 
 // transfer commits one transfer, waiting its turn among other writers.
 func (l *ledger) transfer(conn *harness.Conn) error {

@@ -1,0 +1,187 @@
+package link
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/walrust-go/walrust/internal/s3test"
+	"github.com/walrust-go/walrust/test/harness"
+)
+
+const (
+	db      = "app.db"
+	otherDB = "other.db"
+
+	quorum = "durability=quorum"
+	// impatient is for a wait that must not end.
+	impatient = "commit_timeout=300ms"
+
+	listRows = "SELECT group_concat(id, ' ') FROM (SELECT id FROM t ORDER BY rowid)"
+)
+
+var (
+	batchPuts = s3test.Match{Method: "PUT", Key: "/0000/"}
+	leasePuts = s3test.Match{Method: "PUT", Key: "leader.json"}
+	refuse    = s3test.Refuse()
+)
+
+func insert(id string) string { return fmt.Sprintf("INSERT INTO t VALUES('%s', randomblob(16))", id) }
+
+type cluster struct {
+	*harness.Cluster
+	t *testing.T
+}
+
+func newCluster(t *testing.T, options ...string) cluster {
+	t.Helper()
+	t.Parallel()
+	return cluster{harness.NewCluster(t, harness.FakeS3, append([]string{"listen=127.0.0.1:0&poll_interval=200ms"}, options...)...), t}
+}
+
+// member is a shell with a connection to one database.
+type member struct {
+	*harness.Conn
+	shell *harness.Shell
+}
+
+func start(node *harness.Node, database string) member {
+	shell := node.StartShell()
+	return member{shell.Open(database), shell}
+}
+
+func (c cluster) node(name string, options ...string) *harness.Node {
+	return c.Node(name, append([]string{"node=" + name}, options...)...)
+}
+
+func (c cluster) add(name string, options ...string) member {
+	return start(c.node(name, options...), db)
+}
+
+// found starts the leader a, and ships a table with the row "first".
+func (c cluster) found(options ...string) member {
+	a := c.add("a", options...)
+	createTable(a.Conn)
+	return a
+}
+
+func createTable(leader *harness.Conn) {
+	leader.Exec("BEGIN; CREATE TABLE t(id TEXT UNIQUE, pad); " + insert("first") + "; COMMIT")
+	leader.Sync()
+}
+
+// form starts n nodes, and returns when the followers are members and stream.
+func (c cluster) form(n int) (leader member, followers []member) {
+	leader = c.found()
+	for _, name := range strings.Split("bcde", "")[:n-1] {
+		followers = append(followers, c.add(name))
+	}
+	leader.waitLinked(n, n-1)
+	return leader, followers
+}
+
+// waitLinked waits until a leader has so many members and streams, and owes the bucket nothing.
+func (m member) waitLinked(members, streams int) {
+	m.WaitStatus(fmt.Sprintf("%d members and %d streams", members, streams), func(s harness.Status) bool {
+		return s.Role == harness.Leader && len(s.Members) == members && len(s.StreamingTo) == streams &&
+			(members == 0 || s.Members[0] == s.Node)
+	})
+	m.Sync()
+}
+
+func (m member) holdBackBatches() *s3test.Rule { return m.Node.Proxy.Add(batchPuts, refuse) }
+
+func (m member) connect(options ...string) *harness.Conn { return m.shell.Open(m.DB, options...) }
+
+func (m member) loseMachine() {
+	m.Process.Kill()
+	m.Node.LoseDisk()
+}
+
+func (m member) waitSource(node string) {
+	m.WaitStatus("a stream from "+node, func(s harness.Status) bool { return s.StreamingFrom == node })
+}
+
+func (m member) waitError(parts ...string) {
+	m.WaitStatus(fmt.Sprintf("a last_error with %q", parts), func(s harness.Status) bool {
+		return !slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(s.LastError, part) })
+	})
+}
+
+// elect waits until one of the candidates leads.
+func (c cluster) elect(candidates ...member) (leader member, rest []member) {
+	c.t.Helper()
+	harness.Eventually(c.t, func() error {
+		var seen []harness.Status
+		for i, m := range candidates {
+			if seen = append(seen, m.Status()); seen[i].Role == harness.Leader {
+				leader, rest = m, slices.Delete(slices.Clone(candidates), i, i+1)
+				return nil
+			}
+		}
+		return fmt.Errorf("nobody leads: %+v", seen)
+	})
+	return leader, rest
+}
+
+// requireWhole requires the nodes to equal the log, and none to have rescued anything.
+func (c cluster) requireWhole(leader member, followers ...member) {
+	c.t.Helper()
+	conns := []*harness.Conn{leader.Conn}
+	for _, m := range followers {
+		conns = append(conns, m.Conn)
+	}
+	c.RequireConverged(conns[0], conns[1:]...)
+	for _, conn := range conns {
+		if rescued := conn.Status().Rescued; len(rescued) > 0 {
+			c.t.Fatalf("%v rescued %q, though it lost nothing", conn, rescued)
+		}
+	}
+}
+
+// requireNoDownload fails if a node has read the log from its start, as a rebuild
+// does, since its proxy's counts were reset.
+func (c cluster) requireNoDownload(members ...member) {
+	c.t.Helper()
+	first := c.Bucket.Batches(db)[0]
+	for _, m := range members {
+		if n := m.Node.Proxy.Count("GET", first); n > 0 {
+			c.t.Fatalf("%v downloaded the whole database: %v", m, m.Node.Proxy.Counts())
+		}
+	}
+}
+
+func resetCounts(members ...member) {
+	for _, m := range members {
+		m.Node.Proxy.ResetCounts()
+	}
+}
+
+func (c cluster) requireLogged(want string) {
+	c.t.Helper()
+	if got := c.Operator.PlainSQL(c.Restore(db), listRows); got != want {
+		c.t.Fatalf("a restore has the rows %q, want %q", got, want)
+	}
+}
+
+// requireReason checks why the latest epoch was claimed.
+func (c cluster) requireReason(want string) {
+	c.t.Helper()
+	epochs := c.Report().Epochs
+	if last := epochs[len(epochs)-1]; last["reason"] != want {
+		c.t.Fatalf("the latest epoch is %v, want the reason %q", last, want)
+	}
+}
+
+func (c cluster) force(node string) {
+	c.t.Helper()
+	c.Operator.RunOK(harness.Command(c.t), "promote", "--force", "--node", node, c.Replica)
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}

@@ -1,0 +1,68 @@
+package link
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/walrust-go/walrust/test/harness"
+)
+
+// endlessLease outlasts the harness's patience.
+const endlessLease = "lease_ttl=1h"
+
+func TestKilledLeaderIsReplacedWithoutItsTTL(t *testing.T) {
+	c := newCluster(t, endlessLease)
+	a, followers := c.form(2)
+	a.holdBackBatches()
+	a.Exec(insert("async"))
+	followers[0].WaitFor(listRows, "first async")
+	a.Process.Kill()
+	followers[0].WaitRole(harness.Leader)
+	c.requireReason("gone")
+	c.requireLogged("first async")
+}
+
+func TestLeaderKeepsItsWholeTTL(t *testing.T) {
+	t.Parallel()
+	kill, pause := (*harness.Process).Kill, (*harness.Process).Pause
+	for name, story := range map[string]struct {
+		leader, follower string
+		strike           func(*harness.Process)
+	}{
+		"when it is silent":                {"lease_ttl=5s", "", pause},
+		"with fast_failover=off":           {"lease_ttl=3s&fast_failover=off", "", kill},
+		"with a follower that has it, off": {"lease_ttl=3s", "fast_failover=off", kill},
+	} {
+		t.Run(name, func(t *testing.T) {
+			c := newCluster(t)
+			a, b := c.found(story.leader, "renew_interval=250ms"), c.add("b", story.follower)
+			a.waitLinked(2, 1)
+			story.strike(a.Process)
+			b.WaitRole(harness.Leader)
+			c.requireReason("expired")
+		})
+	}
+}
+
+func TestHandoverIsAnnouncedOnTheLink(t *testing.T) {
+	// No renewal or poll comes in time to do the link's work.
+	c := newCluster(t, quorum, endlessLease, "renew_interval=20m&poll_interval=10m&sync_interval=1h")
+	leader, followers := c.form(3)
+	resetCounts(append(followers, leader)...)
+	for round := range 3 {
+		leader.Exec(insert(fmt.Sprint(round)))
+		next := followers[0]
+		next.Require("PRAGMA walrust_promote", "leader")
+		leader.RequireCode(insert("refused"), harness.ReadOnly)
+		leader, followers = next, append(followers[1:], leader)
+		leader.waitLinked(3, 2)
+	}
+	c.requireReason("handover")
+	leader.Exec(insert("last"))
+	leader.Require("PRAGMA walrust_abdicate", "follower")
+	heir, rest := c.elect(followers...)
+	c.requireReason("released")
+	heir.Require(listRows, "first 0 1 2 last")
+	c.requireWhole(heir, append(rest, leader)...)
+	c.requireNoDownload(append(followers, leader)...)
+}

@@ -1,0 +1,94 @@
+package link
+
+import (
+	"io"
+	"net"
+	"testing"
+	"time"
+
+	"github.com/walrust-go/walrust/test/harness"
+)
+
+func TestSeveralProcessesShareOneLink(t *testing.T) {
+	c := newCluster(t, quorum, endlessLease)
+	node := c.node("a")
+	listening := start(node, otherDB)
+	a := member{Conn: node.StartHost().Open(db)}
+	createTable(a.Conn)
+	b := c.add("b")
+	a.waitLinked(2, 1)
+	before := a.Status()
+	held := a.holdBackBatches()
+	a.Exec(insert("relayed"))
+	start(node, db).Exec(insert("from a third process"))
+	b.WaitFor(listRows, "first relayed from a third process")
+	held.Remove()
+
+	// The pause keeps a stall of this machine from passing for the node's death.
+	b.Process.Pause()
+	listening.Process.Kill()
+	harness.Eventually(t, func() error {
+		conn, err := net.Dial("tcp", before.LinkAddress)
+		if err != nil {
+			return err
+		}
+		return conn.Close()
+	})
+	b.Process.Resume()
+	a.Exec(insert("after"))
+	a.WaitStatus("a member in sync", func(s harness.Status) bool { return s.InSync == 1 })
+	c.requireWhole(a, b)
+	if after := a.Status(); after.SessionID != before.SessionID || after.LinkAddress != before.LinkAddress {
+		t.Fatalf("the node went from %+v to %+v", before, after)
+	}
+}
+
+// forkingApp forks when the test says so. The child echoes until the test hangs up.
+const forkingApp = `
+import os, socket, sqlite3, sys
+library, uri, port = sys.argv[1:]
+loader = sqlite3.connect(":memory:")
+loader.enable_load_extension(True)
+loader.load_extension(library)
+conn = sqlite3.connect(uri, uri=True)
+conn.executescript("CREATE TABLE t(id, pad); INSERT INTO t VALUES('first', 0); PRAGMA walrust_sync")
+test = socket.create_connection(("127.0.0.1", int(port)))
+test.recv(1)
+if os.fork() == 0:
+    test.send(b"!")
+    while test.recv(1):
+        test.send(b"!")
+    os._exit(0)
+sys.stdin.read()
+`
+
+func TestForkedChildDoesNotKeepThePortOpen(t *testing.T) {
+	c := newCluster(t, endlessLease)
+	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	must(t, err)
+	defer listener.Close()
+	must(t, listener.SetDeadline(time.Now().Add(harness.Patience)))
+	_, port, err := net.SplitHostPort(listener.Addr().String())
+	must(t, err)
+	node := c.node("a")
+	// Other builds of Python often cannot load extensions.
+	parent := node.Start("/usr/bin/python3", "-I", "-S", "-c", forkingApp, harness.Library(t), node.URI(db), port)
+	app, err := listener.Accept()
+	must(t, err)
+	defer app.Close()
+	must(t, app.SetDeadline(time.Now().Add(2*harness.Patience)))
+	hearChild := func() {
+		_, err := app.Write([]byte("?"))
+		must(t, err)
+		_, err = io.ReadFull(app, make([]byte, 1))
+		must(t, err)
+	}
+
+	b := c.add("b")
+	b.WaitStatus("membership", func(s harness.Status) bool { return len(s.Members) == 2 })
+	hearChild()
+	parent.Kill()
+	b.WaitRole(harness.Leader)
+	c.requireReason("gone")
+	hearChild()
+}
