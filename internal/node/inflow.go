@@ -84,7 +84,7 @@ func (r *runner) followSource(ctx context.Context, leader uint64, lease election
 	defer helpers.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	helpers.Go(func() {
+	assist(&helpers, func() {
 		defer cancel()
 		for wake := r.node.work.Next(); r.Lease.Leaders.Load() == leader && sleep(ctx, wake, time.Second); {
 			wake = r.node.work.Next()
@@ -99,7 +99,7 @@ func (r *runner) followSource(ctx context.Context, leader uint64, lease election
 			}
 		}
 		fallback = fmt.Errorf("upstream %s is not streaming, so this node streams from the leader: %w", upstream, err)
-		helpers.Go(func() {
+		assist(&helpers, func() {
 			defer cancel()
 			for sleep(ctx, nil, upstreamRetry) && !r.upstreamAnswers(ctx, lease, upstream) {
 			}

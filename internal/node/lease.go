@@ -73,7 +73,7 @@ func (n *node) runLease(ctx context.Context) error {
 	if n.link != nil {
 		listener, err := r.bind()
 		if r.listenError.set(r, err); n.options.Link.Listen != "" {
-			helpers.Go(func() { r.listen(ctx, listener) })
+			assist(&helpers, func() { r.listen(ctx, listener) })
 		}
 		start(r.watchLeader)
 	}

@@ -151,6 +151,15 @@ func supervise(ctx context.Context, workers *sync.WaitGroup, subject string, won
 	})
 }
 
+// assist starts a helper that runs once. Its panic is reported, and goes no further.
+func assist(helpers *sync.WaitGroup, work func()) {
+	helpers.Go(func() {
+		if err := report.Guard(func() error { work(); return nil }); err != nil {
+			report.Errorf("the peer link: %v", err)
+		}
+	})
+}
+
 // await returns when check reports done or fails, or when ctx ends. It checks at
 // each progress that the node announces, and at least every recheck.
 func (n *node) await(ctx context.Context, recheck time.Duration, check func() (bool, error)) error {

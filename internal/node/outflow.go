@@ -117,7 +117,7 @@ func (r *runner) serveStream(ctx context.Context, s *peer.Stream) error {
 	var reader sync.WaitGroup
 	defer reader.Wait()
 	defer s.Close()
-	reader.Go(func() {
+	assist(&reader, func() {
 		defer s.Close()
 		for got := (receipt{}); s.Expect(&got) == nil; got = (receipt{}) {
 			f.applied.Store(int64(got.Applied))

@@ -88,7 +88,7 @@ func (r *leaseRunner) serveWatch(ctx context.Context, s *peer.Stream) error {
 	var reader sync.WaitGroup
 	defer reader.Wait()
 	defer s.Close()
-	reader.Go(func() {
+	assist(&reader, func() {
 		defer s.Close()
 		for s.Expect(&h) == nil {
 			r.shared.Look.Asked.Add(1)
@@ -142,11 +142,18 @@ func (n *node) followable(lease election.Lease) bool {
 
 // watchLeader keeps the watch open, and draws the conclusions from its end.
 func (r *leaseRunner) watchLeader(ctx context.Context) error {
-	var linked election.Lease // the last that a watch was open under
+	var linked election.Lease // the last that this node held, or had a watch open under
+	var led bool
 	var lostAt, refusedAt, lookAt time.Duration
 	for {
 		moved, view := r.moved.next(), r.view.Load()
 		lease, pause := view.Lease, time.Hour
+		if view.Held != 0 {
+			linked = lease
+		} else if led { // it looks out for its successor as its followers do
+			lostAt, lookAt = now(), 0
+		}
+		led = view.Held != 0
 		var err error
 		if view.Held == 0 && r.followable(lease) {
 			var opened bool
@@ -188,7 +195,7 @@ func (r *leaseRunner) watch(ctx context.Context, lease election.Lease) (opened b
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	streams, own := make(chan *peer.Stream, 1), r.member()
-	helper.Go(func() {
+	assist(&helper, func() {
 		defer cancel()
 		var s *peer.Stream
 		for asked := false; ctx.Err() == nil; {

@@ -25,6 +25,7 @@ const (
 	// A connection that is silent for pingAfter is pinged, and dropped if pingTimeout passes too.
 	pingAfter, pingTimeout = time.Second, 2 * time.Second
 	handshakeTimeout       = 5 * time.Second
+	lastWordsTimeout       = time.Second // for what a closed stream still has to send
 	readBufferBytes        = 4 << 10
 	mostStreams            = 1024 // on one connection
 )
@@ -44,9 +45,11 @@ func protocols(overTLS bool) *http.Protocols {
 // Handler serves one request. Its error goes to the peer as a Refusal. It must end when ctx does.
 type Handler func(ctx context.Context, route, database string, s *Stream) error
 
-// Serve answers requests until ctx ends, and waits for them. With a nil identity
-// there is no TLS, which is for a socket between the processes of one node.
+// Serve answers requests until ctx ends, and waits for them and for known. With a
+// nil identity there is no TLS, which is for a socket between the processes of one node.
 func Serve(ctx context.Context, l net.Listener, identity *Identity, known func(id, fingerprint string) bool, handle Handler) {
+	ctx, cancel := context.WithCancel(ctx)
+	// The server waits for neither handlers nor handshakes, and both use what the caller frees next.
 	var running sync.RWMutex
 	server := &http.Server{Protocols: protocols(identity != nil), HTTP2: http2Config(), ReadHeaderTimeout: handshakeTimeout,
 		IdleTimeout: time.Minute, MaxHeaderBytes: maxJSONBytes, ErrorLog: log.New(io.Discard, "", 0),
@@ -59,10 +62,15 @@ func Serve(ctx context.Context, l net.Listener, identity *Identity, known func(i
 			}
 		})}
 	if identity != nil {
-		l = tls.NewListener(l, identity.tlsConfig(known))
+		l = tls.NewListener(l, identity.tlsConfig(func(id, fingerprint string) bool {
+			running.RLock()
+			defer running.RUnlock()
+			return ctx.Err() == nil && known(id, fingerprint)
+		}))
 	}
 	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
 	_ = server.Serve(l) // it ends only when closed
+	cancel()
 	_ = server.Close()
 	running.Lock()
 	defer running.Unlock()
@@ -77,8 +85,16 @@ func serveOne(w http.ResponseWriter, r *http.Request, identity *Identity, handle
 	ctx, cancel := context.WithCancel(r.Context())
 	defer cancel()
 	control := http.NewResponseController(w)
+	// Only a deadline ends a write to a peer that answers pings and does not read. Setting
+	// one after the handler has returned would panic, so the handler spends the Once.
+	var bound sync.Once
+	defer bound.Do(func() {})
 	s := &Stream{From: r.URL.Query().Get("node"), r: bufio.NewReaderSize(r.Body, readBufferBytes), w: w, flush: control.Flush,
-		close: func() { cancel(); _ = r.Body.Close() }}
+		close: func() {
+			bound.Do(func() { _ = control.SetWriteDeadline(time.Now().Add(lastWordsTimeout)) })
+			cancel()
+			_ = r.Body.Close()
+		}}
 	if identity != nil && identity.own != nil {
 		s.From = r.TLS.PeerCertificates[0].Subject.CommonName
 	}
@@ -178,7 +194,10 @@ func Relay(ctx context.Context, socket, route, database string, outer *Stream) e
 	defer outer.Close()
 	defer inner.Close()
 	back.Go(func() {
-		_, _ = io.Copy(inner.w, outer.r) // either end has gone
+		_ = report.Guard(func() error { // either end has gone
+			_, err := io.Copy(inner.w, outer.r)
+			return err
+		})
 		inner.Close()
 	})
 	for buffer := make([]byte, 32<<10); ; {

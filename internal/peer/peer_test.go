@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/walrust-go/walrust/internal/quorum"
 	"github.com/walrust-go/walrust/internal/tail"
@@ -58,6 +59,68 @@ func TestOnlyKnownKeysTalk(t *testing.T) {
 	}
 	if name, err := ask(friend, server.Fingerprint()); name != "friend" || err != nil || served.Load() != 1 {
 		t.Errorf("got %q, %v, with %d requests served", name, err, served.Load())
+	}
+}
+
+// serveOnce serves on loopback until ctx ends, opens one stream, and closes done when Serve has returned.
+func serveOnce(ctx context.Context, t *testing.T, known func(_, _ string) bool, handle Handler) (done <-chan struct{}) {
+	server, client := identity(t, "server"), NewClient(identity(t, "client"))
+	l, err := Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	var running sync.WaitGroup
+	t.Cleanup(running.Wait)
+	returned := make(chan struct{})
+	running.Go(func() {
+		defer close(returned)
+		Serve(ctx, l, server, known, handle)
+	})
+	running.Go(func() {
+		defer client.Close()
+		if s, err := client.Open(t.Context(), quorum.Endpoint{Address: l.Addr().String(), Fingerprint: server.Fingerprint()}, "hello", ""); err == nil {
+			<-t.Context().Done()
+			s.Close()
+		}
+	})
+	return returned
+}
+
+func TestServeWaitsForAHandshake(t *testing.T) {
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	asked, answer := make(chan struct{}), make(chan struct{})
+	done := serveOnce(ctx, t, func(_, _ string) bool {
+		close(asked)
+		<-answer
+		return false
+	}, nil)
+	<-asked
+	stop()
+	select {
+	case <-done:
+		t.Error("Serve returned while a handshake was still calling into its caller")
+	case <-time.After(100 * time.Millisecond): // a chance to go wrong
+	}
+	close(answer)
+	<-done
+}
+
+func TestCloseEndsAWriteThatNobodyReads(t *testing.T) {
+	ended := make(chan error, 1)
+	serveOnce(t.Context(), t, func(_, _ string) bool { return true }, func(_ context.Context, _, _ string, s *Stream) error {
+		s.Close()
+		s.frame(kindPiece, 0, make([]byte, tail.MaxBytes)) // more than the peer's window
+		ended <- s.Flush()
+		return nil
+	})
+	select {
+	case err := <-ended:
+		if err == nil {
+			t.Error("the write was never held up")
+		}
+	case <-time.After(time.Minute):
+		t.Error("the write hangs")
 	}
 }
 
