@@ -146,6 +146,9 @@ func (e *Elector) look(ctx context.Context) error {
 }
 
 func (e *Elector) saw(lease Lease, etag string) {
+	if etag != "" && lease.SessionID != e.view.Lease.SessionID {
+		e.restUntil = 0 // another has had its turn, and may be about to stop in a rolling restart
+	}
 	e.view.Lease, e.etag, e.seenAt = lease, etag, e.Clock.Elapsed()
 }
 
