@@ -90,6 +90,34 @@ func (f *File) reviewOwnPieces(visit func(tail.Piece)) {
 	}
 }
 
+// Recovered drops the whole tail if a successor has shipped it as the log's next batch,
+// made from this node's pieces. That spares a download of the database. The batch's
+// checksum is only a hint, so the piece that it ends with must have the file's hash.
+func (f *File) Recovered(fence batch.Info) (found bool, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if err := f.wake(); err != nil || f.Tail == nil || f.place != Linked || f.state.Shipped.Accepts(fence.Header) != nil {
+		return false, err
+	}
+	if run, ok := tail.Beyond(f.state.Shipped, f.Tail); ok {
+		_ = run.Walk(func(p tail.Piece) (bool, error) { // a failure finds nothing
+			found = p.Origin == fence.Origin && p.Serial == fence.Serial && p.UnixMilli == fence.UnixMilli &&
+				p.Post == fence.Post && p.Sum() == f.sums.Total()
+			return !found, nil
+		})
+	}
+	if !found {
+		return false, nil
+	}
+	if err := f.dropFloor(); err != nil {
+		return false, err
+	}
+	f.state.Shipped, f.state.Sealed, f.state.Unconfirmed, f.open = fence.Position(), fence.Position(), true, nil
+	err = f.spool.clear()
+	f.changed(nil)
+	return true, err
+}
+
 var errTooLarge = errors.New("too large for a piece")
 
 // cutPiece appends what v adds to the open batch. A failure breaks the batch.

@@ -1,6 +1,7 @@
 package shipper
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -209,13 +210,18 @@ func (r *Replica) matchTail(ctx context.Context, files []ltxlog.File) ([]ltxlog.
 		if err != nil {
 			return nil, err
 		}
-		if !info.SameCommits(s.First) {
+		same := info.SameCommits(s.First)
+		if !same && (!info.Fence || info.Post != s.Sealed.Checksum) {
 			return nil, errAstray
 		}
 		if err := r.Log.Prove(ctx, info.Header); err != nil {
 			return nil, err
 		}
-		r.File.Shipped(info)
+		if same {
+			r.File.Shipped(info)
+		} else if ok, err := r.File.Recovered(info); !ok || err != nil {
+			return nil, cmp.Or(err, errAstray)
+		}
 	}
 	return files, nil
 }

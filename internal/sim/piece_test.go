@@ -130,3 +130,22 @@ func (f *file) recognize() (found bool) {
 	}
 	return found
 }
+
+func (f *file) Recovered(fence batch.Info) (found bool, err error) {
+	f.n.w.preempt()
+	if f.pieces == nil || f.place != capture.Linked || f.shipped.Accepts(fence.Header) != nil {
+		return false, nil
+	}
+	if run, ok := tail.Beyond(f.shipped, f.pieces); ok {
+		_ = run.Walk(func(p tail.Piece) (bool, error) {
+			found = p.Origin == fence.Origin && p.Serial == fence.Serial && p.Post == fence.Post && p.Post == f.sum()
+			return !found, nil
+		})
+	}
+	if found {
+		f.floor, f.tail, f.open = 0, nil, nil
+		f.shipped, f.sealed, f.unconfirmed = fence.Position(), fence.Position(), true
+		f.changed("found its tail recovered")
+	}
+	return found, nil
+}
