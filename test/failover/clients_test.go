@@ -24,13 +24,14 @@ const (
 // stays with one process, so a leader that wakes from a pause is asked at once.
 type clients struct {
 	history
-	t       *testing.T
-	seed    uint64
-	began   time.Time
-	started int
-	stopped chan struct{}
-	running sync.WaitGroup
-	stop    func() // returns when all have
+	t          *testing.T
+	seed       uint64
+	durability string
+	began      time.Time
+	started    int
+	stopped    chan struct{}
+	running    sync.WaitGroup
+	stop       func() // returns when all have
 
 	lastWrite, lastRead atomic.Pointer[success]
 }
@@ -41,8 +42,8 @@ type success struct {
 	began time.Duration
 }
 
-func newClients(t *testing.T, seed uint64) *clients {
-	c := &clients{t: t, seed: seed, began: time.Now(), stopped: make(chan struct{})}
+func newClients(t *testing.T, seed uint64, durability string) *clients {
+	c := &clients{t: t, seed: seed, durability: durability, began: time.Now(), stopped: make(chan struct{})}
 	c.stop = sync.OnceFunc(func() { close(c.stopped); c.running.Wait() })
 	return c
 }
@@ -51,7 +52,7 @@ func (c *clients) now() time.Duration { return time.Since(c.began) }
 
 // serve adds clients that last as long as the member's process.
 func (c *clients) serve(m member) {
-	for _, conn := range writers(2, "durability=bucket", m) {
+	for _, conn := range writers(2, "durability="+c.durability, m) {
 		c.start(conn, c.write)
 	}
 	c.start(m.connectDurable(c.t), c.read)

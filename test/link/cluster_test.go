@@ -18,6 +18,9 @@ const (
 	// impatient is for a wait that must not end.
 	impatient = "commit_timeout=300ms"
 
+	// ballastBytes sets a download of the database apart from a read of a header.
+	ballastBytes = 256 << 10
+
 	listRows = "SELECT group_concat(id, ' ') FROM (SELECT id FROM t ORDER BY rowid)"
 )
 
@@ -35,9 +38,12 @@ type cluster struct {
 }
 
 func newCluster(t *testing.T, options ...string) cluster {
-	t.Helper()
+	return newClusterOn(t, harness.FakeS3, options...)
+}
+
+func newClusterOn(t *testing.T, backend harness.Backend, options ...string) cluster {
 	t.Parallel()
-	return cluster{harness.NewCluster(t, harness.FakeS3, append([]string{"listen=127.0.0.1:0&poll_interval=200ms"}, options...)...), t}
+	return cluster{harness.NewCluster(t, backend, append([]string{"listen=127.0.0.1:0&poll_interval=200ms"}, options...)...), t}
 }
 
 // member is a shell with a connection to one database.
@@ -67,7 +73,7 @@ func (c cluster) found(options ...string) member {
 }
 
 func createTable(leader *harness.Conn) {
-	leader.Exec("BEGIN; CREATE TABLE t(id TEXT UNIQUE, pad); " + insert("first") + "; COMMIT")
+	leader.Exec(fmt.Sprintf("BEGIN; CREATE TABLE t(id TEXT UNIQUE, pad); INSERT INTO t VALUES('first', randomblob(%d)); COMMIT", ballastBytes))
 	leader.Sync()
 }
 
@@ -140,21 +146,14 @@ func (c cluster) requireWhole(leader member, followers ...member) {
 	}
 }
 
-// requireNoDownload fails if a node has read the log from its start, as a rebuild
-// does, since its proxy's counts were reset.
-func (c cluster) requireNoDownload(members ...member) {
-	c.t.Helper()
+// forbidDownloads lets the nodes read no more of the first batch or a snapshot than its
+// header. One that tries to rebuild its file then never catches up.
+func (c cluster) forbidDownloads(members ...member) {
 	first := c.Bucket.Batches(db)[0]
 	for _, m := range members {
-		if n := m.Node.Proxy.Count("GET", first); n > 0 {
-			c.t.Fatalf("%v downloaded the whole database: %v", m, m.Node.Proxy.Counts())
+		for _, key := range []string{first, db + "/0001/"} {
+			m.Node.Proxy.Add(s3test.Match{Method: "GET", Key: key}, s3test.CutBody(ballastBytes/2))
 		}
-	}
-}
-
-func resetCounts(members ...member) {
-	for _, m := range members {
-		m.Node.Proxy.ResetCounts()
 	}
 }
 

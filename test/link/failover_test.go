@@ -48,21 +48,21 @@ func TestHandoverIsAnnouncedOnTheLink(t *testing.T) {
 	// No renewal or poll comes in time to do the link's work.
 	c := newCluster(t, quorum, endlessLease, "renew_interval=20m&poll_interval=10m&sync_interval=1h")
 	leader, followers := c.form(3)
-	resetCounts(append(followers, leader)...)
-	for round := range 3 {
+	c.forbidDownloads(append(followers, leader)...)
+	leader.Exec(insert("early"))
+	leader.Require("PRAGMA walrust_abdicate", "follower")
+	heir, rest := c.elect(followers...)
+	c.requireReason("released")
+	leader, followers = heir, append(rest, leader)
+	for round := range 2 {
+		leader.waitLinked(3, 2)
 		leader.Exec(insert(fmt.Sprint(round)))
 		next := followers[0]
 		next.Require("PRAGMA walrust_promote", "leader")
 		leader.RequireCode(insert("refused"), harness.ReadOnly)
 		leader, followers = next, append(followers[1:], leader)
-		leader.waitLinked(3, 2)
 	}
 	c.requireReason("handover")
-	leader.Exec(insert("last"))
-	leader.Require("PRAGMA walrust_abdicate", "follower")
-	heir, rest := c.elect(followers...)
-	c.requireReason("released")
-	heir.Require(listRows, "first 0 1 2 last")
-	c.requireWhole(heir, append(rest, leader)...)
-	c.requireNoDownload(append(followers, leader)...)
+	leader.Require(listRows, "first early 0 1")
+	c.requireWhole(leader, followers...)
 }

@@ -32,7 +32,7 @@ func TestLeadersDiskLostWithTheBucketBehind(t *testing.T) {
 			a, followers := c.form(shape.nodes)
 			a.commitUnshipped(t, "x", "y")
 			c.requireLogged("first")
-			resetCounts(followers...)
+			c.forbidDownloads(followers...)
 			for _, m := range followers[:shape.alsoLost] {
 				m.loseMachine()
 			}
@@ -41,7 +41,6 @@ func TestLeadersDiskLostWithTheBucketBehind(t *testing.T) {
 			c.requireLogged("first x y")
 			leader.Exec(insert("z"))
 			c.requireWhole(leader, rest...)
-			c.requireNoDownload(followers...)
 		})
 	}
 }
@@ -212,7 +211,7 @@ func TestKilledLeaderComesBackWithoutARebuild(t *testing.T) {
 			a.commitUnshipped(t, "x", "y")
 			a.Process.Kill()
 			a.Node.Proxy.Heal()
-			resetCounts(a, b)
+			c.forbidDownloads(a, b)
 			if followerRole == "role=auto" {
 				b.WaitRole(harness.Leader)
 				b.Exec(insert("z"))
@@ -221,7 +220,6 @@ func TestKilledLeaderComesBackWithoutARebuild(t *testing.T) {
 			leader, rest := c.elect(a, b)
 			leader.Require("SELECT count(*) FROM t WHERE id IN ('x', 'y')", "2")
 			c.requireWhole(leader, rest...)
-			c.requireNoDownload(a, b)
 		})
 	}
 }

@@ -49,7 +49,7 @@ func TestRandomSQLBetweenStreamAndBucket(t *testing.T) {
 		a.Exec(insert(id))
 		b.WaitFor("SELECT count(*) FROM t WHERE id = '"+id+"'", "1")
 	}
-	resetCounts(b)
+	c.forbidDownloads(b)
 	for round := range 3 {
 		a.waitLinked(2, 1)
 		held := a.holdBackBatches()
@@ -77,14 +77,13 @@ func TestRandomSQLBetweenStreamAndBucket(t *testing.T) {
 		mark(fmt.Sprint("restarted ", round))
 	}
 	c.requireWhole(a, b)
-	c.requireNoDownload(b)
 }
 
 const codeLocked harness.Code = 6
 
 func TestPausedFollowerHoldsLittleOnTheLeader(t *testing.T) {
 	const mebibytes = 64
-	c := newCluster(t)
+	c := newClusterOn(t, harness.Directory) // which takes that much at the least cost
 	a, followers := c.form(2)
 	b := followers[0]
 	a.Exec("PRAGMA synchronous = OFF")
