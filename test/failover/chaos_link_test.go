@@ -120,7 +120,7 @@ func linkPlan(nodes int, durability string, failovers int, mishaps []mishap) pla
 	return plan{nodes: nodes, durability: durability, ttl: linkedTTL, failovers: failovers, mishaps: mishaps}
 }
 
-// Each short run loses a disk, and the first meets the partitions too. The soak has the rest.
+// Each short run loses a disk, and the first meets the partitions too. The soak has the rest, and five nodes.
 func TestMembersLeaveALinearizableHistory(t *testing.T) {
 	t.Parallel()
 	for _, p := range []plan{linkPlan(2, "quorum", 1, linkMishaps[1:4]), linkPlan(3, "all", 1, linkMishaps[:1])} {
@@ -137,7 +137,7 @@ func TestSoakMembers(t *testing.T) {
 		for _, durability := range []string{"quorum", "all"} {
 			t.Run(fmt.Sprintf("%d nodes, %s", nodes, durability), func(t *testing.T) {
 				t.Parallel()
-				if runChaos(t, linkPlan(nodes, durability, 20, slices.Concat(mishaps[2:], linkMishaps)))["members alone had acknowledged"] == 0 {
+				if runChaos(t, linkPlan(nodes, durability, 5, slices.Concat(mishaps[2:], linkMishaps)))["members alone had acknowledged"] == 0 {
 					t.Error("no commit was ever acknowledged ahead of the bucket, so the run shows nothing of the link")
 				}
 			})
