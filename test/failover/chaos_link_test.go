@@ -137,7 +137,7 @@ func TestSoakMembers(t *testing.T) {
 		for _, durability := range []string{"quorum", "all"} {
 			t.Run(fmt.Sprintf("%d nodes, %s", nodes, durability), func(t *testing.T) {
 				t.Parallel()
-				if runChaos(t, linkPlan(nodes, durability, 5, slices.Concat(mishaps[2:], linkMishaps)))["members alone had acknowledged"] == 0 {
+				if runChaos(t, linkPlan(nodes, durability, 40, slices.Concat(mishaps[2:], linkMishaps)))["members alone had acknowledged"] == 0 {
 					t.Error("no commit was ever acknowledged ahead of the bucket, so the run shows nothing of the link")
 				}
 			})
