@@ -146,13 +146,13 @@ func (c cluster) requireWhole(leader member, followers ...member) {
 	}
 }
 
-// forbidDownloads lets the nodes read no more of the first batch or a snapshot than its
-// header. One that tries to rebuild its file then never catches up.
+// forbidDownloads damages the first batch and the snapshots as the nodes read them, well
+// past the header. One that tries to rebuild its file then never catches up.
 func (c cluster) forbidDownloads(members ...member) {
 	first := c.Bucket.Batches(db)[0]
 	for _, m := range members {
 		for _, key := range []string{first, db + "/0001/"} {
-			m.Node.Proxy.Add(s3test.Match{Method: "GET", Key: key}, s3test.CutBody(ballastBytes/2))
+			m.Node.Proxy.Add(s3test.Match{Method: "GET", Key: key}, s3test.FlipBit(ballastBytes/2))
 		}
 	}
 }
