@@ -57,7 +57,7 @@ func (d Dir) Open(name string, create bool) (File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return dataFile{file}, nil
+	return &dataFile{File: file}, nil
 }
 
 // Remove implements Disk.

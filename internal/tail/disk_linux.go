@@ -2,14 +2,36 @@ package tail
 
 import (
 	"os"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 )
 
-// dataFile does not wait for its times to reach the disk.
-type dataFile struct{ *os.File }
+// dataFile makes its syncs cheap. One that finds the file's size and blocks as they
+// were need not wait for the file system's journal, so a file that is being synced
+// grows ahead of its records, by zeros.
+type dataFile struct {
+	*os.File
+	synced atomic.Bool
+	end    int64 // of what has been written
+}
 
-func (f dataFile) Sync() (err error) {
+var zeros [128 << 10]byte
+
+// WriteAt only ever appends a record.
+func (f *dataFile) WriteAt(p []byte, offset int64) (int, error) {
+	n, err := f.File.WriteAt(p, offset)
+	if end := offset + int64(n); end > f.end {
+		if f.end = end; err == nil && f.synced.Load() && len(p) < len(zeros)/4 {
+			ahead, _ := f.File.WriteAt(zeros[:], end) // without them it is only slower
+			f.end += int64(ahead)
+		}
+	}
+	return n, err
+}
+
+func (f *dataFile) Sync() (err error) {
+	f.synced.Store(true)
 	raw, err := f.SyscallConn()
 	if err != nil {
 		return err
