@@ -7,8 +7,6 @@ package capture
 
 import (
 	"errors"
-	"fmt"
-	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -275,82 +273,4 @@ func (f *File) beginLeading(epoch uint64) {
 		f.state.Commits += skipped
 		f.changed(nil)
 	}
-}
-
-// InPlace reports whether the files that f has open, if any, still have their names.
-func (f *File) InPlace() bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.db == nil || (f.db.InPlace() && (f.state.Inode == 0 || f.state.Inode == stampOf(f.Path).Inode))
-}
-
-const sqliteMagic = "SQLite format 3\x00"
-
-// connect opens the file if it has data, and joins its WAL if it has one. With
-// convert, a file in another journal mode gets one.
-func (f *File) connect(convert bool) (hasData bool, err error) {
-	if f.db != nil {
-		return true, nil
-	}
-	if info, err := os.Stat(f.Path); errors.Is(err, os.ErrNotExist) || (err == nil && info.Size() == 0) {
-		return false, nil
-	}
-	if err := f.dial(); err != nil {
-		return false, err
-	}
-	// This also rolls back a first transaction that crashed.
-	if err := f.conn.Recover(); err != nil {
-		return false, err
-	}
-	if info, err := os.Stat(f.Path); err != nil || info.Size() == 0 {
-		return false, err
-	}
-	header := make([]byte, 20)
-	if err := f.conn.ReadAt(header, 0); err != nil {
-		return false, err
-	}
-	if string(header[:16]) != sqliteMagic {
-		return false, ErrNotDatabase
-	}
-	if header[19] != 2 {
-		if !convert {
-			return true, nil
-		}
-		if err := f.switchToWAL(); err != nil {
-			return true, err
-		}
-	}
-	pageSize := uint32(header[16])<<8 | uint32(header[17])<<16
-	f.db, err = wal.Open(f.conn, f.Path+"-wal", pageSize)
-	return true, err
-}
-
-func (f *File) dial() (err error) {
-	if f.conn == nil {
-		f.conn, err = f.Connect()
-	}
-	return err
-}
-
-func (f *File) switchToWAL() error {
-	mode, err := f.conn.Query("PRAGMA journal_mode=WAL")
-	if err == nil && mode != "wal" {
-		err = fmt.Errorf("it stays in mode %q: put it on a local file system", mode)
-	}
-	if err != nil {
-		return fmt.Errorf("switch the database to WAL mode: %w", err)
-	}
-	return f.conn.Recover()
-}
-
-func (f *File) disconnect() error {
-	var err error
-	if f.db != nil {
-		err = f.db.Close()
-	}
-	if f.conn != nil {
-		err = errors.Join(err, f.conn.Close())
-	}
-	f.db, f.conn = nil, nil
-	return err
 }

@@ -10,7 +10,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/batch"
 	"github.com/walrust-go/walrust/internal/board"
 	"github.com/walrust-go/walrust/internal/capture"
 	"github.com/walrust-go/walrust/internal/config"
@@ -41,38 +40,6 @@ type Database struct {
 	// The registry's lock guards writes to these.
 	connections atomic.Int64
 	lingering   *time.Timer
-}
-
-// databaseNote is what the process that runs a database tells the others.
-type databaseNote struct {
-	ID              string
-	Shipped, Sealed batch.Position
-	SealedCommits   uint64
-	Tail            int
-	TailBytes       int64
-	TailUnixMilli   int64         // when the oldest batch of the tail was cut
-	CurrentAt       time.Duration // when the file was last known to be at the head
-	Quiet           bool          // it is polled only when the lease hints at a change
-
-	Ahead     capture.Ahead `json:",omitzero"`
-	Source    string        // the node that it streams from
-	LinkError string
-
-	SnapshotUnixMilli int64 // 0 unless this node leads
-	HistoryError      string
-
-	Stepped  bool
-	HasData  bool
-	Error    string
-	Failures int
-	Refused  bool // the file must not be served
-}
-
-func (note *databaseNote) txid() uint64 { return max(note.Sealed.TXID(), note.Ahead.TXID()) }
-
-func (d *Database) note() (note databaseNote) {
-	d.Board.Note.Load(&note)
-	return note
 }
 
 // owner is what all processes must agree on for one file.
@@ -156,144 +123,6 @@ func (d *Database) accepts(options config.Options) error {
 		report.Errorf("%s is already open, and keeps the intervals, retention and max_unshipped that it was opened with", d.Path)
 	}
 	return d.node.accepts(options.Node)
-}
-
-// openTries is how many failures in a row an open waits through. Each is bounded
-// by the store's timeouts.
-const openTries = 3
-
-// awaitReady waits for the node's role and the database's data.
-func (d *Database) awaitReady() error {
-	if err := d.awaitWake(); err != nil {
-		return err
-	}
-	if d.ready.Load() && (d.Board.Linked.Load() != 0 || d.note().Error != "") && !d.retaking() {
-		return nil
-	}
-	var stalledSince time.Duration
-	err := d.node.await(context.Background(), standbyCheck, func() (bool, error) {
-		if d.detached.Load() {
-			return false, errStopped
-		}
-		// The lease is read first: Decided then speaks of an epoch that is visible.
-		lease, note := d.node.note(), d.note()
-		if !note.Stepped || note.Error != "" {
-			switch {
-			case note.Refused || (note.Failures >= openTries && !note.HasData):
-				return false, errors.New(note.Error)
-			case note.Failures >= openTries:
-				return true, nil
-			}
-			return false, nil
-		}
-		if epoch := d.Lease.Epoch.Load(); epoch != 0 {
-			return d.Board.Gate.Load() == epoch, nil
-		}
-		if stalledSince == 0 {
-			stalledSince = now()
-		}
-		return lease.Decided || lease.Failures >= openTries || now()-stalledSince > stopTimeout, nil
-	})
-	d.ready.Store(err == nil)
-	return err
-}
-
-// awaitWake has the runner take hold of a parked file again.
-func (d *Database) awaitWake() error {
-	if !d.Board.Parked.Load() {
-		return nil
-	}
-	if file := d.runner.Load().opened(); file != nil {
-		err := file.Wake()
-		d.node.work.Ring()
-		if err != nil {
-			report.Errorf("%s: %v", d.Path, err)
-		}
-		return err
-	}
-	d.node.work.Ring()
-	return d.node.await(context.Background(), standbyCheck, func() (bool, error) {
-		if note := d.note(); d.Board.Parked.Load() && (note.Refused || note.Failures >= openTries) {
-			return false, errors.New(note.Error)
-		}
-		return !d.Board.Parked.Load() || d.detached.Load(), nil
-	})
-}
-
-// retaking reports whether the node holds the lease and is about to open the gate.
-func (d *Database) retaking() bool {
-	epoch := d.Lease.Epoch.Load()
-	return epoch != 0 && d.Board.Gate.Load() != epoch && d.note().Error == ""
-}
-
-// leading reports whether the gate is open, as cext/gate.c decides it.
-func (d *Database) leading() bool {
-	gate := d.Board.Gate.Load()
-	return gate != 0 && gate == d.Lease.Epoch.Load() && int64(now()) < d.Lease.Deadline.Load() && !d.detached.Load()
-}
-
-// flush ships this node's commits, if it is in a position to.
-func (d *Database) flush(ctx context.Context) error {
-	if d.Board.Gate.Load() == 0 {
-		return nil
-	}
-	// Only the runner can tell whether a writer without the shim has been at work.
-	if d.Board.Committing.Load() == 0 && d.Board.Durable.Load() >= d.Board.Commits.Load() && d.runner.Load() == nil {
-		return nil
-	}
-	// A commit that has just passed the gate is counted within moments.
-	if counted := d.Board.Commits.Load(); d.Board.Committing.Load() != 0 {
-		inProgress, cancel := context.WithTimeout(ctx, time.Second)
-		defer cancel()
-		_ = d.await(inProgress, time.Millisecond, func() (bool, error) {
-			return d.Board.Committing.Load() == 0 || d.Board.Commits.Load() != counted, nil
-		})
-	}
-	rewinds := d.Board.Rewinds.Load()
-	if err := d.sync(ctx); err != nil {
-		return fmt.Errorf("flush: %w", err)
-	}
-	if d.Board.Rewinds.Load() != rewinds {
-		return fmt.Errorf("flush: %w", ErrLost)
-	}
-	return nil
-}
-
-// sync waits until the file and the log are level.
-func (d *Database) sync(ctx context.Context) error {
-	ticket := d.Board.Sync.Asked.Add(1)
-	d.node.work.Ring()
-	return d.await(ctx, time.Second, func() (bool, error) { return d.Board.Sync.Done.Load() >= ticket, nil })
-}
-
-var (
-	// ErrTimeout says that a wait ended before the bucket answered.
-	ErrTimeout = errors.New("timed out")
-	// ErrLost says that a commit is not part of the log's history.
-	ErrLost = errors.New("the commit was lost in a failover")
-
-	errStopped = errors.New("walrust has been shut down in this process: open the database again")
-)
-
-func timedOut(cause string) error {
-	if cause == "" {
-		return ErrTimeout
-	}
-	return fmt.Errorf("%w: %s", ErrTimeout, cause)
-}
-
-func (d *Database) await(ctx context.Context, recheck time.Duration, check func() (bool, error)) error {
-	err := d.node.await(ctx, recheck, func() (bool, error) {
-		done, err := check()
-		if !done && err == nil && d.detached.Load() {
-			err = errStopped
-		}
-		return done, err
-	})
-	if err != nil && errors.Is(err, ctx.Err()) {
-		return timedOut(d.lastError())
-	}
-	return err
 }
 
 // detach ends this process's part in the database. With intact, the file is still

@@ -10,14 +10,10 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/walrust-go/walrust/internal/batch"
 	"github.com/walrust-go/walrust/internal/board"
 	"github.com/walrust-go/walrust/internal/capture"
-	"github.com/walrust-go/walrust/internal/election"
-	"github.com/walrust-go/walrust/internal/history"
 	"github.com/walrust-go/walrust/internal/report"
 	"github.com/walrust-go/walrust/internal/shipper"
-	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/tail"
 )
 
@@ -183,19 +179,6 @@ func (r *runner) sealWanted() bool {
 	return r.Board.Wanted.Load() > r.Board.Sealed.Load() || r.overdue.Load()
 }
 
-// shippedNext is the next batch of the log. It does not wait for a seal in progress.
-func (r *runner) shippedNext() batch.Number {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.latest.Shipped.Next
-}
-
-func (r *runner) stepsKnown() bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.latest.Stepped
-}
-
 // flushed reports whether the log has every commit, and none is in progress.
 func (r *runner) flushed() bool {
 	return r.Board.Committing.Load() == 0 && r.Board.Durable.Load() >= r.Board.Commits.Load() && r.file.State().Tail == 0
@@ -254,84 +237,6 @@ func (r *runner) seal() error {
 	defer r.mu.Unlock()
 	r.sealError, r.sealedAt = err, began
 	return err
-}
-
-func (r *runner) stepped(err error) {
-	r.update(func(note *databaseNote) {
-		if err == nil {
-			err = r.sealError
-		}
-		note.Error = r.trouble.Set(r.Path, err)
-		note.Stepped, note.Refused = true, errors.Is(err, shipper.ErrUnrelated)
-		switch {
-		case err == nil:
-			note.Failures = 0
-		case shipper.Stuck(err) || errors.Is(err, store.ErrSetup):
-			note.Failures += openTries
-		default:
-			note.Failures++
-		}
-	})
-}
-
-func (r *runner) fileChanged(s capture.State) {
-	defer r.inflow.moved.ring()
-	r.update(func(note *databaseNote) {
-		if s.Shipped.Next != note.Shipped.Next {
-			defer r.outflow.status.ring()
-		}
-		note.Ahead = s.Ahead
-		if r.Board.Linked.Load() == 0 && r.Board.Parked.Load() {
-			note.Stepped = false // it has changed while parked, and opens wait for it again
-		}
-		note.ID, note.Shipped, note.Sealed, note.SealedCommits = s.ID, s.Shipped, s.Sealed, r.Board.Sealed.Load()
-		note.Tail, note.TailBytes, note.TailUnixMilli, note.HasData = s.Tail, s.TailBytes, s.First.UnixMilli, !s.Empty()
-	})
-}
-
-func (r *runner) update(change func(*databaseNote)) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	change(&r.latest)
-	if err := r.Board.Note.Store(r.latest); err != nil {
-		report.Errorf("%s: publish the status: %v", r.Path, err)
-	}
-}
-
-// Epoch implements shipper.Seat.
-func (r *runner) Epoch() uint64 { return r.Lease.Epoch.Load() }
-
-// Yield implements shipper.Seat.
-func (r *runner) Yield(floor uint64) {
-	r.rejected()
-	board.Raise(&r.Lease.Floor, floor)
-	r.node.election.Ring()
-}
-
-// auditTries bounds the attempts to record a fence, which nothing depends on.
-const auditTries = 5
-
-// Fenced implements shipper.Seat.
-func (r *runner) Fenced(epoch, txid uint64) {
-	ctx := r.ctx
-	r.tend(ctx, txid == 0)
-	r.helpers.Go(func() {
-		request, cancel := outlive(ctx)
-		defer cancel()
-		for try := 1; ; try++ {
-			err := report.Guard(func() error {
-				return errors.Join(election.RecordFence(request, r.node.store, epoch, r.options.Name, txid),
-					history.Record(request, r.log, r.policy()))
-			})
-			if err == nil || !sleep(ctx, nil, time.Second) {
-				return
-			}
-			if try == auditTries {
-				report.Errorf("%s: record where epoch %d began: %v", r.Path, epoch, err)
-				return
-			}
-		}
-	})
 }
 
 // idle reports whether no process has a connection. Another process that has the
