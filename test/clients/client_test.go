@@ -12,16 +12,17 @@ import (
 
 	"github.com/walrust-go/walrust/client"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestWhatIsLinkedWhere(t *testing.T) {
 	t.Parallel()
 	list := func(format, path string) string {
 		out, err := exec.Command("go", "list", "-deps", "-f", format, path).CombinedOutput()
-		must(t, err)
+		require.OK(t, err)
 		return string(out)
 	}
-	equal(t, "the client's packages that use cgo", list("{{if and .CgoFiles (not .Standard)}}{{.ImportPath}}{{end}}", "../../client"), "")
+	require.Equal(t, "the client's packages that use cgo", list("{{if and .CgoFiles (not .Standard)}}{{.ImportPath}}{{end}}", "../../client"), "")
 	library := list("{{.ImportPath}}", "../../cmd/loadvfs")
 	for _, name := range strings.Fields("client gateway internal/hrana internal/route internal/sqlite internal/serve") {
 		if strings.Contains(library, "walrust/"+name+"\n") {
@@ -40,10 +41,10 @@ func TestTheClientRoutes(t *testing.T) {
 		early <- err
 	}()
 	a, b := pair(t, cluster)
-	must(t, <-early)
+	require.OK(t, <-early)
 	query := func(c *client.Client, sql string) string {
 		result, err := c.Query(t.Context(), sql)
-		must(t, err)
+		require.OK(t, err)
 		return fmt.Sprint(result.Rows[0][0])
 	}
 	harness.Eventually(t, func() error {
@@ -52,24 +53,24 @@ func TestTheClientRoutes(t *testing.T) {
 		}
 		return nil
 	})
-	equal(t, "who answers a read", query(c, role), "follower")
-	equal(t, "a write sent as a query", query(c, increment), "1")
-	equal(t, "a read that the follower is too far behind for", query(c, readCounter), "1")
+	require.Equal(t, "who answers a read", query(c, role), "follower")
+	require.Equal(t, "a write sent as a query", query(c, increment), "1")
+	require.Equal(t, "a read that the follower is too far behind for", query(c, readCounter), "1")
 
 	a.trySQL("PRAGMA walrust_sync")
 	b.await("1", readCounter)
 	outage := cluster.Operator.Proxy.Partition()
-	equal(t, "a write while the client cannot reach the bucket", query(c, increment), "2")
+	require.Equal(t, "a write while the client cannot reach the bucket", query(c, increment), "2")
 	outage.Remove()
 	b.Pause()
-	equal(t, "who answers while the follower is frozen", query(c, role), "leader")
+	require.Equal(t, "who answers while the follower is frozen", query(c, role), "leader")
 	b.Resume()
 
-	must(t, c.Close())
+	require.OK(t, c.Close())
 	_, err := c.Query(t.Context(), role)
-	contains(t, "a call after Close", code(err), "closed")
+	require.Contains(t, "a call after Close", code(err), "closed")
 	_, err = connect(t, harness.NewCluster(t, harness.Directory), client.Options{Patience: time.Millisecond}).Query(t.Context(), role)
-	contains(t, "a call to an empty replica", code(err), "no lease")
+	require.Contains(t, "a call to an empty replica", code(err), "no lease")
 }
 
 func TestTheDriver(t *testing.T) {
@@ -77,34 +78,34 @@ func TestTheDriver(t *testing.T) {
 	cluster := harness.NewCluster(t, harness.Directory)
 	a, _ := pair(t, cluster, "--token", "a&b", "--max-body", "1MiB", "second.db")
 	db, err := sql.Open("walrust", cluster.Replica+"?name=second.db&token=a%26b")
-	must(t, err)
+	require.OK(t, err)
 	defer db.Close()
-	must(t, db.Ping())
+	require.OK(t, db.Ping())
 	_, err = db.Exec("CREATE TABLE t(id INTEGER PRIMARY KEY, at DATETIME, flag BOOLEAN, data BLOB); CREATE TABLE u(x UNIQUE);")
-	must(t, err)
+	require.OK(t, err)
 	a.as("a&b").expect("0", "SELECT count(*) FROM sqlite_schema")
 
 	then := time.Date(2026, 1, 2, 3, 4, 5, 6, time.FixedZone("", 3600))
 	result, err := db.Exec("INSERT INTO t VALUES (41, ?, ?, :data)", then, true, sql.Named("data", []byte{0, 255}))
-	must(t, err)
+	require.OK(t, err)
 	id, _ := result.LastInsertId()
 	affected, _ := result.RowsAffected()
-	equal(t, "the id and the count", [2]int64{id, affected}, [2]int64{41, 1})
+	require.Equal(t, "the id and the count", [2]int64{id, affected}, [2]int64{41, 1})
 	var at time.Time
 	var flag bool
 	var data []byte
 	stmt, err := db.Prepare("SELECT at, flag, data FROM t WHERE id = ?")
-	must(t, err)
-	must(t, stmt.QueryRow(id).Scan(&at, &flag, &data))
-	equal(t, "the row", fmt.Sprintf("%t %t %x", at.Equal(then), flag, data), "true true 00ff")
+	require.OK(t, err)
+	require.OK(t, stmt.QueryRow(id).Scan(&at, &flag, &data))
+	require.Equal(t, "the row", fmt.Sprintf("%t %t %x", at.Equal(then), flag, data), "true true 00ff")
 
 	count := func() (n int) {
-		must(t, db.QueryRow("SELECT count(*) FROM u").Scan(&n))
+		require.OK(t, db.QueryRow("SELECT count(*) FROM u").Scan(&n))
 		return n
 	}
 	begin := func(readOnly bool, statements ...string) (tx *sql.Tx, codes string) {
 		tx, err := db.BeginTx(t.Context(), &sql.TxOptions{ReadOnly: readOnly})
-		must(t, err)
+		require.OK(t, err)
 		for _, statement := range statements {
 			_, err := tx.Exec(statement)
 			codes += code(err) + " "
@@ -113,25 +114,25 @@ func TestTheDriver(t *testing.T) {
 	}
 	const one, two = "INSERT INTO u VALUES (1)", "INSERT INTO u VALUES (2)"
 	tx, codes := begin(false, one, one)
-	equal(t, "a transaction with a failure", fmt.Sprint(codes, count(), tx.Commit(), count()), "<nil> SQLITE_CONSTRAINT0 <nil> 1")
+	require.Equal(t, "a transaction with a failure", fmt.Sprint(codes, count(), tx.Commit(), count()), "<nil> SQLITE_CONSTRAINT0 <nil> 1")
 	tx, codes = begin(false, two+"; DELETE FROM t")
-	equal(t, "a rollback", fmt.Sprint(codes, tx.Rollback(), count()), "<nil><nil> 1")
+	require.Equal(t, "a rollback", fmt.Sprint(codes, tx.Rollback(), count()), "<nil><nil> 1")
 	tx, codes = begin(false, "INSERT OR ROLLBACK INTO u VALUES (1)", two)
-	equal(t, "a transaction that SQLite ended", codes+" "+code(tx.Commit()), "SQLITE_CONSTRAINT TRANSACTION_LOST TRANSACTION_LOST")
+	require.Equal(t, "a transaction that SQLite ended", codes+" "+code(tx.Commit()), "SQLITE_CONSTRAINT TRANSACTION_LOST TRANSACTION_LOST")
 	// TRANSACTION_LOST would have the caller run it again, for ever.
 	tx, codes = begin(false, two, "SELECT 1 -- "+strings.Repeat("x", 1<<20))
-	equal(t, "a transaction that can never succeed", codes+" "+code(tx.Commit()), "<nil> BODY_TOO_LARGE BODY_TOO_LARGE")
+	require.Equal(t, "a transaction that can never succeed", codes+" "+code(tx.Commit()), "<nil> BODY_TOO_LARGE BODY_TOO_LARGE")
 	tx, codes = begin(true, "SELECT * FROM u", two)
-	equal(t, "a read-only transaction", codes+" "+code(tx.Commit()), "<nil> SQLITE_READONLY <nil>")
+	require.Equal(t, "a read-only transaction", codes+" "+code(tx.Commit()), "<nil> SQLITE_READONLY <nil>")
 
 	for statement, want := range map[string]string{
 		"PRAGMA foreign_keys = ON": "<nil>", "VACUUM": "<nil>", "BEGIN": "use BeginTx", "PRAGMA foreign_keys=off": "SQLITE_ERROR", "SELECT '\xff'": "not UTF-8",
 		"SELECT 1; BEGIN; " + two: "TRANSACTION_LOST", "SELECT 1 -- " + strings.Repeat("x", 1<<20): "BODY_TOO_LARGE",
 	} {
 		_, err = db.Exec(statement)
-		contains(t, statement[:min(len(statement), 40)], code(err), want)
+		require.Contains(t, statement[:min(len(statement), 40)], code(err), want)
 	}
-	equal(t, "the rows in the end", count(), 1)
+	require.Equal(t, "the rows in the end", count(), 1)
 
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
@@ -139,14 +140,14 @@ func TestTheDriver(t *testing.T) {
 		t.Fatalf("got %v from an endless query", err)
 	}
 	_, err = connect(t, cluster, client.Options{}).Exec(t.Context(), one)
-	equal(t, "a call with no token", code(err), "UNAUTHORIZED")
+	require.Equal(t, "a call with no token", code(err), "UNAUTHORIZED")
 }
 
 func TestTheClientChecksItsToken(t *testing.T) {
 	t.Parallel()
 	cluster := harness.NewCluster(t, harness.Directory)
 	_, err := client.Open(cluster.Replica, client.Options{Token: "top\nsecret"})
-	contains(t, "a token of two lines", code(err), "printable ASCII")
+	require.Contains(t, "a token of two lines", code(err), "printable ASCII")
 	for _, replica := range []string{t.TempDir(), "file://" + t.TempDir(), "s3://bucket/prefix"} {
 		_, err = sql.Open("walrust", replica+"?authToken=secret")
 		if err == nil || strings.Contains(err.Error(), "secret") {
@@ -157,5 +158,5 @@ func TestTheClientChecksItsToken(t *testing.T) {
 	// As both are when read from a file.
 	serveOn(t, cluster.Node("a"), cluster.Replica, "--token", "secret\n")
 	_, err = connect(t, cluster, client.Options{Token: "secret\n"}).Exec(t.Context(), makeCounter)
-	must(t, err)
+	require.OK(t, err)
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/walrust-go/walrust/client"
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // load increments the counter from several goroutines, and keeps what each call returned.
@@ -94,9 +95,9 @@ func (l *load) verify(cluster *harness.Cluster) {
 	l.stop()
 	slices.Sort(l.values)
 	for i, value := range l.values {
-		equal(l.t, "the sorted results of the calls", value, int64(i+1))
+		require.Equal(l.t, "the sorted results of the calls", value, int64(i+1))
 	}
-	equal(l.t, "the restored counter", cluster.Operator.PlainSQL(cluster.Restore("app.db"), readCounter), strconv.Itoa(len(l.values)))
+	require.Equal(l.t, "the restored counter", cluster.Operator.PlainSQL(cluster.Restore("app.db"), readCounter), strconv.Itoa(len(l.values)))
 	l.t.Logf("%d calls, by worker %v, the longest %v; epoch %d", len(l.values), l.counts, l.longest.Round(time.Millisecond), cluster.Bucket.Lease().Epoch)
 }
 
@@ -172,7 +173,7 @@ func countThroughFailovers(t *testing.T, failovers int, options ...string) {
 	}
 	c := connect(t, cluster, client.Options{})
 	_, err := c.Exec(t.Context(), makeCounter)
-	must(t, err)
+	require.OK(t, err)
 	db := c.DB()
 	defer db.Close()
 
@@ -218,7 +219,7 @@ func countThroughFailovers(t *testing.T, failovers int, options ...string) {
 	l.stop()
 	if slices.Equal(options, quorum) { // the restore sees only the bucket
 		_, err = c.Exec(t.Context(), "PRAGMA walrust_sync")
-		must(t, err)
+		require.OK(t, err)
 	}
 	l.verify(cluster)
 }

@@ -20,6 +20,7 @@ import (
 
 	"github.com/walrust-go/walrust/gateway"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // app is a small web application behind a gateway, in this process.
@@ -63,14 +64,14 @@ func startApp(t *testing.T, node *harness.Node, address string, patience time.Du
 	}
 	uri := node.URI("app.db", "address="+address, "node="+node.Name)
 	g, err := gateway.New(uri, a, gateway.Options{Patience: patience})
-	must(t, err)
+	require.OK(t, err)
 	a.db, err = sql.Open("sqlite3", uri)
-	must(t, err)
+	require.OK(t, err)
 	front.Config.Handler = g
 	front.Start()
 	t.Cleanup(func() {
 		front.Close()
-		must(t, errors.Join(g.Close(), a.db.Close()))
+		require.OK(t, errors.Join(g.Close(), a.db.Close()))
 	})
 	return a
 }
@@ -78,7 +79,7 @@ func startApp(t *testing.T, node *harness.Node, address string, patience time.Du
 func (a *app) exec(statement string) {
 	a.t.Helper()
 	_, err := a.db.Exec(statement)
-	must(a.t, err)
+	require.OK(a.t, err)
 }
 
 func TestTheGatewayRoutes(t *testing.T) {
@@ -89,29 +90,29 @@ func TestTheGatewayRoutes(t *testing.T) {
 	b := startApp(t, cluster.Node("b"), "", 0)
 
 	written := b.do("POST", "/", "")
-	equal(t, "a write", written.String(), "200 1 on a")
+	require.Equal(t, "a write", written.String(), "200 1 on a")
 	cookie, _, _ := strings.Cut(written.header.Get("Set-Cookie"), ";")
 	byCookie, byHeader := b.with("Cookie", cookie), b.with("Walrust-Bookmark", written.header.Get("Walrust-Bookmark"))
-	equal(t, "a read with no bookmark", b.do("GET", "/", "").String(), "200 0 on b")
+	require.Equal(t, "a read with no bookmark", b.do("GET", "/", "").String(), "200 0 on b")
 	for _, useless := range []string{"it's%20not", "w1-0-1-1-1", "x"} {
-		equal(t, "a read with "+useless, b.with("Cookie", "walrust_bookmark="+useless).do("GET", "/", "").String(), "200 0 on b")
+		require.Equal(t, "a read with "+useless, b.with("Cookie", "walrust_bookmark="+useless).do("GET", "/", "").String(), "200 0 on b")
 	}
-	equal(t, "a read with a cookie, too early", byCookie.do("GET", "/", "").String(), "200 1 on a")
-	equal(t, "a read with a header, too early", byHeader.do("GET", "/", "").String(), "200 1 on a")
+	require.Equal(t, "a read with a cookie, too early", byCookie.do("GET", "/", "").String(), "200 1 on a")
+	require.Equal(t, "a read with a header, too early", byHeader.do("GET", "/", "").String(), "200 1 on a")
 	a.exec("PRAGMA walrust_sync")
 	b.exec("PRAGMA walrust_sync")
-	equal(t, "a read with a cookie", byCookie.do("GET", "/", "").String(), "200 1 on b")
+	require.Equal(t, "a read with a cookie", byCookie.do("GET", "/", "").String(), "200 1 on b")
 
 	site := b.with("Host", "site.example")
-	equal(t, "a write with no body", site.do("DELETE", "/echo?a=1;b", "").String(), "200 DELETE site.example a=1;b 0 0")
-	equal(t, "a long write", site.do("PUT", "/echo?q", strings.Repeat("x", 3<<20)).String(), "200 PUT site.example q 3145728 3145728")
+	require.Equal(t, "a write with no body", site.do("DELETE", "/echo?a=1;b", "").String(), "200 DELETE site.example a=1;b 0 0")
+	require.Equal(t, "a long write", site.do("PUT", "/echo?q", strings.Repeat("x", 3<<20)).String(), "200 PUT site.example q 3145728 3145728")
 	visit := b.do("GET", "/visit", "")
-	equal(t, "a GET that writes", visit.String(), "200 4 on a")
-	equal(t, "the read after it", b.with("Walrust-Bookmark", visit.header.Get("Walrust-Bookmark")).do("GET", "/", "").String(), "200 4 on a")
+	require.Equal(t, "a GET that writes", visit.String(), "200 4 on a")
+	require.Equal(t, "the read after it", b.with("Walrust-Bookmark", visit.header.Get("Walrust-Bookmark")).do("GET", "/", "").String(), "200 4 on a")
 
 	before := a.writes.Load()
-	contains(t, "a write that gets no answer", b.with("Idempotency-Key", "1").do("POST", "/crash", "").String(), "502 walrust: outcome unknown")
-	equal(t, "the runs of that write", a.writes.Load()-before, 1)
+	require.Contains(t, "a write that gets no answer", b.with("Idempotency-Key", "1").do("POST", "/crash", "").String(), "502 walrust: outcome unknown")
+	require.Equal(t, "the runs of that write", a.writes.Load()-before, 1)
 }
 
 func TestTheGatewayWaitsThroughHandovers(t *testing.T) {
@@ -149,7 +150,7 @@ func TestTheGatewayNeverLoops(t *testing.T) {
 	cluster := harness.NewCluster(t, harness.Directory)
 	inProcess(t)
 	b := startApp(t, cluster.Node("b", "role=follower"), "", 200*time.Millisecond)
-	contains(t, "a write with no leader", b.do("POST", "/", "").String(), "503 walrust: no leader took the request")
+	require.Contains(t, "a write with no leader", b.do("POST", "/", "").String(), "503 walrust: no leader took the request")
 	// The leader's address is the follower's.
 	startApp(t, cluster.Node("a"), b.url, 0).exec(makeCounter + "; PRAGMA walrust_sync")
 	harness.Eventually(t, func() error {
@@ -158,10 +159,10 @@ func TestTheGatewayNeverLoops(t *testing.T) {
 		}
 		return nil
 	})
-	equal(t, "the writes that reached the follower's handler", b.writes.Load(), 0)
+	require.Equal(t, "the writes that reached the follower's handler", b.writes.Load(), 0)
 
 	_, err := gateway.New("file:"+b.name+"?mode=memory", b, gateway.Options{})
-	contains(t, "the error for a plain database", code(err), "vfs=walrust")
+	require.Contains(t, "the error for a plain database", code(err), "vfs=walrust")
 }
 
 // behindProxy starts walrust proxy, and then an application in a stock sqlite3 shell.
@@ -197,12 +198,12 @@ func TestTheProxy(t *testing.T) {
 	conn.Exec(makeCounter)
 	b, _ := behindProxy(t, cluster.Node("b"), cluster.Replica)
 	written := b.do("POST", "/", "")
-	equal(t, "a write", written.String(), "200 1 on a")
-	contains(t, "the next read", b.with("Walrust-Bookmark", written.header.Get("Walrust-Bookmark")).do("GET", "/", "").String(), "200 1 on")
+	require.Equal(t, "a write", written.String(), "200 1 on a")
+	require.Contains(t, "the next read", b.with("Walrust-Bookmark", written.header.Get("Walrust-Bookmark")).do("GET", "/", "").String(), "200 1 on")
 
 	// The application on the old leader stays up, and must not keep the lease.
 	a.stop()
-	equal(t, "a write after the leader's proxy has stopped", b.do("POST", "/", "").String(), "200 2 on b")
+	require.Equal(t, "a write after the leader's proxy has stopped", b.do("POST", "/", "").String(), "200 2 on b")
 }
 
 func TestAWriteToAFrozenLeaderGoesToTheNext(t *testing.T) {
@@ -232,8 +233,8 @@ func TestAProxyWhoseTargetLeadsBackToItSaysSo(t *testing.T) {
 	defer balancer.Close()
 	proxy := start(t, cluster.Node("a"), "proxy", "--replica", cluster.Replica, "--target", balancer.URL, "app.db")
 	address, err := url.Parse(proxy.url)
-	must(t, err)
+	require.OK(t, err)
 	self.Store(address)
-	contains(t, "the answer", proxy.do("GET", "/", "").String(), "508 walrust: the request came back")
-	equal(t, "its rounds", rounds.Load(), 1)
+	require.Contains(t, "the answer", proxy.do("GET", "/", "").String(), "508 walrust: the request came back")
+	require.Equal(t, "its rounds", rounds.Load(), 1)
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/serve"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 const endless = "WITH RECURSIVE up(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM up) "
@@ -55,7 +56,7 @@ func serveHere(t *testing.T, node *harness.Node, adjust func(*serve.Limits)) cal
 	config := serve.Config{URIs: []string{node.URI("app.db", "address="+front.URL)}, Limits: serve.DefaultLimits()}
 	adjust(&config.Limits)
 	s, err := serve.Open(config)
-	must(t, err)
+	require.OK(t, err)
 	s.Mount(mux)
 	t.Cleanup(func() {
 		front.Close()
@@ -121,7 +122,7 @@ func TestManyCallersAtOnce(t *testing.T) {
 	}
 	callers.Wait()
 	for _, got := range answers {
-		equal(t, "the answers to copies of one request", got, [copies]string{got[0], got[0], got[0], got[0]})
+		require.Equal(t, "the answers to copies of one request", got, [copies]string{got[0], got[0], got[0], got[0]})
 	}
 	nodes[1].expect(fmt.Sprint(requests), readCounter)
 }

@@ -18,6 +18,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/internal/s3test"
+	"github.com/walrust-go/walrust/test/require"
 	"github.com/walrust-go/walrust/vfs"
 )
 
@@ -51,7 +52,7 @@ func prepareAndRun(m *testing.M) error {
 
 // inProcess ends the nodes that a test runs in this process. Such tests are not parallel.
 func inProcess(t *testing.T) {
-	t.Cleanup(func() { must(t, vfs.Shutdown(context.Background())) })
+	t.Cleanup(func() { require.OK(t, vfs.Shutdown(context.Background())) })
 }
 
 func seeded(t *testing.T) *rand.Rand {
@@ -60,29 +61,8 @@ func seeded(t *testing.T) *rand.Rand {
 	if text := os.Getenv("WALRUST_SEED"); text != "" {
 		var err error
 		seed, err = strconv.ParseUint(text, 10, 64)
-		must(t, err)
+		require.OK(t, err)
 	}
 	t.Logf("WALRUST_SEED=%d", seed)
 	return rand.New(rand.NewPCG(seed, 0))
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func equal[T comparable](t *testing.T, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Fatalf("%s: got %v, want %v", what, got, want)
-	}
-}
-
-func contains(t *testing.T, what, got, want string) {
-	t.Helper()
-	if !strings.Contains(got, want) {
-		t.Fatalf("%s lacks %q: %s", what, want, got)
-	}
 }

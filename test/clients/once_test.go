@@ -10,6 +10,7 @@ import (
 	"github.com/walrust-go/walrust/client"
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 var batchUploads = s3test.Match{Method: "PUT", Key: ".ltx"}
@@ -110,7 +111,7 @@ func TestTheClientSaysWhenItDoesNotKnow(t *testing.T) {
 	cluster := harness.NewCluster(t, harness.FakeS3, "durability=bucket", "commit_timeout=100ms")
 	a := serveOn(t, cluster.Node("a"), cluster.Replica)
 	_, err := connect(t, cluster, client.Options{}).Exec(t.Context(), makeCounter)
-	must(t, err)
+	require.OK(t, err)
 	c := connect(t, cluster, client.Options{Patience: 300 * time.Millisecond})
 
 	outage := a.node.Proxy.Add(batchUploads, s3test.Refuse())
@@ -133,11 +134,11 @@ func TestAForwardedWriteThatMayHaveRunIsNotRepeated(t *testing.T) {
 	held := a.node.Proxy.Add(batchUploads, s3test.Hold())
 	answer := make(chan string, 1)
 	go func() { answer <- b.trySQL(increment) }()
-	must(t, held.Wait(t.Context(), 1))
+	require.OK(t, held.Wait(t.Context(), 1))
 	a.Kill()
 	held.Remove()
 	a.restart()
-	equal(t, "the answer to the write", <-answer, "502 OUTCOME_UNKNOWN")
+	require.Equal(t, "the answer to the write", <-answer, "502 OUTCOME_UNKNOWN")
 	a.expect("1", readCounter)
 }
 

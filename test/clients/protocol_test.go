@@ -8,14 +8,15 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestLibSQLClientFromNpm(t *testing.T) {
 	t.Parallel()
 	modules, err := filepath.Abs("../../.tools/node-libsql/node_modules")
-	must(t, err)
+	require.OK(t, err)
 	script, err := filepath.Abs("testdata/libsql.cjs")
-	must(t, err)
+	require.OK(t, err)
 	if _, err = exec.LookPath("node"); err == nil {
 		_, err = os.Stat(filepath.Join(modules, "@libsql/client"))
 	}
@@ -31,8 +32,8 @@ func TestLibSQLClientFromNpm(t *testing.T) {
 	a, b := pair(t, cluster, "--token", "rw", "--read-token", "ro", "second.db")
 	app := cluster.Node("app")
 	app.Env = []string{"NODE_PATH=" + modules}
-	equal(t, "through the leader", app.RunOK("node", script, a.url), "checked\n")
-	equal(t, "through the follower", app.RunOK("node", script, b.url+"/db/second.db/"), "checked\n")
+	require.Equal(t, "through the leader", app.RunOK("node", script, a.url), "checked\n")
+	require.Equal(t, "through the follower", app.RunOK("node", script, b.url+"/db/second.db/"), "checked\n")
 }
 
 func TestAFollowerReadsAndForwards(t *testing.T) {
@@ -95,13 +96,13 @@ func TestTheWireFormat(t *testing.T) {
 		`SELECT ?`:                                                      `"code":"ARGS_INVALID"`,
 		`SELEC 1`:                                                       `syntax error`,
 	} {
-		contains(t, request, a.do("POST", "/v3/pipeline", pipeline("", request, "close")).body, want)
+		require.Contains(t, request, a.do("POST", "/v3/pipeline", pipeline("", request, "close")).body, want)
 	}
 
 	cursor := a.do("POST", "/v3/cursor", `{"baton":null,"batch":{"steps":[{"stmt":{"sql":"SELECT 1 AS x"}},{"stmt":{"sql":"nonsense"}},
 		{"condition":{"type":"and","conds":[{"type":"ok","step":1},{"type":"is_autocommit"}]},"stmt":{"sql":"SELECT 3"}}]}}`)
 	_, entries, _ := strings.Cut(cursor.body, "\n")
-	equal(t, "the cursor", entries, `{"cols":[{"name":"x","decltype":null}],"step":0,"type":"step_begin"}
+	require.Equal(t, "the cursor", entries, `{"cols":[{"name":"x","decltype":null}],"step":0,"type":"step_begin"}
 {"row":[{"type":"integer","value":"1"}],"type":"row"}
 {"type":"step_end","affected_row_count":0,"last_insert_rowid":null}
 {"error":{"message":"near \"nonsense\": syntax error","code":"SQLITE_ERROR"},"step":1,"type":"step_error"}
@@ -119,16 +120,16 @@ func TestTheWireFormat(t *testing.T) {
 		`{"type":"batch","batch":{"steps":[{"condition":{"type":"ok","step":0},"stmt":{"sql":"1"}}]}}`: "earlier step",
 	} {
 		got := a.do("POST", "/v3/pipeline", pipeline("", "DELETE FROM t", bad))
-		equal(t, bad, got.status, 400)
-		contains(t, bad, got.body, want)
+		require.Equal(t, bad, got.status, 400)
+		require.Contains(t, bad, got.body, want)
 	}
 	a.expect("1", "SELECT count(*) FROM t")
 	a.once("not a UUID", 1).expect("400 BAD_REQUEST", "DELETE FROM t")
 	a.with("Walrust-Bookmark", "it's not").expect("400 BAD_REQUEST", "SELECT 1")
-	contains(t, "an empty body", a.do("POST", "/v2/pipeline", "").String(), "400")
-	contains(t, "another database", a.do("POST", "/db/other.db/v2/pipeline", "{}").body, `it has \"app.db\"`)
-	equal(t, "the check for protobuf", a.do("GET", "/v3-protobuf", "").status, 404)
-	equal(t, "the check for version 3", a.do("GET", "/v3", "").status, 200)
+	require.Contains(t, "an empty body", a.do("POST", "/v2/pipeline", "").String(), "400")
+	require.Contains(t, "another database", a.do("POST", "/db/other.db/v2/pipeline", "{}").body, `it has \"app.db\"`)
+	require.Equal(t, "the check for protobuf", a.do("GET", "/v3-protobuf", "").status, 404)
+	require.Equal(t, "the check for version 3", a.do("GET", "/v3", "").status, 200)
 
 	// A connection keeps nothing for the next stream.
 	a.expect("", "CREATE TEMP TABLE scratch(x)")

@@ -17,6 +17,7 @@ import (
 
 	"github.com/walrust-go/walrust/client"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestBadCommandLinesAreRefused(t *testing.T) {
@@ -42,10 +43,10 @@ func TestBadCommandLinesAreRefused(t *testing.T) {
 		"serve --http 0 missing/app.db":                              "does not exist",
 	} {
 		result := node.Walrust(append(strings.Fields(args), "--replica", cluster.Replica)...)
-		equal(t, args, result.Code, 1)
-		contains(t, args, result.Stderr, want)
+		require.Equal(t, args, result.Code, 1)
+		require.Contains(t, args, result.Stderr, want)
 	}
-	equal(t, "the keys in the bucket", len(cluster.Bucket.Keys("")), 0)
+	require.Equal(t, "the keys in the bucket", len(cluster.Bucket.Keys("")), 0)
 }
 
 func TestRemoteCallersStayInTheDatabase(t *testing.T) {
@@ -77,7 +78,7 @@ func TestRemoteCallersStayInTheDatabase(t *testing.T) {
 		t.Fatalf("a file outside the database: %v", err)
 	}
 	a.expect("leader", role)
-	equal(t, "the epoch", cluster.Bucket.Lease().Epoch, 1)
+	require.Equal(t, "the epoch", cluster.Bucket.Lease().Epoch, 1)
 	b.expect("3 ok n", "VACUUM", "PRAGMA user_version=3", "PRAGMA user_version", "PRAGMA quick_check", "SELECT name FROM pragma_table_info('counter')")
 
 	// With no token, a browser must not carry another site's request here.
@@ -126,25 +127,25 @@ func TestAReadOnlyTokenCannotWrite(t *testing.T) {
 func TestTLS(t *testing.T) {
 	t.Parallel()
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	must(t, err)
+	require.OK(t, err)
 	template := &x509.Certificate{SerialNumber: big.NewInt(1), NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
 	cert, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	must(t, err)
+	require.OK(t, err)
 	private, err := x509.MarshalPKCS8PrivateKey(key)
-	must(t, err)
+	require.OK(t, err)
 	both := append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private})...)
 	file := filepath.Join(t.TempDir(), "node.pem")
-	must(t, os.WriteFile(file, both, 0o600))
+	require.OK(t, os.WriteFile(file, both, 0o600))
 
 	cluster := harness.NewCluster(t, harness.Directory)
 	a := &server{caller: caller{t: t}, node: cluster.Node("a"), args: []string{"serve", "--replica", cluster.Replica, "--tls-cert", file, "--tls-key", file, "app.db"}}
 	a.listen("0")
-	contains(t, "the lease's address", cluster.Bucket.Lease().Address, "https://127.0.0.1:")
+	require.Contains(t, "the lease's address", cluster.Bucket.Lease().Address, "https://127.0.0.1:")
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(both)
 	_, err = connect(t, cluster, client.Options{TLS: &tls.Config{RootCAs: roots}}).Exec(t.Context(), makeCounter)
-	must(t, err)
+	require.OK(t, err)
 	_, err = connect(t, cluster, client.Options{Patience: time.Millisecond}).Exec(t.Context(), increment)
-	contains(t, "the error without the authority", code(err), "certificate")
+	require.Contains(t, "the error without the authority", code(err), "certificate")
 	serveOn(t, cluster.Node("b"), cluster.Replica, "--tls-ca", file).expect("1", increment)
 }

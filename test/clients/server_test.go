@@ -14,6 +14,7 @@ import (
 
 	"github.com/walrust-go/walrust/client"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // server is walrust serve or walrust proxy on one node.
@@ -68,7 +69,7 @@ func (s *server) restart() {
 
 func (s *server) stop() {
 	s.t.Helper()
-	equal(s.t, "the exit of a graceful stop", s.Terminate(), harness.Exit{})
+	require.Equal(s.t, "the exit of a graceful stop", s.Terminate(), harness.Exit{})
 }
 
 // pair starts a leader and then a follower.
@@ -90,8 +91,8 @@ func connect(t *testing.T, cluster *harness.Cluster, options client.Options) *cl
 		options.Patience = harness.Patience
 	}
 	c, err := client.Open(source(cluster), options)
-	must(t, err)
-	t.Cleanup(func() { must(t, c.Close()) })
+	require.OK(t, err)
+	t.Cleanup(func() { require.OK(t, c.Close()) })
 	return c
 }
 
@@ -144,7 +145,7 @@ func (c caller) try(method, path, body string) (response, error) {
 func (c caller) do(method, path, body string) response {
 	c.t.Helper()
 	got, err := c.try(method, path, body)
-	must(c.t, err)
+	require.OK(c.t, err)
 	return got
 }
 
@@ -212,7 +213,7 @@ func (c caller) trySQL(statements ...string) string {
 
 func (c caller) expect(want string, statements ...string) {
 	c.t.Helper()
-	equal(c.t, strings.Join(statements, "; "), c.trySQL(statements...), want)
+	require.Equal(c.t, strings.Join(statements, "; "), c.trySQL(statements...), want)
 }
 
 func (c caller) await(want string, statements ...string) {

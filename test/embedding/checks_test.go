@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"strings"
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 const (
@@ -39,27 +39,6 @@ func inParallel(t *testing.T, name string, test func(t *testing.T)) {
 	})
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func requireEqual[V comparable](t *testing.T, what string, got, want V) {
-	t.Helper()
-	if got != want {
-		t.Fatalf("%s: got %v, want %v", what, got, want)
-	}
-}
-
-func requireContains(t *testing.T, what, text, part string) {
-	t.Helper()
-	if !strings.Contains(text, part) {
-		t.Fatalf("%s does not mention %q: %q", what, part, text)
-	}
-}
-
 func requireCode(t *testing.T, what string, err error, code harness.Code) {
 	t.Helper()
 	if !harness.HasCode(err, code) {
@@ -70,7 +49,7 @@ func requireCode(t *testing.T, what string, err error, code harness.Code) {
 // requireRestored checks what the bucket holds at this moment.
 func requireRestored(t *testing.T, cluster *harness.Cluster, db, query, want string) {
 	t.Helper()
-	requireEqual(t, "on a restore of "+db+", "+query, cluster.Operator.PlainSQL(cluster.Restore(db), query), want)
+	require.Equal(t, "on a restore of "+db+", "+query, cluster.Operator.PlainSQL(cluster.Restore(db), query), want)
 }
 
 // requireUntroubled is needed beside a comparison of pages because nodes mend
@@ -109,7 +88,7 @@ type leaseState struct {
 
 func readLease(t *testing.T, cluster *harness.Cluster) (lease leaseState) {
 	t.Helper()
-	must(t, json.Unmarshal(cluster.Bucket.Get("leader.json"), &lease))
+	require.OK(t, json.Unmarshal(cluster.Bucket.Get("leader.json"), &lease))
 	return lease
 }
 
@@ -120,13 +99,13 @@ func requireLeaseKept(t *testing.T, cluster *harness.Cluster, claim harness.Leas
 	target := readLease(t, cluster).Serial + 2
 	harness.Eventually(t, func() error {
 		lease := readLease(t, cluster)
-		requireEqual(t, "the lease is released", lease.Released, false)
+		require.Equal(t, "the lease is released", lease.Released, false)
 		if lease.Serial < target {
 			return errors.New("nobody renews the lease")
 		}
 		return nil
 	})
-	requireEqual(t, "the lease", cluster.Bucket.Lease(), claim)
+	require.Equal(t, "the lease", cluster.Bucket.Lease(), claim)
 }
 
 // waitRequests lets time pass by a node's own clock: until it has made n more
@@ -145,7 +124,7 @@ func waitRequests(t *testing.T, node *harness.Node, method string, n int) {
 func readFile(t *testing.T, path string) string {
 	t.Helper()
 	data, err := os.ReadFile(path)
-	must(t, err)
+	require.OK(t, err)
 	return string(data)
 }
 
@@ -156,7 +135,7 @@ func fileSize(t *testing.T, path string) int64 {
 	if errors.Is(err, fs.ErrNotExist) {
 		return 0
 	}
-	must(t, err)
+	require.OK(t, err)
 	return info.Size()
 }
 

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestConnectionForEveryRequestCausesNoElection(t *testing.T) {
@@ -44,7 +45,7 @@ with ThreadPoolExecutor(%s) as pool:
 			requireLeaseKept(t, cluster, claim)
 			requireReplicated(t, cluster, node, apps[0].open("app.db"), rival)
 			rival.Require(countRows, fmt.Sprint(threads*requests))
-			requireEqual(t, "walrust's messages", apps[0].stderr(), "")
+			require.Equal(t, "walrust's messages", apps[0].stderr(), "")
 		})
 	}
 }

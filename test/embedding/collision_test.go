@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestChangeThatLeavesTheLTXChecksumAloneStillShips(t *testing.T) {
@@ -30,7 +31,7 @@ func TestChangeThatLeavesTheLTXChecksumAloneStillShips(t *testing.T) {
 					leader = node.StartShell().Open("app.db")
 				}
 				requireReplicated(t, cluster, node, leader, follower)
-				requireEqual(t, "the checksum, which the change was made to keep", leader.Status().Checksum, before)
+				require.Equal(t, "the checksum, which the change was made to keep", leader.Status().Checksum, before)
 				follower.Require("SELECT hex(t.x) || ' ' || hex(u.x) FROM t, u", c.want)
 			})
 		}

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func tenant(i int) string { return fmt.Sprintf("tenant-%03d.db", i) }
@@ -31,8 +32,8 @@ func TestDatabasesComeAndGoUnderOneLease(t *testing.T) {
 	}
 	requireLeaseKept(t, cluster, claim)
 	report := cluster.Report()
-	requireEqual(t, "databases", len(report.Databases), tenants+1)
-	requireEqual(t, "epochs", len(report.Epochs), 1)
+	require.Equal(t, "databases", len(report.Databases), tenants+1)
+	require.Equal(t, "epochs", len(report.Epochs), 1)
 
 	successor := startPython(t, b)
 	successor.open("main.db").Exec("PRAGMA walrust_promote")
@@ -43,7 +44,7 @@ func TestDatabasesComeAndGoUnderOneLease(t *testing.T) {
 		conn.Close()
 	}
 	for _, db := range cluster.Report().Databases {
-		requireEqual(t, "the epoch at the head of "+db.Name, db.Epoch, claim.Epoch+1)
+		require.Equal(t, "the epoch at the head of "+db.Name, db.Epoch, claim.Epoch+1)
 	}
 	for i := range tenants {
 		conn := apps[0].open(tenant(i))
@@ -96,7 +97,7 @@ func TestDatabaseLeftByAllItsProcessesReopensInTheSameEpoch(t *testing.T) {
 func openFiles(t *testing.T, pid int) (targets []string) {
 	t.Helper()
 	descriptors, err := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid))
-	must(t, err)
+	require.OK(t, err)
 	for _, descriptor := range descriptors {
 		if target, err := os.Readlink(descriptor); err == nil { // else it has just been closed
 			targets = append(targets, target)
@@ -128,5 +129,5 @@ func TestClosedDatabaseIsLetGoAndCanReturn(t *testing.T) {
 	conn.Exec("INSERT INTO t VALUES(2)")
 	requireRestored(t, cluster, "jobs.db", listValues, "1,2")
 	requireReplicated(t, cluster, node, conn)
-	requireEqual(t, "the lease", cluster.Bucket.Lease(), claim)
+	require.Equal(t, "the lease", cluster.Bucket.Lease(), claim)
 }

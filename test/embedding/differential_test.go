@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 var (
@@ -25,7 +26,7 @@ func TestRandomSQLAgreesWithPlainSQLite(t *testing.T) {
 		"go": func(t *testing.T, node *harness.Node, durability string) (sqlConn, sqlConn) {
 			host := node.StartHost()
 			plain, err := host.TryOpenURI("plain.db", "plain.db")
-			must(t, err)
+			require.OK(t, err)
 			return plain, host.Open("app.db", "durability="+durability)
 		},
 	}
@@ -92,7 +93,7 @@ func outcome(t *testing.T, conn sqlConn, statement string) (text string, failed 
 	if cause, ok := errors.AsType[*harness.SQLError](err); ok {
 		return cause.Error(), true
 	}
-	must(t, err)
+	require.OK(t, err)
 	if strings.HasPrefix(statement, "PRAGMA wal_checkpoint") {
 		return "", false // how far it gets depends on other readers, and walrust is one
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 const (
@@ -48,9 +49,9 @@ func TestOrderlyEndsFlushAndAbdicate(t *testing.T) {
 		inParallel(t, name, func(t *testing.T) {
 			cluster, conn := startWithTail(t)
 			conn.Exec(end.pending)
-			requireEqual(t, "the end of python", conn.endBy(end.code), end.want)
+			require.Equal(t, "the end of python", conn.endBy(end.code), end.want)
 			requireRestored(t, cluster, "app.db", listValues, "1")
-			requireEqual(t, "the lease is released", readLease(t, cluster).Released, true)
+			require.Equal(t, "the lease is released", readLease(t, cluster).Released, true)
 		})
 	}
 }
@@ -70,8 +71,8 @@ func TestExitGivesUpOnAHungBucketAndLosesNothing(t *testing.T) {
 	t.Parallel()
 	cluster, conn := startWithTail(t)
 	conn.node.Proxy.Add(s3test.Match{}, s3test.Hang())
-	requireEqual(t, "the end of python", conn.endBy(exitWithoutClosing), harness.Exit{Code: 7})
-	requireContains(t, "stderr", conn.stderr(), "flush")
+	require.Equal(t, "the end of python", conn.endBy(exitWithoutClosing), harness.Exit{Code: 7})
+	require.Contains(t, "stderr", conn.stderr(), "flush")
 
 	conn.node.Proxy.Heal()
 	requireReplicated(t, cluster, conn.node, startPython(t, conn.node).open("app.db"))

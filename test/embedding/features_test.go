@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 const listSchema = "SELECT group_concat(name) FROM (SELECT name FROM sqlite_schema ORDER BY name)"
@@ -20,7 +21,7 @@ func TestAttachedFilesReplicateOnlyWhenAsked(t *testing.T) {
 	requireRestored(t, cluster, "second.db", listValues, "3")
 	leader.Require("PRAGMA plain.journal_mode", "delete")
 	leader.Exec("DETACH plain; DETACH second")
-	requireEqual(t, "the plain file", leader.node.PlainSQL("plain.db", listValues), "2")
+	require.Equal(t, "the plain file", leader.node.PlainSQL("plain.db", listValues), "2")
 	requirePlainFile(t, cluster, leader.node, "plain.db")
 
 	requireReplicated(t, cluster, leader.node, leader, follower)
@@ -41,7 +42,7 @@ func TestTempTablesWorkOnBothRolesAndShipNothing(t *testing.T) {
 		conn.Require(listSchema, "t")
 	}
 	leader.Exec(flush)
-	requireEqual(t, "batches", len(cluster.Bucket.Batches("app.db")), batches)
+	require.Equal(t, "batches", len(cluster.Bucket.Batches("app.db")), batches)
 }
 
 func TestVacuumIntoMakesAPlainCopyOnBothRoles(t *testing.T) {
@@ -56,7 +57,7 @@ func TestVacuumIntoMakesAPlainCopyOnBothRoles(t *testing.T) {
 			conn.Exec(createTable + "; INSERT INTO t VALUES(1)")
 		}
 		conn.Exec("VACUUM INTO 'copy.db'")
-		requireEqual(t, "the "+name+"'s copy", node.PlainSQL("copy.db", listValues+";"+listSchema), "1\nt")
+		require.Equal(t, "the "+name+"'s copy", node.PlainSQL("copy.db", listValues+";"+listSchema), "1\nt")
 		requirePlainFile(t, cluster, node, "copy.db")
 	}
 }
@@ -75,7 +76,7 @@ func TestBackupAPI(t *testing.T) {
 			}
 			source := leader.connect("source.db")
 			source.Exec(createTable + ";" + insertBlobs(100, 3000))
-			must(t, tryBackup(source, leader, 7))
+			require.OK(t, tryBackup(source, leader, 7))
 			requireRestored(t, cluster, "app.db", countRows+";"+listSchema, "100\nt")
 			leader.Exec("INSERT INTO t VALUES(1)")
 			requireRestored(t, cluster, "app.db", countRows, "101")
@@ -88,7 +89,7 @@ func TestBackupAPI(t *testing.T) {
 		requireReplicated(t, cluster, leader.node, leader, follower)
 		app := startPython(t, follower.Node)
 		replica, copied := app.open("app.db"), app.connect("copy.db")
-		must(t, tryBackup(replica, copied, 7))
+		require.OK(t, tryBackup(replica, copied, 7))
 		copied.Require(countRows+"; DELETE FROM t", "100")
 		requireCode(t, "a backup into a follower", tryBackup(copied, replica, -1), harness.ReadOnly)
 		requireReplicated(t, cluster, leader.node, leader, follower)
@@ -106,7 +107,7 @@ func TestBlobIO(t *testing.T) {
 	replica := startPython(t, follower.Node).open("app.db")
 	var text string
 	replica.eval(&text, replica.name+".blobopen('t', 'x', 1, readonly=True)[70000:70006].decode()")
-	requireEqual(t, "the follower's blob", text, "walrus")
+	require.Equal(t, "the follower's blob", text, "walrus")
 	requireCode(t, "opening a follower's blob to write", replica.tryEval(nil, replica.name+".blobopen('t', 'x', 1)"), harness.ReadOnly)
 }
 

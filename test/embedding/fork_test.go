@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // appendValue writes one value through a connection that lasts no longer.
@@ -30,10 +31,10 @@ func TestChildrenOfAProcessThatOnlyLoadedTheLibrary(t *testing.T) {
 	requireLeaseKept(t, cluster, claim)
 
 	second.quit()
-	requireEqual(t, "the last child released the lease", readLease(t, cluster).Released, true)
+	require.Equal(t, "the last child released the lease", readLease(t, cluster).Released, true)
 	appendValue(parent, 4)
 	requireRestored(t, cluster, "app.db", listValues, "1,2,3,4")
-	requireEqual(t, "walrust's messages", parent.stderr(), "")
+	require.Equal(t, "walrust's messages", parent.stderr(), "")
 }
 
 func TestChildrenOfAProcessThatHasUsedTheDatabase(t *testing.T) {
@@ -49,7 +50,7 @@ func TestChildrenOfAProcessThatHasUsedTheDatabase(t *testing.T) {
 	requireRestored(t, cluster, "app.db", listValues, "parent,child,parent")
 	requireLeaseKept(t, cluster, claim)
 	requireReplicated(t, cluster, child.node, child.open("app.db"))
-	requireEqual(t, "walrust's messages", parent.stderr(), "")
+	require.Equal(t, "walrust's messages", parent.stderr(), "")
 }
 
 func TestGrandchildren(t *testing.T) {
@@ -74,7 +75,7 @@ func TestGrandchildren(t *testing.T) {
 				}
 			}
 			requireRestored(t, cluster, "app.db", listValues, strings.Join(want, ","))
-			requireEqual(t, "the epoch", cluster.Bucket.Lease().Epoch, 1)
+			require.Equal(t, "the epoch", cluster.Bucket.Lease().Epoch, 1)
 			process.quit()
 		})
 	}
@@ -115,7 +116,7 @@ func TestConnectionThatCrossesAForkFailsAtOnce(t *testing.T) {
 	}
 	_, err := child.tryConnect(node.URI("app.db"))
 	requireCode(t, "an open beside an inherited connection", err, harness.CantOpen)
-	requireContains(t, "the last error", child.lastError(), "before a fork")
+	require.Contains(t, "the last error", child.lastError(), "before a fork")
 	child.open("other.db", "durability=bucket").Exec(createTable)
 
 	inherited.Close()
@@ -176,7 +177,7 @@ func TestForkWhileTheNodeIsBusy(t *testing.T) {
 	requireReplicated(t, cluster, a, shell, b.StartShell().Open("app.db"))
 	crew.requireAllIn(cluster, "app.db")
 	shell.Require("SELECT sum(x) FROM t", fmt.Sprint(forks/2))
-	requireEqual(t, "the lease", cluster.Bucket.Lease(), claim)
+	require.Equal(t, "the lease", cluster.Bucket.Lease(), claim)
 }
 
 func TestChildsEndLeavesTheLeaseAlone(t *testing.T) {
@@ -199,7 +200,7 @@ func TestChildsEndLeavesTheLeaseAlone(t *testing.T) {
 			if opens {
 				child.open("app.db").Exec("INSERT INTO t VALUES(1)")
 			}
-			requireEqual(t, "the end of a child by "+code, child.endBy(code), want)
+			require.Equal(t, "the end of a child by "+code, child.endBy(code), want)
 			appendValue(parent, 0)
 		}
 	}
@@ -217,6 +218,6 @@ func TestChildFlushesWhenItEnds(t *testing.T) {
 		child.open("app.db").Exec("CREATE TABLE IF NOT EXISTS t(x);" + flush + "; INSERT INTO t VALUES(1)")
 		child.endBy(code)
 		requireRestored(t, cluster, "app.db", countRows, fmt.Sprint(i+1))
-		requireEqual(t, "the lease is released", readLease(t, cluster).Released, true)
+		require.Equal(t, "the lease is released", readLease(t, cluster).Released, true)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // requirePlainSQLite uses pragmas and modes that walrust would answer otherwise.
@@ -53,7 +54,7 @@ func TestSecondCopyOfTheLibraryDefersToTheFirst(t *testing.T) {
 	t.Parallel()
 	cluster := harness.NewCluster(t, harness.FakeS3, endlessLease)
 	node := cluster.Node("a", neverShip)
-	must(t, harness.CopyFile(harness.Library(t)+".so", node.Path("libwalrust.so")))
+	require.OK(t, harness.CopyFile(harness.Library(t)+".so", node.Path("libwalrust.so")))
 	app := startPython(t, node)
 	conn := app.open("app.db")
 	conn.Exec(createTable)
@@ -65,7 +66,7 @@ func TestSecondCopyOfTheLibraryDefersToTheFirst(t *testing.T) {
 	app.endBy(exitWithoutClosing)
 	requireRestored(t, cluster, "app.db", listValues, "1")
 	requireRestored(t, cluster, "registered.db", listValues, "2")
-	requireEqual(t, "epochs", len(cluster.Report().Epochs), 1)
+	require.Equal(t, "epochs", len(cluster.Report().Epochs), 1)
 }
 
 func TestConnectionsFromBeforeTheLoadAreUnaffected(t *testing.T) {

@@ -6,13 +6,14 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // requireLocked requires plain SQLite, in another process, to find app.db's write lock taken.
 func requireLocked(t *testing.T, node *harness.Node) {
 	t.Helper()
 	result := node.Run("sqlite3", "-batch", "-init", "/dev/null", node.Path("app.db"), "BEGIN IMMEDIATE")
-	requireContains(t, "the answer to a second writer", result.Stderr, "database is locked")
+	require.Contains(t, "the answer to a second writer", result.Stderr, "database is locked")
 }
 
 // Closing any descriptor of a file drops all of the process's locks on it, so
@@ -86,7 +87,7 @@ func TestFollowersReadLockOutlastsApply(t *testing.T) {
 func requireCheckpointBlocked(t *testing.T, node *harness.Node) {
 	t.Helper()
 	result := node.RunOK("sqlite3", "-batch", "-init", "/dev/null", node.Path("app.db"), "PRAGMA wal_checkpoint(TRUNCATE)")
-	requireEqual(t, "the busy flag in "+result, result[0], '1')
+	require.Equal(t, "the busy flag in "+result, result[0], '1')
 }
 
 // Closing the copy's source drops every lock that the process holds on the file.
@@ -99,12 +100,12 @@ func TestCopyAfterTheLastCloseLosesNoCommit(t *testing.T) {
 	conn.Exec(createTable + "; INSERT INTO t VALUES(1)")
 	conn.Close()
 	app.do("__import__('shutil').copy('app.db', 'copy.db')")
-	requireEqual(t, "the copy", app.node.PlainSQL("copy.db", listValues), "1")
+	require.Equal(t, "the copy", app.node.PlainSQL("copy.db", listValues), "1")
 
 	conn = app.open("app.db")
 	conn.Exec("INSERT INTO t VALUES(2)")
-	requireEqual(t, "another process", app.node.PlainSQL("app.db", listValues), "1,2")
+	require.Equal(t, "another process", app.node.PlainSQL("app.db", listValues), "1,2")
 	conn.Exec("INSERT INTO t VALUES(3)")
-	requireEqual(t, "another process", app.node.PlainSQL("app.db", listValues), "1,2,3")
+	require.Equal(t, "another process", app.node.PlainSQL("app.db", listValues), "1,2,3")
 	requireReplicated(t, cluster, app.node, conn)
 }

@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // requireBucketDurability writes through conn, and requires the commit to be in
@@ -28,8 +29,8 @@ func TestOptionsAsPeopleTypeThem(t *testing.T) {
 	} {
 		requireBucketDurability(cluster, app.connect("file:"+db+"?vfs=walrust&lease_ttl=1h&"+options), db)
 	}
-	requireEqual(t, "epochs", len(cluster.Report().Epochs), 1)
-	requireEqual(t, "walrust's messages", app.stderr(), "")
+	require.Equal(t, "epochs", len(cluster.Report().Epochs), 1)
+	require.Equal(t, "walrust's messages", app.stderr(), "")
 }
 
 func TestEndpointAsPeopleTypeIt(t *testing.T) {
@@ -77,10 +78,10 @@ func TestMistypedOptionNamesItsCause(t *testing.T) {
 	} {
 		_, err := app.tryConnect(node.URI("app.db", option))
 		requireCode(t, "an open with "+option, err, harness.CantOpen)
-		requireContains(t, "the error for "+option, app.lastError(), cause)
-		requireContains(t, "stderr", app.stderr(), app.lastError())
+		require.Contains(t, "the error for "+option, app.lastError(), cause)
+		require.Contains(t, "stderr", app.stderr(), app.lastError())
 	}
-	requireEqual(t, "requests to the store", node.Proxy.Count("", ""), 0)
+	require.Equal(t, "requests to the store", node.Proxy.Count("", ""), 0)
 	appendValue(app, 1)
 }
 
@@ -94,7 +95,7 @@ func TestMistypedVariableIsNotIgnored(t *testing.T) {
 			app := startPython(t, node)
 			conn, err := app.tryConnect(node.URI("app.db"))
 			if !strings.Contains(app.stderr(), name) {
-				must(t, err)
+				require.OK(t, err)
 				requireBucketDurability(cluster, conn, "app.db")
 			}
 		})
@@ -122,13 +123,13 @@ func TestVariablesSetAfterLoading(t *testing.T) {
 			for _, db := range []string{"app.db", "second.db"} {
 				requireBucketDurability(cluster, app.connect("file:"+db+"?vfs=walrust"), db)
 			}
-			requireEqual(t, "the node", cluster.Bucket.Lease().InstanceID, "late")
-			requireEqual(t, "writes to the earlier endpoint", cluster.Operator.Proxy.Count("PUT", ""), 0)
+			require.Equal(t, "the node", cluster.Bucket.Lease().InstanceID, "late")
+			require.Equal(t, "writes to the earlier endpoint", cluster.Operator.Proxy.Count("PUT", ""), 0)
 
 			app.do("os.environ['WALRUST_DURABILITY'] = 'sometimes'")
 			_, err = app.tryConnect("file:third.db?vfs=walrust")
 			requireCode(t, "an open with a bad variable", err, harness.CantOpen)
-			requireContains(t, "the last error", app.lastError(), "sometimes")
+			require.Contains(t, "the last error", app.lastError(), "sometimes")
 		})
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // outsideWrites are made by plain SQLite. Each adds one row, and leaves a different trace in the WAL.
@@ -67,7 +68,7 @@ func requireSavedAndBack(t *testing.T, cluster *harness.Cluster, leader, followe
 	t.Helper()
 	status := follower.WaitStatus("a rescue", func(s harness.Status) bool { return len(s.Rescued) > 0 })
 	follower.Process.WaitStderr(status.Rescued[0])
-	requireEqual(t, "the rescued rows", cluster.Operator.PlainSQL(status.Rescued[0], listValues), "1,outside")
+	require.Equal(t, "the rescued rows", cluster.Operator.PlainSQL(status.Rescued[0], listValues), "1,outside")
 	leader.Exec("INSERT INTO t VALUES(2)")
 	follower.WaitFor(listValues, "1,2")
 	cluster.RequireIdentical(leader, follower)

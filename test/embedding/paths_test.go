@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // query returns the options in the node's URIs.
@@ -19,9 +20,9 @@ func TestEveryPathToAFileReachesOneNode(t *testing.T) {
 	t.Parallel()
 	cluster := harness.NewCluster(t, harness.FakeS3, endlessLease)
 	node := cluster.Node("a")
-	must(t, os.Mkdir(node.Path("links"), 0o755))
-	must(t, os.Symlink("../app.db", node.Path("links/alias.db")))
-	must(t, os.Symlink(node.Dir, node.Path("links/home")))
+	require.OK(t, os.Mkdir(node.Path("links"), 0o755))
+	require.OK(t, os.Symlink("../app.db", node.Path("links/alias.db")))
+	require.OK(t, os.Symlink(node.Dir, node.Path("links/home")))
 	// The link comes first, while it still dangles.
 	paths := []string{"links/alias.db", node.Path("app.db"), "app.db", "./links/../app.db", "links/home/app.db",
 		"//" + node.Dir + "//app.db", "//localhost" + node.Path("app.db"), "%61pp.db"}
@@ -33,8 +34,8 @@ func TestEveryPathToAFileReachesOneNode(t *testing.T) {
 			conn = app.connect("file:" + path + "?" + query(node))
 			conn.Exec("CREATE TABLE IF NOT EXISTS t(x); INSERT INTO t VALUES(1)")
 			status := conn.Status()
-			requireEqual(t, "the name of "+path, status.Database, "app.db")
-			requireEqual(t, "the node of "+path, status.Node, cluster.Bucket.Lease().InstanceID)
+			require.Equal(t, "the name of "+path, status.Database, "app.db")
+			require.Equal(t, "the node of "+path, status.Node, cluster.Bucket.Lease().InstanceID)
 		}
 	}
 	for _, app := range apps {
@@ -44,8 +45,8 @@ func TestEveryPathToAFileReachesOneNode(t *testing.T) {
 	requireReplicated(t, cluster, node, conn)
 	conn.Require(countRows, fmt.Sprint(2*len(paths)+1))
 	report := cluster.Report()
-	requireEqual(t, "databases", len(report.Databases), 1)
-	requireEqual(t, "epochs", len(report.Epochs), 1)
+	require.Equal(t, "databases", len(report.Databases), 1)
+	require.Equal(t, "epochs", len(report.Epochs), 1)
 }
 
 func TestAwkwardFileNamesKeepTheirKeys(t *testing.T) {
@@ -63,7 +64,7 @@ func TestAwkwardFileNamesKeepTheirKeys(t *testing.T) {
 				follower.open(name).Require(listValues, name)
 				requireRestored(t, cluster, strings.NewReplacer("%", "%25", "?", "%3F").Replace(name), listValues, name)
 			}
-			requireEqual(t, "databases", len(cluster.Report().Databases), len(names))
+			require.Equal(t, "databases", len(cluster.Report().Databases), len(names))
 		})
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // sqlConn is a connection in any kind of process.
@@ -83,12 +84,12 @@ func (c *pyConn) Exec(script string) {
 
 func (c *pyConn) Require(statement, want string) {
 	c.t.Helper()
-	requireEqual(c.t, statement, c.Text(statement), want)
+	require.Equal(c.t, statement, c.Text(statement), want)
 }
 
 func (c *pyConn) Status() (status harness.Status) {
 	c.t.Helper()
-	must(c.t, json.Unmarshal([]byte(c.Text("PRAGMA walrust_status")), &status))
+	require.OK(c.t, json.Unmarshal([]byte(c.Text("PRAGMA walrust_status")), &status))
 	return status
 }
 

@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // interpreter is named in full because other builds often cannot load extensions.
@@ -58,19 +59,19 @@ func startPython(t *testing.T, node *harness.Node) *python {
 func startPlainPython(t *testing.T, node *harness.Node) *python {
 	t.Helper()
 	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
-	must(t, err)
+	require.OK(t, err)
 	t.Cleanup(func() { _ = listener.Close() })
 	script, err := filepath.Abs("testdata/remote.py")
-	must(t, err)
+	require.OK(t, err)
 	stderr, err := os.Create(filepath.Join(t.TempDir(), "stderr"))
-	must(t, err)
+	require.OK(t, err)
 	defer stderr.Close()
 
 	cmd := exec.Command(interpreter, "-I", "-S", script, fmt.Sprint(listener.Addr().(*net.TCPAddr).Port), harness.Library(t))
 	cmd.Dir, cmd.Stderr = node.Dir, stderr
 	// Nothing is inherited, so no setting can lead away from the node's proxy.
 	cmd.Env = slices.Concat([]string{"LC_ALL=C.UTF-8"}, node.Proxy.Env(), node.Env)
-	must(t, cmd.Start())
+	require.OK(t, cmd.Start())
 	f := &family{t: t, node: node, listener: listener, stderrPath: stderr.Name(), root: cmd, rootExited: make(chan struct{})}
 	go func() {
 		defer close(f.rootExited)
@@ -82,15 +83,15 @@ func startPlainPython(t *testing.T, node *harness.Node) *python {
 
 func (f *family) accept(parent *python) *python {
 	f.t.Helper()
-	must(f.t, f.listener.SetDeadline(time.Now().Add(harness.Patience)))
+	require.OK(f.t, f.listener.SetDeadline(time.Now().Add(harness.Patience)))
 	link, err := f.listener.Accept()
-	must(f.t, err)
+	require.OK(f.t, err)
 	p := &python{family: f, parent: parent, link: link, replies: json.NewDecoder(link)}
 	var pid int
-	must(f.t, p.receive(&pid))
+	require.OK(f.t, p.receive(&pid))
 	// On Linux this takes a handle, which cannot come to mean another process.
 	p.process, err = os.FindProcess(pid)
-	must(f.t, err)
+	require.OK(f.t, err)
 	f.t.Cleanup(func() {
 		_ = p.process.Kill() // it may have ended
 		_ = link.Close()
@@ -180,7 +181,7 @@ func (p *python) fork() *python {
 
 func (p *python) signal(sig syscall.Signal) {
 	p.t.Helper()
-	must(p.t, p.process.Signal(sig))
+	require.OK(p.t, p.process.Signal(sig))
 }
 
 // endBy runs code that must end the process.
@@ -222,5 +223,5 @@ func (p *python) wait() harness.Exit {
 // quit ends the process normally.
 func (p *python) quit() {
 	p.t.Helper()
-	requireEqual(p.t, "the end of python", p.endBy("sys.exit(0)"), harness.Exit{})
+	require.Equal(p.t, "the end of python", p.endBy("sys.exit(0)"), harness.Exit{})
 }

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func registerCall(node *harness.Node, path string, options ...string) string {
@@ -29,14 +30,14 @@ func TestRegisteredPathReplicatesByEveryName(t *testing.T) {
 		inParallel(t, strings.ReplaceAll(registered, "/", " "), func(t *testing.T) {
 			cluster := harness.NewCluster(t, harness.FakeS3, neverShip)
 			node := cluster.Node("a")
-			must(t, os.Mkdir(node.Path("links"), 0o755))
-			must(t, os.Symlink("../app.db", node.Path("links/alias.db")))
-			must(t, os.Symlink(node.Dir, node.Path("links/home")))
+			require.OK(t, os.Mkdir(node.Path("links"), 0o755))
+			require.OK(t, os.Symlink("../app.db", node.Path("links/alias.db")))
+			require.OK(t, os.Symlink(node.Dir, node.Path("links/home")))
 			dir, err := filepath.EvalSymlinks(node.Dir)
-			must(t, err)
+			require.OK(t, err)
 			app := startPython(t, node)
 
-			requireEqual(t, "the full path", register(app, registered, "durability=bucket"), filepath.Join(dir, "app.db"))
+			require.Equal(t, "the full path", register(app, registered, "durability=bucket"), filepath.Join(dir, "app.db"))
 			for _, path := range append([]string{node.Path("app.db"), "file:app.db?mode=rw"}, paths...) {
 				app.connect(path).Exec("CREATE TABLE IF NOT EXISTS t(x); INSERT INTO t VALUES(1)")
 			}
@@ -56,10 +57,10 @@ func TestRegisterInTheShellAndInGo(t *testing.T) {
 	a, b := cluster.Node("a"), cluster.Node("b")
 	openRegistered := func(node *harness.Node, open func(db, uri string) (*harness.Conn, error)) *harness.Conn {
 		setup, err := open("", ":memory:")
-		must(t, err)
+		require.OK(t, err)
 		setup.Exec(registerCall(node, "app.db"))
 		conn, err := open("app.db", "app.db")
-		must(t, err)
+		require.OK(t, err)
 		return conn
 	}
 	leader := openRegistered(a, a.StartHost().TryOpenURI)
@@ -86,7 +87,7 @@ func TestUnregisteredFilesStayPlain(t *testing.T) {
 	logged := app.connect("logged.db")
 	logged.Exec("PRAGMA journal_mode=WAL")
 	requirePlainSQLite(logged, "wal")
-	requireEqual(t, "the WAL that plain SQLite leaves", fileSize(t, node.Path("logged.db-wal")), 0)
+	require.Equal(t, "the WAL that plain SQLite leaves", fileSize(t, node.Path("logged.db-wal")), 0)
 	for _, db := range []string{"app.db2", "logged.db", "attached.db", "copy.db"} {
 		requirePlainFile(t, cluster, node, db)
 	}
@@ -125,10 +126,10 @@ func TestRegisterRefusesBadArguments(t *testing.T) {
 	} {
 		err := conn.TryExec(call)
 		requireCode(t, call, err, harness.GenericError)
-		requireContains(t, "the error of "+call, err.Error(), cause)
+		require.Contains(t, "the error of "+call, err.Error(), cause)
 	}
 	requirePlainSQLite(app.connect("app.db"), "delete")
-	requireEqual(t, "requests to the store", node.Proxy.Count("", ""), 0)
+	require.Equal(t, "requests to the store", node.Proxy.Count("", ""), 0)
 }
 
 func TestLaterRegistrationAndTheURIWin(t *testing.T) {
@@ -139,8 +140,8 @@ func TestLaterRegistrationAndTheURIWin(t *testing.T) {
 		register(app, path, "name=first")
 		register(app, path, "name=second")
 	}
-	requireEqual(t, "the name", app.connect("one.db").Status().Database, "second")
-	requireEqual(t, "the name", app.connect("file:two.db?name=third").Status().Database, "third")
+	require.Equal(t, "the name", app.connect("one.db").Status().Database, "second")
+	require.Equal(t, "the name", app.connect("file:two.db?name=third").Status().Database, "third")
 }
 
 func TestRegistrationsCrossAFork(t *testing.T) {

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // startPair returns a leader in Python and a follower in the shell, on a new database.
@@ -110,8 +111,8 @@ func TestOtherJournalAndLockingModesAreRefused(t *testing.T) {
 				conn.Require("PRAGMA locking_mode=EXCLUSIVE", "normal")
 				conn.Require("PRAGMA main.locking_mode='exclusive'", "normal")
 			}
-			requireContains(t, "stderr", leader.stderr(), "journal_mode stays WAL")
-			requireContains(t, "stderr", leader.stderr(), "locking_mode stays NORMAL")
+			require.Contains(t, "stderr", leader.stderr(), "journal_mode stays WAL")
+			require.Contains(t, "stderr", leader.stderr(), "locking_mode stays NORMAL")
 
 			follower.RequireCode("CREATE TABLE stray(x)", harness.ReadOnly)
 			leader.Exec("CREATE TABLE IF NOT EXISTS t(x); INSERT INTO t VALUES(1)")
@@ -161,7 +162,7 @@ func TestNewFileAttachedUnderExclusiveLockingIsRefused(t *testing.T) {
 	// The mode shows only when the first transaction fails to unlock.
 	err := tool.TryExec("PRAGMA locking_mode=EXCLUSIVE;" + attach + "; CREATE TABLE app.t(x); INSERT INTO app.t VALUES(1)")
 	requireCode(t, "writing under the exclusive lock", err, harness.CantOpen)
-	requireContains(t, "stderr", app.stderr(), "cannot be attached under locking_mode=EXCLUSIVE")
+	require.Contains(t, "stderr", app.stderr(), "cannot be attached under locking_mode=EXCLUSIVE")
 	tool.Close()
 
 	app.connect("file:plain.db").Exec(attach + "; CREATE TABLE IF NOT EXISTS app.t(x); INSERT INTO app.t VALUES(2)")

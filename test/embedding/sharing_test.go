@@ -7,6 +7,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestProcessesOnOneFileAllWriteAsOneNode(t *testing.T) {
@@ -41,12 +42,12 @@ func TestProcessesOnOneFileAllWriteAsOneNode(t *testing.T) {
 			first := conns[0].Status()
 			for _, conn := range conns {
 				status := conn.Status()
-				requireEqual(t, "the role", status.Role, harness.Leader)
-				requireEqual(t, "the node", status.Node, claim.InstanceID)
-				requireEqual(t, "the session", status.SessionID, claim.SessionID)
-				requireEqual(t, "the TXID", status.TXID, first.TXID)
+				require.Equal(t, "the role", status.Role, harness.Leader)
+				require.Equal(t, "the node", status.Node, claim.InstanceID)
+				require.Equal(t, "the session", status.SessionID, claim.SessionID)
+				require.Equal(t, "the TXID", status.TXID, first.TXID)
 			}
-			requireEqual(t, "epochs", len(cluster.Report().Epochs), 1)
+			require.Equal(t, "epochs", len(cluster.Report().Epochs), 1)
 		})
 	}
 }
@@ -73,7 +74,7 @@ func TestProcessesThatStartTogetherClaimOnce(t *testing.T) {
 	}
 	starting.Wait()
 	requireRestored(t, cluster, "app.db", "SELECT count(*), sum(x) FROM t", "5|15")
-	requireEqual(t, "epochs", len(cluster.Report().Epochs), 1)
+	require.Equal(t, "epochs", len(cluster.Report().Epochs), 1)
 }
 
 func TestBucketDurabilityHoldsInAProcessThatDoesNotRunTheNode(t *testing.T) {
@@ -101,7 +102,7 @@ func TestShortJobsBesideARunningApplication(t *testing.T) {
 	for i, durability := range durabilities {
 		job := node.StartShell()
 		job.Open("app.db", "durability="+durability).Exec("INSERT INTO t VALUES(1)")
-		requireEqual(t, "the end of the job", job.Quit(), harness.Exit{})
+		require.Equal(t, "the end of the job", job.Quit(), harness.Exit{})
 		requireRestored(t, cluster, "app.db", countRows, fmt.Sprint(2*i+1))
 		app.Exec("INSERT INTO t VALUES(2)")
 	}
@@ -139,10 +140,10 @@ func TestProcessThatDisagreesOnTheLogIsRefused(t *testing.T) {
 	for _, option := range []string{"name=other.db", "node=other", "replica=" + cluster.Replica + "/other"} {
 		_, err := guest.tryConnect(node.URI("app.db", option))
 		requireCode(t, "an open with "+option, err, harness.CantOpen)
-		requireContains(t, "the last error", guest.lastError(), "another process")
+		require.Contains(t, "the last error", guest.lastError(), "another process")
 	}
 	guest.open("app.db").Exec("INSERT INTO t VALUES(1)")
 	requireLeaseKept(t, cluster, claim)
 	requireReplicated(t, cluster, node, app)
-	requireEqual(t, "keys of the refused opens", len(cluster.Bucket.Keys("other")), 0)
+	require.Equal(t, "keys of the refused opens", len(cluster.Bucket.Keys("other")), 0)
 }

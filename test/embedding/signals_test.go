@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 const setHandlers = `caught = []
@@ -87,7 +88,7 @@ func TestSignalsLeftAtTheirDefaultStillEndTheHost(t *testing.T) {
 			app := startPlainPython(t, cluster.Node("a"))
 			app.do("signal.signal(%s, signal.SIG_DFL); load()", int(sig))
 			appendValue(app, 1)
-			requireEqual(t, "the signal", app.endBy(code).Signal, sig)
+			require.Equal(t, "the signal", app.endBy(code).Signal, sig)
 		})
 	}
 }
@@ -99,6 +100,6 @@ func TestReportToABrokenStderrDoesNotEndTheHost(t *testing.T) {
 	app.do("r, w = os.pipe(); os.close(r); os.dup2(w, 2)")
 	_, err := app.tryConnect(app.node.URI("app.db", "durability=sometimes"))
 	requireCode(t, "an open with a bad option", err, harness.CantOpen)
-	requireContains(t, "the last error", app.lastError(), "sometimes")
+	require.Contains(t, "the last error", app.lastError(), "sometimes")
 	appendValue(app, 1)
 }

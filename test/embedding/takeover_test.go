@@ -9,6 +9,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // In these tests the process that opens the file first is the one that runs the node.
@@ -104,7 +105,7 @@ func TestProcessDiesHalfwayThroughItsCommitFrame(t *testing.T) {
 
 				victim.do(dieInWALWrite, fileSize(t, node.Path("app.db-wal"))+1000)
 				exit := victim.endBy("run("+victim.name+", %s)", "INSERT INTO t VALUES('torn')")
-				requireEqual(t, "the signal", exit.Signal, syscall.SIGXFSZ)
+				require.Equal(t, "the signal", exit.Signal, syscall.SIGXFSZ)
 
 				durableReader.Require(listValues, "1")
 				heir.Exec("INSERT INTO t VALUES(2)")
@@ -132,13 +133,13 @@ func TestRunnerDiesWithARequestInFlight(t *testing.T) {
 				go func() { committed <- heir.TryExec("INSERT INTO t VALUES(1)") }()
 				ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
 				defer cancel()
-				must(t, held.Wait(ctx, 1))
+				require.OK(t, held.Wait(ctx, 1))
 				if lands == "before" {
 					runner.Process.Pause()
 					held.Remove()
 				}
 				runner.Process.Kill()
-				must(t, <-committed)
+				require.OK(t, <-committed)
 				requireLeaseKept(t, cluster, claim)
 				if lands == "after" {
 					held.Remove()

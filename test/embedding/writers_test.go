@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // createEntries makes the table of the writers. Each commit adds the two halves
@@ -90,7 +91,7 @@ func (ws *writers) requireAllIn(cluster *harness.Cluster, db string) {
 	listing := cluster.Operator.PlainSQL(cluster.Restore(db), "SELECT id, count(*) FROM entries GROUP BY id")
 	for line := range strings.FieldsSeq(listing) {
 		id, halves, _ := strings.Cut(line, "|")
-		requireEqual(ws.t, "the halves of entry "+id, halves, "2")
+		require.Equal(ws.t, "the halves of entry "+id, halves, "2")
 		whole[id] = true
 	}
 	for _, id := range ws.acknowledged {

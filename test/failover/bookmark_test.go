@@ -6,6 +6,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // bookmark returns the statement that waits for what conn shows now.
@@ -57,7 +58,7 @@ func TestBookmarkOfALostCommitSaysSo(t *testing.T) {
 		t.Helper()
 		err := conn.TryExec(lost)
 		requireCode(t, err, codeAbort)
-		requireMentions(t, err.Error(), "lost in a failover")
+		require.Mentions(t, err.Error(), "lost in a failover")
 		conn.Exec(survivor)
 	}
 	check(p.b.Conn)
@@ -89,7 +90,7 @@ func TestSyncReportsOnceThatItsConnectionsCommitWasLost(t *testing.T) {
 
 	err := loser.TryExec("PRAGMA walrust_sync")
 	requireCode(t, err, codeAbort)
-	requireMentions(t, err.Error(), "lost in a failover")
+	require.Mentions(t, err.Error(), "lost in a failover")
 	loser.Sync()
 	survivor.Sync()
 	loser.Require(listRows, "first shipped successor")
@@ -103,7 +104,7 @@ func TestBookmarkSurvivesARestartThatShipsItsCommit(t *testing.T) {
 	waiting := inBackground(p.b.Conn, wait)
 	p.a.Process.Kill()
 	a := start(p.a.Node)
-	must(t, <-waiting)
+	require.OK(t, <-waiting)
 	p.b.Require(listRows, "first one two")
 	a.Exec(insert("three"))
 	a.Sync()
@@ -123,6 +124,6 @@ func TestWaitRefusesWhatIsNotItsBookmark(t *testing.T) {
 	} {
 		err := a.TryExec(statement)
 		requireCode(t, err, harness.GenericError)
-		requireMentions(t, err.Error(), message)
+		require.Mentions(t, err.Error(), message)
 	}
 }

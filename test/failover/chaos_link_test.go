@@ -9,6 +9,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // linkedTTL is long enough for a fast failover to come first.
@@ -108,7 +109,7 @@ func (c *chaos) loseMachine(leader *harness.Node, meanwhile func()) {
 }
 
 func (c *chaos) waitRoster() {
-	waitUntil(c.t, "a leader has every node for a member", func() bool {
+	require.Eventually(c.t, "a leader has every node for a member", func() bool {
 		return slices.ContainsFunc(c.nodes, func(node *harness.Node) bool {
 			s := c.members[node].Status()
 			return s.Role == harness.Leader && len(s.Members) == len(c.nodes) && s.InSync == len(c.nodes)-1

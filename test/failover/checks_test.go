@@ -10,6 +10,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 const (
@@ -39,7 +40,7 @@ func write(t *testing.T, conn *harness.Conn, script string) {
 			_ = conn.TryExec("ROLLBACK") // there may be no transaction left
 			return err
 		}
-		must(t, err)
+		require.OK(t, err)
 		return nil
 	})
 }
@@ -51,13 +52,6 @@ func inBackground(conn *harness.Conn, script string) <-chan error {
 	return done
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func requireCode(t *testing.T, err error, code harness.Code) {
 	t.Helper()
 	if !harness.HasCode(err, code) {
@@ -65,45 +59,11 @@ func requireCode(t *testing.T, err error, code harness.Code) {
 	}
 }
 
-func requireEqual[V comparable](t *testing.T, what string, got, want V) {
-	t.Helper()
-	if got != want {
-		t.Fatalf("%s: got %v, want %v", what, got, want)
-	}
-}
-
-func requireMentions(t *testing.T, text string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(text, part) {
-			t.Fatalf("%q is missing from:\n%s", part, text)
-		}
-	}
-}
-
-func requireFailure(t *testing.T, result harness.Result, parts ...string) {
-	t.Helper()
-	if result.Code <= 0 {
-		t.Fatalf("want a failure, got %v", result)
-	}
-	requireMentions(t, result.Stdout+result.Stderr, parts...)
-}
-
-func waitUntil(t *testing.T, what string, ok func() bool) {
-	t.Helper()
-	harness.Eventually(t, func() error {
-		if !ok() {
-			return fmt.Errorf("waiting until %s", what)
-		}
-		return nil
-	})
-}
-
 func waitHits(t *testing.T, rule *s3test.Rule, n int) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
 	defer cancel()
-	must(t, rule.Wait(ctx, n))
+	require.OK(t, rule.Wait(ctx, n))
 }
 
 // waitLooks waits until the node has read the lease n more times. It gives a
@@ -111,7 +71,7 @@ func waitHits(t *testing.T, rule *s3test.Rule, n int) {
 func waitLooks(t *testing.T, node *harness.Node, n int) {
 	t.Helper()
 	want := node.Proxy.Count("GET", "leader.json") + n
-	waitUntil(t, node.Name+" has read the lease", func() bool { return node.Proxy.Count("GET", "leader.json") >= want })
+	require.Eventually(t, node.Name+" has read the lease", func() bool { return node.Proxy.Count("GET", "leader.json") >= want })
 }
 
 func waitError(conn *harness.Conn, part string) harness.Status {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 const (
@@ -129,7 +130,7 @@ func (c *clients) failedRead(err error) error {
 func (c *clients) waitServed() (node *harness.Node) {
 	c.t.Helper()
 	since := c.now()
-	waitUntil(c.t, "a leader serves clients", func() bool {
+	require.Eventually(c.t, "a leader serves clients", func() bool {
 		write, read := c.lastWrite.Load(), c.lastRead.Load()
 		if write == nil || read == nil {
 			return false

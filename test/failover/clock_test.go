@@ -11,6 +11,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // falseClock stands in for one of the kernel's clocks, in one process.
@@ -85,7 +86,7 @@ func TestWallClocksNeitherCauseNorPreventAFailover(t *testing.T) {
 	}{{-year, year, 1}, {3 * year, -3 * year, 1}, {year, 0, 0}} {
 		a.wall.set(change.a, change.rate)
 		b.wall.set(change.b, change.rate)
-		waitUntil(t, "the lease shows the false time", func() bool {
+		require.Eventually(t, "the lease shows the false time", func() bool {
 			a.wall.mu.Lock()
 			defer a.wall.mu.Unlock()
 			_, shown := a.wall.read()
@@ -94,21 +95,21 @@ func TestWallClocksNeitherCauseNorPreventAFailover(t *testing.T) {
 		waitLooks(t, p.b.Node, 5)
 		write(t, p.a.Conn, insert(strconv.Itoa(i)))
 	}
-	requireEqual(t, "claims by the follower", p.bar.Hits(), 0)
+	require.Equal(t, "claims by the follower", p.bar.Hits(), 0)
 
 	// The lease now seems to b to have been renewed five years from now.
 	p.a.Process.Kill()
 	p.failOver()
 	p.b.Exec(insert("successor"))
 	requireConverged(p.Cluster, p.b.Conn, start(p.a.Node).Conn)
-	requireEqual(t, "rows in the log", loggedRows(p.Cluster), "first 0 1 2 successor")
+	require.Equal(t, "rows in the log", loggedRows(p.Cluster), "first 0 1 2 successor")
 }
 
 func TestLeaderWithAFrozenClockCannotAddToTheLog(t *testing.T) {
 	t.Parallel()
 	p, a, _ := clockedPair(t, shortLease)
 	waiter := p.a.connect("durability=bucket")
-	waitUntil(t, "the clock stops within the lease", func() bool {
+	require.Eventually(t, "the clock stops within the lease", func() bool {
 		a.elapsed.set(0, 1)
 		p.a.WaitRole(harness.Leader)
 		a.elapsed.set(0, 0)
@@ -118,7 +119,7 @@ func TestLeaderWithAFrozenClockCannotAddToTheLog(t *testing.T) {
 	p.failOver()
 	p.b.Exec(insert("kept"))
 	p.b.Sync()
-	requireEqual(t, "what the old leader believes", p.a.Role(), harness.Leader)
+	require.Equal(t, "what the old leader believes", p.a.Role(), harness.Leader)
 
 	commit := inBackground(waiter, insert("stale"))
 	p.a.WaitFor("SELECT count(*) FROM t WHERE id != 'first'", "1")
@@ -159,7 +160,7 @@ func TestWrongElapsedClocksLoseNoAcknowledgedCommit(t *testing.T) {
 			a.elapsed.set(0, rates.leader)
 			b.elapsed.set(0, rates.follower)
 			p.bar.Remove()
-			waitUntil(t, "b takes the lease", func() bool { return p.Bucket.Lease().InstanceID == "b" })
+			require.Eventually(t, "b takes the lease", func() bool { return p.Bucket.Lease().InstanceID == "b" })
 			b.elapsed.set(0, 1)
 			work.waitAcks("b", 10)
 			a.elapsed.set(0, 1)

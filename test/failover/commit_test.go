@@ -10,6 +10,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestBucketCommitCostsOnePutAndNoOtherRequest(t *testing.T) {
@@ -18,7 +19,7 @@ func TestBucketCommitCostsOnePutAndNoOtherRequest(t *testing.T) {
 	a := start(addNode(c, "a"))
 	found(t, a.Conn)
 	proxy := a.Node.Proxy
-	waitUntil(t, "the work of becoming leader is done", func() bool {
+	require.Eventually(t, "the work of becoming leader is done", func() bool {
 		return proxy.Count("PUT", "/"+db+".json") > 0 && proxy.Count("DELETE", "nodes/") > 0 && len(c.Bucket.Keys("probe/")) == 0
 	})
 
@@ -31,7 +32,7 @@ func TestBucketCommitCostsOnePutAndNoOtherRequest(t *testing.T) {
 			t.Fatalf("%d commits made these requests: %v", i+1, proxy.Counts())
 		}
 	}
-	requireEqual(t, "rows in the log", len(strings.Fields(loggedRows(c))), commits+1)
+	require.Equal(t, "rows in the log", len(strings.Fields(loggedRows(c))), commits+1)
 }
 
 // batchesSent counts keys, since a PUT that is held for long is sent again.
@@ -57,7 +58,7 @@ func commitBehindOne(t *testing.T, observer *harness.Conn, conns []*harness.Conn
 	observer.WaitFor(countRows, fmt.Sprint(want))
 	observer.Exec("BEGIN IMMEDIATE; ROLLBACK") // the last writer has let go of the lock
 	for i, commit := range commits {
-		requireEqual(t, fmt.Sprint("early answers to commit ", i), len(commit), 0)
+		require.Equal(t, fmt.Sprint("early answers to commit ", i), len(commit), 0)
 	}
 	return commits
 }
@@ -80,10 +81,10 @@ func TestWritersBehindAPutShareTheNext(t *testing.T) {
 			commits := commitBehindOne(t, members[0].Conn, conns, func() { waitHits(t, held, 1) })
 			held.Remove()
 			for _, commit := range commits {
-				must(t, <-commit)
+				require.OK(t, <-commit)
 			}
-			requireEqual(t, "PUTs for 16 commits", batchesSent(node.Proxy), 2)
-			requireEqual(t, "rows in the log", loggedRows(c), members[0].Text(listRows))
+			require.Equal(t, "PUTs for 16 commits", batchesSent(node.Proxy), 2)
+			require.Equal(t, "rows in the log", loggedRows(c), members[0].Text(listRows))
 		})
 	}
 }
@@ -102,7 +103,7 @@ func TestSteadyWritersSharePuts(t *testing.T) {
 		scripts = append(scripts, inBackground(conn, strings.Repeat("INSERT INTO t(pad) VALUES(1);", each)))
 	}
 	for _, script := range scripts {
-		must(t, <-script)
+		require.OK(t, <-script)
 	}
 	if puts := batchesSent(a.Node.Proxy); puts < each || puts > crowd*each/3 {
 		t.Errorf("%d writers with %d commits each made %d PUTs", crowd, each, puts)
@@ -127,12 +128,12 @@ func TestCommitTimeoutLeavesTheOutcomeUnknownAndTheConnectionUsable(t *testing.T
 	// This changes nothing, but its success would vouch for a row that is not safe.
 	hasty.RequireCode("INSERT OR IGNORE INTO t VALUES('alone', 0)", harness.IOErrFsync)
 	hasty.Require(listRows, "first alone explicit")
-	requireMentions(t, a.Process.Stderr(), "outcome unknown")
-	requireEqual(t, "rows in the log", loggedRows(c), "first")
+	require.Mentions(t, a.Process.Stderr(), "outcome unknown")
+	require.Equal(t, "rows in the log", loggedRows(c), "first")
 
 	held.Remove()
 	harness.Eventually(t, func() error { return hasty.TryExec("INSERT OR IGNORE INTO t VALUES('later', 0)") })
-	requireEqual(t, "rows in the log", loggedRows(c), "first alone explicit later")
+	require.Equal(t, "rows in the log", loggedRows(c), "first alone explicit later")
 }
 
 func TestTransactionThatOutlivesItsEpochIsRefused(t *testing.T) {

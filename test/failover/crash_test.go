@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // life is a stretch in the life of node a, to be cut short at every point. It
@@ -140,7 +141,7 @@ func (s *stage) requireWhole(a *harness.Conn) {
 	leader := s.writer(a)
 	write(s.t, leader, createTable+"; "+insert("afterwards"))
 	txid := leader.Sync()
-	requireEqual(s.t, "the TXID of a", a.Sync(), txid)
+	require.Equal(s.t, "the TXID of a", a.Sync(), txid)
 	s.node.RequireImage(db, s.c.Restore(db))
 	a.Require("PRAGMA integrity_check", "ok")
 	rows := strings.Fields(a.Text(listRows))
@@ -150,7 +151,7 @@ func (s *stage) requireWhole(a *harness.Conn) {
 		}
 	}
 	if s.rescues {
-		requireEqual(s.t, "the rows", strings.Join(rows, " "), "first successor afterwards")
+		require.Equal(s.t, "the rows", strings.Join(rows, " "), "first successor afterwards")
 		requireRescued(s.t, a, listRows, "first tail")
 	}
 }
@@ -197,7 +198,7 @@ func (l life) endure(t *testing.T, c *crash) {
 		err = s.play(conn)
 	}
 	if !errors.Is(err, harness.ErrNoAnswer) {
-		must(t, err)
+		require.OK(t, err)
 	}
 	shell.Quit()
 

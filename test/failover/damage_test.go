@@ -9,6 +9,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // damage harms the files of a node that match a pattern.
@@ -24,7 +25,7 @@ func (d damage) apply(t *testing.T, node *harness.Node) {
 		t.Fatalf("no file matches %s: %v", d.pattern, err)
 	}
 	for _, path := range paths {
-		must(t, d.harm(path))
+		require.OK(t, d.harm(path))
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // diskFault makes some calls on a node's files fail.
@@ -128,7 +129,7 @@ func TestNodeThatCannotRecordItsEpochTakesNoWrites(t *testing.T) {
 				a.Process.Quit()
 				waitError(b.Conn, fault.errno.Error())
 				b.RequireCode(insert("refused"), harness.ReadOnly)
-				requireEqual(t, "batches sent", batchesSent(b.Node.Proxy), 0)
+				require.Equal(t, "batches sent", batchesSent(b.Node.Proxy), 0)
 
 				disk.Store(nil)
 				write(t, b.Conn, insert("afterwards"))
@@ -170,7 +171,7 @@ func TestOpenOnABadDiskSaysWhyAndLeavesNoPartialFile(t *testing.T) {
 			disk.Store(fault.under(prefix))
 			_, err := host.TryOpen(db)
 			requireCode(t, err, harness.CantOpen)
-			requireMentions(t, host.Stderr()[seen:], fault.errno.Error())
+			require.Mentions(t, host.Stderr()[seen:], fault.errno.Error())
 			if _, err := os.Stat(node.Path(db)); err == nil {
 				t.Fatal("the failed open left a file")
 			}

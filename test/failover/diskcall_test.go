@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 type diskOp string
@@ -74,7 +75,7 @@ func (c diskCall) String() string { return string(c.op) + " " + c.name }
 func interceptDisk[P any](t *testing.T, node *harness.Node, start func() P, judge func(diskCall) verdict) P {
 	t.Helper()
 	root, err := filepath.EvalSymlinks(node.Dir)
-	must(t, err)
+	require.OK(t, err)
 	return intercept(t, node, start, slices.Collect(maps.Keys(signatures)), func(call systemCall) verdict {
 		s := signatures[call.number]
 		if s.op == opCreate && call.args[2]&unix.O_CREAT == 0 {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/batch"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestWritersAreRefusedAtTheUnshippedBoundAndNothingIsDropped(t *testing.T) {
@@ -30,10 +31,10 @@ func TestWritersAreRefusedAtTheUnshippedBoundAndNothingIsDropped(t *testing.T) {
 			}
 			a.RequireCode(insert("refused"), harness.Busy)
 			a.RequireCode("PRAGMA busy_timeout=100; "+insert("refused"), harness.Busy)
-			requireEqual(t, "rows", a.Int(countRows), rows)
+			require.Equal(t, "rows", a.Int(countRows), rows)
 			a.WaitStatus("lag and its cause", func(s harness.Status) bool { return s.LagMillis > 0 && s.LastError != "" })
 			spooled := spoolBytes(t, a.Node)
-			requireEqual(t, "unshipped_bytes", a.Status().UnshippedBytes, spooled)
+			require.Equal(t, "unshipped_bytes", a.Status().UnshippedBytes, spooled)
 			if spooled > boundBytes+batchBytes {
 				t.Errorf("the spool holds %d bytes", spooled)
 			}
@@ -46,8 +47,8 @@ func TestWritersAreRefusedAtTheUnshippedBoundAndNothingIsDropped(t *testing.T) {
 			a.Node.Proxy.Heal()
 			a.Exec("PRAGMA busy_timeout=60000; " + insert("patient"))
 			c.RequireIdentical(a.Conn)
-			requireEqual(t, "rows", a.Int(countRows), rows+1)
-			waitUntil(t, "the spool is empty", func() bool { return spoolBytes(t, a.Node) == 0 })
+			require.Equal(t, "rows", a.Int(countRows), rows+1)
+			require.Eventually(t, "the spool is empty", func() bool { return spoolBytes(t, a.Node) == 0 })
 		})
 	}
 }
@@ -55,7 +56,7 @@ func TestWritersAreRefusedAtTheUnshippedBoundAndNothingIsDropped(t *testing.T) {
 func spoolBytes(t *testing.T, node *harness.Node) (total int64) {
 	t.Helper()
 	paths, err := filepath.Glob(node.Path(db + "-walrust/spool/*"))
-	must(t, err)
+	require.OK(t, err)
 	for _, path := range paths {
 		if info, err := os.Stat(path); err == nil { // it may have just shipped
 			total += info.Size()
@@ -88,5 +89,5 @@ func TestUnshippedBoundHasAFloor(t *testing.T) {
 	if _, err := shell.TryOpen(db, "max_unshipped=63KiB"); err == nil {
 		t.Fatal("the open succeeded")
 	}
-	requireMentions(t, shell.Stderr(), "max_unshipped", "64KiB")
+	require.Mentions(t, shell.Stderr(), "max_unshipped", "64KiB")
 }

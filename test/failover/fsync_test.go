@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // startWatchingSyncs starts a leader whose syncs of the WAL go to judge from its
@@ -44,15 +45,15 @@ func TestFsyncCommitsWaitForASyncAndShareIt(t *testing.T) {
 			a.Node.Proxy.ResetCounts()
 			conns := writers(16, "durability=fsync&_synchronous="+synchronous, a)
 			commits := commitBehindOne(t, a.Conn, conns, func() {
-				waitUntil(t, "the WAL is being synced", func() bool { return syncs.Load() > 0 })
+				require.Eventually(t, "the WAL is being synced", func() bool { return syncs.Load() > 0 })
 			})
 			release()
 			for _, commit := range commits {
-				must(t, <-commit)
+				require.OK(t, <-commit)
 			}
 			// The first sync began before the other commits, so it cannot cover them.
-			requireEqual(t, "syncs for 16 commits", syncs.Load(), 2)
-			requireEqual(t, "PUTs", batchesSent(a.Node.Proxy), 0)
+			require.Equal(t, "syncs for 16 commits", syncs.Load(), 2)
+			require.Equal(t, "PUTs", batchesSent(a.Node.Proxy), 0)
 		})
 	}
 }
@@ -70,5 +71,5 @@ func TestFailedSyncIsNeverForgotten(t *testing.T) {
 	conn := a.connect("durability=fsync")
 	conn.RequireCode(insert("failed"), harness.IOErrFsync)
 	conn.RequireCode(insert("after"), harness.IOErrFsync)
-	requireMentions(t, a.Process.Stderr(), "input/output error", "restart")
+	require.Mentions(t, a.Process.Stderr(), "input/output error", "restart")
 }

@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestHandoverUnderLoadLosesNothing(t *testing.T) {
@@ -24,15 +25,15 @@ func TestHandoverUnderLoadLosesNothing(t *testing.T) {
 			from, to := a, b
 			for _, handOver := range []func(member){byPragma, byCommand, byCommand, byPragma} {
 				handOver(to)
-				requireEqual(t, "the old leader's role", from.Role(), harness.Follower)
+				require.Equal(t, "the old leader's role", from.Role(), harness.Follower)
 				work.waitAcks(to.Node.Name, 20)
 				requireReason(t, c, to.Node.Name, "handover")
 				from, to = to, from
 			}
-			requireEqual(t, "commits of unknown outcome", work.requireKept(a.Conn), 0)
+			require.Equal(t, "commits of unknown outcome", work.requireKept(a.Conn), 0)
 			requireConverged(c, a.Conn, b.Conn, bystander)
 			requireNothingRescued(t, a.Conn, b.Conn, bystander)
-			requireEqual(t, "the epoch", c.Bucket.Lease().Epoch, 5)
+			require.Equal(t, "the epoch", c.Bucket.Lease().Epoch, 5)
 		})
 	}
 }
@@ -43,8 +44,8 @@ func TestPromotingTheLeaderChangesNothing(t *testing.T) {
 	lease := p.Bucket.Lease()
 	p.a.Require("PRAGMA walrust_promote", "leader")
 	promote(t, p.Cluster, "a")
-	requireFailure(t, p.Operator.Walrust("promote", "--node", "nobody", p.Replica), `"nobody"`, "[b]")
-	requireEqual(t, "the lease", p.Bucket.Lease(), lease)
+	require.Failure(t, p.Operator.Walrust("promote", "--node", "nobody", p.Replica), `"nobody"`, "[b]")
+	require.Equal(t, "the lease", p.Bucket.Lease(), lease)
 	p.a.Exec(insert("still"))
 }
 
@@ -63,9 +64,9 @@ func TestLeadReturnsWhenTheSuccessorNeverTakesIt(t *testing.T) {
 	p := newPair(t, shortLease, neverShips)
 	write(t, p.a.Conn, insert("unshipped"))
 	// The bar stops b's claim, and not the command's request.
-	requireFailure(t, p.Operator.Walrust("promote", "--node", "b", p.Replica), "a took the lease instead of b")
+	require.Failure(t, p.Operator.Walrust("promote", "--node", "b", p.Replica), "a took the lease instead of b")
 
 	write(t, p.a.Conn, insert("resumed"))
 	p.a.Sync()
-	requireEqual(t, "rows in the log", loggedRows(p.Cluster), "first unshipped resumed")
+	require.Equal(t, "rows in the log", loggedRows(p.Cluster), "first unshipped resumed")
 }

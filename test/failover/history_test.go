@@ -15,6 +15,7 @@ import (
 	"github.com/anishathalye/porcupine"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // access is one operation on a register. A write adds a row with a new id, and
@@ -105,13 +106,13 @@ func (h *history) operations(final harness.Rows) ([]porcupine.Operation, error) 
 func (h *history) requireLinearizable(t *testing.T, final harness.Rows) {
 	t.Helper()
 	ops, err := h.operations(final)
-	must(t, err)
+	require.OK(t, err)
 	if result := porcupine.CheckOperationsTimeout(registers, ops, 5*time.Minute); result != porcupine.Ok {
 		_, info := porcupine.CheckOperationsVerbose(registers, ops, time.Minute)
 		page, err := os.CreateTemp("", "walrust-history-*.html")
-		must(t, err)
+		require.OK(t, err)
 		defer page.Close()
-		must(t, porcupine.Visualize(registers, info, page))
+		require.OK(t, porcupine.Visualize(registers, info, page))
 		t.Fatalf("porcupine's verdict on the history is %s: see %s", result, page.Name())
 	}
 }
@@ -154,6 +155,6 @@ func TestHistoryCheckTellsGoodFromBad(t *testing.T) {
 			final = append(final, []string{"", id})
 		}
 		ops, err := h.operations(final)
-		requireEqual(t, "the verdict on story "+strconv.Itoa(i), err == nil && porcupine.CheckOperations(registers, ops), story.good)
+		require.Equal(t, "the verdict on story "+strconv.Itoa(i), err == nil && porcupine.CheckOperations(registers, ops), story.good)
 	}
 }

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // interceptor is the path of the library built from testdata/intercept.c.
@@ -63,7 +64,7 @@ func intercept[P any](t *testing.T, node *harness.Node, start func() P, numbers 
 	t.Helper()
 	name := "walrust-intercept-" + rand.Text()
 	socket, err := net.ListenUnix("unix", &net.UnixAddr{Name: "@" + name})
-	must(t, err)
+	require.OK(t, err)
 	var serving sync.WaitGroup
 	serving.Go(func() {
 		listener, err := receiveDescriptor(socket)

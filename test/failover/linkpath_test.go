@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // linkPath is the network before one node's peer link: a TCP proxy at the address that
@@ -31,7 +32,7 @@ func (p *linkPath) options() string { return "listen=" + p.listen + "&advertise=
 
 func (p *linkPath) up() {
 	listener, err := net.Listen("tcp", p.advertise)
-	must(p.t, err)
+	require.OK(p.t, err)
 	p.listener = listener
 	p.running.Go(func() {
 		for {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // outcome is one of the three ways in which a commit may end.
@@ -89,7 +90,7 @@ func (l *load) waitAcks(node string, n int) {
 		return l.acks[node]
 	}
 	want := count() + n
-	waitUntil(l.t, node+" has acknowledged commits", func() bool { return count() >= want })
+	require.Eventually(l.t, node+" has acknowledged commits", func() bool { return count() >= want })
 }
 
 // requireKept stops the load, and requires the leader to hold every

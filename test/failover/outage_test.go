@@ -16,6 +16,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestOutageOfManyLeasesHealsAndLeavesNoHole(t *testing.T) {
@@ -82,7 +83,7 @@ func checkKeys(t *testing.T, node *harness.Node) *keyCheck {
 	t.Helper()
 	k := &keyCheck{file: filepath.Join(t.TempDir(), "credentials")}
 	upstream, err := url.Parse(node.Proxy.URL)
-	must(t, err)
+	require.OK(t, err)
 	forward := httputil.NewSingleHostReverseProxy(upstream)
 	forward.Transport, forward.ErrorLog = &http.Transport{DisableKeepAlives: true}, log.New(io.Discard, "", 0)
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -103,8 +104,8 @@ func checkKeys(t *testing.T, node *harness.Node) *keyCheck {
 func (k *keyCheck) issue(t *testing.T, key string) {
 	t.Helper()
 	text := fmt.Sprintf("[default]\naws_access_key_id=%s\naws_secret_access_key=%s\n", key, s3test.SecretKey)
-	must(t, os.WriteFile(k.file+".new", []byte(text), 0o600))
-	must(t, os.Rename(k.file+".new", k.file))
+	require.OK(t, os.WriteFile(k.file+".new", []byte(text), 0o600))
+	require.OK(t, os.Rename(k.file+".new", k.file))
 }
 
 func TestCredentialsExpireAndRotateWithoutARestart(t *testing.T) {
@@ -133,16 +134,16 @@ func TestCredentialsExpireAndRotateWithoutARestart(t *testing.T) {
 	for _, m := range []member{a, b} {
 		waitError(m.Conn, "credentials")
 	}
-	requireEqual(t, "early answers to the commit", len(commit), 0)
+	require.Equal(t, "early answers to the commit", len(commit), 0)
 	issue("dummy-key-2")
-	must(t, <-commit)
+	require.OK(t, <-commit)
 
 	issue("dummy-key-3")
 	accept("dummy-key-3")
 	waiter.Exec(insert("early-keys"))
 	c.RequireIdentical(a.Conn, b.Conn)
 	b.Require(listRows, "first late-keys early-keys")
-	requireEqual(t, "the lease", c.Bucket.Lease(), lease)
+	require.Equal(t, "the lease", c.Bucket.Lease(), lease)
 	if strings.Contains(a.Process.Stderr()+b.Process.Stderr(), s3test.SecretKey) {
 		t.Error("a node has printed its secret key")
 	}

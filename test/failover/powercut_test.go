@@ -10,6 +10,8 @@ import (
 	"slices"
 	"syscall"
 	"testing"
+
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // loss says what a crash takes from the disk.
@@ -54,7 +56,7 @@ func newPlatter(t *testing.T, root string) *platter {
 			_ = pin.Close()
 		}
 	})
-	must(t, filepath.WalkDir(root, func(path string, _ fs.DirEntry, err error) error { return errors.Join(err, p.sync(path)) }))
+	require.OK(t, filepath.WalkDir(root, func(path string, _ fs.DirEntry, err error) error { return errors.Join(err, p.sync(path)) }))
 	return p
 }
 
@@ -104,20 +106,20 @@ func (p *platter) cut(t *testing.T, what loss, random *rand.Rand) {
 	t.Helper()
 	if what != loseNothing {
 		root, err := p.identify(p.root)
-		must(t, err)
+		require.OK(t, err)
 		p.cutDir(t, p.root, root, what, random)
 	}
 }
 
 func (p *platter) cutDir(t *testing.T, dir string, self inode, what loss, random *rand.Rand) {
 	t.Helper()
-	must(t, os.MkdirAll(dir, 0o755))
+	require.OK(t, os.MkdirAll(dir, 0o755))
 	names, err := p.list(dir)
-	must(t, err)
+	require.OK(t, err)
 	if what == loseNames {
 		for name, node := range names {
 			if p.dirs[self.number][name] != node {
-				must(t, os.RemoveAll(filepath.Join(dir, name)))
+				require.OK(t, os.RemoveAll(filepath.Join(dir, name)))
 			}
 		}
 		names = p.dirs[self.number]
@@ -134,7 +136,7 @@ func (p *platter) cutDir(t *testing.T, dir string, self inode, what loss, random
 			kept = mixBlocks(kept, current, random)
 		}
 		if err != nil || !slices.Equal(kept, current) {
-			must(t, os.WriteFile(path, kept, 0o644))
+			require.OK(t, os.WriteFile(path, kept, 0o644))
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestNoNodeLeadsOnAStoreThatIgnoresConditions(t *testing.T) {
@@ -23,7 +24,7 @@ func TestNoNodeLeadsOnAStoreThatIgnoresConditions(t *testing.T) {
 			waitError(a.Conn, "conditional")
 			a.Process.WaitStderr("two nodes could both lead")
 			a.RequireCode(createTable, harness.ReadOnly)
-			requireEqual(t, "writes outside the probe", node.Proxy.Count("PUT", ""), node.Proxy.Count("PUT", "/probe/"))
+			require.Equal(t, "writes outside the probe", node.Proxy.Count("PUT", ""), node.Proxy.Count("PUT", "/probe/"))
 
 			node.Proxy.Heal()
 			found(t, a.Conn)
@@ -46,7 +47,7 @@ func TestFollowerWhoseConditionsAreIgnoredLeavesAFreeLeaseAlone(t *testing.T) {
 	waitLooks(t, node, 3)
 	waitError(b.Conn, "conditional")
 	b.RequireCode(insert("refused"), harness.ReadOnly)
-	requireEqual(t, "writes of the lease", node.Proxy.Count("PUT", "leader.json"), 0)
+	require.Equal(t, "writes of the lease", node.Proxy.Count("PUT", "leader.json"), 0)
 }
 
 func TestDoctorPassesALiveStoreAndLeavesItAsItWas(t *testing.T) {
@@ -59,13 +60,13 @@ func TestDoctorPassesALiveStoreAndLeavesItAsItWas(t *testing.T) {
 			found(t, a)
 			a.Process.Quit()
 			before := c.Bucket.Contents("")
-			requireMentions(t, c.Operator.RunOK(harness.Command(t), "doctor", c.Replica), "conditions", "latency")
+			require.Mentions(t, c.Operator.RunOK(harness.Command(t), "doctor", c.Replica), "conditions", "latency")
 			if !maps.Equal(before, c.Bucket.Contents("")) {
 				t.Errorf("the store now holds %q", c.Bucket.Keys(""))
 			}
 			if backend == harness.Versitygw {
 				c.Operator.Env = []string{"AWS_SECRET_ACCESS_KEY=another-dummy-key"}
-				requireFailure(t, c.Operator.Walrust("doctor", c.Replica), "credentials", "fix:")
+				require.Failure(t, c.Operator.Walrust("doctor", c.Replica), "credentials", "fix:")
 			}
 		})
 	}
@@ -93,14 +94,14 @@ func TestDoctorNamesWhatToFix(t *testing.T) {
 			c := newCluster(t)
 			c.Operator.Proxy.Add(ailment.match, ailment.fault)
 			result := c.Operator.Walrust("doctor", "--json", c.Replica)
-			requireEqual(t, "success", result.Code == 0, ailment.usable)
+			require.Equal(t, "success", result.Code == 0, ailment.usable)
 			var report struct{ Checks []struct{ Name, Fix string } }
-			must(t, json.Unmarshal([]byte(result.Stdout), &report))
+			require.OK(t, json.Unmarshal([]byte(result.Stdout), &report))
 			fixes := map[string]string{}
 			for _, check := range report.Checks {
 				fixes[check.Name] = check.Fix
 			}
-			requireMentions(t, fixes[ailment.check], ailment.fix)
+			require.Mentions(t, fixes[ailment.check], ailment.fix)
 		})
 	}
 }

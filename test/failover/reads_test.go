@@ -6,6 +6,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestDurableReadNeverShowsAnUnshippedCommit(t *testing.T) {
@@ -27,10 +28,10 @@ func TestDurableReadNeverShowsAnUnshippedCommit(t *testing.T) {
 	elsewhere.RequireCode(listRows, harness.IOErr)
 	earlier.Require(listRows, "first")
 	a.Require(listRows, "first unshipped")
-	requireEqual(t, "early answers to the patient reader", len(read), 0)
+	require.Equal(t, "early answers to the patient reader", len(read), 0)
 
 	held.Remove()
-	must(t, <-read)
+	require.OK(t, <-read)
 	for _, conn := range []*harness.Conn{patient, hasty, elsewhere} {
 		conn.Require(listRows, "first unshipped")
 	}
@@ -89,8 +90,8 @@ func TestSnapshotFromBeforeAPromotionDoesNotPassForTheLeaders(t *testing.T) {
 	lagging.Remove()
 	p.a.Exec("PRAGMA walrust_abdicate")
 	p.failOver()
-	requireEqual(t, "the role inside a stale snapshot", reader.Role(), harness.Follower)
+	require.Equal(t, "the role inside a stale snapshot", reader.Role(), harness.Follower)
 	reader.Exec("COMMIT; BEGIN")
 	reader.Require(listRows, "first acknowledged")
-	requireEqual(t, "the role inside a fresh snapshot", reader.Role(), harness.Leader)
+	require.Equal(t, "the role inside a fresh snapshot", reader.Role(), harness.Leader)
 }

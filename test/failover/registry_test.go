@@ -11,6 +11,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 type registration struct {
@@ -23,13 +24,13 @@ type registration struct {
 
 func readRegistration(t *testing.T, c *harness.Cluster, node string) (r registration) {
 	t.Helper()
-	must(t, json.Unmarshal(c.Bucket.Get("nodes/"+node+".json"), &r))
+	require.OK(t, json.Unmarshal(c.Bucket.Get("nodes/"+node+".json"), &r))
 	return r
 }
 
 func waitRegistered(t *testing.T, c *harness.Cluster, node string) {
 	t.Helper()
-	waitUntil(t, "only "+node+" is registered", func() bool {
+	require.Eventually(t, "only "+node+" is registered", func() bool {
 		return slices.Equal(c.Bucket.Keys("nodes/"), []string{"nodes/" + node + ".json"}) &&
 			readRegistration(t, c, node).LeaderSessionID == c.Bucket.Lease().SessionID
 	})
@@ -44,14 +45,14 @@ func TestRegistrationLastsAsLongAsANodeFollows(t *testing.T) {
 	b := addNode(c, "b", "address="+address).StartShell().Open(db)
 	waitRegistered(t, c, "b")
 	first := readRegistration(t, c, "b")
-	requireEqual(t, "the registration", first, registration{"b", address, "follower", a.Status().SessionID, first.LastSeen})
-	waitUntil(t, "the heartbeat comes", func() bool { return readRegistration(t, c, "b").LastSeen.After(first.LastSeen) })
+	require.Equal(t, "the registration", first, registration{"b", address, "follower", a.Status().SessionID, first.LastSeen})
+	require.Eventually(t, "the heartbeat comes", func() bool { return readRegistration(t, c, "b").LastSeen.After(first.LastSeen) })
 
 	b.Exec("PRAGMA walrust_promote")
 	waitRegistered(t, c, "a")
-	requireEqual(t, "the leader's address", a.Status().LeaderAddress, address)
+	require.Equal(t, "the leader's address", a.Status().LeaderAddress, address)
 	a.Process.Quit()
-	requireEqual(t, "registrations after a clean stop", len(c.Bucket.Keys("nodes/")), 0)
+	require.Equal(t, "registrations after a clean stop", len(c.Bucket.Keys("nodes/")), 0)
 }
 
 func TestStatusIgnoresStaleAndForeignRegistrations(t *testing.T) {
@@ -66,7 +67,7 @@ func TestStatusIgnoresStaleAndForeignRegistrations(t *testing.T) {
 		{"foreign", "", "follower", "an earlier session", now},
 	} {
 		data, err := json.Marshal(r)
-		must(t, err)
+		require.OK(t, err)
 		c.Bucket.Put("nodes/"+r.InstanceID+".json", data)
 	}
 	if nodes := c.Report().Nodes; len(nodes) != 1 || nodes[0]["instance_id"] != "fresh" {
@@ -79,7 +80,7 @@ func TestStatusShowsAFollowersLag(t *testing.T) {
 	p := newPair(t, "durability=bucket")
 	p.b.Node.Proxy.Add(s3test.Match{Key: db + "/"}, s3test.Refuse())
 	p.a.Exec(insert("one") + "; " + insert("two"))
-	waitUntil(t, "b registers its lag", func() bool {
+	require.Eventually(t, "b registers its lag", func() bool {
 		var r struct {
 			LagMillis int64 `json:"lag_ms"`
 		}
@@ -108,7 +109,7 @@ func TestEachEpochRecordsWhoWhenWhyAndFromWhere(t *testing.T) {
 		write(t, conn, createTable+"; "+insert(reason))
 		txid = conn.Sync()
 		record := fmt.Sprintf("epochs/%012d/", len(want))
-		waitUntil(t, "the epoch is on record", func() bool { return len(c.Bucket.Keys(record)) == 1 })
+		require.Eventually(t, "the epoch is on record", func() bool { return len(c.Bucket.Keys(record)) == 1 })
 	}
 	a := nodeA.StartShell().Open(db)
 	leads(a, "no lease")
@@ -132,13 +133,13 @@ func TestEachEpochRecordsWhoWhenWhyAndFromWhere(t *testing.T) {
 	for _, epoch := range c.Report().Epochs {
 		from := epoch["from_txid"].(map[string]any)[db]
 		got = append(got, fmt.Sprintf("%.0f %s %s %.0f", epoch["epoch"], epoch["instance_id"], epoch["reason"], from))
-		requireMentions(t, text, epoch["reason"].(string), fmt.Sprintf("%s=%.0f", db, from))
+		require.Mentions(t, text, epoch["reason"].(string), fmt.Sprintf("%s=%.0f", db, from))
 		at, err := time.Parse(time.RFC3339Nano, epoch["claimed_at"].(string))
 		if err != nil || at.Before(began) || at.After(time.Now()) {
 			t.Errorf("epoch %v is out of order in time", epoch)
 		}
 		began = at
 	}
-	requireEqual(t, "the epochs", strings.Join(got, "\n"), strings.Join(want, "\n"))
-	requireMentions(t, text, "leader: a, epoch 6")
+	require.Equal(t, "the epochs", strings.Join(got, "\n"), strings.Join(want, "\n"))
+	require.Mentions(t, text, "leader: a, epoch 6")
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/walrust-go/walrust/internal/batch"
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // keepReading requires every read until stop is called to give one of states,
@@ -68,8 +69,8 @@ func TestDeposedLeaderSavesItsTailAndStaysReadable(t *testing.T) {
 			requireConverged(p.Cluster, p.b.Conn, p.a.Conn)
 			// The way back that the documentation gives.
 			lost := p.a.Node.PlainSQL(path, "ATTACH 'file:"+db+"?mode=ro' AS live; SELECT id FROM t EXCEPT SELECT id FROM live.t")
-			requireEqual(t, "rows only in the copy", lost, "lost")
-			requireEqual(t, "rescued copies", len(p.a.Status().Rescued), 1)
+			require.Equal(t, "rows only in the copy", lost, "lost")
+			require.Equal(t, "rescued copies", len(p.a.Status().Rescued), 1)
 		})
 	}
 }
@@ -87,13 +88,13 @@ func TestLeaderThatDiedWithATailSavesItOnRestart(t *testing.T) {
 	a := shell.Open(db)
 	a.Require(listRows, "first kept")
 	path := requireRescued(t, a, listRows, "first lost")
-	requireMentions(t, shell.Stderr(), path)
-	requireMentions(t, shell.Log(), path)
+	require.Mentions(t, shell.Stderr(), path)
+	require.Mentions(t, shell.Log(), path)
 	requireConverged(p.Cluster, p.b.Conn, a)
 
 	shell.Quit()
 	_, err := os.Stat(path)
-	must(t, err)
+	require.OK(t, err)
 	requireRescued(t, start(p.a.Node).Conn, listRows, "first lost")
 }
 
@@ -112,7 +113,7 @@ func TestEqualTXIDsWithDifferentContentAreToldApart(t *testing.T) {
 			p.bar.Remove()
 			promote(t, p.Cluster, "b", "--force")
 			write(t, p.b.Conn, insert("kept"))
-			requireEqual(t, "the winner's TXID", p.b.Sync(), p.a.Status().TXID)
+			require.Equal(t, "the winner's TXID", p.b.Sync(), p.a.Status().TXID)
 
 			a := p.a
 			switch returns {
@@ -129,7 +130,7 @@ func TestEqualTXIDsWithDifferentContentAreToldApart(t *testing.T) {
 			if returns == "after-the-winner-stops" {
 				write(t, a.Conn, insert("again"))
 				requireConverged(p.Cluster, a.Conn, start(p.b.Node).Conn)
-				requireEqual(t, "rows in the log", loggedRows(p.Cluster), "first kept again")
+				require.Equal(t, "rows in the log", loggedRows(p.Cluster), "first kept again")
 			} else {
 				requireConverged(p.Cluster, p.b.Conn, a.Conn)
 			}
@@ -143,7 +144,7 @@ func TestOpenConnectionsDropTheSchemaOfALostHistory(t *testing.T) {
 	p.diverge(t, "BEGIN; CREATE TABLE gone(x); CREATE TABLE u(x, y); INSERT INTO u VALUES('lost x', 'lost y'); COMMIT")
 	p.b.Exec("CREATE TABLE u(y, x); CREATE TABLE fresh(x); INSERT INTO u VALUES('kept y', 'kept x'); INSERT INTO fresh VALUES(1)")
 	p.b.Sync()
-	requireEqual(t, "the winner's schema cookie", p.b.Int("PRAGMA schema_version"), p.a.Int("PRAGMA schema_version"))
+	require.Equal(t, "the winner's schema cookie", p.b.Int("PRAGMA schema_version"), p.a.Int("PRAGMA schema_version"))
 
 	const query = "SELECT x FROM u"
 	conns := map[string]*harness.Conn{"idle": p.a.connect(), "mapped": p.a.connect(), "shell": p.a.Node.StartShell().Open(db)}
@@ -152,7 +153,7 @@ func TestOpenConnectionsDropTheSchemaOfALostHistory(t *testing.T) {
 		conn.Require(query, "lost x")
 	}
 	prepared, writer := p.a.connect().Prepare(query), p.a.connect()
-	requireEqual(t, "a prepared statement", prepared.Query().String(), "lost x")
+	require.Equal(t, "a prepared statement", prepared.Query().String(), "lost x")
 	writer.Require(query, "lost x")
 	stop := keepReading(t, p.a.connect(), query, "lost x", "kept x")
 
@@ -161,7 +162,7 @@ func TestOpenConnectionsDropTheSchemaOfALostHistory(t *testing.T) {
 	stop()
 	// A checkpoint moves the first page to where a mapping reads it directly.
 	p.a.Exec("PRAGMA wal_checkpoint(TRUNCATE)")
-	requireEqual(t, "a prepared statement", prepared.Query().String(), "kept x")
+	require.Equal(t, "a prepared statement", prepared.Query().String(), "kept x")
 	for name, conn := range conns {
 		rows, err := conn.TryQuery(query)
 		if err != nil || rows.String() != "kept x" {

@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestFollowerRoleNeverLeads(t *testing.T) {
@@ -14,9 +15,9 @@ func TestFollowerRoleNeverLeads(t *testing.T) {
 	b := start(addNode(c, "b", "role=follower"))
 	err := b.TryExec("PRAGMA walrust_promote")
 	requireCode(t, err, harness.GenericError)
-	requireMentions(t, err.Error(), "role=follower")
-	requireFailure(t, c.Operator.Walrust("promote", "--node", "b", c.Replica), "role=follower")
-	requireFailure(t, c.Operator.Walrust("promote", "--force", "--node", "b", c.Replica), "role=follower")
+	require.Mentions(t, err.Error(), "role=follower")
+	require.Failure(t, c.Operator.Walrust("promote", "--node", "b", c.Replica), "role=follower")
+	require.Failure(t, c.Operator.Walrust("promote", "--force", "--node", "b", c.Replica), "role=follower")
 
 	a.Process.Quit()
 	waitLooks(t, b.Node, 15)
@@ -24,8 +25,8 @@ func TestFollowerRoleNeverLeads(t *testing.T) {
 	waitLooks(t, b.Node, 5)
 	b.RequireCode(insert("refused"), harness.ReadOnly)
 	b.Require(listRows, "first")
-	requireEqual(t, "writes of the lease", b.Node.Proxy.Count("PUT", "leader.json"), 0)
-	requireEqual(t, "writes of the log", b.Node.Proxy.Count("PUT", db+"/"), 0)
+	require.Equal(t, "writes of the lease", b.Node.Proxy.Count("PUT", "leader.json"), 0)
+	require.Equal(t, "writes of the log", b.Node.Proxy.Count("PUT", db+"/"), 0)
 }
 
 func TestSoloKeepsTheLeadThroughAnOutageAndAStop(t *testing.T) {
@@ -38,16 +39,16 @@ func TestSoloKeepsTheLeadThroughAnOutageAndAStop(t *testing.T) {
 	p.a.Exec(insert("offline"))
 	p.a.Node.Proxy.Heal()
 	p.b.WaitFor(listRows, "first offline")
-	requireEqual(t, "writes of the lease", p.a.Node.Proxy.Count("PUT", "leader.json"), 1)
+	require.Equal(t, "writes of the lease", p.a.Node.Proxy.Count("PUT", "leader.json"), 1)
 
-	requireFailure(t, p.Operator.Walrust("promote", "--node", "b", p.Replica), "--force")
+	require.Failure(t, p.Operator.Walrust("promote", "--node", "b", p.Replica), "--force")
 	err := p.b.TryExec("PRAGMA walrust_promote")
 	requireCode(t, err, harness.GenericError)
-	requireMentions(t, err.Error(), "--force")
+	require.Mentions(t, err.Error(), "--force")
 
 	p.a.Process.Quit()
 	waitLooks(t, p.b.Node, looksInTwoTTLs)
-	requireEqual(t, "the role of b", p.b.Role(), harness.Follower)
+	require.Equal(t, "the role of b", p.b.Role(), harness.Follower)
 	a := start(p.a.Node)
 	a.Exec(insert("back"))
 	requireConverged(p.Cluster, a.Conn, p.b.Conn)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestPausedLeaderCannotAddToTheLog(t *testing.T) {
@@ -84,17 +85,17 @@ func TestFenceThatLandsInAPrunedGapOpensNoGate(t *testing.T) {
 	deaf := b.Node.Proxy.Add(s3test.Match{Key: "leader.json"}, s3test.Refuse())
 	before := len(c.Bucket.Batches(db))
 	held.Remove()
-	requireEqual(t, "batches once the late fence has landed", len(c.Bucket.Batches(db)), before+1)
+	require.Equal(t, "batches once the late fence has landed", len(c.Bucket.Batches(db)), before+1)
 	b.Process.Resume()
 	work := startLoad(t, b.connect())
 	b.WaitFor(listRows, "first takes-the-key x y")
-	requireEqual(t, "commits of unknown outcome", work.requireKept(third.Conn), 0)
+	require.Equal(t, "commits of unknown outcome", work.requireKept(third.Conn), 0)
 
 	deaf.Remove()
 	a.RequireCode(insert("stale"), harness.IOErrFsync)
 	third.Exec(insert("z"))
 	requireConverged(c, third.Conn, b.Conn, a.Conn, start(addNode(c, "newcomer")).Conn)
-	requireEqual(t, "rows in the log", loggedRows(c), "first takes-the-key x y z")
+	require.Equal(t, "rows in the log", loggedRows(c), "first takes-the-key x y z")
 }
 
 func TestLatePutThatBeatsTheFenceIsPartOfTheHistory(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // In these tests the lease outlasts the reason "released": a follower that had
@@ -16,7 +17,7 @@ func TestGracefulStopFlushesAndAbdicates(t *testing.T) {
 	t.Parallel()
 	inShell := func(node *harness.Node) member { return member{Conn: node.StartShell().Open(db)} }
 	inGo := func(node *harness.Node) member { return start(node) }
-	quit := func(t *testing.T, a member) { requireEqual(t, "the exit", a.Process.Quit(), harness.Exit{}) }
+	quit := func(t *testing.T, a member) { require.Equal(t, "the exit", a.Process.Quit(), harness.Exit{}) }
 	for name, way := range map[string]struct {
 		open     func(*harness.Node) member
 		stop     func(*testing.T, member)
@@ -25,9 +26,9 @@ func TestGracefulStopFlushesAndAbdicates(t *testing.T) {
 		"shell-exit": {open: inShell, stop: quit},
 		"go-exit":    {open: inGo, stop: quit},
 		"shell-sigterm": {open: inShell, stop: func(t *testing.T, a member) {
-			requireEqual(t, "the fatal signal", a.Process.Terminate().Signal, syscall.SIGTERM)
+			require.Equal(t, "the fatal signal", a.Process.Terminate().Signal, syscall.SIGTERM)
 		}},
-		"shutdown": {open: inGo, survives: true, stop: func(t *testing.T, a member) { must(t, a.host.TryShutdown()) }},
+		"shutdown": {open: inGo, survives: true, stop: func(t *testing.T, a member) { require.OK(t, a.host.TryShutdown()) }},
 		"abdicate": {open: inShell, survives: true, stop: func(_ *testing.T, a member) { a.Require("PRAGMA walrust_abdicate", "follower") }},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -36,7 +37,7 @@ func TestGracefulStopFlushesAndAbdicates(t *testing.T) {
 			p := pairWith(t, c, way.open(addNode(c, "a", neverShips)))
 			p.a.Exec(insert("unshipped"))
 			way.stop(t, p.a)
-			requireEqual(t, "rows in the log", loggedRows(c), "first unshipped")
+			require.Equal(t, "rows in the log", loggedRows(c), "first unshipped")
 			p.failOver()
 			requireReason(t, c, "b", "released")
 			p.b.Exec(insert("successor"))
@@ -70,7 +71,7 @@ func TestStopUnderLoadKeepsEveryAcknowledgedCommit(t *testing.T) {
 				p := newPair(t, neverShips)
 				work := startLoad(t, writers(4, "durability="+durability, p.a)...)
 				work.waitAcks("a", 20)
-				must(t, stop(p.a))
+				require.OK(t, stop(p.a))
 				p.failOver()
 				work.requireKept(p.b.Conn)
 			})
@@ -84,7 +85,7 @@ func TestSigtermUnderLoadKeepsEveryAcknowledgedCommit(t *testing.T) {
 	p := pairWith(t, c, member{Conn: addNode(c, "a", neverShips).StartShell().Open(db)})
 	work := startLoad(t, p.a.Conn)
 	work.waitAcks("a", 20)
-	requireEqual(t, "the fatal signal", p.a.Process.Terminate().Signal, syscall.SIGTERM)
+	require.Equal(t, "the fatal signal", p.a.Process.Terminate().Signal, syscall.SIGTERM)
 	p.failOver()
 	work.requireKept(p.b.Conn)
 }
@@ -100,10 +101,10 @@ func TestStopRefusesWritesAndKeepsTheLeaseUntilItHasFlushed(t *testing.T) {
 	waitHits(t, held, 1)
 	p.a.RequireCode(insert("late"), harness.ReadOnly)
 	waitLooks(t, p.b.Node, 3)
-	requireEqual(t, "the holder", p.Bucket.Lease().InstanceID, "a")
+	require.Equal(t, "the holder", p.Bucket.Lease().InstanceID, "a")
 
 	held.Remove()
-	must(t, <-stopped)
+	require.OK(t, <-stopped)
 	p.b.WaitRole(harness.Leader)
 	p.b.Require(listRows, "first unshipped")
 }
@@ -116,15 +117,15 @@ func TestStopThatCannotFlushEndsAnywayAndLeavesTheTailForTheRestart(t *testing.T
 	found(t, conn)
 	conn.Exec(insert("unshipped"))
 	node.Proxy.Add(batchPuts, s3test.Hang())
-	requireEqual(t, "the fatal signal", conn.Process.Terminate().Signal, syscall.SIGTERM)
-	requireMentions(t, conn.Process.Stderr(), "stay on this disk")
+	require.Equal(t, "the fatal signal", conn.Process.Terminate().Signal, syscall.SIGTERM)
+	require.Mentions(t, conn.Process.Stderr(), "stay on this disk")
 	if lease := string(c.Bucket.Get("leader.json")); strings.Contains(lease, "released") {
 		t.Errorf("the node gave up the lease with commits unshipped: %s", lease)
 	}
 
 	node.Proxy.Heal()
 	node.StartShell().Open(db)
-	requireEqual(t, "rows in the log", loggedRows(c), "first unshipped")
+	require.Equal(t, "rows in the log", loggedRows(c), "first unshipped")
 }
 
 func TestGoProgramThatDiesBySigtermShipsItsTailOnRestart(t *testing.T) {
@@ -133,9 +134,9 @@ func TestGoProgramThatDiesBySigtermShipsItsTailOnRestart(t *testing.T) {
 	a := start(addNode(c, "a"))
 	found(t, a.Conn)
 	a.Exec(insert("unshipped"))
-	requireEqual(t, "the fatal signal", a.Process.Terminate().Signal, syscall.SIGTERM)
+	require.Equal(t, "the fatal signal", a.Process.Terminate().Signal, syscall.SIGTERM)
 	start(a.Node)
-	requireEqual(t, "rows in the log", loggedRows(c), "first unshipped")
+	require.Equal(t, "rows in the log", loggedRows(c), "first unshipped")
 }
 
 func TestOnlyTheLastProcessOfANodeAbdicates(t *testing.T) {
@@ -148,7 +149,7 @@ func TestOnlyTheLastProcessOfANodeAbdicates(t *testing.T) {
 	p.a.Process.Quit()
 	write(t, sibling, insert("remaining"))
 	sibling.Sync()
-	requireEqual(t, "the lease", p.Bucket.Lease(), lease)
+	require.Equal(t, "the lease", p.Bucket.Lease(), lease)
 
 	sibling.Exec(insert("last"))
 	sibling.Process.Quit()

@@ -7,6 +7,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // unclearAnswers are the ways in which a PUT can end without a verdict.
@@ -31,13 +32,13 @@ func TestLeaderShipsThroughUnclearAnswers(t *testing.T) {
 			p.a.WaitStatus("lag and its cause", func(s harness.Status) bool {
 				return s.LagMillis > 0 && s.UnshippedBytes > 0 && s.DurableTXID < s.TXID && s.LastError != ""
 			})
-			requireEqual(t, "early answers to the commit", len(commit), 0)
+			require.Equal(t, "early answers to the commit", len(commit), 0)
 
 			rule.Remove()
-			must(t, <-commit)
+			require.OK(t, <-commit)
 			waitHealthy(p.a.Conn)
-			requireEqual(t, "batches", len(p.Bucket.Batches(db)), batches+1)
-			requireEqual(t, "the lease", p.Bucket.Lease(), lease)
+			require.Equal(t, "batches", len(p.Bucket.Batches(db)), batches+1)
+			require.Equal(t, "the lease", p.Bucket.Lease(), lease)
 			p.RequireIdentical(p.a.Conn, p.b.Conn)
 			requireNothingRescued(t, p.a.Conn)
 		})
@@ -58,7 +59,7 @@ func TestElectionGoesThroughUnclearAnswers(t *testing.T) {
 				rule := first.Proxy.Add(once, fault)
 				a := first.StartShell().Open(db)
 				found(t, a)
-				requireEqual(t, "faults", rule.Hits(), 1)
+				require.Equal(t, "faults", rule.Hits(), 1)
 
 				if key == "leader.json" {
 					first.Proxy.Add(once, fault)
@@ -94,10 +95,10 @@ func TestLeaderKnowsItsOwnRenewal(t *testing.T) {
 		p.a.Exec(insert(name))
 		rule.Remove()
 		renewed := readLeaseTimes(t, p.Cluster).RenewedAt
-		waitUntil(t, "the lease is renewed", func() bool { return readLeaseTimes(t, p.Cluster).RenewedAt.After(renewed) })
+		require.Eventually(t, "the lease is renewed", func() bool { return readLeaseTimes(t, p.Cluster).RenewedAt.After(renewed) })
 	}
 	waitHealthy(p.a.Conn)
-	requireEqual(t, "the lease", p.Bucket.Lease(), lease)
+	require.Equal(t, "the lease", p.Bucket.Lease(), lease)
 	p.RequireIdentical(p.a.Conn, p.b.Conn)
 }
 

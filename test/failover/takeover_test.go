@@ -8,6 +8,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 type leaseTimes struct {
@@ -17,7 +18,7 @@ type leaseTimes struct {
 
 func readLeaseTimes(t *testing.T, c *harness.Cluster) (times leaseTimes) {
 	t.Helper()
-	must(t, json.Unmarshal(c.Bucket.Get("leader.json"), &times))
+	require.OK(t, json.Unmarshal(c.Bucket.Get("leader.json"), &times))
 	return times
 }
 
@@ -34,7 +35,7 @@ func TestOneFollowerTakesOverAndNotBeforeTheTTL(t *testing.T) {
 	rivalBar.Remove()
 
 	winner := -1
-	waitUntil(t, "a follower leads", func() bool {
+	require.Eventually(t, "a follower leads", func() bool {
 		winner = slices.IndexFunc(followers, func(c *harness.Conn) bool { return c.Role() == harness.Leader })
 		return winner >= 0
 	})
@@ -45,7 +46,7 @@ func TestOneFollowerTakesOverAndNotBeforeTheTTL(t *testing.T) {
 	leader.Exec(insert("successor"))
 	loser.RequireCode(insert("loser"), harness.ReadOnly)
 	requireReason(t, p.Cluster, leader.Node.Name, "expired")
-	requireEqual(t, "the epoch", p.Bucket.Lease().Epoch, 2)
+	require.Equal(t, "the epoch", p.Bucket.Lease().Epoch, 2)
 
 	a := start(p.a.Node)
 	requireConverged(p.Cluster, leader, loser, a.Conn)
@@ -76,8 +77,8 @@ func TestRestartReclaimsAtOnceAndShipsItsTail(t *testing.T) {
 			p.a.Node.Proxy.Heal()
 
 			a := start(p.a.Node)
-			requireEqual(t, "the role when open returns", a.Role(), harness.Leader)
-			requireEqual(t, "rows in the log when open returns", loggedRows(p.Cluster), "first one two three")
+			require.Equal(t, "the role when open returns", a.Role(), harness.Leader)
+			require.Equal(t, "rows in the log when open returns", loggedRows(p.Cluster), "first one two three")
 			if after := p.Bucket.Lease(); after.Epoch != before.Epoch+1 || after.SessionID == before.SessionID {
 				t.Errorf("the lease went from %+v to %+v", before, after)
 			}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // With SQLite's own busy handler, a writer that comes straight back keeps the
@@ -23,7 +24,7 @@ func TestWritersGetTheLockInTurn(t *testing.T) {
 		scripts = append(scripts, inBackground(conn, strings.Repeat(fmt.Sprintf("INSERT INTO turns VALUES(%d, %s);", i, work), each)))
 	}
 	for _, script := range scripts {
-		must(t, <-script)
+		require.OK(t, <-script)
 	}
 	changes := a.Int("SELECT count(*) FROM turns x JOIN turns y ON y.rowid = x.rowid+1 AND y.writer != x.writer")
 	if changes < crowd*each/2 {
@@ -53,10 +54,10 @@ func TestBusyTimeoutKeepsItsMeaning(t *testing.T) {
 					t.Errorf("busy_timeout=%v gave up after %v", timeout, waited)
 				}
 			}
-			requireEqual(t, "early answers to the patient writer", len(patient), 0)
+			require.Equal(t, "early answers to the patient writer", len(patient), 0)
 			a.Exec("PRAGMA busy_timeout=60000; BEGIN; " + countRows)
 			holder.Exec("COMMIT")
-			must(t, <-patient)
+			require.OK(t, <-patient)
 
 			// No wait can help a stale snapshot, so SQLite does not try.
 			a.RequireCode(insert("stale"), codeBusySnapshot)

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestEarlierStateOfTheDatabaseNeverRewindsTheLog(t *testing.T) {
@@ -24,13 +25,13 @@ func TestEarlierStateOfTheDatabaseNeverRewindsTheLog(t *testing.T) {
 				node, old := addNode(c, "b"), leader.Node.Image(db)
 				switch file {
 				case "empty":
-					must(t, os.WriteFile(node.Path(db), nil, 0o644))
+					require.OK(t, os.WriteFile(node.Path(db), nil, 0o644))
 				case "old-copy":
-					must(t, harness.CopyFile(old, node.Path(db)))
+					require.OK(t, harness.CopyFile(old, node.Path(db)))
 				case "restored":
 					node.RunOK(harness.Command(t), "restore", "-o", db, c.URL(db))
 				case "old-disk":
-					must(t, os.CopyFS(node.Dir, os.DirFS(leader.Node.Dir)))
+					require.OK(t, os.CopyFS(node.Dir, os.DirFS(leader.Node.Dir)))
 				}
 				leader.Exec(insert("newer"))
 				if lease == "free" {
@@ -38,7 +39,7 @@ func TestEarlierStateOfTheDatabaseNeverRewindsTheLog(t *testing.T) {
 				}
 				if file == "old-copy-over-the-leaders" {
 					node = leader.Node
-					must(t, harness.CopyFile(old, node.Path(db)))
+					require.OK(t, harness.CopyFile(old, node.Path(db)))
 				}
 
 				conn := node.StartShell().Open(db)
@@ -64,8 +65,8 @@ func TestOldBackupOverAStoppedLeadersFileIsNoTail(t *testing.T) {
 	node.PlainSQL(db, ".backup backup.db")
 	leader.Exec(insertPadded("newer", 20000))
 	leader.Process.Quit()
-	must(t, harness.CopyFile(node.Path("backup.db"), node.Path(db)))
-	must(t, os.RemoveAll(node.Path(db+"-wal")))
+	require.OK(t, harness.CopyFile(node.Path("backup.db"), node.Path(db)))
+	require.OK(t, os.RemoveAll(node.Path(db+"-wal")))
 
 	leader = node.StartShell().Open(db)
 	write(t, leader, insert("afterwards"))
@@ -103,14 +104,14 @@ func TestUnrelatedFileIsRefusedAndNothingChanges(t *testing.T) {
 				if _, err := shell.TryOpen(db); err == nil {
 					t.Fatal("the open succeeded")
 				}
-				requireMentions(t, shell.Stderr(), "different databases", "move the file away")
+				require.Mentions(t, shell.Stderr(), "different databases", "move the file away")
 				node.RequireImage(db, image)
-				requireEqual(t, "the lease", c.Bucket.Lease(), holder)
+				require.Equal(t, "the lease", c.Bucket.Lease(), holder)
 				if !maps.Equal(log, c.Bucket.Contents(db+"/")) {
 					t.Error("the log has changed")
 				}
 
-				must(t, os.Rename(node.Path(db), node.Path("moved.db")))
+				require.OK(t, os.Rename(node.Path(db), node.Path("moved.db")))
 				shell.Open(db).Require(listRows, "first")
 			})
 		}
@@ -138,17 +139,17 @@ func TestEmptiedBucketStopsWritesAndHarmsNoFile(t *testing.T) {
 			emptyBucket(p.Cluster)
 			for _, m := range []member{p.a, p.b} {
 				m.Node.Proxy.Heal()
-				requireMentions(t, waitError(m.Conn, "is gone").LastError, "put the objects back", "remove identity.json")
+				require.Mentions(t, waitError(m.Conn, "is gone").LastError, "put the objects back", "remove identity.json")
 				m.RequireCode(insert("refused"), harness.ReadOnly)
 				m.Require(listRows, "first")
 			}
-			requireEqual(t, "batches", len(p.Bucket.Batches(db)), 0)
+			require.Equal(t, "batches", len(p.Bucket.Batches(db)), 0)
 
 			p.b.Process.Quit()
 			a := p.a
 			if wayOut == "start-a-new-log" {
 				a.Process.Quit()
-				must(t, os.Remove(a.Node.Path(sideDir+"/identity.json")))
+				require.OK(t, os.Remove(a.Node.Path(sideDir+"/identity.json")))
 				a = start(a.Node)
 			} else {
 				for _, key := range slices.Sorted(maps.Keys(objects)) {
@@ -179,7 +180,7 @@ func TestNewLogInAnEmptiedBucketDoesNotReplaceAnOldFile(t *testing.T) {
 	waitError(a.Conn, "different databases")
 	a.RequireCode(insert("refused"), harness.ReadOnly)
 	a.Require(listRows, "first precious")
-	requireEqual(t, "rows in the log", loggedRows(c), "first")
+	require.Equal(t, "rows in the log", loggedRows(c), "first")
 }
 
 func TestCloneOfALiveLeadersDiskFollows(t *testing.T) {
@@ -189,7 +190,7 @@ func TestCloneOfALiveLeadersDiskFollows(t *testing.T) {
 	found(t, a.Conn)
 	a.Exec(insert("on-both"))
 	node := c.Node("clone", "node=a")
-	must(t, os.CopyFS(node.Dir, os.DirFS(a.Node.Dir)))
+	require.OK(t, os.CopyFS(node.Dir, os.DirFS(a.Node.Dir)))
 	lease := c.Bucket.Lease()
 
 	clone := start(node)
@@ -199,7 +200,7 @@ func TestCloneOfALiveLeadersDiskFollows(t *testing.T) {
 	requireConverged(c, a.Conn, clone.Conn)
 	clone.Require(listRows, "first on-both original")
 	clone.Process.Quit()
-	requireEqual(t, "the clone's writes of the log", node.Proxy.Count("PUT", db+"/"), 0)
-	requireEqual(t, "the clone's writes of the lease", node.Proxy.Count("PUT", "leader.json"), 0)
-	requireEqual(t, "the lease", c.Bucket.Lease(), lease)
+	require.Equal(t, "the clone's writes of the log", node.Proxy.Count("PUT", db+"/"), 0)
+	require.Equal(t, "the clone's writes of the lease", node.Proxy.Count("PUT", "leader.json"), 0)
+	require.Equal(t, "the lease", c.Bucket.Lease(), lease)
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestCompactBesideAWritingLeader(t *testing.T) {
@@ -21,18 +22,18 @@ func TestCompactBesideAWritingLeader(t *testing.T) {
 	for round := range rounds {
 		written := make(chan error, 1)
 		go func() { written <- s.leader.TryExec(strings.Repeat("INSERT INTO t VALUES(randomblob(600));", commits)) }()
-		waitUntil(t, "the leader is writing", func() bool { return s.has(batchKey(round*commits + 2)) })
+		require.Eventually(t, "the leader is writing", func() bool { return s.has(batchKey(round*commits + 2)) })
 		if did := s.compact([][]string{expire, coarsen}[round%2]...); did.Snapshots == 0 {
 			t.Fatalf("compact did %+v", did)
 		}
-		must(t, <-written)
-		requireEqual(t, "rows in a restore", s.Operator.PlainSQL(s.Restore(db), countRows), strconv.Itoa((round+1)*commits))
+		require.OK(t, <-written)
+		require.Equal(t, "rows in a restore", s.Operator.PlainSQL(s.Restore(db), countRows), strconv.Itoa((round+1)*commits))
 		follower.Sync()
 	}
 	s.RequireIdentical(s.leader, follower)
 	s.requireVerified()
-	requireEqual(t, "the lease", s.Bucket.Lease(), lease)
-	requireEqual(t, "an early batch remains", s.has(batchKey(commits)), false)
+	require.Equal(t, "the lease", s.Bucket.Lease(), lease)
+	require.Equal(t, "an early batch remains", s.has(batchKey(commits)), false)
 }
 
 func TestRetentionKeepsTheNewestBatchAndTheKeyOfEveryFence(t *testing.T) {
@@ -46,13 +47,13 @@ func TestRetentionKeepsTheNewestBatchAndTheKeyOfEveryFence(t *testing.T) {
 	s.writeUpTo(21)
 	s.compact(expire...)
 	left := s.Bucket.Contents(batches)
-	requireEqual(t, "keys of batches", len(left), 4)
+	require.Equal(t, "keys of batches", len(left), 4)
 	for _, fence := range []int{0, 4, 21} {
 		marker, kept := left[batchKey(fence)]
-		requireEqual(t, "a marker at "+batchKey(fence), kept && marker == "", true)
+		require.Equal(t, "a marker at "+batchKey(fence), kept && marker == "", true)
 	}
-	requireEqual(t, "the newest batch is whole", left[batchKey(23)] != "", true)
-	requireEqual(t, "a second compaction", s.compact(expire...), tally{})
+	require.Equal(t, "the newest batch is whole", left[batchKey(23)] != "", true)
+	require.Equal(t, "a second compaction", s.compact(expire...), tally{})
 	s.requireRestore(21)
 }
 
@@ -61,15 +62,15 @@ func TestCompactKeepsWhatTheLeaderWould(t *testing.T) {
 	const record = db + "/retention.json"
 	s := newStory(t, harness.Directory)
 	s.writeUpTo(17)
-	waitUntil(t, "the leader has recorded its retention", func() bool { return s.has(record) })
+	require.Eventually(t, "the leader has recorded its retention", func() bool { return s.has(record) })
 	s.leader.Process.Quit()
-	requireEqual(t, "files pruned", s.compact().Pruned, 0)
+	require.Equal(t, "files pruned", s.compact().Pruned, 0)
 
 	s.Bucket.Put(record, []byte("{"))
-	requireFailure(t, run(s.Cluster, s.Operator, "compact", "--retention", "1h"), record)
-	requireFailure(t, run(s.Cluster, s.Operator, "compact", "--retention", "soon", "--batch-retention", "1h"), `retention="soon"`)
+	require.Failure(t, run(s.Cluster, s.Operator, "compact", "--retention", "1h"), record)
+	require.Failure(t, run(s.Cluster, s.Operator, "compact", "--retention", "soon", "--batch-retention", "1h"), `retention="soon"`)
 	s.Bucket.Put(record, []byte(`{"format":1,"retention_secs":3600,"batch_retention_secs":0.001}`))
-	requireEqual(t, "files pruned", s.compact().Pruned, 16)
+	require.Equal(t, "files pruned", s.compact().Pruned, 16)
 }
 
 func TestLeaderSnapshotsAndExpiresByItself(t *testing.T) {
@@ -79,7 +80,7 @@ func TestLeaderSnapshotsAndExpiresByItself(t *testing.T) {
 	s.waitSettled()
 	s.RequireIdentical(s.leader, s.follower("newcomer"))
 	s.requireVerified()
-	requireEqual(t, "the leader's last error", s.leader.Status().LastError, "")
+	require.Equal(t, "the leader's last error", s.leader.Status().LastError, "")
 }
 
 // waitSettled waits until only a snapshot, the newest batch and the first marker are left.
@@ -103,12 +104,12 @@ func TestDeniedDeletesGiveAWarningAndStopNothingElse(t *testing.T) {
 	follower := s.follower("follower")
 	s.writeUpTo(17)
 	s.leader.WaitStatus("a warning", func(status harness.Status) bool { return strings.Contains(status.LastError, "prune the log") })
-	requireMentions(t, s.leader.Process.Stderr(), "replication goes on", "AccessDenied")
+	require.Mentions(t, s.leader.Process.Stderr(), "replication goes on", "AccessDenied")
 
 	s.writeUpTo(33)
-	waitUntil(t, "compaction has gone on", func() bool { return s.has(key(ranges, 17, 32)) })
+	require.Eventually(t, "compaction has gone on", func() bool { return s.has(key(ranges, 17, 32)) })
 	s.RequireIdentical(s.leader, follower)
-	requireFailure(t, run(s.Cluster, s.leader.Node, "compact", coarsen...), "AccessDenied")
+	require.Failure(t, run(s.Cluster, s.leader.Node, "compact", coarsen...), "AccessDenied")
 	s.requireVerified()
 
 	denied.Remove()
@@ -124,20 +125,20 @@ func TestUploadOfAKilledCompactionIsAbortedOnceItIsOld(t *testing.T) {
 	node := s.Node("killed")
 	hung := node.Proxy.Add(s3test.Match{Method: "PUT", Query: "partNumber"}, s3test.Hang())
 	compaction := node.StartWalrust("compact", s.URL(db))
-	waitUntil(t, "the upload has begun", func() bool { return hung.Hits() > 0 })
+	require.Eventually(t, "the upload has begun", func() bool { return hung.Hits() > 0 })
 	compaction.Kill()
 
 	uploads := func() int {
 		reply, err := http.Get(s.Operator.Proxy.URL + "/" + s3test.Bucket + "?uploads")
-		must(t, err)
+		require.OK(t, err)
 		defer reply.Body.Close()
 		body, err := io.ReadAll(reply.Body)
-		must(t, err)
+		require.OK(t, err)
 		return strings.Count(string(body), "<Upload>")
 	}
 	s.compact()
-	requireEqual(t, "uploads that may still be in use", uploads(), 1)
-	requireEqual(t, "uploads aborted", s.compact(expire...).Aborted, 1)
-	requireEqual(t, "uploads left", uploads(), 0)
+	require.Equal(t, "uploads that may still be in use", uploads(), 1)
+	require.Equal(t, "uploads aborted", s.compact(expire...).Aborted, 1)
+	require.Equal(t, "uploads left", uploads(), 0)
 	s.requireRestore(1)
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // idlePolls is for how many of a follower's polls a cluster is watched. That is
@@ -18,7 +19,7 @@ func watch(t *testing.T, leader, follower *harness.Node) (led, followed map[stri
 	t.Helper()
 	leader.Proxy.ResetCounts()
 	follower.Proxy.ResetCounts()
-	waitUntil(t, "the follower has polled", func() bool { return follower.Proxy.Count("GET", batches) >= idlePolls })
+	require.Eventually(t, "the follower has polled", func() bool { return follower.Proxy.Count("GET", batches) >= idlePolls })
 	return byKind(leader.Proxy.Counts()), byKind(follower.Proxy.Counts())
 }
 
@@ -63,7 +64,7 @@ func TestIdleNodesStayWithinTheirBudget(t *testing.T) {
 				return nil
 			}
 			harness.Eventually(t, overBudget)
-			must(t, overBudget())
+			require.OK(t, overBudget())
 
 			s.writeUpTo(18)
 			s.waitSettled()
@@ -91,7 +92,7 @@ func TestTrickleCostsItsOwnSizeAndNotTheDatabases(t *testing.T) {
 	}
 	s.writeUpTo(commits)
 	s.restart()
-	waitUntil(t, "the ranges are written", func() bool { return len(s.Bucket.Keys(ranges)) == commits/16 })
+	require.Eventually(t, "the ranges are written", func() bool { return len(s.Bucket.Keys(ranges)) == commits/16 })
 	uploaded := storedBytes() // nothing has been pruned
 	s.restart(eager)
 	s.waitPruned(batchKey(33))

@@ -5,6 +5,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestRestoreThroughBadDownloads(t *testing.T) {
@@ -83,7 +84,7 @@ func TestLeaderMendsTheLogFromItsOwnFile(t *testing.T) {
 	requireMended := func(s *story, broken string) {
 		s.t.Helper()
 		s.leader.Process.WaitStderr(broken)
-		waitUntil(s.t, "a snapshot is written", func() bool { return s.has(snapshots) })
+		require.Eventually(s.t, "a snapshot is written", func() bool { return s.has(snapshots) })
 		s.writeUpTo(s.rows() + 1)
 		s.RequireIdentical(s.leader, s.follower("newcomer"))
 		// Once the damage has expired, the log is as good as any.
@@ -111,8 +112,8 @@ func TestLeaderMendsTheLogFromItsOwnFile(t *testing.T) {
 		s := newStory(t, harness.Directory)
 		s.writeUpTo(5)
 		s.damage(batchKey(0))
-		requireFailure(t, run(s.Cluster, s.Operator, "compact", expire...), batchKey(0), "snapshot_interval=1s")
-		requireEqual(t, "batches after a failed compaction", len(s.Bucket.Batches(db)), 6)
+		require.Failure(t, run(s.Cluster, s.Operator, "compact", expire...), batchKey(0), "snapshot_interval=1s")
+		require.Equal(t, "batches after a failed compaction", len(s.Bucket.Batches(db)), 6)
 		s.restart("snapshot_interval=1s")
 		requireMended(s, batchKey(0))
 	})

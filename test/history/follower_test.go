@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestFollowerLeftAtEachBatchCatchesUp(t *testing.T) {
@@ -44,7 +45,7 @@ func TestFollowerLeftAtEachBatchCatchesUp(t *testing.T) {
 				if batch != cutOff {
 					follower = node.StartShell().Open(db)
 				} else {
-					requireEqual(t, "it reports lag", follower.Status().LagMillis > 0, true)
+					require.Equal(t, "it reports lag", follower.Status().LagMillis > 0, true)
 					follower.Require(countRows, fmt.Sprint(batch))
 					node.Proxy.Heal()
 				}
@@ -52,9 +53,9 @@ func TestFollowerLeftAtEachBatchCatchesUp(t *testing.T) {
 					return status.TXID == s.moments[33].txid && status.LagMillis == 0 && status.LastError == ""
 				})
 				node.RequireImage(db, newest)
-				requireEqual(t, node.Name+": rescued files", len(status.Rescued), 0)
+				require.Equal(t, node.Name+": rescued files", len(status.Rescued), 0)
 				whole := node.Proxy.Count("GET", snapshots) + node.Proxy.Count("GET", batchKey(0))
-				requireEqual(t, node.Name+": caught up without a snapshot", whole == 0, c.byRanges)
+				require.Equal(t, node.Name+": caught up without a snapshot", whole == 0, c.byRanges)
 				follower.Process.Quit()
 			}
 		})

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 type listing struct {
@@ -37,17 +38,17 @@ func TestLogListsThePointsThatARestoreReaches(t *testing.T) {
 	s.writeUpTo(19)
 
 	all := report[listing](t, run(s.Cluster, s.Operator, "log"))
-	requireEqual(t, "the points", all.String(), "0 snapshot 1, 16 range 1, 17 batch 1, 18 snapshot 1, 19 batch 2, 20 batch 2")
-	requireEqual(t, "the epochs", fmt.Sprint(all.Epochs), "[{1} {2}]")
+	require.Equal(t, "the points", all.String(), "0 snapshot 1, 16 range 1, 17 batch 1, 18 snapshot 1, 19 batch 2, 20 batch 2")
+	require.Equal(t, "the epochs", fmt.Sprint(all.Epochs), "[{1} {2}]")
 	few := report[listing](t, run(s.Cluster, s.Operator, "log", "--limit", "1"))
-	requireEqual(t, "the points with a limit", few.String(), "0 snapshot 1, 18 snapshot 1, 20 batch 2")
-	requireEqual(t, "points left out", few.Omitted, 3)
+	require.Equal(t, "the points with a limit", few.String(), "0 snapshot 1, 18 snapshot 1, 20 batch 2")
+	require.Equal(t, "points left out", few.Omitted, 3)
 
 	table := strings.Split(s.Operator.RunOK(harness.Command(t), "log", s.URL(db)), "\n")[1:]
 	for i, p := range all.Points {
 		printed := strings.Fields(table[i])
 		for _, flags := range [][]string{{"--txid", printed[0]}, {"--timestamp", printed[1]}} {
-			requireEqual(t, fmt.Sprint("a restore with ", flags), report[restored](t, s.tryRestore(s.Operator, flags...)).TXID, p.TXID)
+			require.Equal(t, fmt.Sprint("a restore with ", flags), report[restored](t, s.tryRestore(s.Operator, flags...)).TXID, p.TXID)
 		}
 	}
 }
@@ -60,7 +61,7 @@ func TestVerifyNamesEachKindOfDamage(t *testing.T) {
 	s.writeUpTo(21)
 	s.leader.Process.Quit()
 	other.writeUpTo(5)
-	requireMentions(t, s.Operator.RunOK(harness.Command(t), "verify", "--restore", s.URL(db)),
+	require.Mentions(t, s.Operator.RunOK(harness.Command(t), "verify", "--restore", s.URL(db)),
 		"24 objects", fmt.Sprint("TXID ", s.moments[21].txid), "integrity_check: ok")
 
 	put := func(data []byte) func(string) { return func(key string) { s.Bucket.Put(key, data) } }
@@ -81,7 +82,7 @@ func TestVerifyNamesEachKindOfDamage(t *testing.T) {
 	} {
 		sound := s.Bucket.Get(c.key)
 		c.harm(c.key)
-		requireFailure(t, run(s.Cluster, s.Operator, "verify"), c.key, c.says)
+		require.Failure(t, run(s.Cluster, s.Operator, "verify"), c.key, c.says)
 		s.Bucket.Put(c.key, sound)
 	}
 	s.requireVerified()
@@ -96,5 +97,5 @@ func TestOnlyATrialRestoreFindsACorruptDatabaseInASoundLog(t *testing.T) {
 		"PRAGMA writable_schema=ON; UPDATE sqlite_schema SET sql = 'CREATE INDEX i ON t(y)' WHERE name = 'i'")
 	node.StartShell().Open(db).Sync()
 	c.Operator.RunOK(harness.Command(t), "verify", c.URL(db))
-	requireFailure(t, run(c, c.Operator, "verify", "--restore"), "integrity_check", "missing from index i")
+	require.Failure(t, run(c, c.Operator, "verify", "--restore"), "integrity_check", "missing from index i")
 }

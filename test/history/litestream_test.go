@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // litestreamURL is the database's URL, with what Litestream needs to reach the store.
@@ -36,8 +37,8 @@ func TestLitestreamRestoresOurLogAfterCompactionAndRetention(t *testing.T) {
 		s.leader.Node.RequireImage(db, litestreamRestore(t, s.Cluster))
 		for _, key := range slices.Concat(s.Bucket.Keys(snapshots), s.Bucket.Keys(ranges)) {
 			file := s.Operator.Path(path.Base(key))
-			must(t, os.WriteFile(file, s.Bucket.Get(key), 0o644))
-			requireEqual(t, "ltx verify "+key, strings.TrimSpace(s.Operator.RunOK(harness.Tool(t, "ltx"), "verify", file)), "ok")
+			require.OK(t, os.WriteFile(file, s.Bucket.Get(key), 0o644))
+			require.Equal(t, "ltx verify "+key, strings.TrimSpace(s.Operator.RunOK(harness.Tool(t, "ltx"), "verify", file)), "ok")
 		}
 	}
 
@@ -48,7 +49,7 @@ func TestLitestreamRestoresOurLogAfterCompactionAndRetention(t *testing.T) {
 	s.writeUpTo(17)
 	s.restart(eager)
 	s.waitPruned(batchKey(1))
-	requireEqual(t, "bytes of the fence", len(s.Bucket.Get(batchKey(16))), 0)
+	require.Equal(t, "bytes of the fence", len(s.Bucket.Get(batchKey(16))), 0)
 	requireReadable()
 
 	// A snapshot lies inside the second range, in which the file shrinks and the leader dies.
@@ -63,7 +64,7 @@ func TestLitestreamRestoresOurLogAfterCompactionAndRetention(t *testing.T) {
 	requireReadable()
 
 	s.compact(expire...)
-	requireEqual(t, "bytes of batch 0", len(s.Bucket.Get(batchKey(0))), 0)
+	require.Equal(t, "bytes of batch 0", len(s.Bucket.Get(batchKey(0))), 0)
 	requireReadable()
 	s.writeUpTo(48)
 	s.waitPruned(batchKey(40))
@@ -87,18 +88,18 @@ func TestRestoreOfWhatLitestreamWrote(t *testing.T) {
 			c := harness.NewCluster(t, backend)
 			node, litestream := c.Node("source"), harness.Tool(t, "litestream")
 			config := node.Path("litestream.yml")
-			must(t, os.WriteFile(config, fmt.Appendf(nil, litestreamConfig, node.Path(db), litestreamURL(c)), 0o644))
+			require.OK(t, os.WriteFile(config, fmt.Appendf(nil, litestreamConfig, node.Path(db), litestreamURL(c)), 0o644))
 			app, err := node.StartPlainShell().TryOpenURI(db, node.Path(db))
-			must(t, err)
+			require.OK(t, err)
 			app.Exec("PRAGMA journal_mode=WAL; PRAGMA synchronous=OFF; CREATE TABLE t(x)")
 			const insert = "INSERT INTO t VALUES(randomblob(9000));"
 
 			daemon := node.StartProgram(litestream, "replicate", "-config", config)
 			for round := 1; round <= 2; round++ {
 				app.Exec(insert + insert)
-				waitUntil(t, "Litestream has compacted", func() bool { return len(c.Bucket.Keys(fmt.Sprintf(level, 1))) >= round })
+				require.Eventually(t, "Litestream has compacted", func() bool { return len(c.Bucket.Keys(fmt.Sprintf(level, 1))) >= round })
 			}
-			waitUntil(t, "Litestream has pruned", func() bool {
+			require.Eventually(t, "Litestream has pruned", func() bool {
 				return len(c.Bucket.Keys(fmt.Sprintf(level+"%016x-", 0, 1))) == 0
 			})
 			daemon.Terminate()
@@ -107,8 +108,8 @@ func TestRestoreOfWhatLitestreamWrote(t *testing.T) {
 			node.RunOK(litestream, "replicate", "-once", "-config", config)
 
 			newest := c.Restore(db)
-			requireEqual(t, "rows", c.Operator.PlainSQL(newest, countRows), "2")
-			must(t, harness.ComparePages(newest, litestreamRestore(t, c)))
+			require.Equal(t, "rows", c.Operator.PlainSQL(newest, countRows), "2")
+			require.OK(t, harness.ComparePages(newest, litestreamRestore(t, c)))
 			points := report[listing](t, run(c, c.Operator, "log")).Points
 			if len(points) < 3 {
 				t.Fatalf("the log lists only %v", points)
@@ -118,15 +119,15 @@ func TestRestoreOfWhatLitestreamWrote(t *testing.T) {
 			node.RunOK(litestream, "replicate", "-once", "-force-snapshot", "-config", config)
 			for _, p := range points {
 				want := litestreamRestore(t, c, "-txid", fmt.Sprintf("%016x", p.TXID))
-				must(t, harness.ComparePages(c.Restore(db, "--txid", fmt.Sprint(p.TXID)), want))
+				require.OK(t, harness.ComparePages(c.Restore(db, "--txid", fmt.Sprint(p.TXID)), want))
 				r := report[restored](t, run(c, c.Operator, "restore", "--force", "-o", "out.db", "--timestamp", p.Timestamp.Format(time.RFC3339Nano)))
 				if r.TXID != p.TXID || r.Timestamp.After(p.Timestamp) {
 					t.Fatalf("a restore to %+v reached %+v", p, r)
 				}
-				must(t, harness.ComparePages(c.Operator.Path(r.Path), want))
+				require.OK(t, harness.ComparePages(c.Operator.Path(r.Path), want))
 			}
-			requireMentions(t, c.Operator.RunOK(harness.Command(t), "verify", "--restore", c.URL(db)), "integrity_check: ok")
-			requireFailure(t, run(c, c.Operator, "compact"), "Litestream backup")
+			require.Mentions(t, c.Operator.RunOK(harness.Command(t), "verify", "--restore", c.URL(db)), "integrity_check: ok")
+			require.Failure(t, run(c, c.Operator, "compact"), "Litestream backup")
 
 			// Moving over is a restore, and an open under a new prefix.
 			mover := c.Node("mover", "replica="+c.Replica+"/moved")
@@ -134,7 +135,7 @@ func TestRestoreOfWhatLitestreamWrote(t *testing.T) {
 			moved := mover.StartShell().Open(db)
 			moved.Exec(insert)
 			moved.Sync()
-			requireEqual(t, "rows after the move", c.Operator.PlainSQL(c.Restore("moved/"+db), countRows), "3")
+			require.Equal(t, "rows after the move", c.Operator.PlainSQL(c.Restore("moved/"+db), countRows), "3")
 		})
 	}
 }

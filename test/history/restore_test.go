@@ -11,6 +11,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestRestoreToRecordedPointsBeforeAndAfterCompaction(t *testing.T) {
@@ -68,19 +69,19 @@ func TestDryRunNamesWhatARestoreReads(t *testing.T) {
 	s.compact()
 	node := s.Node("restorer")
 	dry := report[restored](t, s.tryRestore(node, append(s.atTXID(18), "--dry-run")...))
-	requireEqual(t, "the TXID", dry.TXID, s.moments[18].txid)
+	require.Equal(t, "the TXID", dry.TXID, s.moments[18].txid)
 	if _, err := os.Stat(dry.Path); !os.IsNotExist(err) {
 		t.Fatalf("a dry run wrote its file: %v", err)
 	}
 	want := []string{batchKey(0), key(ranges, 1, 16), batchKey(17), batchKey(18)}
-	requireEqual(t, "objects in the plan", len(dry.Plan), len(want))
+	require.Equal(t, "objects in the plan", len(dry.Plan), len(want))
 
 	node.Proxy.ResetCounts()
 	s.requireRow(s.tryRestore(node, s.atTXID(18)...), 18)
-	requireEqual(t, "objects read", node.Proxy.Count("GET", ".ltx"), len(want))
+	require.Equal(t, "objects read", node.Proxy.Count("GET", ".ltx"), len(want))
 	for i, key := range want {
-		requireEqual(t, "the plan", dry.Plan[i].Key, key)
-		requireEqual(t, "reads of "+key, node.Proxy.Count("GET", key), 1)
+		require.Equal(t, "the plan", dry.Plan[i].Key, key)
+		require.Equal(t, "reads of "+key, node.Proxy.Count("GET", key), 1)
 	}
 }
 
@@ -110,13 +111,13 @@ func TestSlowRestorePlansAgainWhenRetentionOvertakesIt(t *testing.T) {
 			defer restoring.Wait()
 			defer held.Remove()
 			restoring.Go(func() { result = s.tryRestore(node, flags...) })
-			waitUntil(t, "the restore is under way", func() bool { return held.Hits() > 0 })
+			require.Eventually(t, "the restore is under way", func() bool { return held.Hits() > 0 })
 			s.writeUpTo(s.rows() + 1)
 			s.compact(c.prune...)
 			held.Remove()
 			restoring.Wait()
 			if c.reached == 0 {
-				requireFailure(t, result, "does not go back that far", "nothing written")
+				require.Failure(t, result, "does not go back that far", "nothing written")
 			} else {
 				s.requireRow(result, c.reached)
 			}
@@ -137,7 +138,7 @@ func TestRollingALiveClusterBack(t *testing.T) {
 	lease := s.Bucket.Lease()
 
 	_, err := shell.TryInput(fmt.Sprintf(".restore '%s'", s.Restore(db, s.atTime(3)...)))
-	must(t, err)
+	require.OK(t, err)
 	operator.Sync()
 	for _, conn := range []*harness.Conn{s.leader, follower} {
 		conn.WaitFor(countRows, "3")
@@ -146,9 +147,9 @@ func TestRollingALiveClusterBack(t *testing.T) {
 	s.leader.Exec("INSERT INTO t VALUES(1)")
 	s.RequireIdentical(s.leader, follower)
 	follower.Require(countRows, "4")
-	requireEqual(t, "the lease", s.Bucket.Lease(), lease)
-	requireEqual(t, "rescued files", len(follower.Status().Rescued)+len(s.leader.Status().Rescued), 0)
+	require.Equal(t, "the lease", s.Bucket.Lease(), lease)
+	require.Equal(t, "rescued files", len(follower.Status().Rescued)+len(s.leader.Status().Rescued), 0)
 
 	undone := s.Restore(db, "--txid", strconv.FormatUint(mistake, 10))
-	requireEqual(t, "the state that was rolled back", s.Operator.PlainSQL(undone, "SELECT count(*) FROM mistake"), "1")
+	require.Equal(t, "the state that was rolled back", s.Operator.PlainSQL(undone, "SELECT count(*) FROM mistake"), "1")
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 const (
@@ -118,7 +119,7 @@ func (s *story) has(key string) bool { return len(s.Bucket.Keys(key)) > 0 }
 
 func (s *story) waitPruned(key string) {
 	s.t.Helper()
-	waitUntil(s.t, key+" is pruned", func() bool { return !s.has(key) })
+	require.Eventually(s.t, key+" is pruned", func() bool { return !s.has(key) })
 }
 
 func (s *story) damage(key string) {
@@ -139,7 +140,7 @@ func report[R any](t *testing.T, result harness.Result) (r R) {
 	if result.Code != 0 {
 		t.Fatalf("the command failed: %v", result)
 	}
-	must(t, json.Unmarshal([]byte(result.Stdout), &r))
+	require.OK(t, json.Unmarshal([]byte(result.Stdout), &r))
 	return r
 }
 
@@ -170,8 +171,8 @@ func (s *story) tryRestore(node *harness.Node, flags ...string) harness.Result {
 func (s *story) requireRow(result harness.Result, row int) {
 	s.t.Helper()
 	r := report[restored](s.t, result)
-	requireEqual(s.t, "the restored file", s.Operator.PlainSQL(r.Path, "PRAGMA integrity_check;"+countRows), fmt.Sprint("ok\n", row))
-	requireEqual(s.t, "the reported TXID", r.TXID, s.moments[row].txid)
+	require.Equal(s.t, "the restored file", s.Operator.PlainSQL(r.Path, "PRAGMA integrity_check;"+countRows), fmt.Sprint("ok\n", row))
+	require.Equal(s.t, "the reported TXID", r.TXID, s.moments[row].txid)
 	if r.Timestamp.After(s.moments[row].time) || (row > 0 && !r.Timestamp.After(s.moments[row-1].time)) {
 		s.t.Fatalf("row %d is reported as of %s, and was written just before %s", row, r.Timestamp, s.moments[row].time)
 	}
@@ -186,13 +187,13 @@ func (s *story) requireRestore(row int, flags ...string) {
 func (s *story) requireNoRestore(node *harness.Node, flags []string, parts ...string) {
 	s.t.Helper()
 	dir := s.t.TempDir()
-	requireFailure(s.t, run(s.Cluster, node, "restore", slices.Concat(flags, []string{"-o", filepath.Join(dir, "out.db")})...), parts...)
+	require.Failure(s.t, run(s.Cluster, node, "restore", slices.Concat(flags, []string{"-o", filepath.Join(dir, "out.db")})...), parts...)
 	left, err := os.ReadDir(dir)
-	must(s.t, err)
-	requireEqual(s.t, "files left by a failed restore", len(left), 0)
+	require.OK(s.t, err)
+	require.Equal(s.t, "files left by a failed restore", len(left), 0)
 }
 
 func (s *story) requireVerified() {
 	s.t.Helper()
-	requireEqual(s.t, "verify", report[struct{ OK bool }](s.t, run(s.Cluster, s.Operator, "verify")).OK, true)
+	require.Equal(s.t, "verify", report[struct{ OK bool }](s.t, run(s.Cluster, s.Operator, "verify")).OK, true)
 }

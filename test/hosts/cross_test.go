@@ -2,7 +2,11 @@
 
 package hosts
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/walrust-go/walrust/test/require"
+)
 
 // TestArm64UnderQemu runs the main job on what `make cross-test` has built.
 func TestArm64UnderQemu(t *testing.T) {
@@ -16,6 +20,6 @@ func TestArm64UnderQemu(t *testing.T) {
 		printf '#!/bin/sh\nexec qemu-aarch64 "$BUILT/walrust" "$@"\n' >walrust
 		chmod +x walrust`)
 	m = m.withPath(m.dir)
-	requireContains(t, "the version", m.run("walrust version"), "linux/arm64")
+	require.Contains(t, "the version", m.run("walrust version"), "linux/arm64")
 	mainJob(m, "examples/c/notes.c", `qemu-aarch64 -E LD_LIBRARY_PATH="$BUILT" "$HOME/notes" "$REPLICA"`)
 }

@@ -14,6 +14,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 	"github.com/walrust-go/walrust/vfs"
 )
 
@@ -22,7 +23,7 @@ func goOutput(t *testing.T, args ...string) string {
 	cmd := exec.Command("go", args...)
 	cmd.Dir = checkout
 	output, err := cmd.Output()
-	must(t, err)
+	require.OK(t, err)
 	return strings.TrimSpace(string(output))
 }
 
@@ -30,7 +31,7 @@ func TestGoModuleFromALocalGitURL(t *testing.T) {
 	t.Parallel()
 	need(t, "git", "command -v git")
 	var host map[string]string
-	must(t, json.Unmarshal([]byte(goOutput(t, "env", "-json")), &host))
+	require.OK(t, json.Unmarshal([]byte(goOutput(t, "env", "-json")), &host))
 	flags := "-modcacherw -buildvcs=false"
 	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		flags += " -race"
@@ -59,7 +60,7 @@ func TestGoModuleFromALocalGitURL(t *testing.T) {
 	project.run("go mod init example.com/notes; go mod edit " + strings.Join(slices.Compact(replacements), " "))
 	project.run(documented(t, "install.md", "Go module"))
 	project.run("go build -mod=mod -o bin/ . github.com/walrust-go/walrust/cmd/walrust")
-	requireContains(t, "the module's version", project.run("go list -m github.com/walrust-go/walrust"), " v0.0.0-")
+	require.Contains(t, "the module's version", project.run("go list -m github.com/walrust-go/walrust"), " v0.0.0-")
 
 	mainJob(m.withPath(filepath.Join(project.dir, "bin")), "examples/go/main.go", `notes "$REPLICA"`)
 }
@@ -69,12 +70,12 @@ func TestDatabaseSQLPoolWritesConcurrently(t *testing.T) {
 	const writers, commits = 16, 20
 	cluster := harness.NewCluster(t, harness.Directory)
 	db, err := sql.Open("sqlite3", cluster.Node("a").URI("app.db", "durability=bucket&_txlock=immediate&_busy_timeout=60000"))
-	must(t, err)
+	require.OK(t, err)
 	defer db.Close()
 	db.SetMaxOpenConns(8)
 	db.SetMaxIdleConns(1)
 	_, err = db.Exec("CREATE TABLE counter(n); INSERT INTO counter VALUES (0)")
-	must(t, err)
+	require.OK(t, err)
 
 	increment := func() error {
 		tx, err := db.Begin()
@@ -106,9 +107,9 @@ func TestDatabaseSQLPoolWritesConcurrently(t *testing.T) {
 	if stats := db.Stats(); stats.WaitCount == 0 || stats.MaxIdleClosed == 0 {
 		t.Errorf("the pool was never full, or never closed a connection: %+v", stats)
 	}
-	requireEqual(t, "the restored counter",
+	require.Equal(t, "the restored counter",
 		cluster.Operator.PlainSQL(cluster.Restore("app.db"), "SELECT n FROM counter"), fmt.Sprint(writers*commits))
-	requireEqual(t, "the epoch", fmt.Sprint(cluster.Bucket.Lease().Epoch), "1")
-	must(t, vfs.Shutdown(t.Context()))
+	require.Equal(t, "the epoch", fmt.Sprint(cluster.Bucket.Lease().Epoch), "1")
+	require.OK(t, vfs.Shutdown(t.Context()))
 	requireReleased(t, cluster)
 }

@@ -13,18 +13,19 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func fromMakeInstall(t *testing.T) machine {
 	t.Helper()
 	m := newMachine(t)
-	must(t, runMake("install", "PREFIX="+m.dir+"/.local"))
+	require.OK(t, runMake("install", "PREFIX="+m.dir+"/.local"))
 	return m.withPrefix(m.dir + "/.local")
 }
 
 func fromTarball(t *testing.T) machine {
 	t.Helper()
-	must(t, makePackages())
+	require.OK(t, makePackages())
 	m := newMachine(t)
 	m.run(documented(t, "install.md", "Tarball"))
 	return m.withPrefix(m.dir + "/.local")
@@ -32,7 +33,7 @@ func fromTarball(t *testing.T) machine {
 
 func filesUnder(t *testing.T, dir string) (names []string) {
 	t.Helper()
-	must(t, fs.WalkDir(os.DirFS(dir), ".", func(name string, entry fs.DirEntry, err error) error {
+	require.OK(t, fs.WalkDir(os.DirFS(dir), ".", func(name string, entry fs.DirEntry, err error) error {
 		if err == nil && !entry.IsDir() {
 			names = append(names, name)
 		}
@@ -44,7 +45,7 @@ func filesUnder(t *testing.T, dir string) (names []string) {
 func TestInstallHonoursPrefixAndDestdir(t *testing.T) {
 	t.Parallel()
 	stage, prefix := filepath.Join(t.TempDir(), "a stage"), filepath.Join(t.TempDir(), "opt")
-	must(t, runMake("install", "DESTDIR="+stage, "PREFIX="+prefix))
+	require.OK(t, runMake("install", "DESTDIR="+stage, "PREFIX="+prefix))
 	if _, err := os.Stat(prefix); err == nil {
 		t.Error("the install went round DESTDIR")
 	}
@@ -57,12 +58,12 @@ func TestInstallHonoursPrefixAndDestdir(t *testing.T) {
 		"share/doc/walrust/LICENSE":                    0o644,
 	} {
 		info, err := os.Stat(filepath.Join(stage, prefix, name))
-		must(t, err)
+		require.OK(t, err)
 		if info.Mode() != mode || info.Size() == 0 {
 			t.Errorf("%s has mode %v and %d bytes, want mode %v", name, info.Mode(), info.Size(), mode)
 		}
 	}
-	must(t, runMake("uninstall", "DESTDIR="+stage, "PREFIX="+prefix))
+	require.OK(t, runMake("uninstall", "DESTDIR="+stage, "PREFIX="+prefix))
 	if left := filesUnder(t, stage); len(left) > 0 {
 		t.Errorf("make uninstall left %v", left)
 	}
@@ -72,36 +73,36 @@ func TestVersionNamesThePackages(t *testing.T) {
 	t.Parallel()
 	m := fromTarball(t)
 	var build struct{ Version, Platform, SQLite string }
-	must(t, json.Unmarshal([]byte(m.run("walrust version --json")), &build))
-	requireEqual(t, "the platform", build.Platform, "linux/"+runtime.GOARCH)
+	require.OK(t, json.Unmarshal([]byte(m.run("walrust version --json")), &build))
+	require.Equal(t, "the platform", build.Platform, "linux/"+runtime.GOARCH)
 	text := m.run("walrust version")
 	if !regexp.MustCompile(`^walrust version \d+\.\d+\.\d+ \(.*SQLite 3\.\d+`).MatchString(text) {
 		t.Errorf("walrust version prints %q", text)
 	}
-	requireEqual(t, "--version", m.run("walrust --version"), text)
+	require.Equal(t, "--version", m.run("walrust --version"), text)
 
 	packages := filesUnder(t, filepath.Join(clone, "dist"))
 	if len(packages) != 3 {
 		t.Errorf("make package built %v", packages)
 	}
 	for _, name := range packages {
-		requireContains(t, "a package's name", name, "walrust-"+build.Version+"-")
+		require.Contains(t, "a package's name", name, "walrust-"+build.Version+"-")
 	}
 	notices := read(t, m.dir, ".local/share/doc/walrust/NOTICES")
-	requireContains(t, "NOTICES", notices, "github.com/superfly/ltx: LICENSE")
+	require.Contains(t, "NOTICES", notices, "github.com/superfly/ltx: LICENSE")
 }
 
 func TestEveryCommandsHelpHasAnExample(t *testing.T) {
 	t.Parallel()
 	m := fromMakeInstall(t)
 	help := m.run("walrust --help")
-	requireContains(t, "the help", help, "Examples:\n  walrust ")
+	require.Contains(t, "the help", help, "Examples:\n  walrust ")
 	_, list, _ := strings.Cut(help, "Available Commands:\n")
 	list, _, _ = strings.Cut(list, "\n\n")
-	requireContains(t, "the list of commands", list, "restore")
+	require.Contains(t, "the list of commands", list, "restore")
 	for line := range strings.Lines(list) {
 		if name := strings.Fields(line)[0]; name != "help" && name != "completion" {
-			requireContains(t, "the help of "+name, m.run("walrust "+name+" --help"), "Examples:\n  walrust "+name)
+			require.Contains(t, "the help of "+name, m.run("walrust "+name+" --help"), "Examples:\n  walrust "+name)
 		}
 	}
 }
@@ -112,17 +113,17 @@ func TestBashFindsTheInstalledCompletion(t *testing.T) {
 	m := fromMakeInstall(t)
 	m.take("test/hosts/testdata/complete.sh")
 	for typed, want := range map[string]string{"walrust rest": "restore", "walrust promote --no": "--node"} {
-		requireEqual(t, "the completion of "+typed, m.run("bash complete.sh "+typed), want)
+		require.Equal(t, "the completion of "+typed, m.run("bash complete.sh "+typed), want)
 	}
 }
 
 func TestLibraryExportsOnlyItsEntryPointAndHoldsNoSQLite(t *testing.T) {
 	path := harness.Library(t) + ".so"
 	library, err := elf.Open(path)
-	must(t, err)
+	require.OK(t, err)
 	defer library.Close()
 	symbols, err := library.DynamicSymbols()
-	must(t, err)
+	require.OK(t, err)
 	var exported []string
 	for _, symbol := range symbols {
 		if symbol.Section == elf.SHN_UNDEF && strings.HasPrefix(symbol.Name, "sqlite3") {
@@ -131,12 +132,12 @@ func TestLibraryExportsOnlyItsEntryPointAndHoldsNoSQLite(t *testing.T) {
 			exported = append(exported, symbol.Name)
 		}
 	}
-	requireEqual(t, "the list of exports", strings.Join(exported, " "), "sqlite3_walrust_init")
+	require.Equal(t, "the list of exports", strings.Join(exported, " "), "sqlite3_walrust_init")
 
 	needed, err := library.ImportedLibraries()
-	must(t, err)
+	require.OK(t, err)
 	info, err := buildinfo.ReadFile(path)
-	must(t, err)
+	require.OK(t, err)
 	for _, dep := range info.Deps {
 		needed = append(needed, dep.Path)
 	}

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // mainJob writes, follows, fails over and restores, with one of the programs in
@@ -23,19 +24,19 @@ func mainJob(installed machine, source, script string) {
 	}
 
 	leader := start("a")
-	requireEqual(t, "the first node's answer", leader.ask("first"), "saved, 1 in all")
+	require.Equal(t, "the first node's answer", leader.ask("first"), "saved, 1 in all")
 	follower := start("b")
-	requireEqual(t, "the second node's answer", follower.ask("refused"), "not the leader, 1 in all")
-	requireEqual(t, "the leader's answer", leader.ask("it's naïve"), "saved, 2 in all")
+	require.Equal(t, "the second node's answer", follower.ask("refused"), "not the leader, 1 in all")
+	require.Equal(t, "the leader's answer", leader.ask("it's naïve"), "saved, 2 in all")
 	awaitAnswer(t, func() string { return follower.ask("refused") }, "not the leader, 1 in all", "not the leader, 2 in all")
 
-	requireEqual(t, "the leader's answer", leader.ask("last words"), "saved, 3 in all")
+	require.Equal(t, "the leader's answer", leader.ask("last words"), "saved, 3 in all")
 	leader.kill()
 	awaitAnswer(t, func() string { return follower.ask("taken over") }, "not the leader", "saved, 4 in all")
 	follower.finish()
 	requireReleased(t, cluster)
 
-	requireEqual(t, "the restored database", restored(installed, cluster, "SELECT body FROM notes"),
+	require.Equal(t, "the restored database", restored(installed, cluster, "SELECT body FROM notes"),
 		"first\nit's naïve\nlast words\ntaken over")
 }
 
@@ -58,7 +59,7 @@ func requireReleased(t *testing.T, cluster *harness.Cluster) {
 	t.Helper()
 	var lease struct{ Released bool }
 	data := cluster.Bucket.Get("leader.json")
-	must(t, json.Unmarshal(data, &lease))
+	require.OK(t, json.Unmarshal(data, &lease))
 	if !lease.Released {
 		t.Errorf("a clean exit left the lease held: %s", data)
 	}
@@ -70,6 +71,6 @@ func restored(installed machine, cluster *harness.Cluster, query string) string 
 	t.Helper()
 	operator := installed.on(cluster, "restorer").with("QUERY=" + query)
 	operator.run(`walrust restore -o copy.db "$REPLICA/app.db"`)
-	requireEqual(t, "the integrity check", operator.run("sqlite3 copy.db 'PRAGMA integrity_check'"), "ok")
+	require.Equal(t, "the integrity check", operator.run("sqlite3 copy.db 'PRAGMA integrity_check'"), "ok")
 	return operator.run(`sqlite3 copy.db "$QUERY"`)
 }

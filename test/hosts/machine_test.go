@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // machine is a user at a prompt: a directory, and an environment that holds only
@@ -56,7 +57,7 @@ func (m machine) on(cluster *harness.Cluster, name string) machine {
 // take copies a file of the checkout into the directory.
 func (m machine) take(path string) {
 	m.t.Helper()
-	must(m.t, harness.CopyFile(filepath.Join(checkout, path), filepath.Join(m.dir, filepath.Base(path))))
+	require.OK(m.t, harness.CopyFile(filepath.Join(checkout, path), filepath.Join(m.dir, filepath.Base(path))))
 }
 
 // run returns the output of a script, every command of which must succeed.
@@ -80,18 +81,18 @@ func (m machine) start(script string, files ...*os.File) *program {
 	t := m.t
 	t.Helper()
 	stderr, err := os.CreateTemp(t.TempDir(), "stderr")
-	must(t, err)
+	require.OK(t, err)
 	defer stderr.Close()
 	stdout, childEnd, err := os.Pipe()
-	must(t, err)
+	require.OK(t, err)
 	defer childEnd.Close()
 
 	cmd := exec.Command("bash", "-euo", "pipefail", "-c", script)
 	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr, cmd.ExtraFiles = m.dir, m.env, childEnd, stderr, files
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	stdin, err := cmd.StdinPipe()
-	must(t, err)
-	must(t, cmd.Start())
+	require.OK(t, err)
+	require.OK(t, cmd.Start())
 	p := &program{t: t, script: script, cmd: cmd, stdin: stdin, stdout: stdout, lines: bufio.NewReader(stdout)}
 	t.Cleanup(func() {
 		p.kill()
@@ -115,8 +116,8 @@ func (p *program) kill() {
 func (p *program) ask(line string) string {
 	p.t.Helper()
 	_, err := fmt.Fprintln(p.stdin, line)
-	must(p.t, err)
-	must(p.t, p.stdout.SetReadDeadline(time.Now().Add(harness.Patience)))
+	require.OK(p.t, err)
+	require.OK(p.t, p.stdout.SetReadDeadline(time.Now().Add(harness.Patience)))
 	answer, err := p.lines.ReadString('\n')
 	if err != nil {
 		p.t.Fatalf("%q gave no answer: %v", p.script, err)
@@ -130,8 +131,8 @@ const finishPatience = 4 * harness.Patience
 // finish ends the input, requires a clean exit, and returns the rest of the output.
 func (p *program) finish() string {
 	p.t.Helper()
-	must(p.t, p.stdin.Close())
-	must(p.t, p.stdout.SetReadDeadline(time.Now().Add(finishPatience)))
+	require.OK(p.t, p.stdin.Close())
+	require.OK(p.t, p.stdout.SetReadDeadline(time.Now().Add(finishPatience)))
 	output, err := io.ReadAll(p.lines)
 	if err == nil {
 		err = p.cmd.Wait()
@@ -144,6 +145,6 @@ func (p *program) finish() string {
 
 func (p *program) terminate() {
 	p.t.Helper()
-	must(p.t, p.cmd.Process.Signal(syscall.SIGTERM))
+	require.OK(p.t, p.cmd.Process.Signal(syscall.SIGTERM))
 	p.finish()
 }

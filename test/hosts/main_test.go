@@ -12,6 +12,8 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	"github.com/walrust-go/walrust/test/require"
 )
 
 var (
@@ -62,32 +64,11 @@ var makePackages = sync.OnceValue(func() error {
 	return runMake("package", "PACKAGES="+filepath.Join(clone, "dist"))
 })
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func read(t *testing.T, elem ...string) string {
 	t.Helper()
 	data, err := os.ReadFile(filepath.Join(elem...))
-	must(t, err)
+	require.OK(t, err)
 	return string(data)
-}
-
-func requireEqual(t *testing.T, what, got, want string) {
-	t.Helper()
-	if got != want {
-		t.Fatalf("%s is %q, want %q", what, got, want)
-	}
-}
-
-func requireContains(t *testing.T, what, got, want string) {
-	t.Helper()
-	if !strings.Contains(got, want) {
-		t.Fatalf("%s lacks %q:\n%s", what, want, got)
-	}
 }
 
 // block is a fenced block of a page in docs/.
@@ -129,7 +110,7 @@ func documented(t *testing.T, page, heading string) (script string) {
 
 func TestTheDocumentationShowsEveryExampleAsItIs(t *testing.T) {
 	paths, err := filepath.Glob(filepath.Join(checkout, "examples/*/*.*"))
-	must(t, err)
+	require.OK(t, err)
 	shown := slices.DeleteFunc(blocks(t, "hosts.md"), func(b block) bool { return b.language == "sh" })
 	if len(shown) != len(paths) || len(paths) == 0 {
 		t.Errorf("docs/hosts.md shows %d programs, and examples/ has %d", len(shown), len(paths))

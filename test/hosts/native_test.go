@@ -1,6 +1,10 @@
 package hosts
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/walrust-go/walrust/test/require"
+)
 
 func needSQLiteHeaders(t *testing.T) {
 	t.Helper()
@@ -27,6 +31,6 @@ func TestOldSQLiteIsRefusedAtLoad(t *testing.T) {
 	m.run("cc -Wall -Wextra -Werror -o old_sqlite old_sqlite.c -lsqlite3 -ldl")
 	const refused = "walrust cannot start: it needs SQLite 3.34.0 or later; no VFS"
 	for version, want := range map[string]string{"3022000": refused, "3033000": refused, "3034000": "loaded; a VFS"} {
-		requireEqual(t, "the outcome on "+version, m.run("./old_sqlite "+version), want)
+		require.Equal(t, "the outcome on "+version, m.run("./old_sqlite "+version), want)
 	}
 }

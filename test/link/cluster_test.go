@@ -177,10 +177,3 @@ func (c cluster) force(node string) {
 	c.t.Helper()
 	c.Operator.RunOK(harness.Command(c.t), "promote", "--force", "--node", node, c.Replica)
 }
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestSeveralProcessesShareOneLink(t *testing.T) {
@@ -65,23 +66,23 @@ sys.stdin.read()
 func TestForkedChildDoesNotKeepThePortOpen(t *testing.T) {
 	c := newCluster(t, endlessLease)
 	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
-	must(t, err)
+	require.OK(t, err)
 	defer listener.Close()
-	must(t, listener.SetDeadline(time.Now().Add(harness.Patience)))
+	require.OK(t, listener.SetDeadline(time.Now().Add(harness.Patience)))
 	_, port, err := net.SplitHostPort(listener.Addr().String())
-	must(t, err)
+	require.OK(t, err)
 	node := c.node("a")
 	// Other builds of Python often cannot load extensions.
 	parent := node.Start("/usr/bin/python3", "-I", "-S", "-c", forkingApp, harness.Library(t), node.URI(db), port)
 	app, err := listener.Accept()
-	must(t, err)
+	require.OK(t, err)
 	defer app.Close()
-	must(t, app.SetDeadline(time.Now().Add(2*harness.Patience)))
+	require.OK(t, app.SetDeadline(time.Now().Add(2*harness.Patience)))
 	hearChild := func() {
 		_, err := app.Write([]byte("?"))
-		must(t, err)
+		require.OK(t, err)
 		_, err = io.ReadFull(app, make([]byte, 1))
-		must(t, err)
+		require.OK(t, err)
 	}
 
 	b := c.add("b")

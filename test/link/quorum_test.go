@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // A node that has only another database open is a member, and acknowledges nothing.
@@ -34,7 +35,7 @@ func TestEachDurabilityWaitsForItsCount(t *testing.T) {
 		if i == 0 {
 			a.holdBackBatches()
 		}
-		must(t, commit(needs[i].options))
+		require.OK(t, commit(needs[i].options))
 		if i+1 < len(needs) {
 			if err := commit(needs[i+1].options, impatient); !harness.HasCode(err, harness.IOErr) {
 				t.Fatalf("%s needs %d followers, and with %d gave %v", needs[i+1].options, needs[i+1].followers, i+1, err)

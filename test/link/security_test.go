@@ -15,16 +15,17 @@ import (
 
 	"github.com/walrust-go/walrust/internal/election"
 	"github.com/walrust-go/walrust/internal/peer"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestUnknownPeerGetsNothing(t *testing.T) {
 	c := newCluster(t)
 	_, followers := c.form(2)
 	var lease election.Lease
-	must(t, json.Unmarshal(c.Bucket.Get("leader.json"), &lease))
+	require.OK(t, json.Unmarshal(c.Bucket.Get("leader.json"), &lease))
 	subscribe := func(id, keyPath string) error {
 		identity, err := peer.NewIdentity(id, keyPath)
-		must(t, err)
+		require.OK(t, err)
 		client := peer.NewClient(identity)
 		defer client.Close()
 		s, err := client.Open(t.Context(), lease.Link, "stream", db)
@@ -38,8 +39,8 @@ func TestUnknownPeerGetsNothing(t *testing.T) {
 		return s.Expect(new(any))
 	}
 	keys, err := filepath.Glob(followers[0].Node.Path(".walrust/*/link.key"))
-	must(t, err)
-	must(t, subscribe("b", keys[0]))
+	require.OK(t, err)
+	require.OK(t, subscribe("b", keys[0]))
 	for id, key := range map[string]string{"stranger": t.TempDir() + "/key", "b": t.TempDir() + "/key", "a": keys[0]} {
 		if subscribe(id, key) == nil {
 			t.Errorf("%s was served with a key that it has not published", id)
@@ -51,14 +52,14 @@ func TestUnknownPeerGetsNothing(t *testing.T) {
 func newAuthority(t *testing.T) (ca, certAndKey string) {
 	dir := t.TempDir()
 	save := func(name, kind string, der []byte, err error) string {
-		must(t, err)
-		must(t, os.WriteFile(filepath.Join(dir, name), pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}), 0o600))
+		require.OK(t, err)
+		require.OK(t, os.WriteFile(filepath.Join(dir, name), pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}), 0o600))
 		return fmt.Sprintf("link_%s=%s", name, filepath.Join(dir, name))
 	}
 	rootPublic, rootKey, err := ed25519.GenerateKey(nil)
-	must(t, err)
+	require.OK(t, err)
 	public, key, err := ed25519.GenerateKey(nil)
-	must(t, err)
+	require.OK(t, err)
 	expiry := time.Now().AddDate(0, 0, 1)
 	root := &x509.Certificate{Subject: pkix.Name{CommonName: "root"}, NotAfter: expiry, IsCA: true, BasicConstraintsValid: true}
 	der, err := x509.CreateCertificate(rand.Reader, root, root, rootPublic, rootKey)

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestCommitsReachAFollowerWithoutTheBucket(t *testing.T) {
@@ -101,7 +102,7 @@ func TestPausedFollowerHoldsLittleOnTheLeader(t *testing.T) {
 		t.Errorf("the leader grew by %d MiB while %d MiB waited for a follower", grown>>20, mebibytes)
 	}
 	own, err := filepath.Glob(a.Node.Path(".walrust/*/tails/own/" + db))
-	must(t, err)
+	require.OK(t, err)
 	if len(own) != 1 {
 		t.Fatalf("the leader's tails are in %q", own)
 	}
@@ -118,7 +119,7 @@ func TestTakenPortLeavesTheWorkToTheBucket(t *testing.T) {
 	c := newCluster(t, quorum)
 	address := harness.ReserveAddress(t)
 	squatter, err := net.Listen("tcp", address)
-	must(t, err)
+	require.OK(t, err)
 	defer squatter.Close()
 	a, b := c.found("listen="+address), c.add("b")
 	a.waitError("the peer link is down", address)
@@ -126,7 +127,7 @@ func TestTakenPortLeavesTheWorkToTheBucket(t *testing.T) {
 	c.requireLogged("first by the bucket")
 	b.WaitFor(listRows, "first by the bucket")
 
-	must(t, squatter.Close())
+	require.OK(t, squatter.Close())
 	a.waitLinked(2, 1)
 	a.holdBackBatches()
 	a.Exec(insert("by the link"))

@@ -12,6 +12,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 var sampleLine = regexp.MustCompile(`^(([a-z_]+)(?:\{(?:[a-z]+="(?:[^"\\\n]|\\["\\n])*",?)+\})?) (\S+)$`)
@@ -34,7 +35,7 @@ func (s site) metrics() map[string]float64 {
 			}
 			var err error
 			samples[found[1]], err = strconv.ParseFloat(found[3], 64)
-			must(s.t, err)
+			require.OK(s.t, err)
 		}
 	}
 	return samples
@@ -72,7 +73,7 @@ func TestMetricsOfALinkedPair(t *testing.T) {
 	m := leader.metrics()
 	for series, want := range map[string]float64{"walrust_epoch": 1, "walrust_leader": 1, "walrust_required_replicas": 1,
 		"walrust_commits_total" + ofDB: 3, "walrust_ack_seconds_count" + ofDB: 3, `walrust_ack_seconds_bucket{database="app.db",le="+Inf"}`: 3} {
-		equal(t, series, m[series], want)
+		require.Equal(t, series, m[series], want)
 	}
 	puts, seen := m[`walrust_store_requests_total{verb="put"}`], a.Node.Proxy.Count("PUT", "")
 	if puts < 4 || puts > float64(seen) {
@@ -80,23 +81,23 @@ func TestMetricsOfALinkedPair(t *testing.T) {
 	}
 	leader.awaitAtLeast(`walrust_store_requests_total{verb="put"}`, float64(seen))
 	m = follower.metrics()
-	equal(t, "the follower's walrust_leader", m["walrust_leader"], 0)
-	equal(t, "its refusals", m[`walrust_refused_appends_total{database="app.db",reason="not_leader"}`], 1)
+	require.Equal(t, "the follower's walrust_leader", m["walrust_leader"], 0)
+	require.Equal(t, "its refusals", m[`walrust_refused_appends_total{database="app.db",reason="not_leader"}`], 1)
 
 	b.Process.WaitStderr("walrust: event=epoch_changed level=info node=b epoch=1 leader=a\n")
 	b.Process.WaitStderr("walrust: event=append_refused level=info node=b database=app.db reason=not_leader count=1\n")
 	b.Require("SELECT ifnull(walrust_last_error(), '') LIKE '%event=%'", "0")
-	equal(t, "whether the quiet node logged events", strings.Contains(a.Process.Stderr(), "event="), false)
+	require.Equal(t, "whether the quiet node logged events", strings.Contains(a.Process.Stderr(), "event="), false)
 
 	manual, err := os.ReadFile("../../docs/operations.md")
-	must(t, err)
+	require.OK(t, err)
 	exposed := leader.get("/metrics", http.StatusOK)
 	for _, found := range regexp.MustCompile(`# TYPE (\S+)`).FindAllStringSubmatch(exposed, -1) {
-		contains(t, string(manual), "`"+found[1]+"`")
+		require.Mentions(t, string(manual), "`"+found[1]+"`")
 	}
 	_, rules, _ := strings.Cut(string(manual), "## Alerts")
 	rules, _, _ = strings.Cut(rules, "\n## ")
-	contains(t, rules, "expr:")
+	require.Mentions(t, rules, "expr:")
 	for _, name := range regexp.MustCompile(`walrust_[a-z_]+`).FindAllString(rules, -1) {
 		if !regexp.MustCompile(`(?m)^` + name + `[ {]`).MatchString(exposed) {
 			t.Errorf("an alert uses %s, which is no metric", name)
@@ -109,7 +110,7 @@ func TestGuards(t *testing.T) {
 	c := harness.NewCluster(t, harness.Directory)
 	a := named(c, "a").StartShell().Open(db, withAdmin)
 	guarded, open := adminOf(t, a), adminOf(t, named(c, "b").StartShell().Open(db, "admin=0")).as("")
-	contains(t, guarded.url, "//127.0.0.1:")
+	require.Mentions(t, guarded.url, "//127.0.0.1:")
 	for _, path := range []string{"/status", "/metrics", "/topology", "/changes", "/ui/lag", "/ui/points"} {
 		guarded.as("").get(path, http.StatusUnauthorized)
 		guarded.as("wrong").get(path, http.StatusUnauthorized)
@@ -118,9 +119,9 @@ func TestGuards(t *testing.T) {
 		guarded.as("").get(path, http.StatusOK)
 	}
 	guarded.await("/topology", http.StatusOK, `"role":"follower"`)
-	contains(t, open.get("/status", http.StatusOK), `"node":"b","role":"follower","epoch":1,"ready":true`)
-	contains(t, open.get("/topology", http.StatusForbidden), "admin_token")
-	contains(t, open.get("/readyz?role=leader", http.StatusServiceUnavailable), "does not lead")
+	require.Mentions(t, open.get("/status", http.StatusOK), `"node":"b","role":"follower","epoch":1,"ready":true`)
+	require.Mentions(t, open.get("/topology", http.StatusForbidden), "admin_token")
+	require.Mentions(t, open.get("/readyz?role=leader", http.StatusServiceUnavailable), "does not lead")
 	open.get("/readyz?role=boss", http.StatusBadRequest)
 	shown := guarded.get("/status", http.StatusOK) + guarded.get("/topology", http.StatusOK) + a.Process.Stderr()
 
@@ -135,36 +136,36 @@ func TestGuards(t *testing.T) {
 		ours, _, _ := strings.Cut(shell.Stderr(), "\n") // the shell goes on to repeat the URI
 		shown += ours
 	}
-	equal(t, "whether the token is shown", strings.Contains(shown, token), false)
+	require.Equal(t, "whether the token is shown", strings.Contains(shown, token), false)
 }
 
 func TestAddressPassesBetweenTheProcessesOfANode(t *testing.T) {
 	t.Parallel()
 	// An address of its own, so that no other test takes the port while it is free.
 	taken, err := net.Listen("tcp", fmt.Sprintf("127.251.%d.%d:0", os.Getpid()/250%250, 1+os.Getpid()%250))
-	must(t, err)
+	require.OK(t, err)
 	defer taken.Close()
 	node := harness.NewCluster(t, harness.Directory, "admin="+taken.Addr().String()).Node("a")
 	admin := site{t: t, url: "http://" + taken.Addr().String()}
 	first := node.StartShell().Open(db)
 	commit(first, "CREATE TABLE t(x)")
 	first.Process.WaitStderr("the admin address is down")
-	must(t, taken.Close())
+	require.OK(t, taken.Close())
 
 	const other = `{database="o\"th\\er"}`
 	second := node.StartShell().Open("other.db", `name=o"th\er`)
 	commit(second, "CREATE TABLE t(x)")
 	admin.await("/healthz", http.StatusOK, "true")
 	before := admin.metrics()
-	equal(t, "the first process's commits", before["walrust_commits_total"+ofDB], 1)
-	equal(t, "the second's", before["walrust_commits_total"+other], 1)
+	require.Equal(t, "the first process's commits", before["walrust_commits_total"+ofDB], 1)
+	require.Equal(t, "the second's", before["walrust_commits_total"+other], 1)
 
 	first.Process.Kill()
 	admin.await("/healthz", http.StatusOK, "true")
 	after := admin.metrics()
 	_, listed := after["walrust_commits_total"+ofDB]
-	equal(t, "whether the closed database is listed", listed, false)
-	equal(t, "the batches of both", after[`walrust_sent_records_total{to="store"}`], 2)
+	require.Equal(t, "whether the closed database is listed", listed, false)
+	require.Equal(t, "the batches of both", after[`walrust_sent_records_total{to="store"}`], 2)
 }
 
 func TestOutageShowsInProbesMetricsAndEvents(t *testing.T) {
@@ -190,7 +191,7 @@ func TestOutageShowsInProbesMetricsAndEvents(t *testing.T) {
 	a.Node.Proxy.Heal()
 	admin.await("/readyz", http.StatusOK, "true")
 	shell.WaitStderr("event=lag_recovered")
-	contains(t, shell.Log(), "event=lag_exceeded")
+	require.Mentions(t, shell.Log(), "event=lag_exceeded")
 }
 
 func TestDeposedLeaderLogsItsRejectionAndItsRescue(t *testing.T) {
@@ -208,6 +209,6 @@ func TestDeposedLeaderLogsItsRejectionAndItsRescue(t *testing.T) {
 	deaf.Remove()
 	a.Process.WaitStderr("event=tail_rescued level=warn reason=diverged path=")
 	m := adminOf(t, a).metrics()
-	equal(t, "the rejections", m[`walrust_fencing_rejections_total{source="log"}`], 1)
-	equal(t, "the rescued files", m["walrust_rescued_files"+ofDB], 1)
+	require.Equal(t, "the rejections", m[`walrust_fencing_rejections_total{source="log"}`], 1)
+	require.Equal(t, "the rescued files", m["walrust_rescued_files"+ofDB], 1)
 }

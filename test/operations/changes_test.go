@@ -14,6 +14,7 @@ import (
 
 	"github.com/walrust-go/walrust/client"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 const span = 1 << 20
@@ -42,7 +43,7 @@ func changesAfter(t *testing.T, c *harness.Cluster, txid uint64) string {
 	var all []string
 	for line := range strings.Lines(out) {
 		var e event
-		must(t, json.Unmarshal([]byte(line), &e))
+		require.OK(t, json.Unmarshal([]byte(line), &e))
 		all = append(all, e.String())
 	}
 	return strings.Join(all, "; ")
@@ -68,14 +69,14 @@ func TestCommandTellsCommitsAndLeadersInOrder(t *testing.T) {
 	b.Process.Quit()
 
 	rest := `commits 2-2 [u]; role 2 "b"; commits 3-3 []; commits 4-4 [sqlite_schema t]; role 2 ""`
-	equal(t, "the whole feed", changesAfter(t, c, 0), `role 0 ""; role 1 "a"; commits 0-0 [sqlite_schema t u]; commits 1-1 [t]; `+rest)
-	equal(t, "a resumed feed", changesAfter(t, c, resume), `role 1 "a"; `+rest)
-	equal(t, "a feed from inside a batch", changesAfter(t, c, resume+1), `role 1 "a"; `+rest)
-	contains(t, c.Operator.RunOK(harness.Command(t), "changes", "--follow=false", "--after", "0", c.URL(db)), "b leads", "from 2097153: u\n")
+	require.Equal(t, "the whole feed", changesAfter(t, c, 0), `role 0 ""; role 1 "a"; commits 0-0 [sqlite_schema t u]; commits 1-1 [t]; `+rest)
+	require.Equal(t, "a resumed feed", changesAfter(t, c, resume), `role 1 "a"; `+rest)
+	require.Equal(t, "a feed from inside a batch", changesAfter(t, c, resume+1), `role 1 "a"; `+rest)
+	require.Mentions(t, c.Operator.RunOK(harness.Command(t), "changes", "--follow=false", "--after", "0", c.URL(db)), "b leads", "from 2097153: u\n")
 	for after, want := range map[string]string{fmt.Sprint(end + span): "ends at TXID", "0x10": "not a TXID"} {
 		result := c.Operator.Walrust("changes", "--after", after, c.URL(db))
-		equal(t, "the exit status", result.Code, 1)
-		contains(t, result.Stderr, want)
+		require.Equal(t, "the exit status", result.Code, 1)
+		require.Mentions(t, result.Stderr, want)
 	}
 }
 
@@ -98,12 +99,12 @@ func TestResumingInPrunedHistory(t *testing.T) {
 	a.Process.Kill()
 
 	c.Operator.RunOK(harness.Command(t), "compact", "--batch-retention", "1ms", c.URL(db))
-	equal(t, "after compaction", changesAfter(t, c, resume), `role 1 "a"; commits 1-16 [t u]; commits 17-17 [t]`)
+	require.Equal(t, "after compaction", changesAfter(t, c, resume), `role 1 "a"; commits 1-16 [t u]; commits 17-17 [t]`)
 	fence := stale.Bucket.Batches(db)[1]
 	c.Bucket.Put(fence, stale.Bucket.Get(fence))
-	equal(t, "with a stale leader's fence on a freed key", changesAfter(t, c, span), `role 1 "a"; commits 1-16 [t u]; commits 17-17 [t]`)
+	require.Equal(t, "with a stale leader's fence on a freed key", changesAfter(t, c, span), `role 1 "a"; commits 1-16 [t u]; commits 17-17 [t]`)
 	c.Operator.RunOK(harness.Command(t), "compact", "--batch-retention", "1ms", "--retention", "1ms", c.URL(db))
-	equal(t, "after expiry", changesAfter(t, c, resume), `role 0 ""; role 1 "a"; gap 2-17 [idle sqlite_schema t u]`)
+	require.Equal(t, "after expiry", changesAfter(t, c, resume), `role 0 ""; role 1 "a"; gap 2-17 [idle sqlite_schema t u]`)
 }
 
 func TestAHoleEndsTheFeedOrBecomesAGap(t *testing.T) {
@@ -117,12 +118,12 @@ func TestAHoleEndsTheFeedOrBecomesAGap(t *testing.T) {
 	c.Operator.RunOK(harness.Command(t), "compact", c.URL(db))
 	lost := c.Bucket.Batches(db)[1]
 	c.Bucket.Put(lost, []byte("damaged"))
-	equal(t, "before a snapshot", changesAfter(t, c, span), `role 1 "a"; gap 1-2 [sqlite_schema t]`)
+	require.Equal(t, "before a snapshot", changesAfter(t, c, span), `role 1 "a"; gap 1-2 [sqlite_schema t]`)
 
 	c.Bucket.Delete(c.Bucket.Keys(db + "/0001/")[0])
 	result := c.Operator.Walrust("changes", "--after", fmt.Sprint(span), c.URL(db))
-	equal(t, "the exit status", result.Code, 1)
-	contains(t, result.Stderr, lost, "walrust verify")
+	require.Equal(t, "the exit status", result.Code, 1)
+	require.Mentions(t, result.Stderr, lost, "walrust verify")
 }
 
 func TestSubscriptionThroughPruningAndAReplacedLog(t *testing.T) {
@@ -131,7 +132,7 @@ func TestSubscriptionThroughPruningAndAReplacedLog(t *testing.T) {
 	a := named(c, "a").StartShell().Open(db)
 	commit(a, "CREATE TABLE t(x); CREATE TABLE u(x)")
 	subscriber, err := client.Open(c.Replica, client.Options{})
-	must(t, err)
+	require.OK(t, err)
 	defer subscriber.Close()
 	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
 	defer cancel()
@@ -139,10 +140,10 @@ func TestSubscriptionThroughPruningAndAReplacedLog(t *testing.T) {
 	defer stop()
 	next := func() string {
 		e, err, _ := pull()
-		must(t, err)
+		require.OK(t, err)
 		return event{e.Type, e.MinTXID, e.TXID, e.Epoch, e.Tables, e.Leader}.String()
 	}
-	equal(t, "the first event", next(), `role 1 "a"`)
+	require.Equal(t, "the first event", next(), `role 1 "a"`)
 
 	// More batches than a chain may grow by, so the walk plans again on the way.
 	const batches = 70
@@ -150,13 +151,13 @@ func TestSubscriptionThroughPruningAndAReplacedLog(t *testing.T) {
 		commit(a, "INSERT INTO "+"tu"[i%2:][:1]+" VALUES(1)")
 	}
 	for i := range batches {
-		equal(t, "a batch", next(), fmt.Sprintf("commits %d-%[1]d [%c]", i+1, "tu"[i%2]))
+		require.Equal(t, "a batch", next(), fmt.Sprintf("commits %d-%[1]d [%c]", i+1, "tu"[i%2]))
 	}
 	commit(a, "INSERT INTO t VALUES(2)")
 	a.Process.Kill()
 	// The files of the subscriber's own state go, and the next batch stays.
 	c.Operator.RunOK(harness.Command(t), "compact", "--batch-retention", "1ms", c.URL(db))
-	equal(t, "the batch after pruning", next(), "commits 71-71 [t]")
+	require.Equal(t, "the batch after pruning", next(), "commits 71-71 [t]")
 
 	for _, key := range c.Bucket.Keys("") {
 		c.Bucket.Delete(key)
@@ -167,8 +168,8 @@ func TestSubscriptionThroughPruningAndAReplacedLog(t *testing.T) {
 		commit(other, "INSERT INTO other VALUES(1)")
 	}
 	_, err, _ = pull()
-	contains(t, fmt.Sprint(err), "replaced")
-	equal(t, "whether that is the context's error", errors.Is(err, ctx.Err()), false)
+	require.Mentions(t, fmt.Sprint(err), "replaced")
+	require.Equal(t, "whether that is the context's error", errors.Is(err, ctx.Err()), false)
 }
 
 // stream reads server-sent events.
@@ -181,9 +182,9 @@ type stream struct {
 func (s site) subscribe(path string, headers ...string) *stream {
 	s.t.Helper()
 	response, err := s.open(path, headers...)
-	must(s.t, err)
+	require.OK(s.t, err)
 	s.t.Cleanup(func() { response.Body.Close() })
-	equal(s.t, "the content type", response.Header.Get("Content-Type"), "text/event-stream")
+	require.Equal(s.t, "the content type", response.Header.Get("Content-Type"), "text/event-stream")
 	return &stream{t: s.t, lines: bufio.NewScanner(response.Body)}
 }
 
@@ -194,12 +195,12 @@ func (s *stream) expect(want string) {
 		name, value, _ := strings.Cut(s.lines.Text(), ": ")
 		fields[name] = value
 	}
-	must(s.t, s.lines.Err())
+	require.OK(s.t, s.lines.Err())
 	var e event
-	must(s.t, json.Unmarshal([]byte(fields["data"]), &e))
+	require.OK(s.t, json.Unmarshal([]byte(fields["data"]), &e))
 	s.id = fields["id"]
-	equal(s.t, "the event", e.String(), want)
-	equal(s.t, "its name and id", fields["event"]+s.id, e.Type+strconv.FormatUint(e.TXID, 10))
+	require.Equal(s.t, "the event", e.String(), want)
+	require.Equal(s.t, "its name and id", fields["event"]+s.id, e.Type+strconv.FormatUint(e.TXID, 10))
 }
 
 func TestServerSentEventsResumeOnAnotherNode(t *testing.T) {
@@ -218,19 +219,19 @@ func TestServerSentEventsResumeOnAnotherNode(t *testing.T) {
 	second := follower.subscribe("/db/app.db/changes?after=0", "Last-Event-ID", first.id)
 	second.expect(`role 1 "a"`)
 	second.expect("commits 2-2 [u]")
-	contains(t, follower.get("/changes?after=soon", http.StatusBadRequest), "not a TXID")
-	contains(t, follower.get("/changes?after=99999999", http.StatusBadRequest), "ends at TXID")
-	contains(t, follower.get("/db/nope/changes", http.StatusNotFound), db)
+	require.Mentions(t, follower.get("/changes?after=soon", http.StatusBadRequest), "not a TXID")
+	require.Mentions(t, follower.get("/changes?after=99999999", http.StatusBadRequest), "ends at TXID")
+	require.Mentions(t, follower.get("/db/nope/changes", http.StatusNotFound), db)
 	follower.as("").get("/changes", http.StatusUnauthorized)
 
 	// Open streams hold up neither the library's stop nor the server's.
-	equal(t, "the shell's exit", a.Process.Quit(), harness.Exit{})
+	require.Equal(t, "the shell's exit", a.Process.Quit(), harness.Exit{})
 	follower.await("/readyz?role=leader", http.StatusOK, "true")
-	equal(t, "the server's exit", process.Terminate(), harness.Exit{})
-	equal(t, "whether requests were cut off", strings.Contains(process.Stderr(), "cutting off"), false)
+	require.Equal(t, "the server's exit", process.Terminate(), harness.Exit{})
+	require.Equal(t, "whether requests were cut off", strings.Contains(process.Stderr(), "cutting off"), false)
 	for second.lines.Scan() {
 	}
-	must(t, second.lines.Err())
+	require.OK(t, second.lines.Err())
 }
 
 func TestAStreamWaitsForItsNode(t *testing.T) {
@@ -249,5 +250,5 @@ func TestAStreamWaitsForItsNode(t *testing.T) {
 	b.Exec("PRAGMA walrust_promote")
 	for events.lines.Scan() && !strings.Contains(events.lines.Text(), `"leader":"b"`) {
 	}
-	contains(t, events.lines.Text(), `"type":"role"`, `"epoch":2`)
+	require.Mentions(t, events.lines.Text(), `"type":"role"`, `"epoch":2`)
 }

@@ -17,6 +17,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 const (
@@ -32,29 +33,6 @@ func TestMain(m *testing.M) {
 		os.Exit(1)
 	}
 	m.Run()
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func equal[T comparable](t *testing.T, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Fatalf("%s: got %v, want %v", what, got, want)
-	}
-}
-
-func contains(t *testing.T, got string, wants ...string) {
-	t.Helper()
-	for _, want := range wants {
-		if !strings.Contains(got, want) {
-			t.Fatalf("%q is not in: %s", want, got)
-		}
-	}
 }
 
 func named(c *harness.Cluster, id string) *harness.Node { return c.Node(id, "node="+id) }
@@ -93,7 +71,7 @@ func (s site) open(path string, headers ...string) (*http.Response, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), harness.Patience)
 	s.t.Cleanup(cancel)
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, s.url+path, nil)
-	must(s.t, err)
+	require.OK(s.t, err)
 	if s.token != "" {
 		request.Header.Set("Authorization", "Bearer "+s.token)
 	}
@@ -119,7 +97,7 @@ func (s site) try(path string, code int) (string, error) {
 func (s site) get(path string, code int) string {
 	s.t.Helper()
 	body, err := s.try(path, code)
-	must(s.t, err)
+	require.OK(s.t, err)
 	return body
 }
 

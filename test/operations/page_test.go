@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // render returns the document once its scripts have run. WALRUST_SCREENSHOT names a
@@ -21,7 +22,7 @@ func render(t *testing.T, url string) string {
 	if err != nil && os.Getenv("CI") != "true" {
 		t.Skip("chromium is missing, and `make hosts` installs it")
 	}
-	must(t, err)
+	require.OK(t, err)
 	args := []string{"--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
 		"--disable-component-update", "--disable-sync", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 		"--user-data-dir=" + t.TempDir(), "--virtual-time-budget=1500", "--window-size=1100,1150", "--dump-dom"}
@@ -34,7 +35,7 @@ func render(t *testing.T, url string) string {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*harness.Patience)
 	defer cancel()
 	dom, err := exec.CommandContext(ctx, browser, append(args, url)...).Output()
-	must(t, err)
+	require.OK(t, err)
 	return regexp.MustCompile(`(?s)<script>.*</script>`).ReplaceAllString(string(dom), "")
 }
 
@@ -57,10 +58,10 @@ func TestPageShowsTheClusterAndKeepsNamesAsText(t *testing.T) {
 		}
 		return strings.Join(texts, "")
 	}
-	contains(t, dom, "walrust: b</h1>", "leader in epoch 2, ready", `<main id="main">`, `<div id="bucket">`, `<polyline id="lag" points="0,`,
+	require.Mentions(t, dom, "walrust: b</h1>", "leader in epoch 2, ready", `<main id="main">`, `<div id="bucket">`, `<polyline id="lag" points="0,`,
 		cell(name, "leader", "3145728"), cell("b", "leader"), cell(node, "follower", address), cell("1", node), cell("handover"), "3 in all", cell("1048576"))
 	for _, markup := range []string{"<b>", "<i>", "<img", token} {
-		equal(t, "whether the page has "+markup, strings.Contains(dom, markup), false)
+		require.Equal(t, "whether the page has "+markup, strings.Contains(dom, markup), false)
 	}
-	equal(t, "whether the page names another site", strings.Contains(admin.get("/ui", http.StatusOK), "://"), false)
+	require.Equal(t, "whether the page names another site", strings.Contains(admin.get("/ui", http.StatusOK), "://"), false)
 }
