@@ -45,7 +45,7 @@ func (c *Cluster) RequireConverged(leader *Conn, followers ...*Conn) {
 	leader.Sync()
 	want := leader.Status()
 	for _, follower := range followers {
-		follower.WaitStatus("the leader's position", func(s Status) bool {
+		follower.WaitStatus(fmt.Sprintf("the leader's TXID %d and checksum %s", want.TXID, want.Checksum), func(s Status) bool {
 			return s.Role == Follower && s.TXID == want.TXID && s.DurableTXID == want.TXID && s.Checksum == want.Checksum
 		})
 	}
