@@ -172,6 +172,8 @@ func runChaos(t *testing.T, p plan) map[string]int {
 	}
 	last := addNode(cluster, "last").StartShell().Open(db, "lease_ttl=1m&commit_timeout=1m")
 	last.WaitRole(harness.Leader)
+	// After a recovered tail, the first stream makes a leader seal an empty batch, unless it has one of its own.
+	last.Exec("PRAGMA user_version = 1")
 	requireConverged(cluster, last, followers...)
 	c.clients.requireLinearizable(t, last.Query("SELECT register, id FROM writes ORDER BY rowid"))
 	t.Logf("%d failovers and %d epochs in %v; writes: %d acknowledged, %d refused, %d unknown; %d reads; %v",

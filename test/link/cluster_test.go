@@ -134,6 +134,8 @@ func (c cluster) elect(candidates ...member) (leader member, rest []member) {
 // requireWhole requires the nodes to equal the log, and none to have rescued anything.
 func (c cluster) requireWhole(leader member, followers ...member) {
 	c.t.Helper()
+	// After a recovered tail, the first stream makes a leader seal an empty batch, unless it has one of its own.
+	leader.Exec("PRAGMA user_version = 1")
 	conns := []*harness.Conn{leader.Conn}
 	for _, m := range followers {
 		conns = append(conns, m.Conn)
