@@ -65,6 +65,7 @@ type State struct {
 	// Unconfirmed says that batches have left the tail since the last Confirm.
 	Unconfirmed bool
 	Ahead       Ahead
+	Hash        uint64 // of the file at Sealed, or at Ahead
 }
 
 // Empty reports whether the file has no pages.
@@ -133,7 +134,7 @@ func (f *File) stateLocked() State {
 		ID: f.identity.ID, Place: f.place, Shipped: f.state.Shipped, Sealed: f.state.Sealed,
 		Tail: len(f.spool.entries), TailBytes: f.spool.bytes,
 		WALSalt: f.state.Cursor.Salt1(), WALFrame: f.state.Cursor.Frame,
-		Mine: f.origin() != 0, Doubtful: f.state.Doubtful, Unconfirmed: f.state.Unconfirmed, Ahead: f.state.Ahead,
+		Mine: f.origin() != 0, Doubtful: f.state.Doubtful, Unconfirmed: f.state.Unconfirmed, Ahead: f.state.Ahead, Hash: f.sums.Total().Hash,
 	}
 	if s.Tail > 0 {
 		s.First = f.spool.entries[0].info

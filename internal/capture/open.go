@@ -193,14 +193,11 @@ func (f *File) compare(v wal.View, sumsKnown, tampered bool) error {
 	} else {
 		f.state.Doubtful = f.state.Doubtful || len(f.spool.entries) == 0
 	}
-	// The count above can fall short. A piece that this file has passed knows better. One that
-	// a power cut has taken from it must count for more, and can hold commits past its own count.
+	// The count above can fall short. A piece that this file has passed knows better.
 	if f.origin() != 0 {
 		f.reviewOwnPieces(func(p tail.Piece) {
 			if p.Sum() == actual.Total() || (explained && p.WALSalt == v.Salt1() && p.WALFrame <= v.Frame) {
 				serial = max(serial, p.Serial)
-			} else if p.WALSalt == v.Salt1() && p.WALFrame > v.Frame {
-				serial = min(serial, max(p.Serial, 1)-1)
 			}
 		})
 	}

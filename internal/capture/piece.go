@@ -48,7 +48,7 @@ func (f *File) Piece() (streamed bool, err error) {
 		done = f.open.commits
 	}
 	if f.beginBatch(commits != done); f.open != nil && !f.open.broken && commits != done {
-		err = f.db.Read(func(v wal.View) error { return f.cutPiece(v, commits) })
+		err = f.db.ReadCounted(f.Board.Commits.Load, f.cutPiece)
 	}
 	return f.open == nil || !f.open.broken, err
 }

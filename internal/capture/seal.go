@@ -36,7 +36,6 @@ func (f *File) seal() error {
 		return nil
 	}
 	f.countAbandonedCommit()
-	// Read before the snapshot, so that the batch holds at least these commits.
 	commits := f.Board.Commits.Load()
 	if f.db == nil {
 		if f.Board.Committing.Load() != 0 && commits == f.state.Commits {
@@ -67,7 +66,7 @@ func (f *File) seal() error {
 	if err != nil || (h.Cursor == f.state.Cursor && commits == f.state.Commits && f.state.Sealed.Next > 0 && f.open == nil) {
 		return err
 	}
-	return f.db.Read(func(v wal.View) error { return f.sealView(v, commits) })
+	return f.db.ReadCounted(f.Board.Commits.Load, f.sealView)
 }
 
 func (f *File) sealView(v wal.View, commits uint64) error {

@@ -18,7 +18,7 @@ import (
 func (r *Replica) recoverTail(ctx context.Context, epoch uint64, s capture.State) error {
 	return r.Seat.Tails(epoch, func(logs ...*tail.Log) error {
 		run, ok := tail.Beyond(s.Shipped, logs...)
-		if !ok || (s.Tail > 0 && s.Sealed.Origin == run.Last.Origin && s.Sealed.Serial >= run.Last.Serial) {
+		if !ok || covers(s, run.Last) {
 			return nil
 		}
 		if s.Shipped.Epoch == epoch {
@@ -31,6 +31,13 @@ func (r *Replica) recoverTail(ctx context.Context, epoch uint64, s capture.State
 		r.recoveredAt = s.Shipped
 		return errOutrun
 	})
+}
+
+// covers reports whether the file's own tail holds all that a piece does. A piece may
+// hold one commit more than it counts, and a durable reader may have seen that one.
+func covers(s capture.State, last tail.Head) bool {
+	same := s.Sealed.Serial == last.Serial && last.Sum() == batch.Sum{CRC: s.Sealed.Checksum, Hash: s.Hash}
+	return s.Tail > 0 && s.Sealed.Origin == last.Origin && (same || s.Sealed.Serial > last.Serial)
 }
 
 // putRun puts a run of pieces after at, as one fence. It is no error if the key is taken.

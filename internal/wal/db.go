@@ -182,6 +182,12 @@ func (v View) repeats(frame uint32) bool {
 // Read calls use with the latest commit. Until use returns, no checkpoint passes
 // that commit and the WAL does not restart. Writers go on.
 func (db *DB) Read(use func(View) error) error {
+	return db.ReadCounted(func() uint64 { return 0 }, func(v View, _ uint64) error { return use(v) })
+}
+
+// ReadCounted is Read with a count of commits that writers raise before they let go
+// of the write lock. The view holds that many, or one more.
+func (db *DB) ReadCounted(commits func() uint64, use func(View, uint64) error) error {
 	var slot int
 	if err := persist(func() (ok bool, err error) {
 		slot, err = db.pin()
@@ -191,15 +197,20 @@ func (db *DB) Read(use func(View) error) error {
 	}
 	defer db.handle.Unlock(slot, false)
 	// The header is read under the lock, so the read mark is at or before it.
-	h, err := db.Header()
-	if err != nil {
+	var h Header
+	var count uint64
+	if err := persist(func() (steady bool, err error) {
+		count = commits()
+		h, err = db.Header()
+		return commits() == count, err
+	}); err != nil {
 		return err
 	}
 	v, err := db.view(h)
 	if err != nil {
 		return err
 	}
-	return use(v)
+	return use(v, count)
 }
 
 // pin takes a shared lock on a read mark in use, and returns its slot or 0.
