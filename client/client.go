@@ -28,6 +28,7 @@ import (
 	"github.com/walrust-go/walrust/internal/access"
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/route"
 )
 
@@ -143,8 +144,8 @@ func (c *Client) run(ctx context.Context, query string, args []any, onLeader boo
 
 // isScript reports whether a text that was refused unrun can be sent as a sequence.
 func isScript(err error, args []any) bool {
-	refusal, ok := errors.AsType[*Error](err)
-	return ok && len(args) == 0 && (refusal.Code == hrana.ManyStatements || refusal.Code == hrana.NoStatement)
+	refused, ok := errors.AsType[*Error](err)
+	return ok && len(args) == 0 && (refused.Code == refusal.ManyStatements || refused.Code == refusal.NoStatement)
 }
 
 // runOnce runs one request and closes its stream.
@@ -155,10 +156,10 @@ func (c *Client) runOnce(ctx context.Context, baton string, request hrana.Reques
 	if err != nil {
 		return hrana.Result{}, err
 	}
-	return reply.Results[0], refusal(reply.Results[0].Error)
+	return reply.Results[0], publicError(reply.Results[0].Error)
 }
 
-func refusal(e *hrana.Error) error {
+func publicError(e *refusal.Error) error {
 	if e == nil {
 		return nil
 	}

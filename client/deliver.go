@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/route"
 	"github.com/walrust-go/walrust/internal/store"
 )
@@ -44,15 +45,15 @@ func (c *Client) deliver(ctx context.Context, pipeline hrana.Pipeline, id *ident
 				c.cluster.report(to, 0)
 				return reply, to, nil
 			}
-			code := hrana.Code(err)
-			if code == hrana.NotLeader && to.session == "" { // it writes, or the follower is behind
+			code := refusal.Code(err)
+			if code == refusal.NotLeader && to.session == "" { // it writes, or the follower is behind
 				onLeader = true
 				continue
 			}
 			unknown = unknown || (id != nil && mayHaveRun(err))
-			if code != "" && code != hrana.OutcomeUnknown && !hrana.TryAgain(err) && (code != hrana.NotFound || to.session != "") {
-				known, _ := errors.AsType[*hrana.Error](err)
-				cause = refusal(known)
+			if code != "" && code != refusal.OutcomeUnknown && !refusal.TryAgain(err) && (code != refusal.NotFound || to.session != "") {
+				known, _ := errors.AsType[*refusal.Error](err)
+				cause = publicError(known)
 				break
 			}
 			if ctx.Err() != nil {
@@ -80,11 +81,11 @@ func mayHaveRun(err error) bool {
 	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
 		return false
 	}
-	return hrana.Code(err) == "" || hrana.Code(err) == hrana.OutcomeUnknown
+	return refusal.Code(err) == "" || refusal.Code(err) == refusal.OutcomeUnknown
 }
 
 func weigh(err error) int {
-	if hrana.Code(err) == hrana.NotLeader || errors.Is(err, errSilent) {
+	if refusal.Code(err) == refusal.NotLeader || errors.Is(err, errSilent) {
 		return strikes
 	}
 	return 1
@@ -94,7 +95,7 @@ func weigh(err error) int {
 func (c *Client) post(ctx context.Context, to node, pipeline hrana.Pipeline, id *identity) (hrana.Reply, error) {
 	body, err := hrana.Marshal(pipeline)
 	if err != nil {
-		return hrana.Reply{}, hrana.Errorf(hrana.BadRequest, "%v", err)
+		return hrana.Reply{}, refusal.Errorf(refusal.BadRequest, "%v", err)
 	}
 	var watcher sync.WaitGroup
 	defer watcher.Wait()
@@ -104,7 +105,7 @@ func (c *Client) post(ctx context.Context, to node, pipeline hrana.Pipeline, id 
 
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, to.address+hrana.Root(c.options.Name)+"/v3/pipeline", bytes.NewReader(body))
 	if err != nil {
-		return hrana.Reply{}, hrana.Errorf(hrana.BadRequest, "%v", err)
+		return hrana.Reply{}, refusal.Errorf(refusal.BadRequest, "%v", err)
 	}
 	request.Header.Set("Content-Type", "application/json")
 	request.Header.Set(route.DirectHeader, "1")

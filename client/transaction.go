@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/refusal"
 )
 
 // rollbackTimeout is short because the node rolls back an idle stream by itself.
@@ -36,7 +37,7 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 	if err != nil {
 		return nil, err
 	}
-	if err := refusal(reply.Results[0].Error); err != nil {
+	if err := publicError(reply.Results[0].Error); err != nil {
 		return nil, err
 	}
 	if reply.Baton == nil {
@@ -47,7 +48,7 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 }
 
 func lost(cause any) error {
-	return &Error{Code: hrana.TransactionLost, Message: fmt.Sprintf("the transaction was rolled back, so run it again: %v", cause)}
+	return &Error{Code: refusal.TransactionLost, Message: fmt.Sprintf("the transaction was rolled back, so run it again: %v", cause)}
 }
 
 func (t *transaction) run(ctx context.Context, query string, args []any, exec bool) (Result, error) {
@@ -77,15 +78,15 @@ func (t *transaction) send(ctx context.Context, request hrana.Request) (hrana.Re
 	pipeline := hrana.Pipeline{Baton: t.baton, Requests: []hrana.Request{request, {Type: hrana.GetAutocommit}}}
 	reply, err := t.conn.client.post(ctx, t.node, pipeline, nil)
 	// Running the transaction again would meet the same refusal.
-	if known, ok := errors.AsType[*hrana.Error](err); ok && (known.Code == hrana.BodyTooLarge || known.Code == hrana.BadRequest) {
-		t.ended = refusal(known)
+	if known, ok := errors.AsType[*refusal.Error](err); ok && (known.Code == refusal.BodyTooLarge || known.Code == refusal.BadRequest) {
+		t.ended = publicError(known)
 		return hrana.Result{}, t.ended
 	}
 	if err != nil || reply.Baton == nil {
 		t.ended = errors.Join(ctx.Err(), lost(err))
 		return hrana.Result{}, t.ended
 	}
-	t.baton, err = *reply.Baton, refusal(reply.Results[0].Error)
+	t.baton, err = *reply.Baton, publicError(reply.Results[0].Error)
 	// What followed would run outside any transaction.
 	switch {
 	case reply.Results[1].InTransaction():

@@ -64,7 +64,7 @@ func sqliteValue(arg any) (any, error) {
 
 func decode(result hrana.Result, into any) error {
 	if result.Error != nil {
-		return refusal(result.Error)
+		return publicError(result.Error)
 	}
 	if err := json.Unmarshal(result.Response.Result, into); err != nil {
 		return fmt.Errorf("the statement ran, but its result cannot be read: %w", err)

@@ -11,7 +11,7 @@ import (
 	"net/netip"
 	"strings"
 
-	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/refusal"
 )
 
 // Level is what a caller may do.
@@ -67,7 +67,7 @@ func (t Tokens) Require(next http.Handler) http.Handler {
 		level, err := t.judge(r)
 		if err != nil {
 			w.Header().Set("WWW-Authenticate", "Bearer")
-			hrana.WriteError(w, err)
+			refusal.WriteError(w, err)
 			return
 		}
 		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), levelKey{}, level)))
@@ -83,7 +83,7 @@ func (t Tokens) judge(r *http.Request) (Level, error) {
 			host = strings.Trim(r.Host, "[]")
 		}
 		if !Loopback(host) || new(http.CrossOriginProtection).Check(r) != nil {
-			return None, hrana.Errorf(hrana.Forbidden,
+			return None, refusal.Errorf(refusal.Forbidden,
 				"with no token, this server answers only at a loopback name, and no other site's page: start it with a token")
 		}
 		return Write, nil
@@ -91,13 +91,13 @@ func (t Tokens) judge(r *http.Request) (Level, error) {
 	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 	switch token = strings.TrimSpace(token); {
 	case !strings.EqualFold(scheme, "Bearer") || token == "":
-		return None, hrana.Errorf(hrana.Unauthorized, "this server needs a token: send the header Authorization: Bearer TOKEN")
+		return None, refusal.Errorf(refusal.Unauthorized, "this server needs a token: send the header Authorization: Bearer TOKEN")
 	case same(token, t.ReadWrite):
 		return Write, nil
 	case same(token, t.ReadOnly):
 		return Read, nil
 	}
-	return None, hrana.Errorf(hrana.Unauthorized, "the token is not one of this server's: every node needs the same tokens")
+	return None, refusal.Errorf(refusal.Unauthorized, "the token is not one of this server's: every node needs the same tokens")
 }
 
 // same compares digests, so that the time it takes does not tell the length either.

@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/access"
-	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/report"
 )
 
@@ -125,7 +125,7 @@ func (serve route) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Cache-Control", "no-store")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	if err := report.Guard(func() error { return serve(w, r) }); err != nil {
-		hrana.WriteError(w, err)
+		refusal.WriteError(w, err)
 	}
 }
 
@@ -152,7 +152,7 @@ func (a *Routes) health(w http.ResponseWriter, _ *http.Request) error {
 func (a *Routes) ready(w http.ResponseWriter, r *http.Request) error {
 	role := r.URL.Query().Get("role")
 	if role != "" && role != "leader" {
-		return hrana.Errorf(hrana.BadRequest, "role can only be leader: leave it out to accept any node")
+		return refusal.Errorf(refusal.BadRequest, "role can only be leader: leave it out to accept any node")
 	}
 	err := a.node.Report().unready(role == "leader")
 	if a.stopped.Err() != nil {
@@ -192,5 +192,5 @@ func (a *Routes) database(name string) (string, error) {
 		}
 		names = append(names, d.Name)
 	}
-	return "", hrana.Errorf(hrana.NotFound, "name one of this node's databases, as in /db/NAME/changes: it has %.1000s", fmt.Sprintf("%q", names))
+	return "", refusal.Errorf(refusal.NotFound, "name one of this node's databases, as in /db/NAME/changes: it has %.1000s", fmt.Sprintf("%q", names))
 }

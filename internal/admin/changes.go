@@ -11,7 +11,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/election"
 	"github.com/walrust-go/walrust/internal/feed"
-	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/report"
 )
 
@@ -33,11 +33,11 @@ func (a *Routes) changes(w http.ResponseWriter, r *http.Request) error {
 	// A browser reconnects to the same URL, so the header is the later of the two.
 	after, err := feed.ParseAfter(cmp.Or(r.Header.Get("Last-Event-ID"), r.URL.Query().Get("after")))
 	if err != nil {
-		return hrana.Errorf(hrana.BadRequest, "%v", err)
+		return refusal.Errorf(refusal.BadRequest, "%v", err)
 	}
 	defer a.streams.Add(-1)
 	if a.streams.Add(1) > mostStreams {
-		return hrana.Errorf(hrana.Unavailable, "this node already serves %d feeds: use another node, or walrust changes", mostStreams)
+		return refusal.Errorf(refusal.Unavailable, "this node already serves %d feeds: use another node, or walrust changes", mostStreams)
 	}
 
 	var follower sync.WaitGroup
@@ -103,14 +103,14 @@ func (s *eventStream) send(fields string, data any) bool {
 func (s *eventStream) end(cause error, stopped bool) error {
 	switch {
 	case stopped && !s.begun:
-		return hrana.Errorf(hrana.Unavailable, "this node is stopping: use another")
+		return refusal.Errorf(refusal.Unavailable, "this node is stopping: use another")
 	case stopped:
 	case s.begun:
 		s.send("event: failed\n", map[string]string{"message": cause.Error()})
 	case feed.Lost(cause):
-		return hrana.Errorf(hrana.BadRequest, "%v", cause)
+		return refusal.Errorf(refusal.BadRequest, "%v", cause)
 	default:
-		return hrana.Errorf(hrana.Unavailable, "%v", cause)
+		return refusal.Errorf(refusal.Unavailable, "%v", cause)
 	}
 	return nil
 }

@@ -9,8 +9,8 @@ import (
 
 	"github.com/walrust-go/walrust/internal/access"
 	"github.com/walrust-go/walrust/internal/election"
-	"github.com/walrust-go/walrust/internal/hrana"
 	"github.com/walrust-go/walrust/internal/ltxlog"
+	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/restore"
 )
 
@@ -26,7 +26,7 @@ const (
 func (a *Routes) survey(read func(context.Context, *http.Request) (any, error)) http.Handler {
 	return a.tokens.Require(route(func(w http.ResponseWriter, r *http.Request) error {
 		if a.tokens == (access.Tokens{}) {
-			return hrana.Errorf(hrana.Forbidden, "the topology needs a token, and this server has none: "+
+			return refusal.Errorf(refusal.Forbidden, "the topology needs a token, and this server has none: "+
 				"set admin_token for the admin address, or --token for walrust serve")
 		}
 		ctx, cancel := context.WithTimeout(r.Context(), surveyTimeout)
@@ -35,13 +35,13 @@ func (a *Routes) survey(read func(context.Context, *http.Request) (any, error)) 
 		case a.surveying <- struct{}{}:
 			defer func() { <-a.surveying }()
 		case <-ctx.Done():
-			return hrana.Errorf(hrana.Unavailable, "earlier requests are still reading the bucket: try again")
+			return refusal.Errorf(refusal.Unavailable, "earlier requests are still reading the bucket: try again")
 		}
 		found, err := read(ctx, r)
-		if _, refusal := errors.AsType[*hrana.Error](err); refusal {
+		if _, refused := errors.AsType[*refusal.Error](err); refused {
 			return err
 		} else if err != nil {
-			return hrana.Errorf(hrana.Unavailable, "read the bucket: %v", err)
+			return refusal.Errorf(refusal.Unavailable, "read the bucket: %v", err)
 		}
 		return writeJSON(w, http.StatusOK, found)
 	}))

@@ -6,6 +6,8 @@ import (
 	"io"
 	"net/http"
 	"testing"
+
+	"github.com/walrust-go/walrust/internal/refusal"
 )
 
 // A request's digest is taken after it has been decoded, whether or not a follower
@@ -43,7 +45,7 @@ func FuzzCondition(f *testing.F) {
 	} {
 		f.Add([]byte(seed))
 	}
-	so := BatchResult{Results: []*StmtResult{{}, nil}, Errors: []*Error{nil, {}}}
+	so := BatchResult{Results: []*StmtResult{{}, nil}, Errors: []*refusal.Error{nil, {}}}
 	f.Fuzz(func(t *testing.T, text []byte) {
 		var c Condition
 		if json.Unmarshal(text, &c) != nil || c.Check(len(so.Results)) != nil {
@@ -64,7 +66,7 @@ func FuzzReadReply(f *testing.F) {
 	f.Add(http.StatusServiceUnavailable, []byte(`<h1>a balancer's page</h1>`))
 	f.Fuzz(func(t *testing.T, status int, body []byte) {
 		reply, err := ReadReply(&http.Response{StatusCode: status, Body: io.NopCloser(bytes.NewReader(body))}, 1)
-		if TryAgain(err) && status != http.StatusServiceUnavailable && status != http.StatusMisdirectedRequest {
+		if refusal.TryAgain(err) && status != http.StatusServiceUnavailable && status != http.StatusMisdirectedRequest {
 			t.Fatalf("%d %s was taken to mean that nothing ran", status, body)
 		}
 		if err == nil && (len(reply.Results) != 1 || (reply.Results[0].Response == nil) == (reply.Results[0].Error == nil)) {

@@ -8,6 +8,8 @@ import (
 	"bytes"
 	"encoding/json"
 	"net/url"
+
+	"github.com/walrust-go/walrust/internal/refusal"
 )
 
 // Together these headers make a request run at most once.
@@ -111,9 +113,9 @@ type Step struct {
 
 // Result answers one Request, with either a response or an error.
 type Result struct {
-	Type     string    `json:"type"`
-	Response *Response `json:"response,omitempty"`
-	Error    *Error    `json:"error,omitempty"`
+	Type     string         `json:"type"`
+	Response *Response      `json:"response,omitempty"`
+	Error    *refusal.Error `json:"error,omitempty"`
 }
 
 // Response is a success. Result stays encoded, because most who handle it only
@@ -130,14 +132,14 @@ func Succeeded(requestType string, result any) Result {
 	if result != nil {
 		var err error
 		if response.Result, err = Marshal(result); err != nil {
-			return Failed(Errorf(Internal, "encode the result: %v", err))
+			return Failed(refusal.Errorf(refusal.Internal, "encode the result: %v", err))
 		}
 	}
 	return Result{Type: "ok", Response: response}
 }
 
 // Failed returns the Result of a request that ended in err.
-func Failed(err *Error) Result { return Result{Type: "error", Error: err} }
+func Failed(err *refusal.Error) Result { return Result{Type: "error", Error: err} }
 
 // InTransaction reads the Result of a get_autocommit request.
 func (r Result) InTransaction() bool {
@@ -166,8 +168,8 @@ type Col struct {
 // BatchResult has an entry in each list for each step. Both are nil for a step
 // that was skipped.
 type BatchResult struct {
-	Results []*StmtResult `json:"step_results"`
-	Errors  []*Error      `json:"step_errors"`
+	Results []*StmtResult    `json:"step_results"`
+	Errors  []*refusal.Error `json:"step_errors"`
 }
 
 // Description is the result of a describe request.

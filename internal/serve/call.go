@@ -13,6 +13,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/access"
 	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/route"
 	"github.com/walrust-go/walrust/internal/session"
 )
@@ -40,11 +41,11 @@ type call struct {
 }
 
 func badRequest(format string, args ...any) error {
-	return hrana.Errorf(hrana.BadRequest, format, args...)
+	return refusal.Errorf(refusal.BadRequest, format, args...)
 }
 
 func (s *Server) tooLarge() error {
-	return hrana.Errorf(hrana.BodyTooLarge, "the request, with its stored SQL written out, is larger than %d bytes: "+
+	return refusal.Errorf(refusal.BodyTooLarge, "the request, with its stored SQL written out, is larger than %d bytes: "+
 		"split it, or raise --max-body", s.Limits.BodyBytes)
 }
 
@@ -57,7 +58,7 @@ func (s *Server) decode(w http.ResponseWriter, r *http.Request, into any) error 
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
 		return s.tooLarge()
 	} else if err != nil {
-		return hrana.Errorf(hrana.Unavailable, "the request did not arrive whole, and nothing was run: %v", err)
+		return refusal.Errorf(refusal.Unavailable, "the request did not arrive whole, and nothing was run: %v", err)
 	}
 	_ = http.NewResponseController(w).SetReadDeadline(time.Time{}) // it would cancel a long query
 	if err := json.Unmarshal(body, into); err != nil {

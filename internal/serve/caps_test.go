@@ -10,6 +10,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/hrana"
 	"github.com/walrust-go/walrust/internal/nodeview"
+	"github.com/walrust-go/walrust/internal/refusal"
 )
 
 // withoutFile returns a server for requests that need no connection.
@@ -53,10 +54,10 @@ func TestTheCapOnStatements(t *testing.T) {
 		want     string
 	}{
 		"at the cap":  {batch(100_000), ""},
-		"in a batch":  {batch(100_001), hrana.BadRequest},
-		"with no SQL": {slices.Repeat([]hrana.Request{{Type: hrana.GetAutocommit}}, 100_001), hrana.BadRequest},
+		"in a batch":  {batch(100_001), refusal.BadRequest},
+		"with no SQL": {slices.Repeat([]hrana.Request{{Type: hrana.GetAutocommit}}, 100_001), refusal.BadRequest},
 	} {
-		if err := withoutFile().plan(&call{}, c.requests, &storedSQL{}); hrana.Code(err) != c.want {
+		if err := withoutFile().plan(&call{}, c.requests, &storedSQL{}); refusal.Code(err) != c.want {
 			t.Errorf("%s: got %v, want %q", name, err, c.want)
 		}
 	}
@@ -78,7 +79,7 @@ func TestTheCapsOnStoredSQL(t *testing.T) {
 		if send(hrana.CloseSQL, 0) != nil || send(hrana.StoreSQL, fit) != nil {
 			t.Errorf("closing one %q makes no room", sql)
 		}
-		if err := send(hrana.StoreSQL, 0); hrana.Code(err) != hrana.BadRequest {
+		if err := send(hrana.StoreSQL, 0); refusal.Code(err) != refusal.BadRequest {
 			t.Errorf("got %v for one %q more than %d", err, sql, fit)
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/route"
 )
 
@@ -20,7 +21,7 @@ const forwardSlack = time.Minute
 func (d *database) forwardNew(ctx context.Context, c *call, s *stream, repeatable bool) (answer, error) {
 	address, deposed, err := d.view.Leader()
 	if err != nil {
-		return answer{}, hrana.Errorf(hrana.Unavailable, "%v", err)
+		return answer{}, refusal.Errorf(refusal.Unavailable, "%v", err)
 	}
 	to := remote{address: address, deposed: deposed}
 	if c.settles {
@@ -66,12 +67,12 @@ func (d *database) forward(ctx context.Context, c *call, s *stream, to remote, r
 		reply, err = hrana.ReadReply(response, len(c.work)+1)
 	}
 	switch {
-	case hrana.Code(err) != "":
+	case refusal.Code(err) != "":
 		return answer{}, err
 	case errors.Is(err, route.ErrNotSent), err != nil && repeatable && c.id == nil:
-		return answer{}, hrana.Errorf(hrana.Unavailable, "the leader at %s: %v", to.address, err)
+		return answer{}, refusal.Errorf(refusal.Unavailable, "the leader at %s: %v", to.address, err)
 	case err != nil:
-		return answer{}, hrana.Errorf(hrana.OutcomeUnknown,
+		return answer{}, refusal.Errorf(refusal.OutcomeUnknown,
 			"the leader at %s got the request and gave no answer (%v). It may have run: check before you repeat it", to.address, err)
 	}
 

@@ -6,13 +6,14 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/route"
 )
 
 // transferTimeout bounds the reading of a request, and the sending of an answer.
 const transferTimeout = time.Minute
 
-var errExpired = hrana.Errorf(hrana.StreamExpired, "the stream has ended, by a timeout, a failover or a restart. "+
+var errExpired = refusal.Errorf(refusal.StreamExpired, "the stream has ended, by a timeout, a failover or a restart. "+
 	"Nothing was run, and its open transaction was rolled back: start again with no baton")
 
 // answer is what came of a call's work.
@@ -105,7 +106,7 @@ func (d *database) cursor(w http.ResponseWriter, r *http.Request) error {
 	failure := reply.Results[0].Error
 	if failure == nil {
 		if err := json.Unmarshal(reply.Results[0].Response.Result, &batch); err != nil || len(batch.Errors) != len(batch.Results) {
-			failure, batch = hrana.Errorf(hrana.OutcomeUnknown, "the leader's answer is not the result of a batch"), hrana.BatchResult{}
+			failure, batch = refusal.Errorf(refusal.OutcomeUnknown, "the leader's answer is not the result of a batch"), hrana.BatchResult{}
 		}
 	}
 

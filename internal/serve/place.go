@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/access"
-	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/route"
 	"github.com/walrust-go/walrust/internal/session"
 )
@@ -32,13 +32,13 @@ func (d *database) place(ctx context.Context, c *call, s *stream) (answer, error
 	default:
 		a, err = d.run(ctx, c, s, c.id != nil)
 	}
-	unknown := hrana.Code(err) == hrana.OutcomeUnknown
+	unknown := refusal.Code(err) == refusal.OutcomeUnknown
 	switch {
-	case c.id != nil && (unknown || hrana.TryAgain(err)):
+	case c.id != nil && (unknown || refusal.TryAgain(err)):
 		s.releaseSession()
 		s.remote, c.settles = nil, true
 		return d.seek(ctx, c, s, err)
-	case hrana.TryAgain(err):
+	case refusal.TryAgain(err):
 		return a, errExpired
 	}
 	return a, err
@@ -80,31 +80,31 @@ func (d *database) seek(ctx context.Context, c *call, s *stream, earlier error) 
 		once := c.id != nil && writes
 		switch {
 		case d.view.LeadsFor(c.bookmark) || (!needsLeader && d.current(ctx, c, needs)):
-			if a, err = d.run(ctx, c, s, once); hrana.Code(err) == hrana.NotLeader {
+			if a, err = d.run(ctx, c, s, once); refusal.Code(err) == refusal.NotLeader {
 				writes, needsLeader = true, true // a SELECT can write, through a function
 				s.releaseSession()
 			}
 		case c.direct:
-			err = hrana.Errorf(hrana.NotLeader, "this node does not lead, and nothing was run: ask the leader")
+			err = refusal.Errorf(refusal.NotLeader, "this node does not lead, and nothing was run: ask the leader")
 		default:
 			a, err = d.forwardNew(ctx, c, s, once || !needsLeader)
 		}
 
-		unknown := hrana.Code(err) == hrana.OutcomeUnknown
+		unknown := refusal.Code(err) == refusal.OutcomeUnknown
 		switch {
 		case unknown && c.id != nil:
 			earlier = err
-		case !hrana.TryAgain(err):
+		case !refusal.TryAgain(err):
 			return a, err
 		}
 		switch {
 		case !c.direct && wait.Again(ctx):
-		case hrana.Code(earlier) == hrana.OutcomeUnknown:
+		case refusal.Code(earlier) == refusal.OutcomeUnknown:
 			return a, earlier
 		case c.direct:
 			return a, err
 		default:
-			return a, hrana.Errorf(hrana.Unavailable, "no leader took the request in %s, and nothing was written: %v", d.Limits.Patience, err)
+			return a, refusal.Errorf(refusal.Unavailable, "no leader took the request in %s, and nothing was written: %v", d.Limits.Patience, err)
 		}
 	}
 }
@@ -118,7 +118,7 @@ func (d *database) connect(s *stream) (err error) {
 		pool = &d.writer
 	}
 	if s.session, err = pool.Get(); err != nil {
-		return hrana.Errorf(hrana.Unavailable, "nothing was run: %v", err)
+		return refusal.Errorf(refusal.Unavailable, "nothing was run: %v", err)
 	}
 	return nil
 }

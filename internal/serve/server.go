@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/access"
-	"github.com/walrust-go/walrust/internal/hrana"
 	"github.com/walrust-go/walrust/internal/nodeview"
+	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/route"
 	"github.com/walrust-go/walrust/internal/session"
 )
@@ -99,12 +99,12 @@ func (s *Server) Mount(mux *http.ServeMux) {
 		mux.Handle("POST "+root+"/v3/cursor", s.handle((*database).cursor))
 	}
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
-		hrana.WriteError(w, hrana.Errorf(hrana.NotFound, "no such route: POST JSON to /v3/pipeline, or give a libSQL client "+
+		refusal.WriteError(w, refusal.Errorf(refusal.NotFound, "no such route: POST JSON to /v3/pipeline, or give a libSQL client "+
 			"the URL http://HOST:PORT or http://HOST:PORT/db/NAME/ with its last slash; WebSockets are not served"))
 	})
 }
 
-var errCrowded = hrana.Errorf(hrana.Unavailable, "this node has too many requests in progress, and nothing was run: try again")
+var errCrowded = refusal.Errorf(refusal.Unavailable, "this node has too many requests in progress, and nothing was run: try again")
 
 func (s *Server) handle(serve func(*database, http.ResponseWriter, *http.Request) error) http.Handler {
 	return s.Tokens.Require(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -117,7 +117,7 @@ func (s *Server) handle(serve func(*database, http.ResponseWriter, *http.Request
 			err = serve(d, w, r)
 		}
 		if err != nil {
-			hrana.WriteError(w, err)
+			refusal.WriteError(w, err)
 		}
 	}))
 }
@@ -130,7 +130,7 @@ func (s *Server) find(name string) (*database, error) {
 		}
 		names = append(names, fmt.Sprintf("%q", d.view.Name))
 	}
-	return nil, hrana.Errorf(hrana.NotFound, "this node serves no database %.200q: it has %s", name, strings.Join(names, ", "))
+	return nil, refusal.Errorf(refusal.NotFound, "this node serves no database %.200q: it has %s", name, strings.Join(names, ", "))
 }
 
 // Drain refuses new transactions, and waits until the open ones or ctx have ended.

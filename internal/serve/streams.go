@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/access"
-	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/route"
 	"github.com/walrust-go/walrust/internal/session"
 )
@@ -74,7 +74,7 @@ func (t *streams) admit(s *stream) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.stopping {
-		return hrana.Errorf(hrana.Unavailable, "this node is stopping, and nothing was run: try another")
+		return refusal.Errorf(refusal.Unavailable, "this node is stopping, and nothing was run: try another")
 	}
 	if len(t.open) >= t.limits.Transactions {
 		var baton string
@@ -84,7 +84,7 @@ func (t *streams) admit(s *stream) error {
 			}
 		}
 		if evicted == nil {
-			return hrana.Errorf(hrana.TooManyTransactions,
+			return refusal.Errorf(refusal.TooManyTransactions,
 				"this node has %d transactions open, and nothing was run: end some, or raise --max-transactions", len(t.open))
 		}
 		evicted.expiry.Stop()

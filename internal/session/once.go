@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/sqlite"
 )
 
@@ -72,7 +73,7 @@ func (s *Session) RunOnce(ctx context.Context, id ID, requests []hrana.Request) 
 			return o.end(nil, err)
 		}
 		if succeeded(results) {
-			return o.fail(hrana.Errorf(hrana.TransactionLost, "the request left its transaction open, and was rolled back: end it with COMMIT"))
+			return o.fail(refusal.Errorf(refusal.TransactionLost, "the request left its transaction open, and was rolled back: end it with COMMIT"))
 		}
 	}
 	return o.commit(results)
@@ -103,11 +104,11 @@ func (s *Session) CommitOnce(id ID, requests []hrana.Request) (Outcome, error) {
 			}
 		}
 	}
-	outcome, err := o.fail(hrana.Errorf(hrana.TransactionLost,
+	outcome, err := o.fail(refusal.Errorf(refusal.TransactionLost,
 		"the transaction was rolled back, by a failover, a timeout or an error: run it again"))
 	// All COMMITs have one digest. This transaction was still open, so a success is another's.
 	if open && err == nil && succeeded(outcome.Results) {
-		return Outcome{}, hrana.Errorf(hrana.SequenceReused, "this client's request %d committed another transaction, "+
+		return Outcome{}, refusal.Errorf(refusal.SequenceReused, "this client's request %d committed another transaction, "+
 			"and this one was rolled back: give each request a higher number", id.Sequence)
 	}
 	return outcome, err
@@ -134,10 +135,10 @@ func (o once) begin() (results []hrana.Result, err error) {
 	stored, _ := rows[0][2].(string)
 	switch {
 	case rows[0][0] != o.Sequence:
-		return nil, hrana.Errorf(hrana.SequenceReused, "this client has gone on to request %v, so request %d is not run and "+
+		return nil, refusal.Errorf(refusal.SequenceReused, "this client has gone on to request %v, so request %d is not run and "+
 			"its result is forgotten: give each client one request at a time", rows[0][0], o.Sequence)
 	case !bytes.Equal(digest, o.digest):
-		return nil, hrana.Errorf(hrana.SequenceReused, "this client's request %d was a different one: give each request a higher number", o.Sequence)
+		return nil, refusal.Errorf(refusal.SequenceReused, "this client's request %d was a different one: give each request a higher number", o.Sequence)
 	}
 	if err := json.Unmarshal([]byte(stored), &results); err != nil || len(results) != o.count {
 		return nil, fmt.Errorf("the record of client %s in %s is damaged", o.Client, recordTable)
@@ -154,14 +155,14 @@ func (o once) begin() (results []hrana.Result, err error) {
 func (o once) commit(results []hrana.Result) (Outcome, error) {
 	err := o.record(results)
 	if sqlite.CodeOf(err).Primary() == sqlite.Constraint { // a deferred foreign key
-		return o.fail(hrana.Errorf(sqlite.Constraint.String(), "%v", err))
+		return o.fail(refusal.Errorf(sqlite.Constraint.String(), "%v", err))
 	}
 	return o.end(results, err)
 }
 
 // fail undoes the request and records that, or else a copy of it that is still on
 // its way could succeed after the caller had been told of the failure.
-func (o once) fail(failure *hrana.Error) (Outcome, error) {
+func (o once) fail(failure *refusal.Error) (Outcome, error) {
 	if err := o.rollBack(); err != nil {
 		return o.end(nil, err)
 	}
@@ -202,21 +203,21 @@ func (o once) end(results []hrana.Result, err error) (Outcome, error) {
 	}
 	_ = o.rollBack() // Release tries again, and else closes the connection
 	switch code := sqlite.CodeOf(err); {
-	case hrana.Code(err) != "":
+	case refusal.Code(err) != "":
 		return Outcome{}, err
 	case code == sqlite.ReadOnly:
 		return Outcome{}, errNotLeader
 	case code.Primary() == sqlite.Busy || code == sqlite.IOErrRdlock:
-		return Outcome{}, hrana.Errorf(hrana.Unavailable, "nothing was written, so try again: %v", err)
+		return Outcome{}, refusal.Errorf(refusal.Unavailable, "nothing was written, so try again: %v", err)
 	}
-	return Outcome{}, hrana.Errorf(hrana.OutcomeUnknown,
+	return Outcome{}, refusal.Errorf(refusal.OutcomeUnknown,
 		"the commit could not be confirmed (%v): send the same request again to learn its outcome", err)
 }
 
 // nest carries out the caller's BEGIN, COMMIT and ROLLBACK inside the server's
 // transaction, and refuses what would not work there.
 func (r *run) nest(found facts) (handled bool, err error) {
-	refuse := func(message string) (bool, error) { return true, hrana.Errorf("SQLITE_ERROR", "%s", message) }
+	refuse := func(message string) (bool, error) { return true, refusal.Errorf("SQLITE_ERROR", "%s", message) }
 	switch {
 	case found.pragma == "foreign_keys" && found.effect == sets && !slices.Contains([]string{"on", "1", "true", "yes"}, found.value):
 		return refuse("foreign_keys cannot be turned off in a request that runs exactly once, which is a transaction: use defer_foreign_keys")

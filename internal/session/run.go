@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/sqlite"
 )
 
@@ -24,14 +25,14 @@ type run struct {
 	// refused says that the commit gate said no before anything had committed.
 	refused bool
 	// halt is why no more statements may run.
-	halt *hrana.Error
+	halt *refusal.Error
 
 	// enclosed says that the server has opened a transaction around the pipeline.
 	// The caller's own is then a savepoint, and nested says that it is open.
 	enclosed, nested bool
 }
 
-var errNotLeader = hrana.Errorf(hrana.NotLeader, "this node does not lead, and nothing was written")
+var errNotLeader = refusal.Errorf(refusal.NotLeader, "this node does not lead, and nothing was written")
 
 // Run runs requests, whose SQL is written out and whose conditions are checked.
 // The only error is NOT_LEADER, after which the session is as good as new and the
@@ -61,7 +62,7 @@ func (r *run) all(ctx context.Context, requests []hrana.Request) []hrana.Result 
 
 func (r *run) request(request hrana.Request) hrana.Result {
 	var result any
-	var err *hrana.Error
+	var err *refusal.Error
 	switch request.Type {
 	case hrana.Execute:
 		result, err = r.execute(*request.Stmt)
@@ -91,13 +92,13 @@ func (r *run) autocommit() bool {
 	return !r.InTransaction()
 }
 
-func (r *run) execute(stmt hrana.Stmt) (*hrana.StmtResult, *hrana.Error) {
+func (r *run) execute(stmt hrana.Stmt) (*hrana.StmtResult, *refusal.Error) {
 	result, _, err := r.statement(*stmt.SQL, stmt, false)
 	return result, err
 }
 
 func (r *run) batch(steps []hrana.Step) hrana.BatchResult {
-	so := hrana.BatchResult{Results: make([]*hrana.StmtResult, len(steps)), Errors: make([]*hrana.Error, len(steps))}
+	so := hrana.BatchResult{Results: make([]*hrana.StmtResult, len(steps)), Errors: make([]*refusal.Error, len(steps))}
 	for i, step := range steps {
 		if step.Condition == nil || step.Condition.Holds(so, r.autocommit()) {
 			so.Results[i], so.Errors[i] = r.execute(step.Stmt)
@@ -106,7 +107,7 @@ func (r *run) batch(steps []hrana.Step) hrana.BatchResult {
 	return so
 }
 
-func (r *run) describe(sql string) (*hrana.Description, *hrana.Error) {
+func (r *run) describe(sql string) (*hrana.Description, *refusal.Error) {
 	stmt, rest, found, err := r.compile(sql, true)
 	if stmt != nil {
 		defer stmt.Close()
@@ -130,7 +131,7 @@ func (r *run) describe(sql string) (*hrana.Description, *hrana.Error) {
 
 // statement runs the first statement of sql, and keeps track of what that did to
 // the transaction.
-func (r *run) statement(sql string, given hrana.Stmt, script bool) (*hrana.StmtResult, string, *hrana.Error) {
+func (r *run) statement(sql string, given hrana.Stmt, script bool) (*hrana.StmtResult, string, *refusal.Error) {
 	if r.halt != nil {
 		return nil, "", r.halt
 	}
@@ -145,7 +146,7 @@ func (r *run) statement(sql string, given hrana.Stmt, script bool) (*hrana.StmtR
 		return result, rest, nil
 	}
 	failure := r.explain(err)
-	imposed := refused || failure.Code == hrana.QueryTimeout || failure.Code == hrana.ResultTooLarge
+	imposed := refused || failure.Code == refusal.QueryTimeout || failure.Code == refusal.ResultTooLarge
 	if refused || (within && ended && (imposed || r.enclosed)) {
 		r.halt, r.broken = failure, true
 	}
@@ -153,22 +154,22 @@ func (r *run) statement(sql string, given hrana.Stmt, script bool) (*hrana.StmtR
 }
 
 // explain puts an error in the caller's terms.
-func (r *run) explain(err error) *hrana.Error {
-	if known, ok := errors.AsType[*hrana.Error](err); ok {
+func (r *run) explain(err error) *refusal.Error {
+	if known, ok := errors.AsType[*refusal.Error](err); ok {
 		return known
 	}
 	switch code := sqlite.CodeOf(err); {
 	case r.guard.refusal != "":
-		return hrana.Errorf(sqlite.Auth.String(), "%s", r.guard.refusal)
+		return refusal.Errorf(sqlite.Auth.String(), "%s", r.guard.refusal)
 	case code == sqlite.Interrupted || (r.ctx.Err() != nil && errors.Is(err, r.ctx.Err())):
-		return hrana.Errorf(hrana.QueryTimeout, "the request ran for more than %s: do less in one request, or raise --query-timeout",
+		return refusal.Errorf(refusal.QueryTimeout, "the request ran for more than %s: do less in one request, or raise --query-timeout",
 			r.pool.Limits.QueryTimeout)
 	case code == sqlite.IOErrFsync:
-		return hrana.Errorf(code.String(), "outcome unknown: the commit could not be confirmed, and may or may not survive; check before you repeat it")
+		return refusal.Errorf(code.String(), "outcome unknown: the commit could not be confirmed, and may or may not survive; check before you repeat it")
 	case code == sqlite.ReadOnly && !r.pool.ReadOnly:
-		return hrana.Errorf(code.String(), "this node no longer leads, and the transaction was not written: start it again")
+		return refusal.Errorf(code.String(), "this node no longer leads, and the transaction was not written: start it again")
 	case code != 0:
-		return hrana.Errorf(code.String(), "%.1000s", err.Error()) // it can quote a value of any size
+		return refusal.Errorf(code.String(), "%.1000s", err.Error()) // it can quote a value of any size
 	}
-	return hrana.Errorf(hrana.Internal, "%v", err)
+	return refusal.Errorf(refusal.Internal, "%v", err)
 }

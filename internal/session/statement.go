@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/sqlite"
 )
 
@@ -38,9 +39,9 @@ func (r *run) attempt(sql string, given hrana.Stmt, script bool) (_ *hrana.StmtR
 	case r.room < 0: // by the columns of results with no rows
 		return nil, "", false, r.tooLarge()
 	case writing && r.pool.ReadOnly:
-		return nil, "", false, hrana.Errorf(sqlite.ReadOnly.String(), "this token is read-only: use the read-write token to write")
+		return nil, "", false, refusal.Errorf(sqlite.ReadOnly.String(), "this token is read-only: use the read-write token to write")
 	case writing && r.readOnly:
-		return nil, "", false, hrana.Errorf(sqlite.ReadOnly.String(), "this transaction is read-only: begin another to write")
+		return nil, "", false, refusal.Errorf(sqlite.ReadOnly.String(), "this transaction is read-only: begin another to write")
 	}
 	if err := bind(stmt, given); err != nil {
 		return nil, "", false, err
@@ -63,9 +64,9 @@ func (r *run) attempt(sql string, given hrana.Stmt, script bool) (_ *hrana.StmtR
 func checkSingle(stmt *sqlite.Stmt, rest string) error {
 	switch {
 	case stmt == nil:
-		return hrana.Errorf(hrana.NoStatement, "the SQL holds no statement")
+		return refusal.Errorf(refusal.NoStatement, "the SQL holds no statement")
 	case hrana.Keyword(rest) != "":
-		return hrana.Errorf(hrana.ManyStatements, "the SQL holds more than one statement: send a batch or a sequence")
+		return refusal.Errorf(refusal.ManyStatements, "the SQL holds more than one statement: send a batch or a sequence")
 	}
 	return nil
 }
@@ -73,7 +74,7 @@ func checkSingle(stmt *sqlite.Stmt, rest string) error {
 func bind(stmt *sqlite.Stmt, given hrana.Stmt) error {
 	count := stmt.ParamCount()
 	if len(given.Args) > count {
-		return hrana.Errorf(hrana.BadArguments, "the statement has %d parameters, and was given %d arguments", count, len(given.Args))
+		return refusal.Errorf(refusal.BadArguments, "the statement has %d parameters, and was given %d arguments", count, len(given.Args))
 	}
 	values := make([]*hrana.Value, count)
 	for i := range given.Args {
@@ -93,11 +94,11 @@ func bind(stmt *sqlite.Stmt, given hrana.Stmt) error {
 			}
 		}
 		if !used {
-			return hrana.Errorf(hrana.BadArguments, "the statement has no parameter named %.100q", arg.Name)
+			return refusal.Errorf(refusal.BadArguments, "the statement has no parameter named %.100q", arg.Name)
 		}
 	}
 	if i := slices.Index(values, nil); i >= 0 {
-		return hrana.Errorf(hrana.BadArguments, "parameter %d of the statement's %d has no argument", i+1, count)
+		return refusal.Errorf(refusal.BadArguments, "parameter %d of the statement's %d has no argument", i+1, count)
 	}
 	for i, value := range values {
 		if err := stmt.Bind(i, value.V); err != nil {
@@ -154,7 +155,7 @@ func (r *run) columns(stmt *sqlite.Stmt) []hrana.Col {
 	return cols
 }
 
-func (r *run) tooLarge() *hrana.Error {
-	return hrana.Errorf(hrana.ResultTooLarge, "the results are larger than %d bytes: add a LIMIT, or raise --max-result",
+func (r *run) tooLarge() *refusal.Error {
+	return refusal.Errorf(refusal.ResultTooLarge, "the results are larger than %d bytes: add a LIMIT, or raise --max-result",
 		r.pool.Limits.ResultBytes)
 }

@@ -1,10 +1,10 @@
-package hrana
+// Package refusal is how the HTTP servers say no: a code, its status, and a message.
+package refusal
 
 import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 )
 
@@ -66,6 +66,9 @@ func Code(err error) string {
 	return ""
 }
 
+// Status returns the HTTP status of a code, or 0.
+func Status(code string) int { return statuses[code] }
+
 // TryAgain reports whether err says that nothing ran, and that a later attempt
 // or another node may do better.
 func TryAgain(err error) bool { return Code(err) == NotLeader || Code(err) == Unavailable }
@@ -84,38 +87,4 @@ func WriteError(w http.ResponseWriter, err error) {
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
 	_ = json.NewEncoder(w).Encode(e) // the caller may have gone
-}
-
-const (
-	maxErrorBytes = 64 << 10
-	maxReplyBytes = 1 << 30
-)
-
-// ReadReply decodes and closes the response to a pipeline of count requests. The
-// server's refusal is an *Error. Any other error leaves the outcome unknown.
-func ReadReply(response *http.Response, count int) (reply Reply, err error) {
-	defer response.Body.Close()
-	if response.StatusCode != http.StatusOK {
-		var e Error
-		if json.NewDecoder(io.LimitReader(response.Body, maxErrorBytes)).Decode(&e) == nil && statuses[e.Code] == response.StatusCode {
-			return reply, &e
-		}
-		return reply, fmt.Errorf("the answer was %s %s", response.Status, e.Message)
-	}
-	body, err := io.ReadAll(io.LimitReader(response.Body, maxReplyBytes))
-	if err == nil {
-		err = json.Unmarshal(body, &reply)
-	}
-	if err != nil {
-		return reply, fmt.Errorf("read the answer: %w", err)
-	}
-	if len(reply.Results) != count {
-		return reply, fmt.Errorf("the answer has %d results for %d requests", len(reply.Results), count)
-	}
-	for _, result := range reply.Results {
-		if (result.Response == nil) == (result.Error == nil) {
-			return reply, errors.New("the answer has a result that is neither a response nor an error")
-		}
-	}
-	return reply, nil
 }
