@@ -14,10 +14,10 @@ SOURCES := go.mod go.sum $(shell find cext cmd gateway internal vfs -type f ! -n
 # what applications' schemas often need.
 SHARED := -trimpath -buildmode=pie -tags sqlite_fts5,sqlite_math_functions
 LINKED := -s -w
-UNOPTIMISED := -gcflags='all=-N -l -dwarf=false' -gcflags=std=
+UNOPTIMISED := -gcflags='all=-N -l -dwarf=false' -gcflags=std=-dwarf=false
 optimised = $(foreach path,$(1),-gcflags=$(path)/...=-dwarf=false)
 INSTALL_TOOL := GOBIN='$(TOOLS)' go install $(SHARED) -ldflags '$(LINKED)' $(UNOPTIMISED)
-INSTALL_PEER := GOBIN='$(TOOLS)/bench' go install $(SHARED) -ldflags '$(LINKED)' -gcflags=all=-dwarf=false -gcflags=std=
+INSTALL_PEER := GOBIN='$(TOOLS)/bench' go install $(SHARED) -ldflags '$(LINKED)'
 LITESTREAM := github.com/benbjohnson/litestream/cmd/litestream@v0.5.18
 VERSITYGW := github.com/versity/versitygw/cmd/versitygw@v1.8.0
 
@@ -25,9 +25,15 @@ VERSITYGW := github.com/versity/versitygw/cmd/versitygw@v1.8.0
 export AWS_EC2_METADATA_DISABLED := true
 export CGO_ENABLED := 1
 
+# Everything is stripped when linked, so debugging information would only cost time.
+# The tests also spare the AWS SDK the race detector, and SQLite most optimisation.
+export GOFLAGS := $(shell go env GOFLAGS) -gcflags=all=-dwarf=false
+export CGO_CFLAGS ?= -O2
+RACE := GOFLAGS="$(GOFLAGS) '-gcflags=github.com/aws/...=-dwarf=false -race=false'" CGO_CFLAGS=-O1
+
 MAKEFLAGS += --no-print-directory
 
-.PHONY: all library command install uninstall package demo test test-programs test-objects simulation test-suites \
+.PHONY: all library command install uninstall package demo test test-setup test-programs test-objects simulation test-suites \
 	cross-test lint tools shell hosts bench soak clean
 
 all: library command
@@ -74,32 +80,34 @@ demo: all
 	go run $(SHARED) ./test/demo
 
 # Downloads and the C compiler each use one core at most, so they run beside Go.
-test:
+test-setup:
 	$(MAKE) -j5 hosts test-programs test-objects
-	$(MAKE) -j2 -O simulation test-suites
+
+test: test-setup
+	$(MAKE) -j2 simulation test-suites
 
 # The simulation runs one goroutine at a time, so the race detector would only slow it.
 simulation:
 	go test $(SHARED) -vet=off -count=1 -timeout 12m ./internal/sim
 
 test-suites:
-	go test -race -vet=off -count=1 -p 3 -timeout 12m $$(go list ./... | grep -v internal/sim)
+	$(RACE) go test -race -vet=off -count=1 -p 3 -timeout 12m $$(go list ./... | grep -v internal/sim)
 
 # The library goes first, or each of the rest would compile the standard library.
 test-programs: library
 	$(MAKE) command $(TOOLS)/litestream $(TOOLS)/versitygw $(TOOLS)/ltx
 
 test-objects:
-	go build -race ./...
+	$(RACE) go build -race ./...
 
 cross-test:
 	test/hosts/install.sh cross
 	GOARCH=arm64 CC=aarch64-linux-gnu-gcc $(MAKE) all DIST=$(DIST)/arm64
-	go test -race -vet=off -count=1 -tags cross -run Arm64 -v ./test/hosts
+	$(RACE) go test -race -vet=off -count=1 -tags cross -run Arm64 -v ./test/hosts
 
 lint: $(TOOLS)/golangci-lint
-	go vet -race ./...
-	GOFLAGS="$$(go env GOFLAGS) -race" $(TOOLS)/golangci-lint run
+	$(RACE) go vet -race ./...
+	$(RACE) sh -c 'GOFLAGS="$$GOFLAGS -race" $(TOOLS)/golangci-lint run'
 
 bench: all $(TOOLS)/bench/versitygw $(TOOLS)/bench/litestream $(TOOLS)/bench/litefs
 	go run $(SHARED) ./test/bench $(SECTIONS)

@@ -32,7 +32,7 @@ func TestGoModuleFromALocalGitURL(t *testing.T) {
 	need(t, "git", "command -v git")
 	var host map[string]string
 	require.OK(t, json.Unmarshal([]byte(goOutput(t, "env", "-json")), &host))
-	flags := "-modcacherw -buildvcs=false"
+	flags := host["GOFLAGS"] + " -modcacherw -buildvcs=false"
 	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		flags += " -race"
 	}
