@@ -26,10 +26,10 @@ export AWS_EC2_METADATA_DISABLED := true
 export CGO_ENABLED := 1
 
 # Everything is stripped when linked, so debugging information would only cost time.
-# The tests also spare the AWS SDK the race detector, and SQLite most optimisation.
+# The tests also spare SQLite most optimisation.
 export GOFLAGS := $(shell go env GOFLAGS) -gcflags=all=-dwarf=false
 export CGO_CFLAGS ?= -O2
-RACE := GOFLAGS="$(GOFLAGS) '-gcflags=github.com/aws/...=-dwarf=false -race=false'" CGO_CFLAGS=-O1
+RACE := CGO_CFLAGS=-O1
 
 MAKEFLAGS += --no-print-directory
 
@@ -107,7 +107,7 @@ cross-test:
 
 lint: $(TOOLS)/golangci-lint
 	$(RACE) go vet -race ./...
-	$(RACE) sh -c 'GOFLAGS="$$GOFLAGS -race" $(TOOLS)/golangci-lint run'
+	$(RACE) GOFLAGS='$(GOFLAGS) -race' $(TOOLS)/golangci-lint run
 
 bench: all $(TOOLS)/bench/versitygw $(TOOLS)/bench/litestream $(TOOLS)/bench/litefs
 	go run $(SHARED) ./test/bench $(SECTIONS)
