@@ -1,14 +1,18 @@
 package failover
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/batch"
+	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
 )
@@ -81,6 +85,47 @@ func TestWritersAreSlowedNearTheUnshippedBound(t *testing.T) {
 	if took := time.Since(began); took < writes*10*time.Millisecond {
 		t.Errorf("%d writes took only %v", writes, took)
 	}
+}
+
+func TestWritersAreSlowedWhileAMemberLags(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, "listen=127.0.0.1:0&durability=quorum")
+	a := start(addNode(c, "a"))
+	found(t, a.Conn)
+	var stuck atomic.Bool
+	released := make(chan struct{})
+	release := sync.OnceFunc(func() { close(released) })
+	defer release()
+	node := addNode(c, "b")
+	b := join(interceptDisk(t, node, node.StartHost, func(call diskCall) verdict {
+		if stuck.Load() && call.op == opSync {
+			<-released
+		}
+		return proceed
+	}))
+	a.WaitStatus("a member in sync", func(s harness.Status) bool { return s.InSync == 1 })
+	a.Exec(insert("acknowledged"))
+	a.Sync()
+	held := a.Node.Proxy.Add(batchPuts, s3test.Refuse())
+	stuck.Store(true)
+
+	// 2,500 commits ahead the delay is 5 ms, and a busy machine can only add to it.
+	const writes = 100
+	hasty := a.connect("durability=async&_synchronous=OFF")
+	hasty.Exec(strings.Repeat("PRAGMA user_version = 1; PRAGMA user_version = 2;", 1250))
+	harness.Eventually(t, func() error {
+		began := time.Now()
+		hasty.Exec(strings.Repeat("BEGIN IMMEDIATE; COMMIT;", writes))
+		if took := time.Since(began); took < writes*4*time.Millisecond {
+			return fmt.Errorf("%d writes took only %v", writes, took)
+		}
+		return nil
+	})
+
+	release()
+	a.Exec(insert("after"))
+	held.Remove()
+	requireConverged(c, a.Conn, b.Conn)
 }
 
 func TestUnshippedBoundHasAFloor(t *testing.T) {
