@@ -109,6 +109,12 @@ func benchReads(t harness.T) {
 		e.flush()
 	}
 	follower := subject{t, connect(t, a.cluster.Node("follower").URI("reads.db", "role=follower"))}
+	// Until its WAL has had a commit, SQLite asks for the file's size at each read. So all three get one.
+	for _, e := range []entry{plain, leader} {
+		e.exec("INSERT INTO t(body) VALUES (?)", body)
+		e.flush()
+	}
+	follower.exec("PRAGMA walrust_sync")
 	var rates [3][]float64
 	var ratios [3][]float64
 	for round := range readRounds {
