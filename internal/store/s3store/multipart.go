@@ -17,7 +17,11 @@ import (
 )
 
 const (
-	maxParts      = 10_000 // S3's limit
+	maxParts     = 10_000 // S3's limits
+	maxPartBytes = 5 << 30
+	// fewParts is what every store takes. versitygw lists an object's parts in
+	// an extended attribute, which on ext4 has room for about 700.
+	fewParts      = 600
 	partsInFlight = 4
 	partAttempts  = 3
 	partBackoff   = 100 * time.Millisecond // times the attempts so far
@@ -28,7 +32,8 @@ const (
 // upload is a multipart upload that has been started.
 type upload struct {
 	*s3Store
-	key, id *string
+	key, id   *string
+	sentBytes *atomic.Int64
 }
 
 // partSender uploads all the parts of an object, and lists them in order.
@@ -51,7 +56,7 @@ func (s *s3Store) multipart(ctx context.Context, fullKey string, cond store.Cond
 	if err != nil {
 		return "", fmt.Errorf("start the upload: %w", err)
 	}
-	u := upload{s3Store: s, key: &fullKey, id: created.UploadId}
+	u := upload{s3Store: s, key: &fullKey, id: created.UploadId, sentBytes: new(atomic.Int64)}
 	parts, err := send(u)
 	if err == nil {
 		etag, err = u.complete(ctx, parts, cond)
@@ -67,8 +72,10 @@ func (s *s3Store) multipart(ctx context.Context, fullKey string, cond store.Cond
 
 // partSize is the same for all parts but the last, as R2 demands.
 func partSize(bodyBytes, preferredBytes int64) int64 {
-	return max(preferredBytes, (bodyBytes+maxParts-1)/maxParts)
+	return max(preferredBytes, min(share(bodyBytes, fewParts), maxPartBytes))
 }
+
+func share(bytes, parts int64) int64 { return (bytes + parts - 1) / parts }
 
 func (u upload) sendParts(ctx context.Context, body *io.SectionReader) ([]types.CompletedPart, error) {
 	total := body.Size()
@@ -109,6 +116,7 @@ func (u upload) sendPart(ctx context.Context, number int32, part *io.SectionRead
 			}
 		})
 		if err == nil {
+			u.sentBytes.Add(part.Size())
 			return out.ETag, nil
 		}
 		if attempt == partAttempts || errors.Is(err, store.ErrSetup) {
@@ -130,16 +138,18 @@ func (u upload) complete(ctx context.Context, parts []types.CompletedPart, cond 
 		}
 		in.IfNoneMatch, in.IfMatch = conditionHeaders(cond)
 		return in
-	}, u.patiently)
+	}, u.patiently(u.sentBytes.Load()))
 	if err != nil {
 		return "", fmt.Errorf("complete the upload: %w", err)
 	}
 	return etagOf(out.ETag), nil
 }
 
-// patiently lets the store be silent while it puts a large object together.
-func (s *s3Store) patiently(o *s3.Options) {
-	o.HTTPClient = watchedClient{transport: s.http.transport, stall: s.limits.completeStall}
+// patiently lets the store be silent while it puts a large object together,
+// which some do by copying every byte.
+func (s *s3Store) patiently(copiedBytes int64) func(*s3.Options) {
+	stall := s.limits.completeStall * time.Duration(1+copiedBytes/s.limits.completeBytes)
+	return func(o *s3.Options) { o.HTTPClient = watchedClient{transport: s.http.transport, stall: stall} }
 }
 
 // abort frees the parts, which are billed though no listing of objects shows them.

@@ -3,6 +3,7 @@ package s3store
 import (
 	"context"
 	"errors"
+	"strings"
 	"testing"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
@@ -92,6 +93,28 @@ func TestPartsGrowToStayWithinTheLimit(t *testing.T) {
 			t.Errorf("%d bytes get parts of %d", total, size)
 		}
 	}
+}
+
+func TestLargeObjectsHaveFewParts(t *testing.T) {
+	proxy, s := multipartStore(t)
+	s.limits.singlePutBytes, s.limits.partBytes = 10, 10
+	parts := proxy.Add(s3test.Match{Method: "PUT"}, s3test.Delay(0))
+	content := storetest.Noise(1, 12_000)
+	storetest.Put(t, s, "whole", content, absent)
+	must(t, s.PutStream(t.Context(), "streamed", strings.NewReader(content), int64(len(content))))
+	storetest.Holds(t, s, "whole", content)
+	storetest.Holds(t, s, "streamed", content)
+	if parts.Hits() != 2*fewParts {
+		t.Errorf("two objects took %d parts", parts.Hits())
+	}
+}
+
+func TestLargerUploadsGetLongerToComplete(t *testing.T) {
+	proxy, s := multipartStore(t)
+	s.limits.completeStall, s.limits.completeBytes = shortStall, 2000
+	proxy.Add(s3test.Match{Method: "POST", Query: "uploadId"}, s3test.Delay(3*shortStall))
+	expect(t, tryPut(t, s, "small", storetest.Noise(1, 1500), absent), errStalled)
+	storetest.Put(t, s, "large", storetest.Noise(1, 100_000), absent)
 }
 
 // multipartStore has tiny parts, which gofakes3 allows.

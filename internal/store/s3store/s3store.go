@@ -43,6 +43,7 @@ type Config struct {
 type limits struct {
 	stall          time.Duration // longest time without a byte of progress
 	completeStall  time.Duration // the same while the store joins an upload's parts
+	completeBytes  int64         // an upload gets another completeStall for each of these
 	reloadInterval time.Duration // least time between reloads of refused credentials
 	singlePutBytes int64         // larger bodies go up in parts
 	partBytes      int64
@@ -52,6 +53,7 @@ type limits struct {
 var defaultLimits = limits{
 	stall:          5 * time.Second,
 	completeStall:  time.Minute,
+	completeBytes:  4 << 30,
 	reloadInterval: time.Second,
 	singlePutBytes: 16 << 20,
 	partBytes:      8 << 20,

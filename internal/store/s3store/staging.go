@@ -54,7 +54,7 @@ func (s *s3Store) compose(ctx context.Context, fromFullKey, toFullKey string, co
 		in := &s3.PutObjectInput{Bucket: &s.bucket, Key: &toFullKey, Body: store.Bytes(body), ContentLength: aws.Int64(int64(len(body)))}
 		in.IfNoneMatch, in.IfMatch = conditionHeaders(cond)
 		return in
-	}, s.patiently, s3.WithAPIOptions(asCompose))
+	}, s.patiently(0), s3.WithAPIOptions(asCompose))
 	if err != nil {
 		return "", fmt.Errorf("name the upload: %w", err)
 	}

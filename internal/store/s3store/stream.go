@@ -26,7 +26,7 @@ func (s *s3Store) PutStream(ctx context.Context, key string, body io.Reader, siz
 		return err
 	}
 	absent := store.Condition{Absent: true}
-	source := &partReader{body: body, partBytes: streamPartSize(sizeHint, s.limits.partBytes)}
+	source := &partReader{body: body, partBytes: streamPartSize(sizeHint, s.limits)}
 	first, err := source.next(ctx, nil)
 	if err != nil {
 		return s.describe("put", key, err)
@@ -44,10 +44,11 @@ func (s *s3Store) PutStream(ctx context.Context, key string, body io.Reader, siz
 	return s.putOutcome(key, absent, etag, err)
 }
 
-// streamPartSize leaves room for a body that is a quarter larger than its hint.
-func streamPartSize(sizeHint, preferredBytes int64) int64 {
+// streamPartSize keeps the parts few as far as memory allows, and leaves room
+// for a body that is a quarter larger than its hint.
+func streamPartSize(sizeHint int64, l limits) int64 {
 	sizeHint = min(max(sizeHint, 0), maxObjectBytes)
-	return partSize(sizeHint+sizeHint/4, preferredBytes)
+	return max(min(partSize(sizeHint, l.partBytes), l.streamBytes), share(sizeHint+sizeHint/4, maxParts))
 }
 
 // streamParts sends part and the rest of source, reading while parts are in flight.

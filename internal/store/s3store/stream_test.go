@@ -60,7 +60,7 @@ func TestStreamWithAFailedPartIsAborted(t *testing.T) {
 
 func TestStreamedPartsSuitTheHint(t *testing.T) {
 	for _, hint := range []int64{-1, 0, 10 << 30, 250 << 30, maxObjectBytes, math.MaxInt64} {
-		size := streamPartSize(hint, defaultLimits.partBytes)
+		size := streamPartSize(hint, defaultLimits)
 		tooFew := size*maxParts < min(hint, maxObjectBytes)*5/4
 		if tooFew || size < 5<<20 || size > 5<<30 || (hint <= 250<<30 && size > defaultLimits.streamBytes) {
 			t.Errorf("a hint of %d gets parts of %d", hint, size)
