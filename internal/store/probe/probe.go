@@ -34,8 +34,8 @@ var ErrUnsafe = errors.New("walrust will not lead on this store, because without
 // wrapping ErrUnsafe if it does not. Any other error proves nothing either way,
 // and the caller tries again.
 //
-// It takes four round trips: a race to create a key, a race to replace it, late
-// writes that must lose, and a delete that may fail.
+// It takes five round trips: a race to create a key, a race to replace it, two
+// late writes that must lose, and a delete that may fail.
 func Conditions(ctx context.Context, s store.Store) error {
 	id, err := uuid.NewRandom()
 	if err != nil {
@@ -98,9 +98,11 @@ func (p *prober) race(ctx context.Context, cond store.Condition) (string, error)
 }
 
 // late writes under conditions that ceased to hold before the writes began.
+// They go in turn: AWS answers overlapping ones with 409, which proves nothing.
 func (p *prober) late(ctx context.Context, conds ...store.Condition) error {
 	var unclear error
-	for _, o := range p.putAll(ctx, conds) {
+	for _, cond := range conds {
+		o := p.putAll(ctx, []store.Condition{cond})[0]
 		if o.err == nil {
 			return unfit("it ignored %s and overwrote an object", header(o.cond))
 		}
