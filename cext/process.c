@@ -1,4 +1,4 @@
-/* The host process: its clock, and the ways that it ends. */
+/* The host process: its clock, its signals, and the ways that it ends. */
 #include <errno.h>
 #include <limits.h>
 #include <linux/futex.h>
@@ -81,4 +81,29 @@ void wr_catch_sigterm(int notify_fd) {
 void wr_release_sigterm(void) {
   struct sigaction current;
   if (sigaction(SIGTERM, NULL, &current) == 0 && current.sa_handler == on_sigterm) signal(SIGTERM, SIG_DFL);
+}
+
+/* Go's runtime takes SIGPIPE as the library loads, so that its own writes to broken
+ * sockets stay quiet. It passes the signal on only from threads that are outside
+ * Go, but one from another process can land on any thread. */
+static struct sigaction hosts_sigpipe, runtimes_sigpipe;
+
+static void on_sigpipe(int number, siginfo_t *info, void *context) {
+  const struct sigaction *next = info->si_pid == getpid() ? &runtimes_sigpipe : &hosts_sigpipe;
+  if (next->sa_flags & SA_SIGINFO) {
+    next->sa_sigaction(number, info, context);
+  } else {
+    next->sa_handler(number);
+  }
+}
+
+/* A constructor with a priority runs before Go's, and one without runs after it. */
+__attribute__((constructor(101))) static void note_sigpipe(void) { sigaction(SIGPIPE, NULL, &hosts_sigpipe); }
+
+__attribute__((constructor)) static void share_sigpipe(void) {
+  if (hosts_sigpipe.sa_handler == SIG_DFL || hosts_sigpipe.sa_handler == SIG_IGN) return;
+  if (sigaction(SIGPIPE, NULL, &runtimes_sigpipe) != 0 || runtimes_sigpipe.sa_handler == hosts_sigpipe.sa_handler) return;
+  struct sigaction shared = runtimes_sigpipe;
+  shared.sa_sigaction = on_sigpipe;
+  sigaction(SIGPIPE, &shared, NULL);
 }

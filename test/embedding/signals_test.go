@@ -2,6 +2,8 @@ package embedding
 
 import (
 	"fmt"
+	"os"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -58,6 +60,31 @@ func TestHostsSignalHandlersStillRun(t *testing.T) {
 			requireLeaseKept(t, cluster, claim)
 			app.quit()
 			requireRestored(t, cluster, "app.db", countRows, "4")
+		})
+	}
+}
+
+// The kernel may give a signal from another process to any thread, walrust's too.
+func TestSigpipeReachesTheHostsHandlerOnEveryThread(t *testing.T) {
+	t.Parallel()
+	for _, forked := range []bool{false, true} {
+		inParallel(t, fmt.Sprint("forked ", forked), func(t *testing.T) {
+			cluster := harness.NewCluster(t, harness.FakeS3, endlessLease)
+			app := startPlainPython(t, cluster.Node("a"))
+			app.do(setHandlers + "\nload()")
+			if forked {
+				app = app.fork()
+			}
+			app.open("app.db").Exec(createTable)
+			threads, err := os.ReadDir(fmt.Sprintf("/proc/%d/task", app.process.Pid))
+			require.OK(t, err)
+			for i, thread := range threads {
+				id, err := strconv.Atoi(thread.Name())
+				require.OK(t, err)
+				require.OK(t, syscall.Tgkill(app.process.Pid, id, syscall.SIGPIPE))
+				waitCaught(app, i+1, syscall.SIGPIPE)
+			}
+			app.quit()
 		})
 	}
 }
