@@ -20,6 +20,7 @@ INSTALL_TOOL := GOBIN='$(TOOLS)' go install $(SHARED) -ldflags '$(LINKED)' $(UNO
 INSTALL_PEER := GOBIN='$(TOOLS)/bench' go install $(SHARED) -ldflags '$(LINKED)'
 LITESTREAM := github.com/benbjohnson/litestream/cmd/litestream@v0.5.18
 VERSITYGW := github.com/versity/versitygw/cmd/versitygw@v1.8.0
+LINTER_VERSION := 2.12.2
 
 # Nothing started from here may look for a cloud's metadata service.
 export AWS_EC2_METADATA_DISABLED := true
@@ -127,7 +128,7 @@ $(TOOLS)/versitygw:
 	$(INSTALL_TOOL) $(call optimised,github.com/versity github.com/gofiber github.com/valyala) $(VERSITYGW)
 $(TOOLS)/golangci-lint:
 	$(INSTALL_TOOL) $(call optimised,golang.org/x/tools honnef.co) \
-		github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+		github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(LINTER_VERSION)
 
 # What the benchmark times is optimised throughout, as its authors release it.
 $(TOOLS)/bench/litestream:
