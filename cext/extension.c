@@ -25,14 +25,14 @@ const char *wr_options_for(const char *path) {
 }
 
 static char *last_error(void) {
-  if (!wr_forked) return walrustLastError();
+  if (!wr_forked) return WR_GO(walrustLastError());
   char *text = wr_take_child_error(0);
   return text != NULL ? text : wr_loaded_successor() ? wr_loaded_successor()->last_error() : strdup("");
 }
 
 /* check_options returns what is wrong with them, or NULL. */
 static char *check_options(const char *path, const char *options) {
-  if (!wr_forked) return walrustCheck((char *)path, (char *)options);
+  if (!wr_forked) return WR_GO(walrustCheck((char *)path, (char *)options));
   return wr_successor() ? wr_successor()->check_options(path, options) : last_error();
 }
 

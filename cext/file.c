@@ -31,7 +31,7 @@ static int file_close(sq_file *file) {
 /* A pager that inherited locking_mode=EXCLUSIVE through ATTACH never unlocks. After
  * the first transaction it would go on past the WAL and the gate, with no lock. */
 static int refuse_exclusive(void) {
-  if (!wr_forked) walrustReport("a database cannot be attached under locking_mode=EXCLUSIVE: set it to NORMAL, and attach again");
+  if (!wr_forked) WR_GO(walrustReport("a database cannot be attached under locking_mode=EXCLUSIVE: set it to NORMAL, and attach again"));
   return SQ_CANTOPEN;
 }
 
@@ -119,7 +119,7 @@ static int pragma(wr_file *f, char **arguments) {
   }
   if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
   int stale = f->bound.durable_reads && f->reading && f->read_epoch != WR_LOAD(f->bound.database->board->gate);
-  return walrustPragma(f, arguments[1], arguments[2], stale, &arguments[0]);
+  return WR_GO(walrustPragma(f, arguments[1], arguments[2], stale, &arguments[0]));
 }
 
 static int file_control(sq_file *file, int operation, void *argument) {

@@ -91,7 +91,7 @@ int wr_await_commit(wr_file *f) {
   uint64_t serial = f->serial;
   f->serial = 0;
   if (f->bound.durability == WR_ASYNC || serial == 0) return SQ_OK;
-  return wr_forked ? SQ_IOERR_FSYNC : walrustAwaitCommit(f->bound.handle, serial, f->serial_rewinds);
+  return wr_forked ? SQ_IOERR_FSYNC : WR_GO(walrustAwaitCommit(f->bound.handle, serial, f->serial_rewinds));
 }
 
 static int shows_only_durable(const wr_database *d) {
@@ -116,7 +116,7 @@ int wr_begin_read(wr_file *f) {
   }
   f->was_held = 0;
   if (f->bound.durable_reads && (WR_LOAD(d->stopped) || !shows_only_durable(d))) {
-    int rc = walrustAwaitRead(f->bound.handle);
+    int rc = WR_GO(walrustAwaitRead(f->bound.handle));
     if (rc != SQ_OK) return rc;
   }
   if (f->bound.durable_reads) f->read_epoch = held_epoch(d);

@@ -18,7 +18,7 @@ static uint64_t salt_at(const volatile uint8_t *bytes) {
 }
 
 static void journal(wr_file *f, uint64_t old_salt, uint32_t old_frames, uint64_t new_salt) {
-  if (old_salt != new_salt) walrustRestarted(f, old_salt, old_frames, new_salt);
+  if (old_salt != new_salt) WR_GO(walrustRestarted(f, old_salt, old_frames, new_salt));
 }
 
 /* wr_note_wal_header records the salt that SQLite draws for an empty WAL. */

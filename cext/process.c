@@ -1,4 +1,4 @@
-/* The host process: its clock, its signals, and the ways that it ends. */
+/* The host process: its clock, and the ways that it ends. */
 #include <errno.h>
 #include <limits.h>
 #include <linux/futex.h>
@@ -13,7 +13,7 @@
 
 extern char **environ;
 
-static int owns_exit; /* only as a loaded library: a Go program ends without C's help */
+int wr_is_library; /* and not part of a Go program, which ends without C's help */
 static int sigterm_fd = -1;
 static int terminating;
 
@@ -44,12 +44,12 @@ void wr_die_by_sigterm(void) {
 
 static void at_exit(void) {
   if (wr_forked) return;
-  walrustExit();
+  WR_GO(walrustExit());
   if (WR_LOAD(terminating)) wr_die_by_sigterm();
 }
 
 void wr_flush_at_exit(void) {
-  if (!wr_forked && !__atomic_exchange_n(&owns_exit, 1, __ATOMIC_SEQ_CST)) atexit(at_exit);
+  if (!wr_forked && !__atomic_exchange_n(&wr_is_library, 1, __ATOMIC_SEQ_CST)) atexit(at_exit);
 }
 
 static void on_sigterm(int number) {
@@ -67,7 +67,7 @@ static void on_sigterm(int number) {
 /* wr_sigterm_is_free reports whether the host has left SIGTERM at its default. */
 int wr_sigterm_is_free(void) {
   struct sigaction current;
-  return WR_LOAD(owns_exit) && sigaction(SIGTERM, NULL, &current) == 0 && current.sa_handler == SIG_DFL;
+  return WR_LOAD(wr_is_library) && sigaction(SIGTERM, NULL, &current) == 0 && current.sa_handler == SIG_DFL;
 }
 
 /* wr_catch_sigterm turns the first SIGTERM into a byte on notify_fd. */
@@ -81,29 +81,4 @@ void wr_catch_sigterm(int notify_fd) {
 void wr_release_sigterm(void) {
   struct sigaction current;
   if (sigaction(SIGTERM, NULL, &current) == 0 && current.sa_handler == on_sigterm) signal(SIGTERM, SIG_DFL);
-}
-
-/* Go's runtime takes SIGPIPE as the library loads, so that its own writes to broken
- * sockets stay quiet. It passes the signal on only from threads that are outside
- * Go, but one from another process can land on any thread. */
-static struct sigaction hosts_sigpipe, runtimes_sigpipe;
-
-static void on_sigpipe(int number, siginfo_t *info, void *context) {
-  const struct sigaction *next = info->si_pid == getpid() ? &runtimes_sigpipe : &hosts_sigpipe;
-  if (next->sa_flags & SA_SIGINFO) {
-    next->sa_sigaction(number, info, context);
-  } else {
-    next->sa_handler(number);
-  }
-}
-
-/* A constructor with a priority runs before Go's, and one without runs after it. */
-__attribute__((constructor(101))) static void note_sigpipe(void) { sigaction(SIGPIPE, NULL, &hosts_sigpipe); }
-
-__attribute__((constructor)) static void share_sigpipe(void) {
-  if (hosts_sigpipe.sa_handler == SIG_DFL || hosts_sigpipe.sa_handler == SIG_IGN) return;
-  if (sigaction(SIGPIPE, NULL, &runtimes_sigpipe) != 0 || runtimes_sigpipe.sa_handler == hosts_sigpipe.sa_handler) return;
-  struct sigaction shared = runtimes_sigpipe;
-  shared.sa_sigaction = on_sigpipe;
-  sigaction(SIGPIPE, &shared, NULL);
 }

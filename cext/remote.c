@@ -23,25 +23,25 @@ static int open_files;
 
 static int remote_close(sq_file *file) {
   __atomic_sub_fetch(&open_files, 1, __ATOMIC_SEQ_CST);
-  if (!wr_forked) walrustRemoteClose(((remote_file *)file)->handle);
+  if (!wr_forked) WR_GO(walrustRemoteClose(((remote_file *)file)->handle));
   return SQ_OK;
 }
 
 static int remote_read(sq_file *file, void *buffer, int size, sq_int64 offset) {
   remote_file *f = (remote_file *)file;
-  return wr_forked ? wr_refuse_inherited(f->name) : walrustRemoteRead(f->handle, buffer, size, offset);
+  return wr_forked ? wr_refuse_inherited(f->name) : WR_GO_AGAIN(walrustRemoteRead(f->handle, buffer, size, offset));
 }
 
 static int remote_size(sq_file *file, sq_int64 *size) {
   remote_file *f = (remote_file *)file;
-  return wr_forked ? wr_refuse_inherited(f->name) : walrustRemoteSize(f->handle, size);
+  return wr_forked ? wr_refuse_inherited(f->name) : WR_GO_AGAIN(walrustRemoteSize(f->handle, size));
 }
 
 static int remote_lock(sq_file *file, int level) {
   remote_file *f = (remote_file *)file;
   if (level > SQ_LOCK_SHARED) return SQ_READONLY;
   if (wr_forked) return wr_refuse_inherited(f->name);
-  int rc = f->locked ? SQ_OK : walrustRemoteBegin(f->handle);
+  int rc = f->locked ? SQ_OK : WR_GO(walrustRemoteBegin(f->handle));
   f->locked = rc == SQ_OK;
   return rc;
 }
@@ -62,7 +62,7 @@ static int remote_control(sq_file *file, int operation, void *argument) {
   remote_file *f = (remote_file *)file;
   char **pragma = argument;
   if (operation != SQ_FCNTL_PRAGMA || strncasecmp(pragma[1], "walrust_", 8) != 0) return SQ_NOTFOUND;
-  return wr_forked ? wr_refuse_inherited(f->name) : walrustRemotePragma(f->handle, pragma[1], f->locked, &pragma[0]);
+  return wr_forked ? wr_refuse_inherited(f->name) : WR_GO(walrustRemotePragma(f->handle, pragma[1], f->locked, &pragma[0]));
 }
 
 static int remote_write(sq_file *file, const void *buffer, int size, sq_int64 offset) { return SQ_READONLY; }
@@ -111,7 +111,7 @@ int wr_remote_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int 
 
   remote_file *f = (remote_file *)file;
   *f = (remote_file){.name = name};
-  int rc = walrustRemoteOpen((char *)name, is_remote, &f->handle);
+  int rc = WR_GO(walrustRemoteOpen((char *)name, is_remote, &f->handle));
   errno = 0; /* drivers would add a stale one to their message */
   if (rc != SQ_OK) return rc;
   __atomic_add_fetch(&open_files, 1, __ATOMIC_SEQ_CST);

@@ -142,6 +142,7 @@ int wr_load(sq_connection *db, char **error, const sq_function *api);
 int walrust_auto_init(sq_connection *db, char **error, const sq_function *api);
 
 /* process.c */
+extern int wr_is_library;
 int64_t wr_now(void);
 void wr_pause(int64_t nanoseconds);
 void wr_ring(uint32_t *rings);
@@ -151,6 +152,20 @@ void wr_catch_sigterm(int notify_fd);
 void wr_release_sigterm(void);
 void wr_die_by_sigterm(void);
 char **wr_environment(void);
+
+/* signals.c */
+void wr_vet_handlers(void);
+int wr_hold_sigpipe(void);
+void wr_release_sigpipe(const int *held);
+
+/* Every call into Go goes through WR_GO. Calls made for each page of a transaction
+ * use WR_GO_AGAIN, which spares the 60 system calls of the first. */
+#define WR_GO(call) (wr_vet_handlers(), WR_GO_AGAIN(call))
+#define WR_GO_AGAIN(call) \
+  ({ \
+    __attribute__((cleanup(wr_release_sigpipe), unused)) int held = wr_hold_sigpipe(); \
+    call; \
+  })
 
 /* fork.c */
 extern int wr_forked;

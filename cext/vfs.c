@@ -12,7 +12,7 @@ __thread wr_database *wr_connecting;
 static int open_connections;
 
 static int bind_file(wr_file *f) {
-  int rc = walrustOpen((char *)f->name, (char *)wr_options_for(f->name), &f->bound);
+  int rc = WR_GO(walrustOpen((char *)f->name, (char *)wr_options_for(f->name), &f->bound));
   if (rc == SQ_OK) {
     f->rewinds = WR_LOAD(f->bound.database->board->rewinds);
     __atomic_add_fetch(&f->bound.database->connections, 1, __ATOMIC_SEQ_CST);
@@ -25,7 +25,7 @@ void wr_release(wr_file *f) {
   if (!wr_is_user(f)) return;
   __atomic_sub_fetch(&f->bound.database->connections, 1, __ATOMIC_SEQ_CST);
   __atomic_sub_fetch(&open_connections, 1, __ATOMIC_SEQ_CST);
-  if (!wr_forked) walrustClose(f->bound.handle);
+  if (!wr_forked) WR_GO(walrustClose(f->bound.handle));
 }
 
 static int asks_for_walrust(const char *name) {

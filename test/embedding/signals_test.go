@@ -1,6 +1,7 @@
 package embedding
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"strconv"
@@ -8,6 +9,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
 )
@@ -64,29 +66,91 @@ func TestHostsSignalHandlersStillRun(t *testing.T) {
 	}
 }
 
-// The kernel may give a signal from another process to any thread, walrust's too.
-func TestSigpipeReachesTheHostsHandlerOnEveryThread(t *testing.T) {
+// asLoadedAndForked runs test in a Python that has loaded the library, and in a fork of one.
+func asLoadedAndForked(t *testing.T, test func(*testing.T, *harness.Cluster, *python)) {
 	t.Parallel()
-	for _, forked := range []bool{false, true} {
-		inParallel(t, fmt.Sprint("forked ", forked), func(t *testing.T) {
+	for _, name := range []string{"loaded", "forked"} {
+		inParallel(t, name, func(t *testing.T) {
 			cluster := harness.NewCluster(t, harness.FakeS3, endlessLease)
 			app := startPlainPython(t, cluster.Node("a"))
-			app.do(setHandlers + "\nload()")
-			if forked {
+			if app.do(setHandlers + "\nload()"); name == "forked" {
 				app = app.fork()
 			}
-			app.open("app.db").Exec(createTable)
-			threads, err := os.ReadDir(fmt.Sprintf("/proc/%d/task", app.process.Pid))
-			require.OK(t, err)
-			for i, thread := range threads {
-				id, err := strconv.Atoi(thread.Name())
-				require.OK(t, err)
-				require.OK(t, syscall.Tgkill(app.process.Pid, id, syscall.SIGPIPE))
-				waitCaught(app, i+1, syscall.SIGPIPE)
-			}
-			app.quit()
+			test(t, cluster, app)
 		})
 	}
+}
+
+// A write to a broken socket raises SIGPIPE on the thread that wrote.
+func TestSigpipeOnWalrustsThreadsDoesNotEndTheHost(t *testing.T) {
+	asLoadedAndForked(t, func(t *testing.T, _ *harness.Cluster, app *python) {
+		conn := app.open("app.db")
+		conn.Exec(createTable + ";" + flush)
+		app.do("signal.signal(signal.SIGPIPE, signal.SIG_DFL)")
+		threads, err := os.ReadDir(fmt.Sprintf("/proc/%d/task", app.process.Pid))
+		require.OK(t, err)
+		require.Equal(t, "walrust has threads", len(threads) > 1, true)
+		for _, thread := range threads {
+			if id, _ := strconv.Atoi(thread.Name()); id != app.process.Pid {
+				require.OK(t, syscall.Tgkill(app.process.Pid, id, syscall.SIGPIPE))
+			}
+		}
+		conn.Exec("INSERT INTO t VALUES(1);" + flush)
+		app.quit()
+	})
+}
+
+func TestSigpipeDuringACommitReachesTheHostsHandler(t *testing.T) {
+	asLoadedAndForked(t, func(t *testing.T, _ *harness.Cluster, app *python) {
+		conn := app.open("app.db", "durability=bucket")
+		conn.Exec(createTable)
+		held := app.node.Proxy.Add(s3test.Match{Method: "PUT", Key: ".ltx"}, s3test.Hold())
+		committed := make(chan error, 1)
+		go func() { committed <- conn.TryExec("INSERT INTO t VALUES(1)") }()
+		ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
+		defer cancel()
+		require.OK(t, held.Wait(ctx, 1))
+		app.signal(syscall.SIGPIPE)
+		held.Remove()
+		require.OK(t, <-committed)
+		waitCaught(app, 1, syscall.SIGPIPE)
+	})
+}
+
+func TestBlockedSignalsWaitForTheHost(t *testing.T) {
+	asLoadedAndForked(t, func(t *testing.T, _ *harness.Cluster, app *python) {
+		app.do("signal.signal(signal.SIGTERM, signal.SIG_DFL)")
+		conn := app.open("app.db")
+		conn.Exec(createTable)
+		for _, sig := range []syscall.Signal{syscall.SIGUSR1, syscall.SIGTERM} {
+			app.do("signal.pthread_sigmask(signal.SIG_BLOCK, [%s])", int(sig))
+			app.signal(sig)
+			conn.Exec("INSERT INTO t VALUES(1);" + flush)
+			var got syscall.Signal
+			app.eval(&got, "signal.sigwait([%s])", int(sig))
+			require.Equal(t, "the signal", got, sig)
+		}
+		app.quit()
+	})
+}
+
+// Without the flag, the kernel would build the handler's frame on a goroutine's small stack.
+func TestLaterHandlersGetTheAlternateStack(t *testing.T) {
+	asLoadedAndForked(t, func(t *testing.T, _ *harness.Cluster, app *python) {
+		conn := app.open("app.db", "durability=bucket")
+		app.do(`import ctypes
+libc = ctypes.CDLL(None)
+def on_stack():
+    action = (ctypes.c_uint * 64)()
+    libc.sigaction(signal.SIGUSR1, None, action)
+    return action[34] & 0x08000000 != 0  # sa_flags and SA_ONSTACK
+libc.signal(signal.SIGUSR1, libc.getpid)`)
+		var before, after bool
+		app.eval(&before, "on_stack()")
+		conn.Exec(createTable)
+		app.eval(&after, "on_stack()")
+		require.Equal(t, "SA_ONSTACK before and after a commit", [2]bool{before, after}, [2]bool{false, true})
+	})
 }
 
 func TestIgnoredSignalsStayIgnored(t *testing.T) {
@@ -124,7 +188,7 @@ func TestReportToABrokenStderrDoesNotEndTheHost(t *testing.T) {
 	t.Parallel()
 	cluster := harness.NewCluster(t, harness.FakeS3)
 	app := startPython(t, cluster.Node("a"))
-	app.do("r, w = os.pipe(); os.close(r); os.dup2(w, 2)")
+	app.do("signal.signal(signal.SIGPIPE, signal.SIG_DFL); r, w = os.pipe(); os.close(r); os.dup2(w, 2)")
 	_, err := app.tryConnect(app.node.URI("app.db", "durability=sometimes"))
 	requireCode(t, "an open with a bad option", err, harness.CantOpen)
 	require.Contains(t, "the last error", app.lastError(), "sometimes")
