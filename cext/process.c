@@ -38,7 +38,11 @@ void wr_ring(uint32_t *rings) {
 char **wr_environment(void) { return environ; }
 
 void wr_die_by_sigterm(void) {
+  sigset_t set;
+  sigemptyset(&set);
+  sigaddset(&set, SIGTERM);
   signal(SIGTERM, SIG_DFL);
+  pthread_sigmask(SIG_UNBLOCK, &set, NULL);
   kill(getpid(), SIGTERM);
 }
 
@@ -52,11 +56,11 @@ void wr_flush_at_exit(void) {
   if (!wr_forked && !__atomic_exchange_n(&wr_is_library, 1, __ATOMIC_SEQ_CST)) atexit(at_exit);
 }
 
-static void on_sigterm(int number) {
+void wr_on_sigterm(int number) {
   struct sigaction current;
   int saved = errno;
   /* A handler that the host set later may call the one it replaced. */
-  if (sigaction(number, NULL, &current) == 0 && current.sa_handler == on_sigterm) {
+  if (sigaction(number, NULL, &current) == 0 && current.sa_handler == wr_on_sigterm) {
     if (__atomic_exchange_n(&terminating, 1, __ATOMIC_SEQ_CST) || write(sigterm_fd, "", 1) != 1) {
       wr_die_by_sigterm();
     }
@@ -72,7 +76,7 @@ int wr_sigterm_is_free(void) {
 
 /* wr_catch_sigterm turns the first SIGTERM into a byte on notify_fd. */
 void wr_catch_sigterm(int notify_fd) {
-  struct sigaction action = {.sa_handler = on_sigterm, .sa_flags = SA_ONSTACK | SA_RESTART};
+  struct sigaction action = {.sa_handler = wr_on_sigterm, .sa_flags = SA_ONSTACK | SA_RESTART};
   sigterm_fd = notify_fd;
   sigaction(SIGTERM, &action, NULL);
 }
@@ -80,5 +84,5 @@ void wr_catch_sigterm(int notify_fd) {
 /* wr_release_sigterm gives a forked child the default back. */
 void wr_release_sigterm(void) {
   struct sigaction current;
-  if (sigaction(SIGTERM, NULL, &current) == 0 && current.sa_handler == on_sigterm) signal(SIGTERM, SIG_DFL);
+  if (sigaction(SIGTERM, NULL, &current) == 0 && current.sa_handler == wr_on_sigterm) signal(SIGTERM, SIG_DFL);
 }

@@ -29,12 +29,12 @@ static int remote_close(sq_file *file) {
 
 static int remote_read(sq_file *file, void *buffer, int size, sq_int64 offset) {
   remote_file *f = (remote_file *)file;
-  return wr_forked ? wr_refuse_inherited(f->name) : WR_GO_AGAIN(walrustRemoteRead(f->handle, buffer, size, offset));
+  return wr_forked ? wr_refuse_inherited(f->name) : WR_GO(walrustRemoteRead(f->handle, buffer, size, offset));
 }
 
 static int remote_size(sq_file *file, sq_int64 *size) {
   remote_file *f = (remote_file *)file;
-  return wr_forked ? wr_refuse_inherited(f->name) : WR_GO_AGAIN(walrustRemoteSize(f->handle, size));
+  return wr_forked ? wr_refuse_inherited(f->name) : WR_GO(walrustRemoteSize(f->handle, size));
 }
 
 static int remote_lock(sq_file *file, int level) {

@@ -2,6 +2,7 @@
 #define WALRUST_SHIM_H
 
 #include <pthread.h>
+#include <signal.h>
 #include <stdint.h>
 #include <sys/types.h>
 
@@ -147,6 +148,7 @@ int64_t wr_now(void);
 void wr_pause(int64_t nanoseconds);
 void wr_ring(uint32_t *rings);
 void wr_flush_at_exit(void);
+void wr_on_sigterm(int number);
 int wr_sigterm_is_free(void);
 void wr_catch_sigterm(int notify_fd);
 void wr_release_sigterm(void);
@@ -154,16 +156,18 @@ void wr_die_by_sigterm(void);
 char **wr_environment(void);
 
 /* signals.c */
-void wr_vet_handlers(void);
-int wr_hold_sigpipe(void);
-void wr_release_sigpipe(const int *held);
+typedef struct {
+  int any;
+  sigset_t before;
+} wr_held;
+void wr_holdable_signals(sigset_t *set);
+wr_held wr_hold_signals(void);
+void wr_release_signals(const wr_held *held);
 
-/* Every call into Go goes through WR_GO. Calls made for each page of a transaction
- * use WR_GO_AGAIN, which spares the 60 system calls of the first. */
-#define WR_GO(call) (wr_vet_handlers(), WR_GO_AGAIN(call))
-#define WR_GO_AGAIN(call) \
+/* Every call into Go goes through WR_GO. */
+#define WR_GO(call) \
   ({ \
-    __attribute__((cleanup(wr_release_sigpipe), unused)) int held = wr_hold_sigpipe(); \
+    __attribute__((cleanup(wr_release_signals), unused)) wr_held held = wr_hold_signals(); \
     call; \
   })
 

@@ -1,52 +1,60 @@
-/* The host's signals while one of its threads is in Go. A Go program's own runtime
- * sees to them, so this acts only in the loaded library. */
+/* The host's signals while one of its threads is in Go. A handler that ran there would
+ * overrun a goroutine's small stack, so it waits. A Go program's own runtime sees to
+ * its signals, so this acts only in the loaded library. */
 #include <errno.h>
-#include <signal.h>
 #include <unistd.h>
 
 #include "shim.h"
 
-static int lacks_stack(const struct sigaction *action) {
-  return action->sa_handler != SIG_DFL && action->sa_handler != SIG_IGN && !(action->sa_flags & SA_ONSTACK);
+/* wr_holdable_signals is all but the faults, and those that Go unblocks on its threads. */
+void wr_holdable_signals(sigset_t *set) {
+  static const int others[] = {SIGILL, SIGTRAP, SIGABRT, SIGBUS, SIGFPE, SIGSEGV, SIGSTKFLT, SIGSYS, SIGCHLD, SIGURG, SIGPROF};
+  sigfillset(set);
+  for (size_t i = 0; i < sizeof others / sizeof *others; i++) sigdelset(set, others[i]);
 }
 
-/* A handler without SA_ONSTACK would overrun a goroutine's small stack. Go adds the
- * flag to those that it finds as it loads, and this adds it to later ones. */
-void wr_vet_handlers(void) {
-  if (!WR_LOAD(wr_is_library)) return;
-  for (int number = 1; number < NSIG; number++) {
-    struct sigaction found, replaced;
-    if (sigaction(number, NULL, &found) != 0 || !lacks_stack(&found)) continue;
-    found.sa_flags |= SA_ONSTACK;
-    if (sigaction(number, &found, &replaced) == 0 && replaced.sa_handler != found.sa_handler) {
-      replaced.sa_flags |= SA_ONSTACK; /* another thread has just set it */
-      sigaction(number, &replaced, NULL);
+static int has_handler(const struct sigaction *action) {
+  return action->sa_handler != SIG_DFL && action->sa_handler != SIG_IGN;
+}
+
+/* A handler that cannot be held off needs the alternate stack. */
+static void move_to_alternate_stack(int number) {
+  struct sigaction action;
+  if (sigaction(number, NULL, &action) != 0 || !has_handler(&action) || (action.sa_flags & SA_ONSTACK)) return;
+  action.sa_flags |= SA_ONSTACK;
+  sigaction(number, &action, NULL);
+}
+
+/* wr_hold_signals leaves open those that stop a process, unless the host handles them. */
+wr_held wr_hold_signals(void) {
+  static const int stopping[] = {SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGTSTP};
+  wr_held held = {.any = WR_LOAD(wr_is_library)};
+  if (!held.any) return held;
+  move_to_alternate_stack(SIGCHLD);
+  move_to_alternate_stack(SIGPROF);
+  sigset_t set;
+  wr_holdable_signals(&set);
+  for (size_t i = 0; i < sizeof stopping / sizeof *stopping; i++) {
+    struct sigaction action;
+    if (sigaction(stopping[i], NULL, &action) == 0 && (!has_handler(&action) || action.sa_handler == wr_on_sigterm)) {
+      sigdelset(&set, stopping[i]);
     }
   }
+  pthread_sigmask(SIG_BLOCK, &set, &held.before);
+  return held;
 }
 
-static sigset_t only_sigpipe(void) {
+/* wr_release_signals drops a SIGPIPE that walrust's writes raised, and keeps another process's. */
+void wr_release_signals(const wr_held *held) {
+  static const struct timespec no_wait;
+  if (!held->any) return;
+  int saved = errno;
   sigset_t set;
+  siginfo_t info;
   sigemptyset(&set);
   sigaddset(&set, SIGPIPE);
-  return set;
-}
-
-/* wr_hold_sigpipe blocks it on this thread, and reports whether that is a change. */
-int wr_hold_sigpipe(void) {
-  sigset_t set = only_sigpipe(), before;
-  return WR_LOAD(wr_is_library) && pthread_sigmask(SIG_BLOCK, &set, &before) == 0 && !sigismember(&before, SIGPIPE);
-}
-
-/* wr_release_sigpipe drops one that walrust's writes raised, and keeps another process's. */
-void wr_release_sigpipe(const int *held) {
-  static const struct timespec no_wait;
-  if (!*held) return;
-  sigset_t set = only_sigpipe();
-  siginfo_t info;
-  int saved = errno;
-  int foreign = sigtimedwait(&set, &info, &no_wait) == SIGPIPE && info.si_pid != getpid();
-  pthread_sigmask(SIG_UNBLOCK, &set, NULL);
+  int foreign = !sigismember(&held->before, SIGPIPE) && sigtimedwait(&set, &info, &no_wait) == SIGPIPE && info.si_pid != getpid();
+  pthread_sigmask(SIG_SETMASK, &held->before, NULL);
   if (foreign) raise(SIGPIPE);
   errno = saved;
 }

@@ -100,19 +100,24 @@ func TestSigpipeOnWalrustsThreadsDoesNotEndTheHost(t *testing.T) {
 	})
 }
 
+// duringACommit calls act while a commit on conn waits for the bucket.
+func duringACommit(t *testing.T, conn *pyConn, act func()) {
+	conn.Exec(createTable)
+	held := conn.node.Proxy.Add(s3test.Match{Method: "PUT", Key: ".ltx"}, s3test.Hold())
+	committed := make(chan error, 1)
+	go func() { committed <- conn.TryExec("INSERT INTO t VALUES(1)") }()
+	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
+	defer cancel()
+	require.OK(t, held.Wait(ctx, 1))
+	act()
+	held.Remove()
+	require.OK(t, <-committed)
+}
+
 func TestSigpipeDuringACommitReachesTheHostsHandler(t *testing.T) {
 	asLoadedAndForked(t, func(t *testing.T, _ *harness.Cluster, app *python) {
 		conn := app.open("app.db", "durability=bucket")
-		conn.Exec(createTable)
-		held := app.node.Proxy.Add(s3test.Match{Method: "PUT", Key: ".ltx"}, s3test.Hold())
-		committed := make(chan error, 1)
-		go func() { committed <- conn.TryExec("INSERT INTO t VALUES(1)") }()
-		ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
-		defer cancel()
-		require.OK(t, held.Wait(ctx, 1))
-		app.signal(syscall.SIGPIPE)
-		held.Remove()
-		require.OK(t, <-committed)
+		duringACommit(t, conn, func() { app.signal(syscall.SIGPIPE) })
 		waitCaught(app, 1, syscall.SIGPIPE)
 	})
 }
@@ -134,23 +139,43 @@ func TestBlockedSignalsWaitForTheHost(t *testing.T) {
 	})
 }
 
-// Without the flag, the kernel would build the handler's frame on a goroutine's small stack.
-func TestLaterHandlersGetTheAlternateStack(t *testing.T) {
+// The kernel would build the handler's frame on a goroutine's small stack.
+func TestHandlersDoNotRunInsideGo(t *testing.T) {
 	asLoadedAndForked(t, func(t *testing.T, _ *harness.Cluster, app *python) {
 		conn := app.open("app.db", "durability=bucket")
 		app.do(`import ctypes
 libc = ctypes.CDLL(None)
-def on_stack():
+def on_stack(number):
     action = (ctypes.c_uint * 64)()
-    libc.sigaction(signal.SIGUSR1, None, action)
+    libc.sigaction(number, None, action)
     return action[34] & 0x08000000 != 0  # sa_flags and SA_ONSTACK
-libc.signal(signal.SIGUSR1, libc.getpid)`)
-		var before, after bool
-		app.eval(&before, "on_stack()")
-		conn.Exec(createTable)
-		app.eval(&after, "on_stack()")
-		require.Equal(t, "SA_ONSTACK before and after a commit", [2]bool{before, after}, [2]bool{false, true})
+for number in signal.SIGUSR1, signal.SIGCHLD: libc.signal(number, libc.getpid)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)`)
+		duringACommit(t, conn, func() {
+			harness.Eventually(t, func() error {
+				_, rest, _ := strings.Cut(readFile(t, fmt.Sprintf("/proc/%d/status", app.process.Pid)), "SigBlk:")
+				mask, err := strconv.ParseUint(strings.Fields(rest)[0], 16, 64)
+				blocked := func(sig syscall.Signal) bool { return mask>>(sig-1)&1 != 0 }
+				if err == nil && (!blocked(syscall.SIGUSR1) || !blocked(syscall.SIGINT) || blocked(syscall.SIGHUP)) {
+					err = fmt.Errorf("the mask is %x, want USR1 and INT held, and HUP open", mask)
+				}
+				return err
+			})
+		})
+		var after [3]bool
+		app.eval(&after, "[on_stack(signal.SIGUSR1), on_stack(signal.SIGCHLD), not signal.pthread_sigmask(signal.SIG_BLOCK, [])]")
+		require.Equal(t, "USR1 moved, CHLD moved, mask empty", after, [3]bool{false, true, true})
 	})
+}
+
+func TestSigtermEndsAHostWithNoThreadOfItsOwn(t *testing.T) {
+	t.Parallel()
+	cluster, conn := startWithTail(t)
+	end := conn.endBy("signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM]); os.kill(os.getpid(), signal.SIGTERM)\n" +
+		"import ctypes; ctypes.CDLL(None).pthread_exit(None)")
+	require.Equal(t, "the signal", end.Signal, syscall.SIGTERM)
+	requireRestored(t, cluster, "app.db", listValues, "1")
+	require.Equal(t, "the lease is released", readLease(t, cluster).Released, true)
 }
 
 func TestIgnoredSignalsStayIgnored(t *testing.T) {

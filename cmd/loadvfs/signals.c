@@ -1,0 +1,48 @@
+/* Keeps Go's runtime, which starts as the library loads, away from the host's signals.
+ * A constructor with a priority runs before Go's, and one without runs after it. */
+#include <signal.h>
+#include <stddef.h>
+
+void wr_holdable_signals(sigset_t *set);
+
+static sigset_t held, hosts_mask;
+static struct sigaction hosts_actions[NSIG];
+
+/* Go's threads inherit this mask. So they run none of the host's handlers, take no
+ * signal that it has blocked in order to wait for it, and get only an error from a
+ * broken socket. */
+__attribute__((constructor(101))) static void before_go(void) {
+  wr_holdable_signals(&held);
+  pthread_sigmask(SIG_BLOCK, &held, &hosts_mask);
+  for (int number = 1; number < NSIG; number++) sigaction(number, NULL, &hosts_actions[number]);
+}
+
+/* Go has taken SIGPIPE, and moved the host's handlers to a stack of 32 KiB. */
+__attribute__((constructor)) static void after_go(void) {
+  for (int number = 1; number < NSIG; number++) {
+    struct sigaction now;
+    if (sigismember(&held, number) != 1 || sigaction(number, NULL, &now) != 0) continue;
+    const struct sigaction *before = &hosts_actions[number];
+    if (number == SIGPIPE || (now.sa_handler == before->sa_handler && now.sa_flags != before->sa_flags)) sigaction(number, before, NULL);
+  }
+  pthread_sigmask(SIG_SETMASK, &hosts_mask, NULL);
+}
+
+static const int ending[] = {SIGINT, SIGTERM, SIGHUP};
+
+int ending_is_pending(void) {
+  sigset_t pending;
+  int any = 0;
+  sigpending(&pending);
+  for (size_t i = 0; i < sizeof ending / sizeof *ending; i++) any |= sigismember(&pending, ending[i]);
+  return any;
+}
+
+/* take_ending lets such a signal be delivered on this thread. */
+void take_ending(void) {
+  sigset_t set, before;
+  sigemptyset(&set);
+  for (size_t i = 0; i < sizeof ending / sizeof *ending; i++) sigaddset(&set, ending[i]);
+  pthread_sigmask(SIG_UNBLOCK, &set, &before);
+  pthread_sigmask(SIG_SETMASK, &before, NULL);
+}
