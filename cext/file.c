@@ -9,7 +9,7 @@
 #define REAL(file) (((wr_file *)(file))->real)
 #define CALL(file, method, ...) REAL(file)->pMethods->method(REAL(file), ##__VA_ARGS__)
 
-enum { WAL_HEADER_BYTES = 32, FRAME_HEADER_BYTES = 24, SMALLEST_PAGE = 512, STRETCHED_WAL_BYTES = 32 << 20 };
+enum { SMALLEST_PAGE = 512, STRETCHED_WAL_BYTES = 32 << 20 };
 
 static int file_truncate(sq_file *file, sq_int64 size) { return CALL(file, xTruncate, size); }
 static int file_sync(sq_file *file, int flags) { return CALL(file, xSync, flags); }
@@ -183,19 +183,28 @@ static int wal_write(sq_file *file, const void *buffer, int size, sq_int64 offse
   if (((wr_file *)file)->is_journal) return CALL(file, xWrite, buffer, size, offset);
   /* From the commit frame's page on, SQLite may publish after any write. */
   int now = f->committing || !f->writing || offset == 0;
-  if (offset == 0 && size == WAL_HEADER_BYTES) {
+  if (offset == 0 && size == WR_WAL_HEADER_BYTES) {
     wr_note_wal_header(f, bytes);
     shrink_wal(file);
-  } else if (size == FRAME_HEADER_BYTES && !f->committing && (bytes[4] | bytes[5] | bytes[6] | bytes[7]) != 0) {
+  } else if (size == WR_FRAME_HEADER_BYTES && (bytes[4] | bytes[5] | bytes[6] | bytes[7]) != 0) {
     /* A frame header that carries the database's size begins the commit frame. */
     int rc = wr_begin_commit(f);
     if (rc != SQ_OK) return rc;
+    f->commit_frame = offset;
   }
-  if (size == FRAME_HEADER_BYTES && f->cookie_bias != 0 && memcmp(bytes, "\0\0\0\1", 4) == 0) f->wrote_cookie = 1;
+  if (size == WR_FRAME_HEADER_BYTES && f->cookie_bias != 0 && memcmp(bytes, "\0\0\0\1", 4) == 0) f->wrote_cookie = 1;
   return wr_frames_write(&f->held, REAL(file), buffer, size, offset, now);
 }
 
 static int wal_flush(sq_file *file) { return wr_frames_flush(&((wr_file *)file)->main->held, REAL(file)); }
+
+static int wal_read(sq_file *file, void *buffer, int size, sq_int64 offset) {
+  wr_file *f = ((wr_file *)file)->main;
+  if (size != WR_CHECKSUM_BYTES || !f->committing || ((wr_file *)file)->is_journal) return file_read(file, buffer, size, offset);
+  if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
+  int rc = wal_flush(file);
+  return rc == SQ_OK ? wr_read_checksum(REAL(file), buffer, offset, f->commit_frame) : rc;
+}
 
 static int wal_truncate(sq_file *file, sq_int64 size) {
   int rc = wal_flush(file);
@@ -219,7 +228,7 @@ static int wal_sync(sq_file *file, int flags) {
 const sq_io_methods wr_wal_methods = {
     .iVersion = 1,
     .xClose = file_close,
-    .xRead = file_read,
+    .xRead = wal_read,
     .xWrite = wal_write,
     .xTruncate = wal_truncate,
     .xSync = wal_sync,

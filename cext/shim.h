@@ -61,6 +61,8 @@ typedef struct {
   int durable_reads;
 } wr_binding;
 
+enum { WR_WAL_HEADER_BYTES = 32, WR_FRAME_HEADER_BYTES = 24, WR_CHECKSUM_BYTES = 8 };
+
 /* The frames that a transaction has yet to write to the WAL. */
 typedef struct {
   uint8_t *bytes;
@@ -85,6 +87,7 @@ typedef struct wr_file {
   int lock_dropped; /* by the shim at the end of that, and not yet by SQLite */
   int is_journal;
   int committing; /* past the second gate */
+  sq_int64 commit_frame; /* its offset in the WAL, while committing */
   wr_frames held; /* only under the write lock */
   uint64_t epoch; /* under which the write lock was taken, or 0 */
   uint64_t serial, serial_rewinds; /* of the commit that has yet to wait */
@@ -204,6 +207,9 @@ int wr_remote_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int 
 
 /* file.c */
 extern const sq_io_methods wr_main_methods, wr_wal_methods;
+
+/* checksums.c */
+int wr_read_checksum(sq_file *wal, uint8_t *checksum, sq_int64 offset, sq_int64 commit_frame);
 
 /* frames.c */
 int wr_frames_write(wr_frames *held, sq_file *wal, const void *bytes, int size, sq_int64 offset, int now);

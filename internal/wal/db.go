@@ -142,7 +142,9 @@ func (v View) readFrame(frame, pgno uint32, page []byte) error {
 	if _, err := v.db.log.ReadAt(b, v.db.frameOffset(frame)); err != nil {
 		return fmt.Errorf("read frame %d of %s: %w", frame, v.db.log.Name(), err)
 	}
-	if binary.BigEndian.Uint32(b) != pgno || binary.BigEndian.Uint64(b[8:]) != v.Salt {
+	// Without the shim, SQLite before 3.50.2 can commit frames with no salt and no checksum.
+	blank := [16]byte(b[8:]) == [16]byte{}
+	if binary.BigEndian.Uint32(b) != pgno || (binary.BigEndian.Uint64(b[8:]) != v.Salt && !blank) {
 		return fmt.Errorf("frame %d of %s is not the one that its index names: restart the application", frame, v.db.log.Name())
 	}
 	copy(page, b[frameHeaderBytes:])
