@@ -63,10 +63,13 @@ func (f *File) seal() error {
 		return errWALGone
 	}
 	h, err := f.db.Header()
-	if err != nil || (h.Cursor == f.state.Cursor && commits == f.state.Commits && f.state.Sealed.Next > 0 && f.open == nil) {
+	if err == nil && (h.Cursor != f.state.Cursor || commits != f.state.Commits || f.state.Sealed.Next == 0 || f.open != nil) {
+		err = f.db.ReadCounted(f.Board.Commits.Load, f.sealView)
+	}
+	if err != nil {
 		return err
 	}
-	return f.db.ReadCounted(f.Board.Commits.Load, f.sealView)
+	return f.db.Mend()
 }
 
 func (f *File) sealView(v wal.View, commits uint64) error {

@@ -47,6 +47,7 @@ type DB struct {
 	opened   os.FileInfo
 	pageSize uint32
 	frame    []byte
+	sound    bool // no frame is known or suspected to be blank
 }
 
 // Open joins a database whose WAL another connection keeps in place.
@@ -142,8 +143,8 @@ func (v View) readFrame(frame, pgno uint32, page []byte) error {
 	if _, err := v.db.log.ReadAt(b, v.db.frameOffset(frame)); err != nil {
 		return fmt.Errorf("read frame %d of %s: %w", frame, v.db.log.Name(), err)
 	}
-	// Without the shim, SQLite before 3.50.2 can commit frames with no salt and no checksum.
-	blank := [16]byte(b[8:]) == [16]byte{}
+	blank := isBlank(b)
+	v.db.sound = v.db.sound && !blank
 	if binary.BigEndian.Uint32(b) != pgno || (binary.BigEndian.Uint64(b[8:]) != v.Salt && !blank) {
 		return fmt.Errorf("frame %d of %s is not the one that its index names: restart the application", frame, v.db.log.Name())
 	}

@@ -116,12 +116,17 @@ func (tx *Tx) appendHeld(pageCount uint32) error {
 	var b [frameHeaderBytes]byte
 	binary.BigEndian.PutUint32(b[0:], tx.heldNo)
 	binary.BigEndian.PutUint32(b[4:], pageCount)
-	binary.BigEndian.PutUint64(b[8:], tx.head.Salt)
-	tx.head.sum = checksum(tx.order(), checksum(tx.order(), tx.head.sum, b[:8]), tx.held)
-	binary.BigEndian.PutUint32(b[16:], tx.head.sum[0])
-	binary.BigEndian.PutUint32(b[20:], tx.head.sum[1])
+	tx.chain(b[:], tx.held)
 	tx.frames = append(append(tx.frames, b[:]...), tx.held...)
 	return nil
+}
+
+// chain gives the next frame's header its salt and checksum.
+func (tx *Tx) chain(header, page []byte) {
+	binary.BigEndian.PutUint64(header[8:], tx.head.Salt)
+	tx.head.sum = checksum(tx.order(), checksum(tx.order(), tx.head.sum, header[:8]), page)
+	binary.BigEndian.PutUint32(header[16:], tx.head.sum[0])
+	binary.BigEndian.PutUint32(header[20:], tx.head.sum[1])
 }
 
 func (tx *Tx) flush() error {

@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // These scripts make SQLite before 3.50.2, such as Debian 12's shell, commit frames
@@ -47,15 +48,33 @@ func TestCommitAfterARolledBackRewriteSurvivesACrash(t *testing.T) {
 	})
 }
 
-func TestAdoptsFramesThatPlainSQLiteLeftBlank(t *testing.T) {
+func TestMendsFramesThatPlainSQLiteLeftBlank(t *testing.T) {
 	t.Parallel()
-	cluster := harness.NewCluster(t, harness.FakeS3)
-	node := cluster.Node("a")
-	_, err := node.StartPlainShell().TryInput(".open app.db\nPRAGMA journal_mode=WAL;" + rowToAPage +
-		"; BEGIN;" + rewriteAndRollBack + markFirst(40) + "COMMIT;")
-	if err != nil {
-		t.Fatal(err)
+	for _, when := range []string{"before adoption", "beside the leader"} {
+		for _, rows := range []int{1, 150} {
+			t.Run(fmt.Sprint(when, " ", rows), func(t *testing.T) {
+				t.Parallel()
+				cluster := harness.NewCluster(t, harness.FakeS3, shipOnlyWhenAsked)
+				node := cluster.Node("a")
+				plain := node.StartPlainShell()
+				_, err := plain.TryInput(".open app.db\n.timeout 60000\nPRAGMA journal_mode=WAL;" + rowToAPage + ";")
+				require.OK(t, err)
+				var leader *harness.Conn
+				if when == "beside the leader" {
+					leader = node.StartShell().Open("app.db")
+					leader.Sync()
+				}
+				_, err = plain.TryInput("BEGIN IMMEDIATE;" + rewriteAndRollBack + markFirst(rows) + "COMMIT;")
+				require.OK(t, err)
+				if leader == nil {
+					leader = node.StartShell().Open("app.db")
+				}
+				leader.Sync()
+				requireRestored(t, cluster, "app.db", countMarked+"; PRAGMA integrity_check", fmt.Sprint(rows, "\nok"))
+
+				leader.Exec("UPDATE t SET mark = 'new' WHERE id = 200")
+				require.Equal(t, "rows that SQLite recovers", node.PlainSQL(node.Image("app.db"), countMarked), fmt.Sprint(rows+1))
+			})
+		}
 	}
-	node.StartShell().Open("app.db").Sync()
-	requireRestored(t, cluster, "app.db", countMarked+"; PRAGMA integrity_check", "40\nok")
 }
