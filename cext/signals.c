@@ -6,9 +6,13 @@
 
 #include "shim.h"
 
+/* glibc's SIGRTMIN. Go keeps it open because musl uses it. */
+enum { FIRST_REALTIME = 34 };
+
 /* wr_holdable_signals is all but the faults, and those that Go unblocks on its threads. */
 void wr_holdable_signals(sigset_t *set) {
-  static const int others[] = {SIGILL, SIGTRAP, SIGABRT, SIGBUS, SIGFPE, SIGSEGV, SIGSTKFLT, SIGSYS, SIGCHLD, SIGURG, SIGPROF};
+  static const int others[] = {SIGILL, SIGTRAP, SIGABRT, SIGBUS, SIGFPE, SIGSEGV, SIGSTKFLT, SIGSYS,
+                               SIGCHLD, SIGURG, SIGPROF, FIRST_REALTIME};
   sigfillset(set);
   for (size_t i = 0; i < sizeof others / sizeof *others; i++) sigdelset(set, others[i]);
 }
@@ -32,6 +36,7 @@ wr_held wr_hold_signals(void) {
   if (!held.any) return held;
   move_to_alternate_stack(SIGCHLD);
   move_to_alternate_stack(SIGPROF);
+  move_to_alternate_stack(FIRST_REALTIME);
   sigset_t set;
   wr_holdable_signals(&set);
   for (size_t i = 0; i < sizeof stopping / sizeof *stopping; i++) {

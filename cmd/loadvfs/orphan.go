@@ -5,8 +5,8 @@ package main
 import "C"
 
 import (
-	"bytes"
 	"os"
+	"strings"
 	"time"
 )
 
@@ -17,14 +17,34 @@ const orphanCheck = 2 * time.Second
 func init() {
 	go func() { // for the life of the process
 		for range time.Tick(orphanCheck) {
-			if C.ending_is_pending() != 0 && mainThreadHasExited() {
+			if C.ending_is_pending() != 0 && isOrphaned() {
 				C.take_ending()
 			}
 		}
 	}()
 }
 
-func mainThreadHasExited() bool {
-	status, _ := os.ReadFile("/proc/self/status")
-	return bytes.Contains(status, []byte("\nState:\tZ"))
+// isOrphaned reports whether the main thread has exited and all others have the
+// signal mask of Go's own. One with another mask is the host's, and may yet call sigwait.
+func isOrphaned() bool {
+	threads, err := os.ReadDir("/proc/self/task")
+	if err != nil || !hasExited("self") {
+		return false
+	}
+	ours := statusField("thread-self", "SigBlk")
+	for _, entry := range threads {
+		if thread := "self/task/" + entry.Name(); !hasExited(thread) && statusField(thread, "SigBlk") != ours {
+			return false
+		}
+	}
+	return true
+}
+
+func hasExited(thread string) bool { return strings.HasPrefix(statusField(thread, "State"), "Z") }
+
+func statusField(thread, name string) string {
+	status, _ := os.ReadFile("/proc/" + thread + "/status")
+	_, rest, _ := strings.Cut(string(status), "\n"+name+":\t")
+	value, _, _ := strings.Cut(rest, "\n")
+	return value
 }

@@ -149,7 +149,7 @@ def on_stack(number):
     action = (ctypes.c_uint * 64)()
     libc.sigaction(number, None, action)
     return action[34] & 0x08000000 != 0  # sa_flags and SA_ONSTACK
-for number in signal.SIGUSR1, signal.SIGCHLD: libc.signal(number, libc.getpid)
+for number in signal.SIGUSR1, signal.SIGCHLD, signal.SIGRTMIN: libc.signal(number, libc.getpid)
 signal.signal(signal.SIGHUP, signal.SIG_DFL)`)
 		duringACommit(t, conn, func() {
 			harness.Eventually(t, func() error {
@@ -162,9 +162,10 @@ signal.signal(signal.SIGHUP, signal.SIG_DFL)`)
 				return err
 			})
 		})
-		var after [3]bool
-		app.eval(&after, "[on_stack(signal.SIGUSR1), on_stack(signal.SIGCHLD), not signal.pthread_sigmask(signal.SIG_BLOCK, [])]")
-		require.Equal(t, "USR1 moved, CHLD moved, mask empty", after, [3]bool{false, true, true})
+		var after [4]bool
+		app.eval(&after, "[on_stack(signal.SIGUSR1), on_stack(signal.SIGCHLD), on_stack(signal.SIGRTMIN), "+
+			"not signal.pthread_sigmask(signal.SIG_BLOCK, [])]")
+		require.Equal(t, "USR1 moved, CHLD moved, RTMIN moved, mask empty", after, [4]bool{false, true, true, true})
 	})
 }
 
