@@ -83,6 +83,9 @@ func attach(path string, options config.Options, newPort func(*Database) Port) (
 	if err := d.enlist(); err != nil {
 		return nil, errors.Join(unwritable(err), d.board.Close(), d.board.Unmap())
 	}
+	if len(n.databases) == 0 {
+		n.start()
+	}
 	d.port = newPort(d)
 	n.count(options.Name)
 	var ctx context.Context

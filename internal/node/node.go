@@ -92,7 +92,7 @@ func joinNode(dir string, options config.Options) (*node, error) {
 	}
 	n := &node{key: key, options: options.Node, id: options.ID, poll: min(options.PollInterval, options.LeaseTTL/5),
 		dir: filepath.Join(dir, ".walrust", shortHash(key.replica, key.id)), databases: map[string]*Database{},
-		keepers: make(chan struct{}, mostKeepers)}
+		keepers: make(chan struct{}, mostKeepers), cancel: func() {}}
 	if n.id == "" {
 		host, _ := os.Hostname() // the hash alone will do
 		n.id = host + "-" + shortHash(host, dir)
@@ -115,12 +115,17 @@ func joinNode(dir string, options config.Options) (*node, error) {
 	}
 	shared := n.board.Shared
 	n.election, n.work, n.progress = board.NewBell(&shared.Election), board.NewBell(&shared.Work), board.NewBell(&shared.Progress)
+	registry.nodes[key] = n
+	return n, nil
+}
+
+// start runs the lease, or stands by to. It waits for the node's first database, so
+// that an open which is refused leaves nothing in the bucket.
+func (n *node) start() {
 	var ctx context.Context
 	ctx, n.cancel = context.WithCancel(context.Background())
 	n.runsLease.Store(n.board.TryRun())
-	supervise(ctx, &n.workers, "the lease of "+key.replica, n.board.TryRun, n.runLease)
-	registry.nodes[key] = n
-	return n, nil
+	supervise(ctx, &n.workers, "the lease of "+n.key.replica, n.board.TryRun, n.runLease)
 }
 
 func unwritable(err error) error {
