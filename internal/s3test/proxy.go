@@ -29,6 +29,9 @@ type Proxy struct {
 	mu     sync.Mutex // guards the fields below, and the counters of each Rule
 	rules  []*Rule
 	counts map[Request]int
+	// reads are those that met no rule and that the server has yet to answer. Each
+	// channel closes when it has.
+	reads map[chan struct{}]Request
 }
 
 // Request names a kind of request, for counting.
@@ -47,6 +50,7 @@ func StartProxy(upstreamURL string) (*Proxy, error) {
 		upstream:  upstream,
 		transport: &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 64},
 		counts:    map[Request]int{},
+		reads:     map[chan struct{}]Request{},
 	}
 	p.ctx, p.cancel = context.WithCancel(context.Background())
 	if p.Endpoint, p.stop, err = serve(http.HandlerFunc(p.handle)); err != nil {
@@ -99,6 +103,7 @@ type exchange struct {
 	w      http.ResponseWriter
 	out    *http.Request
 
+	answered  func()
 	dropReply bool
 	filters   []func(io.Reader) io.Reader // applied to the reply's body
 }
@@ -109,7 +114,8 @@ func (p *Proxy) handle(w http.ResponseWriter, r *http.Request) {
 	if err != nil {
 		hangUp()
 	}
-	rules, open := p.admit(r)
+	read := make(chan struct{})
+	rules, open := p.admit(r, read)
 	if !open {
 		hangUp()
 	}
@@ -127,7 +133,12 @@ func (p *Proxy) handle(w http.ResponseWriter, r *http.Request) {
 	if len(body) > 0 {
 		out.Body = io.NopCloser(bytes.NewReader(body))
 	}
-	x := &exchange{proxy: p, client: r.Context(), w: w, out: out}
+	x := &exchange{proxy: p, client: r.Context(), w: w, out: out, answered: func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		delete(p.reads, read)
+		close(read)
+	}}
 	for _, rule := range rules {
 		if answered := rule.fault(x, rule.removed); answered {
 			return
@@ -137,7 +148,7 @@ func (p *Proxy) handle(w http.ResponseWriter, r *http.Request) {
 }
 
 // admit counts a request and picks its rules, unless the proxy has closed.
-func (p *Proxy) admit(r *http.Request) (rules []*Rule, open bool) {
+func (p *Proxy) admit(r *http.Request, read chan struct{}) (rules []*Rule, open bool) {
 	request := Request{Method: r.Method}
 	_, request.Key, _ = strings.Cut(strings.TrimPrefix(r.URL.Path, "/"), "/")
 	if r.Method == http.MethodGet && request.Key == "" {
@@ -151,13 +162,18 @@ func (p *Proxy) admit(r *http.Request) (rules []*Rule, open bool) {
 	}
 	p.handlers.Add(1)
 	p.counts[request]++
-	return slices.DeleteFunc(slices.Clone(p.rules), func(rule *Rule) bool {
+	rules = slices.DeleteFunc(slices.Clone(p.rules), func(rule *Rule) bool {
 		return !rule.take(request, r.URL.RawQuery)
-	}), true
+	})
+	if len(rules) == 0 && r.Method == http.MethodGet {
+		p.reads[read] = request
+	}
+	return rules, true
 }
 
 func (x *exchange) forward() {
 	resp, err := x.proxy.transport.RoundTrip(x.out)
+	x.answered()
 	if err != nil {
 		hangUp()
 	}

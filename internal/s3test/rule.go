@@ -3,9 +3,11 @@ package s3test
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
+	"time"
 )
 
 // Match picks the requests that suffer a fault. The zero value picks all.
@@ -33,13 +35,28 @@ type Rule struct {
 	nextHit    chan struct{} // closed and replaced at each hit
 }
 
+// longestRead bounds the wait in Add, in case the server is stalled.
+const longestRead = 10 * time.Second
+
 // Add puts a fault in force. A request suffers every rule that matches it, in
-// the order they were added, until one of them ends it.
+// the order they were added, until one of them ends it. Add waits for the server to
+// answer the matching reads that are under way, or one could see a later write.
 func (p *Proxy) Add(match Match, fault Fault) *Rule {
 	rule := &Rule{proxy: p, match: match, fault: fault, removed: make(chan struct{}), nextHit: make(chan struct{})}
 	p.mu.Lock()
-	defer p.mu.Unlock()
 	p.rules = append(p.rules, rule)
+	reads := maps.Clone(p.reads)
+	p.mu.Unlock()
+	ctx, cancel := context.WithTimeout(p.ctx, longestRead)
+	defer cancel()
+	for answered, request := range reads {
+		if match.covers(request) {
+			select {
+			case <-answered:
+			case <-ctx.Done():
+			}
+		}
+	}
 	return rule
 }
 

@@ -195,9 +195,6 @@ func TestFollowerTooFarBehindIsRebuilt(t *testing.T) {
 				b.Process.Quit()
 			}
 			outage := b.Node.Proxy.Add(s3test.Match{Key: db + "/"}, s3test.Refuse())
-			if meanwhile != "stopped" {
-				waitHits(t, outage, 1) // or a poll under way could still fetch the first commit
-			}
 			const missed = 8
 			for i := range missed {
 				p.a.Exec(insertPadded(strconv.Itoa(i), 5000))
