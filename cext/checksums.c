@@ -11,7 +11,7 @@
 #include "shim.h"
 
 /* See https://sqlite.org/fileformat2.html#walformat. */
-enum { WAL_PAGE_SIZE_AT = 8, WAL_SALT_AT = 16, WAL_SUM_AT = 24, FRAME_SALT_AT = 8, FRAME_SUM_AT = 16 };
+enum { WAL_PAGE_SIZE_AT = 8, WAL_SUM_AT = 24, FRAME_SALT_AT = 8, FRAME_SUM_AT = 16 };
 
 static uint32_t get(const uint8_t *b, int big_endian) {
   uint32_t little = (uint32_t)b[3] << 24 | (uint32_t)b[2] << 16 | (uint32_t)b[1] << 8 | b[0];
@@ -46,7 +46,7 @@ static int fill(sq_file *wal, const uint8_t *header, int frame_bytes, sq_int64 f
     add(sum, frame + WR_FRAME_HEADER_BYTES, frame_bytes - WR_FRAME_HEADER_BYTES, big_endian);
     put(checksum, sum[0]);
     put(checksum + 4, sum[1]);
-    memcpy(frame + FRAME_SALT_AT, header + WAL_SALT_AT, FRAME_SUM_AT - FRAME_SALT_AT);
+    memcpy(frame + FRAME_SALT_AT, header + WR_WAL_SALT_OFFSET, FRAME_SUM_AT - FRAME_SALT_AT);
     memcpy(frame + FRAME_SUM_AT, checksum, WR_CHECKSUM_BYTES);
     rc = wal->pMethods->xWrite(wal, frame, WR_FRAME_HEADER_BYTES, at);
   }

@@ -4,7 +4,7 @@
 #include "shim.h"
 
 enum { WRITE_SLOT = 0, CHECKPOINT_SLOT = 1, FIRST_READ_SLOT = 3, RESTART_SLOT = 4, RESTART_COUNT = 4 };
-enum { INDEX_FRAMES_OFFSET = 16, INDEX_SALT_OFFSET = 32, WAL_SALT_OFFSET = 16 };
+enum { INDEX_FRAMES_OFFSET = 16, INDEX_SALT_OFFSET = 32 };
 enum { TAKE = SQ_SHM_LOCK | SQ_SHM_EXCLUSIVE, DROP = SQ_SHM_UNLOCK | SQ_SHM_EXCLUSIVE };
 
 static int real_lock(wr_file *f, int slot, int count, int flags) {
@@ -23,7 +23,7 @@ static void journal(wr_file *f, uint64_t old_salt, uint32_t old_frames, uint64_t
 
 /* wr_note_wal_header records the salt that SQLite draws for an empty WAL. */
 void wr_note_wal_header(wr_file *f, const uint8_t *header) {
-  if (f->index != NULL) journal(f, salt_at(f->index + INDEX_SALT_OFFSET), 0, salt_at(header + WAL_SALT_OFFSET));
+  if (f->index != NULL) journal(f, salt_at(f->index + INDEX_SALT_OFFSET), 0, salt_at(header + WR_WAL_SALT_OFFSET));
 }
 
 /* A writer restarts the WAL only while it also holds the checkpoint lock. SQLite

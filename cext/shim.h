@@ -61,7 +61,7 @@ typedef struct {
   int durable_reads;
 } wr_binding;
 
-enum { WR_WAL_HEADER_BYTES = 32, WR_FRAME_HEADER_BYTES = 24, WR_CHECKSUM_BYTES = 8 };
+enum { WR_WAL_HEADER_BYTES = 32, WR_WAL_SALT_OFFSET = 16, WR_FRAME_HEADER_BYTES = 24, WR_CHECKSUM_BYTES = 8 };
 
 /* The frames that a transaction has yet to write to the WAL. */
 typedef struct {

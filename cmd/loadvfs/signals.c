@@ -27,22 +27,3 @@ __attribute__((constructor)) static void after_go(void) {
   }
   pthread_sigmask(SIG_SETMASK, &hosts_mask, NULL);
 }
-
-static const int ending[] = {SIGINT, SIGTERM, SIGHUP};
-
-int ending_is_pending(void) {
-  sigset_t pending;
-  int any = 0;
-  sigpending(&pending);
-  for (size_t i = 0; i < sizeof ending / sizeof *ending; i++) any |= sigismember(&pending, ending[i]);
-  return any;
-}
-
-/* take_ending lets such a signal be delivered on this thread. */
-void take_ending(void) {
-  sigset_t set, before;
-  sigemptyset(&set);
-  for (size_t i = 0; i < sizeof ending / sizeof *ending; i++) sigaddset(&set, ending[i]);
-  pthread_sigmask(SIG_UNBLOCK, &set, &before);
-  pthread_sigmask(SIG_SETMASK, &before, NULL);
-}
