@@ -1,29 +1,16 @@
-/* The I/O methods of a main file, and of its WAL or first journal. All but a few only forward. */
+/* The I/O methods of a main file, and of the rollback journal of its first transaction. */
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 
 #include "_cgo_export.h"
-#include "shim.h"
+#include "forward.h"
 
-#define REAL(file) (((wr_file *)(file))->real)
-#define CALL(file, method, ...) REAL(file)->pMethods->method(REAL(file), ##__VA_ARGS__)
-
-enum { SMALLEST_PAGE = 512, STRETCHED_WAL_BYTES = 32 << 20 };
-
-static int file_truncate(sq_file *file, sq_int64 size) { return CALL(file, xTruncate, size); }
-static int file_sync(sq_file *file, int flags) { return CALL(file, xSync, flags); }
-static int file_size(sq_file *file, sq_int64 *size) { return CALL(file, xFileSize, size); }
-static int file_check_reserved(sq_file *file, int *out) { return CALL(file, xCheckReservedLock, out); }
-static int file_sector_size(sq_file *file) { return CALL(file, xSectorSize); }
-static int file_characteristics(sq_file *file) { return CALL(file, xDeviceCharacteristics); }
-static void file_barrier(sq_file *file) { CALL(file, xShmBarrier); }
 static int file_fetch(sq_file *file, sq_int64 offset, int size, void **out) { return CALL(file, xFetch, offset, size, out); }
 static int file_unfetch(sq_file *file, sq_int64 offset, void *page) { return CALL(file, xUnfetch, offset, page); }
 
 static int file_close(sq_file *file) {
   int rc = CALL(file, xClose);
-  wr_frames_drop(&((wr_file *)file)->held);
   wr_release((wr_file *)file);
   return rc;
 }
@@ -35,12 +22,18 @@ static int refuse_exclusive(void) {
   return SQ_CANTOPEN;
 }
 
-static int file_read(sq_file *file, void *buffer, int size, sq_int64 offset) {
+/* wr_check_usable refuses the writes of a connection that walrust can no longer follow. */
+int wr_check_usable(const wr_file *f) {
+  if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
+  return f->lock_dropped ? refuse_exclusive() : SQ_OK;
+}
+
+/* wr_read reads a main file, its WAL or its journal. */
+int wr_read(sq_file *file, void *buffer, int size, sq_int64 offset) {
   wr_file *f = (wr_file *)file;
   wr_file *main_file = f->main != NULL ? f->main : f;
   if (main_file->lock_dropped) return refuse_exclusive();
-  int rc = f->main != NULL && main_file->held.size > 0 ? wr_frames_before_read(&main_file->held, f->real, size, offset) : SQ_OK;
-  if (rc == SQ_OK) rc = CALL(file, xRead, buffer, size, offset);
+  int rc = CALL(file, xRead, buffer, size, offset);
   if (main_file->cookie_bias != 0 && rc == SQ_OK) wr_bias_cookie(main_file, buffer, size);
   return rc;
 }
@@ -65,9 +58,9 @@ static int write_first_page(wr_file *f, const uint8_t *page, int size) {
 
 static int main_write(sq_file *file, const void *buffer, int size, sq_int64 offset) {
   wr_file *f = (wr_file *)file;
-  if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
-  if (f->lock_dropped) return refuse_exclusive();
-  if (f->creating && offset == 0 && size >= SMALLEST_PAGE) return write_first_page(f, buffer, size);
+  int rc = wr_check_usable(f);
+  if (rc != SQ_OK) return rc;
+  if (f->creating && offset == 0 && size >= WR_SMALLEST_PAGE) return write_first_page(f, buffer, size);
   return CALL(file, xWrite, buffer, size, offset);
 }
 
@@ -141,6 +134,14 @@ static int main_map(sq_file *file, int segment, int size, int extend, void volat
   return rc;
 }
 
+/* SQLite publishes a commit by writing two copies of the wal-index header, with this call
+ * between them. wal.c has written every frame by then; this is a second line of defence. */
+static void main_barrier(sq_file *file) {
+  wr_file *f = (wr_file *)file;
+  if (f->committing) wr_flush_wal(f);
+  CALL(file, xShmBarrier);
+}
+
 static int main_unmap(sq_file *file, int delete_file) {
   ((wr_file *)file)->index = NULL;
   return CALL(file, xShmUnmap, delete_file);
@@ -149,94 +150,37 @@ static int main_unmap(sq_file *file, int delete_file) {
 const sq_io_methods wr_main_methods = {
     .iVersion = 3,
     .xClose = file_close,
-    .xRead = file_read,
+    .xRead = wr_read,
     .xWrite = main_write,
-    .xTruncate = file_truncate,
-    .xSync = file_sync,
-    .xFileSize = file_size,
+    .xTruncate = wr_forward_truncate,
+    .xSync = wr_forward_sync,
+    .xFileSize = wr_forward_size,
     .xLock = main_lock,
     .xUnlock = main_unlock,
-    .xCheckReservedLock = file_check_reserved,
+    .xCheckReservedLock = wr_forward_check_reserved,
     .xFileControl = file_control,
-    .xSectorSize = file_sector_size,
-    .xDeviceCharacteristics = file_characteristics,
+    .xSectorSize = wr_forward_sector_size,
+    .xDeviceCharacteristics = wr_forward_characteristics,
     .xShmMap = main_map,
     .xShmLock = wr_shm_lock,
-    .xShmBarrier = file_barrier,
+    .xShmBarrier = main_barrier,
     .xShmUnmap = main_unmap,
     .xFetch = file_fetch,
     .xUnfetch = file_unfetch,
 };
 
-/* A WAL that a long reader or a large transaction has stretched is cut back when
- * it starts over. No reader uses it then, and its old frames are all checkpointed. */
-static void shrink_wal(sq_file *file) {
-  sq_int64 size = 0;
-  if (CALL(file, xFileSize, &size) == SQ_OK && size > STRETCHED_WAL_BYTES) CALL(file, xTruncate, 0);
+static int journal_write(sq_file *file, const void *buffer, int size, sq_int64 offset) {
+  int rc = wr_check_usable(((wr_file *)file)->main);
+  return rc == SQ_OK ? CALL(file, xWrite, buffer, size, offset) : rc;
 }
 
-static int wal_write(sq_file *file, const void *buffer, int size, sq_int64 offset) {
-  wr_file *f = ((wr_file *)file)->main;
-  const uint8_t *bytes = buffer;
-  if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
-  if (f->lock_dropped) return refuse_exclusive();
-  if (((wr_file *)file)->is_journal) return CALL(file, xWrite, buffer, size, offset);
-  /* From the commit frame's page on, SQLite may publish after any write. */
-  int now = f->committing || !f->writing || offset == 0;
-  if (offset == 0 && size == WR_WAL_HEADER_BYTES) {
-    wr_note_wal_header(f, bytes);
-    shrink_wal(file);
-  } else if (size == WR_FRAME_HEADER_BYTES && (bytes[4] | bytes[5] | bytes[6] | bytes[7]) != 0) {
-    /* A frame header that carries the database's size begins the commit frame. */
-    int rc = wr_begin_commit(f);
-    if (rc != SQ_OK) return rc;
-    f->commit_frame = offset;
-  }
-  if (size == WR_FRAME_HEADER_BYTES && f->cookie_bias != 0 && memcmp(bytes, "\0\0\0\1", 4) == 0) f->wrote_cookie = 1;
-  return wr_frames_write(&f->held, REAL(file), buffer, size, offset, now);
-}
-
-static int wal_flush(sq_file *file) { return wr_frames_flush(&((wr_file *)file)->main->held, REAL(file)); }
-
-static int wal_read(sq_file *file, void *buffer, int size, sq_int64 offset) {
-  wr_file *f = ((wr_file *)file)->main;
-  if (size != WR_CHECKSUM_BYTES || !f->committing || ((wr_file *)file)->is_journal) return file_read(file, buffer, size, offset);
-  if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
-  int rc = wal_flush(file);
-  return rc == SQ_OK ? wr_read_checksum(REAL(file), buffer, offset, f->commit_frame) : rc;
-}
-
-static int wal_truncate(sq_file *file, sq_int64 size) {
-  int rc = wal_flush(file);
-  return rc == SQ_OK ? file_truncate(file, size) : rc;
-}
-
-static int wal_size(sq_file *file, sq_int64 *size) {
-  int rc = wal_flush(file);
-  return rc == SQ_OK ? file_size(file, size) : rc;
-}
-
-static int wal_sync(sq_file *file, int flags) {
-  wr_file *f = ((wr_file *)file)->main;
-  int rc = wal_flush(file);
-  if (rc != SQ_OK) return rc;
-  /* With durability=fsync a commit syncs later, outside the lock and with others. */
-  if (f->committing && f->bound.durability == WR_FSYNC && !((wr_file *)file)->is_journal) return SQ_OK;
-  return CALL(file, xSync, flags);
-}
-
-const sq_io_methods wr_wal_methods = {
+const sq_io_methods wr_journal_methods = {
     .iVersion = 1,
-    .xClose = file_close,
-    .xRead = wal_read,
-    .xWrite = wal_write,
-    .xTruncate = wal_truncate,
-    .xSync = wal_sync,
-    .xFileSize = wal_size,
-    .xLock = main_lock,
-    .xUnlock = main_unlock,
-    .xCheckReservedLock = file_check_reserved,
-    .xFileControl = file_control,
-    .xSectorSize = file_sector_size,
-    .xDeviceCharacteristics = file_characteristics,
+    .xClose = wr_forward_close,
+    .xRead = wr_read,
+    .xWrite = journal_write,
+    .xTruncate = wr_forward_truncate,
+    .xSync = wr_forward_sync,
+    .xFileSize = wr_forward_size,
+    WR_FORWARDED_METHODS,
 };

@@ -133,8 +133,8 @@ int wr_begin_read(wr_file *f) {
  * schema again. The bias ends when the connection commits that cookie for real. */
 void wr_bias_cookie(const wr_file *f, uint8_t *page, int size) {
   static const char magic[] = "SQLite format 3";
-  enum { COOKIE_OFFSET = 40, SMALLEST_PAGE = 512 };
-  if (size >= SMALLEST_PAGE && !f->checkpointing && !f->wrote_cookie && memcmp(page, magic, sizeof magic) == 0) {
+  enum { COOKIE_OFFSET = 40 };
+  if (size >= WR_SMALLEST_PAGE && !f->checkpointing && !f->wrote_cookie && memcmp(page, magic, sizeof magic) == 0) {
     page[COOKIE_OFFSET] ^= f->cookie_bias;
   }
 }

@@ -78,9 +78,11 @@ static int begin_write(wr_file *f) {
 static int end_write(wr_file *f) {
   if (!f->writing) return real_lock(f, WRITE_SLOT, 1, DROP);
   int committed = f->committing;
+  /* Only a transaction that was not published can still hold bytes, so a failure loses nothing. */
+  wr_flush_wal(f);
+  wr_frames_reset(&f->held);
   wr_end_commit(f);
   f->writing = 0;
-  wr_frames_drop(&f->held);
   int rc = real_lock(f, WRITE_SLOT, 1, DROP);
   if (committed) wr_announce_commit(f->bound.database);
   /* With no commit, SQLite may have found its snapshot stale, and will retry. */

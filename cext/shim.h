@@ -61,20 +61,25 @@ typedef struct {
   int durable_reads;
 } wr_binding;
 
+enum { WR_SMALLEST_PAGE = 512 };
 enum { WR_WAL_HEADER_BYTES = 32, WR_WAL_SALT_OFFSET = 16, WR_FRAME_HEADER_BYTES = 24, WR_CHECKSUM_BYTES = 8 };
 
-/* The frames that a transaction has yet to write to the WAL. */
+/* The bytes that a transaction has yet to write to the WAL. */
 typedef struct {
   uint8_t *bytes;
   int size, room;
+  int gap_start, gap_end; /* a part that SQLite has not written yet, or both 0 */
   sq_int64 offset;
+  sq_int64 furthest; /* the end of all the transaction's writes, held or not */
 } wr_frames;
 
-/* A connection's main file or its WAL. The default VFS's file follows in memory. */
+/* A connection's main file, WAL or rollback journal. The default VFS's file follows in memory. */
 typedef struct wr_file {
   sq_file base;
   sq_file *real;
-  struct wr_file *main; /* of a WAL */
+  struct wr_file *main; /* of a WAL or a journal */
+  struct wr_file *wal;  /* of a main file, while that is open */
+  int frame_bytes;      /* in that WAL */
   const char *name;
   wr_binding bound;
   int undecided; /* opened with no options, and may be an ATTACH */
@@ -85,7 +90,6 @@ typedef struct wr_file {
   int has_written, was_held;
   int creating;   /* in the first transaction of an empty file */
   int lock_dropped; /* by the shim at the end of that, and not yet by SQLite */
-  int is_journal;
   int committing; /* past the second gate */
   sq_int64 commit_frame; /* its offset in the WAL, while committing */
   wr_frames held; /* only under the write lock */
@@ -206,14 +210,23 @@ int wr_register_remote(const sq_vfs *model);
 int wr_remote_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *out_flags);
 
 /* file.c */
-extern const sq_io_methods wr_main_methods, wr_wal_methods;
+extern const sq_io_methods wr_main_methods, wr_journal_methods;
+int wr_check_usable(const wr_file *f);
+int wr_read(sq_file *file, void *buffer, int size, sq_int64 offset);
+
+/* wal.c */
+extern const sq_io_methods wr_wal_methods;
+int wr_open_wal(wr_file *wal);
+int wr_flush_wal(wr_file *f);
 
 /* checksums.c */
 int wr_read_checksum(sq_file *wal, uint8_t *checksum, sq_int64 offset, sq_int64 commit_frame);
 
 /* frames.c */
-int wr_frames_write(wr_frames *held, sq_file *wal, const void *bytes, int size, sq_int64 offset, int now);
-void wr_frames_drop(wr_frames *held);
+int wr_frames_hold(wr_frames *held, sq_file *wal, const void *bytes, int size, sq_int64 offset);
+int wr_frames_write_last(wr_frames *held, sq_file *wal, const void *bytes, int size, sq_int64 offset);
+int wr_frames_write_all(wr_frames *held, sq_file *wal, const void *bytes, int size, sq_int64 offset);
+void wr_frames_reset(wr_frames *held);
 int wr_frames_flush(wr_frames *held, sq_file *wal);
 int wr_frames_before_read(wr_frames *held, sq_file *wal, int size, sq_int64 offset);
 

@@ -73,7 +73,6 @@ int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *ou
   f->real = (sq_file *)(f + 1);
   f->name = name;
   f->main = main_file;
-  f->is_journal = (flags & SQ_OPEN_MAIN_JOURNAL) != 0;
   if (main_file != NULL && main_file->lock_dropped) return SQ_CANTOPEN;
   if (is_main && wr_connecting != NULL) {
     f->bound.database = wr_connecting;
@@ -91,12 +90,13 @@ int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *ou
     wr_log("walrust: the default VFS has no shared memory for the WAL: make the unix VFS the default");
     rc = SQ_CANTOPEN;
   }
+  if (rc == SQ_OK && (flags & SQ_OPEN_WAL)) rc = wr_open_wal(f);
   if (rc != SQ_OK) {
     if (f->real->pMethods != NULL) f->real->pMethods->xClose(f->real);
     wr_release(f);
     return rc;
   }
-  f->base.pMethods = is_main ? &wr_main_methods : &wr_wal_methods;
+  f->base.pMethods = is_main ? &wr_main_methods : (flags & SQ_OPEN_WAL) ? &wr_wal_methods : &wr_journal_methods;
   return SQ_OK;
 }
 

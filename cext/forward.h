@@ -1,0 +1,25 @@
+#ifndef WALRUST_FORWARD_H
+#define WALRUST_FORWARD_H
+
+#include "shim.h"
+
+#define REAL(file) (((wr_file *)(file))->real)
+#define CALL(file, method, ...) REAL(file)->pMethods->method(REAL(file), ##__VA_ARGS__)
+
+int wr_forward_close(sq_file *file);
+int wr_forward_truncate(sq_file *file, sq_int64 size);
+int wr_forward_sync(sq_file *file, int flags);
+int wr_forward_size(sq_file *file, sq_int64 *size);
+int wr_forward_lock(sq_file *file, int level);
+int wr_forward_unlock(sq_file *file, int level);
+int wr_forward_check_reserved(sq_file *file, int *out);
+int wr_forward_control(sq_file *file, int operation, void *argument);
+int wr_forward_sector_size(sq_file *file);
+int wr_forward_characteristics(sq_file *file);
+
+/* The methods that a WAL and a rollback journal both leave to the default VFS. */
+#define WR_FORWARDED_METHODS \
+  .xLock = wr_forward_lock, .xUnlock = wr_forward_unlock, .xCheckReservedLock = wr_forward_check_reserved, \
+  .xFileControl = wr_forward_control, .xSectorSize = wr_forward_sector_size, .xDeviceCharacteristics = wr_forward_characteristics
+
+#endif

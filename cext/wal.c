@@ -1,0 +1,124 @@
+/* The I/O methods of a WAL: where a commit meets the second gate.
+ *
+ * A write is understood by its place in the file (https://sqlite.org/fileformat2.html#walformat),
+ * and never by its size or by the write before it. Writes are held back only while SQLite cannot
+ * yet publish them, which is until the commit frame may be whole. */
+#include "forward.h"
+
+enum { STRETCHED_WAL_BYTES = 32 << 20 };
+
+/* A frame begins with its page's number. The database's size follows, and is zero except in a commit frame. */
+enum { PAGE_NUMBER_END = 4, COMMIT_MARK_END = 8 };
+
+/* A WAL that a long reader or a large transaction has stretched is cut back when
+ * it starts over. No reader uses it then, and its old frames are all checkpointed. */
+static void shrink(sq_file *file) {
+  sq_int64 size = 0;
+  if (CALL(file, xFileSize, &size) == SQ_OK && size > STRETCHED_WAL_BYTES) CALL(file, xTruncate, 0);
+}
+
+/* field returns the bytes of a write that lie between two offsets of the file, as a big-endian number. */
+static uint32_t field(const uint8_t *bytes, int size, sq_int64 offset, sq_int64 from, sq_int64 to) {
+  uint32_t value = 0;
+  for (sq_int64 at = from; at < to; at++) value = value << 8 | (at >= offset && at < offset + size ? bytes[at - offset] : 0);
+  return value;
+}
+
+/* inspect passes the second gate if the write marks a frame as a commit. */
+static int inspect(wr_file *f, const uint8_t *bytes, int size, sq_int64 offset) {
+  sq_int64 frame = WR_WAL_HEADER_BYTES;
+  if (offset > frame) frame += (offset - frame) / f->frame_bytes * f->frame_bytes;
+  for (; frame < offset + size; frame += f->frame_bytes) {
+    if (frame + COMMIT_MARK_END <= offset) continue;
+    if (!f->committing && field(bytes, size, offset, frame + PAGE_NUMBER_END, frame + COMMIT_MARK_END) != 0) {
+      int rc = wr_begin_commit(f);
+      if (rc != SQ_OK) return rc;
+      f->commit_frame = frame;
+    }
+    if (f->cookie_bias != 0 && field(bytes, size, offset, frame, frame + PAGE_NUMBER_END) == 1) f->wrote_cookie = 1;
+  }
+  return SQ_OK;
+}
+
+static int wal_write(sq_file *file, const void *bytes, int size, sq_int64 offset) {
+  wr_file *f = ((wr_file *)file)->main;
+  wr_frames *held = &f->held;
+  int rc = wr_check_usable(f);
+  if (rc != SQ_OK) return rc;
+  if (offset == 0 && size >= WR_WAL_HEADER_BYTES) wr_note_wal_header(f, bytes);
+  if (offset == 0 && held->furthest == 0) shrink(file);
+  if ((rc = inspect(f, bytes, size, offset)) != SQ_OK) return rc;
+
+  sq_int64 commit_end = f->commit_frame + f->frame_bytes;
+  int reached_end = f->committing && held->furthest >= commit_end;
+  if (offset + size > held->furthest) held->furthest = offset + size;
+  /* SQLite 3.55 writes a commit frame's header after its page, so that a process that dies
+   * between them leaves no commit mark before a stale page. That order is kept. */
+  if (reached_end || !f->writing || offset < WR_WAL_HEADER_BYTES) return wr_frames_write_last(held, REAL(file), bytes, size, offset);
+  if (f->committing && held->furthest >= commit_end) return wr_frames_write_all(held, REAL(file), bytes, size, offset);
+  return wr_frames_hold(held, REAL(file), bytes, size, offset);
+}
+
+/* wr_flush_wal writes what a connection's transaction has held back. */
+int wr_flush_wal(wr_file *f) { return f->held.size == 0 ? SQ_OK : wr_frames_flush(&f->held, f->wal->real); }
+
+static int wal_read(sq_file *file, void *buffer, int size, sq_int64 offset) {
+  wr_file *f = ((wr_file *)file)->main;
+  int reads_checksum = size == WR_CHECKSUM_BYTES && f->committing;
+  if (reads_checksum && wr_is_inherited(f)) return wr_refuse_inherited(f->name);
+  int rc = reads_checksum ? wr_flush_wal(f) : wr_frames_before_read(&f->held, REAL(file), size, offset);
+  if (rc != SQ_OK) return rc;
+  return reads_checksum ? wr_read_checksum(REAL(file), buffer, offset, f->commit_frame) : wr_read(file, buffer, size, offset);
+}
+
+static int wal_truncate(sq_file *file, sq_int64 size) {
+  int rc = wr_flush_wal(((wr_file *)file)->main);
+  return rc == SQ_OK ? CALL(file, xTruncate, size) : rc;
+}
+
+static int wal_size(sq_file *file, sq_int64 *size) {
+  int rc = wr_flush_wal(((wr_file *)file)->main);
+  return rc == SQ_OK ? CALL(file, xFileSize, size) : rc;
+}
+
+static int wal_sync(sq_file *file, int flags) {
+  wr_file *f = ((wr_file *)file)->main;
+  int rc = wr_flush_wal(f);
+  if (rc != SQ_OK) return rc;
+  /* With durability=fsync a commit syncs later, outside the lock and with others. */
+  if (f->committing && f->bound.durability == WR_FSYNC) return SQ_OK;
+  return CALL(file, xSync, flags);
+}
+
+static int wal_close(sq_file *file) {
+  wr_file *f = ((wr_file *)file)->main;
+  wr_flush_wal(f);
+  wr_frames_reset(&f->held);
+  f->wal = NULL;
+  return CALL(file, xClose);
+}
+
+/* wr_open_wal joins a WAL to its main file, whose page size is fixed from now on. */
+int wr_open_wal(wr_file *wal) {
+  enum { PAGE_SIZE_OFFSET = 16 };
+  wr_file *f = wal->main;
+  uint8_t size[2];
+  int rc = CALL(f, xRead, size, sizeof size, PAGE_SIZE_OFFSET);
+  if (rc != SQ_OK) return rc;
+  int page_size = size[0] << 8 | size[1] << 16;
+  if (page_size < WR_SMALLEST_PAGE || (page_size & (page_size - 1)) != 0) return SQ_NOTADB;
+  f->frame_bytes = WR_FRAME_HEADER_BYTES + page_size;
+  f->wal = wal;
+  return SQ_OK;
+}
+
+const sq_io_methods wr_wal_methods = {
+    .iVersion = 1,
+    .xClose = wal_close,
+    .xRead = wal_read,
+    .xWrite = wal_write,
+    .xTruncate = wal_truncate,
+    .xSync = wal_sync,
+    .xFileSize = wal_size,
+    WR_FORWARDED_METHODS,
+};
