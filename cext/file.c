@@ -118,8 +118,11 @@ static int pragma(wr_file *f, char **arguments) {
 static int file_control(sq_file *file, int operation, void *argument) {
   wr_file *f = (wr_file *)file;
   int rc = SQ_NOTFOUND;
-  if (operation == SQ_FCNTL_PDB && f->undecided) {
-    wr_decide(f, *(sq_connection **)argument);
+  if (operation == SQ_FCNTL_PDB) {
+    f->connection = argument;
+    if (f->undecided) wr_decide(f, *f->connection);
+  } else if (operation == SQ_FCNTL_SYNC && argument != NULL && f->creating && f->bound.durability != WR_ASYNC) {
+    rc = wr_forked ? wr_refuse_inherited(f->name) : wr_refuse_first_transaction(f);
   } else if (operation == SQ_FCNTL_COMMIT_PHASETWO && wr_is_user(f)) {
     rc = finish_commit(f);
   } else if (operation == SQ_FCNTL_PRAGMA && wr_is_user(f)) {

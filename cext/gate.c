@@ -74,6 +74,7 @@ void wr_end_commit(wr_file *f) {
     if (f->wrote_cookie) f->cookie_bias = 0;
   }
   f->committing = f->wrote_cookie = 0;
+  if (f->bound.durability != WR_ASYNC) WR_STORE(f->committer, NULL);
   f->epoch = 0;
   /* A transaction that changed nothing waits too. It may rest on commits that are
    * not durable yet, as INSERT OR IGNORE does. */

@@ -81,6 +81,7 @@ typedef struct wr_file {
   struct wr_file *wal;  /* of a main file, while that is open */
   int frame_bytes;      /* in that WAL */
   const char *name;
+  sq_connection *const *connection; /* where SQLite keeps the one that is using the file */
   wr_binding bound;
   int undecided; /* opened with no options, and may be an ATTACH */
   int broken;    /* had to be replicated, and could not be */
@@ -107,6 +108,12 @@ typedef struct wr_file {
   uint8_t cookie_bias;  /* see wr_bias_cookie */
   int wrote_cookie;     /* this transaction has written a biased first page */
   int has_turn;
+
+  /* For open_files.c, whose mutex guards older and newer. */
+  struct wr_file *older, *newer;
+  const char *wal_name, *journal_name;
+  const void *committer; /* the thread whose commit has yet to be counted and to wait */
+  struct wr_file *next_committed;
 } wr_file;
 
 static inline int wr_is_user(const wr_file *f) { return f->bound.handle != 0; }
@@ -125,6 +132,7 @@ typedef struct {
   char *(*last_error)(void);
   char *(*check_options)(const char *, const char *);
   int (*open_remote)(sq_vfs *, const char *, sq_file *, int, int *);
+  int (*delete_file)(sq_vfs *, const char *, int);
 } wr_copy;
 
 typedef struct {
@@ -202,8 +210,22 @@ int wr_register_vfs(void);
 void wr_catch_plain_opens(void);
 int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *out_flags);
 int wr_vfs_sleep(sq_vfs *vfs, int microseconds);
+int wr_vfs_delete(sq_vfs *vfs, const char *name, int sync);
+int wr_refuse(const char *path, int rc, const char *reason);
 void wr_decide(wr_file *f, sq_connection *db);
 void wr_release(wr_file *f);
+
+/* open_files.c */
+void wr_track_file(wr_file *f);
+void wr_untrack_file(wr_file *f);
+wr_file *wr_main_file_of(const char *name);
+wr_file *wr_files_committed_by(const void *committer);
+
+/* superjournal.c */
+void wr_note_super_journal(const char *name);
+int wr_prepare_wait(wr_file *f);
+int wr_refuse_first_transaction(const wr_file *f);
+int wr_await_after_delete(const char *name);
 
 /* remote.c */
 int wr_register_remote(const sq_vfs *model);

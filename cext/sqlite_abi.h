@@ -30,6 +30,7 @@ enum {
   SQ_OPEN_CREATE = 0x4,
   SQ_OPEN_MAIN_DB = 0x100,
   SQ_OPEN_MAIN_JOURNAL = 0x800,
+  SQ_OPEN_SUPER_JOURNAL = 0x4000,
   SQ_OPEN_FULLMUTEX = 0x10000,
   SQ_OPEN_PRIVATECACHE = 0x40000,
   SQ_OPEN_WAL = 0x80000,
@@ -45,6 +46,7 @@ enum {
   SQ_SHM_EXCLUSIVE = 8,
 
   SQ_FCNTL_PRAGMA = 14,
+  SQ_FCNTL_SYNC = 21,
   SQ_FCNTL_COMMIT_PHASETWO = 22,
   SQ_FCNTL_PDB = 30,
 
@@ -74,7 +76,10 @@ enum {
   SQ_API_db_release_memory = 182,
   SQ_API_auto_extension = 192,
   SQ_API_uri_key = 245,
-  SQ_API_database_file_object = 251
+  SQ_API_filename_journal = 247,
+  SQ_API_filename_wal = 248,
+  SQ_API_txn_state = 252,
+  SQ_API_db_name = 264 /* from 3.39.0 */
 };
 
 typedef long long sq_int64;

@@ -1,5 +1,6 @@
 /* The "walrust" VFS: registration, and opening files over the default VFS. */
 #include <errno.h>
+#include <stdio.h>
 #include <string.h>
 #include <strings.h>
 
@@ -11,18 +12,28 @@ __thread wr_database *wr_connecting;
 
 static int open_connections;
 
+/* wr_refuse reports why an operation on a file fails, and returns rc. */
+int wr_refuse(const char *path, int rc, const char *reason) {
+  char message[1024];
+  snprintf(message, sizeof message, "%.600s: %s", path, reason);
+  WR_GO(walrustReport(message));
+  return rc;
+}
+
 static int bind_file(wr_file *f) {
   int rc = WR_GO(walrustOpen((char *)f->name, (char *)wr_options_for(f->name), &f->bound));
   if (rc == SQ_OK) {
     f->rewinds = WR_LOAD(f->bound.database->board->rewinds);
     __atomic_add_fetch(&f->bound.database->connections, 1, __ATOMIC_SEQ_CST);
     __atomic_add_fetch(&open_connections, 1, __ATOMIC_SEQ_CST);
+    wr_track_file(f);
   }
   return rc;
 }
 
 void wr_release(wr_file *f) {
   if (!wr_is_user(f)) return;
+  wr_untrack_file(f);
   __atomic_sub_fetch(&f->bound.database->connections, 1, __ATOMIC_SEQ_CST);
   __atomic_sub_fetch(&open_connections, 1, __ATOMIC_SEQ_CST);
   if (!wr_forked) WR_GO(walrustClose(f->bound.handle));
@@ -60,13 +71,9 @@ static int open_in_child(sq_vfs *vfs, const char *name, sq_file *file, int flags
 int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *out_flags) {
   int is_main = (flags & SQ_OPEN_MAIN_DB) && name != NULL;
   if (wr_forked) return open_in_child(vfs, name, file, flags, out_flags, is_main);
-  wr_file *main_file = NULL;
-  if (flags & (SQ_OPEN_WAL | SQ_OPEN_MAIN_JOURNAL)) {
-    main_file = (wr_file *)SQ(database_file_object, sq_file *, const char *)(name);
-  }
-  if (!is_main && (main_file == NULL || main_file->base.pMethods != &wr_main_methods || !wr_is_user(main_file))) {
-    return wr_default_vfs->xOpen(wr_default_vfs, name, file, flags, out_flags);
-  }
+  if (flags & SQ_OPEN_SUPER_JOURNAL) wr_note_super_journal(name);
+  wr_file *main_file = (flags & (SQ_OPEN_WAL | SQ_OPEN_MAIN_JOURNAL)) ? wr_main_file_of(name) : NULL;
+  if (!is_main && main_file == NULL) return wr_default_vfs->xOpen(wr_default_vfs, name, file, flags, out_flags);
 
   wr_file *f = (wr_file *)file;
   memset(f, 0, sizeof *f + sizeof(sq_file));
@@ -112,13 +119,18 @@ int wr_vfs_sleep(sq_vfs *vfs, int microseconds) {
   return wr_turn_sleep(microseconds) ? microseconds : wr_default_vfs->xSleep(wr_default_vfs, microseconds);
 }
 
+int wr_vfs_delete(sq_vfs *vfs, const char *name, int sync) {
+  if (wr_forked && wr_loaded_successor() != NULL) return wr_loaded_successor()->delete_file(vfs, name, sync);
+  int rc = wr_default_vfs->xDelete(wr_default_vfs, name, sync);
+  return rc == SQ_OK && !wr_forked ? wr_await_after_delete(name) : rc;
+}
+
 #define FORWARD(result, method, parameters, ...)                 \
   static result vfs_##method parameters {                        \
     (void)vfs;                                                   \
     return wr_default_vfs->method(wr_default_vfs, __VA_ARGS__); \
   }
 
-FORWARD(int, xDelete, (sq_vfs * vfs, const char *name, int sync), name, sync)
 FORWARD(int, xAccess, (sq_vfs * vfs, const char *name, int flags, int *out), name, flags, out)
 FORWARD(int, xFullPathname, (sq_vfs * vfs, const char *name, int size, char *out), name, size, out)
 FORWARD(void *, xDlOpen, (sq_vfs * vfs, const char *name), name)
@@ -135,7 +147,7 @@ static sq_vfs walrust_vfs = {
     .iVersion = 2,
     .zName = "walrust",
     .xOpen = wr_vfs_open,
-    .xDelete = vfs_xDelete,
+    .xDelete = wr_vfs_delete,
     .xAccess = vfs_xAccess,
     .xFullPathname = vfs_xFullPathname,
     .xDlOpen = vfs_xDlOpen,

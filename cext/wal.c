@@ -31,7 +31,8 @@ static int inspect(wr_file *f, const uint8_t *bytes, int size, sq_int64 offset) 
   for (; frame < offset + size; frame += f->frame_bytes) {
     if (frame + COMMIT_MARK_END <= offset) continue;
     if (!f->committing && field(bytes, size, offset, frame + PAGE_NUMBER_END, frame + COMMIT_MARK_END) != 0) {
-      int rc = wr_begin_commit(f);
+      int rc = wr_prepare_wait(f);
+      if (rc == SQ_OK) rc = wr_begin_commit(f);
       if (rc != SQ_OK) return rc;
       f->commit_frame = frame;
     }
