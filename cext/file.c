@@ -1,5 +1,4 @@
 /* The I/O methods of a main file, and of the rollback journal of its first transaction. */
-#include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 
@@ -38,41 +37,12 @@ int wr_read(sq_file *file, void *buffer, int size, sq_int64 offset) {
   return rc;
 }
 
-/* An empty file is left alone until its first transaction, so that page_size and
- * auto_vacuum can still be set. That one transaction uses a rollback journal, and
- * its first page is marked for WAL on the way to the disk. The changed counter
- * makes the connection read that page again. */
-static int write_first_page(wr_file *f, const uint8_t *page, int size) {
-  int rc = wr_begin_commit(f);
-  if (rc != SQ_OK) return rc;
-  uint8_t *marked = malloc((size_t)size);
-  if (marked == NULL) return SQ_NOMEM;
-  memcpy(marked, page, (size_t)size);
-  marked[18] = marked[19] = 2;
-  marked[27]++;
-  memcpy(marked + 92, marked + 24, 4);
-  rc = CALL(f, xWrite, marked, size, 0);
-  free(marked);
-  return rc;
-}
-
 static int main_write(sq_file *file, const void *buffer, int size, sq_int64 offset) {
   wr_file *f = (wr_file *)file;
   int rc = wr_check_usable(f);
   if (rc != SQ_OK) return rc;
-  if (f->creating && offset == 0 && size >= WR_SMALLEST_PAGE) return write_first_page(f, buffer, size);
+  if (f->creating && offset == 0 && size >= WR_SMALLEST_PAGE) return wr_write_first_page(f, buffer, size);
   return CALL(file, xWrite, buffer, size, offset);
-}
-
-static int begin_creating(wr_file *f) {
-  int rc = wr_admit(f);
-  sq_int64 size = 0;
-  if (rc == SQ_OK) rc = CALL(f, xFileSize, &size);
-  if (rc != SQ_OK) return rc;
-  if (size > 0) return SQ_BUSY; /* until the connection's open reads end, and it finds the WAL */
-  rc = CALL(f, xLock, SQ_LOCK_RESERVED);
-  f->creating = rc == SQ_OK;
-  return rc;
 }
 
 static int main_lock(sq_file *file, int level) {
@@ -81,28 +51,15 @@ static int main_lock(sq_file *file, int level) {
   /* In WAL mode this lock serves only to delete the WAL or to stop sharing it. */
   if (f->bound.database != NULL && f->index != NULL && level == SQ_LOCK_EXCLUSIVE) return SQ_BUSY;
   if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
-  if (wr_is_user(f) && level == SQ_LOCK_RESERVED && !f->creating) return begin_creating(f);
+  if (wr_is_user(f) && level == SQ_LOCK_RESERVED && !f->creating) return wr_begin_first(f);
   return CALL(file, xLock, level);
 }
 
 static int main_unlock(sq_file *file, int level) {
   wr_file *f = (wr_file *)file;
   f->lock_dropped = 0;
-  if (f->creating) {
-    f->creating = 0;
-    wr_end_commit(f);
-  }
+  if (f->creating) wr_end_first(f);
   return CALL(file, xUnlock, level);
-}
-
-static int finish_commit(wr_file *f) {
-  if (!f->creating) return wr_await_commit(f);
-  /* The commit is final, and the node needs the lock gone to read it. */
-  int rc = main_unlock(&f->base, SQ_LOCK_SHARED);
-  f->lock_dropped = 1;
-  if (rc != SQ_OK || f->bound.durability != WR_FSYNC) return rc == SQ_OK ? wr_await_commit(f) : rc;
-  f->serial = 0;
-  return CALL(f, xSync, SQ_SYNC_NORMAL) == SQ_OK ? SQ_OK : SQ_IOERR_FSYNC;
 }
 
 static int pragma(wr_file *f, char **arguments) {
@@ -127,7 +84,7 @@ static int file_control(sq_file *file, int operation, void *argument) {
   } else if (operation == SQ_FCNTL_SYNC && argument != NULL && f->creating && f->bound.durability != WR_ASYNC) {
     rc = wr_forked ? wr_refuse_inherited(f->name) : wr_refuse_first_transaction(f);
   } else if (operation == SQ_FCNTL_COMMIT_PHASETWO && wr_is_user(f)) {
-    rc = finish_commit(f);
+    rc = f->creating ? wr_finish_first(f) : wr_await_commit(f);
   } else if (operation == SQ_FCNTL_PRAGMA && wr_is_user(f)) {
     rc = pragma(f, argument);
   }

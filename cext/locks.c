@@ -62,7 +62,8 @@ static int begin_write(wr_file *f) {
   }
   int rc = SQ_OK;
   if (is_writer) {
-    rc = wr_admit(f);
+    rc = wr_check_wal(f);
+    if (rc == SQ_OK) rc = wr_admit(f);
     if (rc == SQ_OK) rc = wr_turn_take(f);
     if (rc != SQ_OK) return rc;
   } else {

@@ -61,7 +61,7 @@ typedef struct {
   int durable_reads;
 } wr_binding;
 
-enum { WR_SMALLEST_PAGE = 512 };
+enum { WR_SMALLEST_PAGE = 512, WR_DATABASE_HEADER_BYTES = 100 };
 enum { WR_WAL_HEADER_BYTES = 32, WR_WAL_SALT_OFFSET = 16, WR_FRAME_HEADER_BYTES = 24, WR_CHECKSUM_BYTES = 8 };
 
 /* The bytes that a transaction has yet to write to the WAL. */
@@ -84,6 +84,7 @@ typedef struct wr_file {
   sq_connection *const *connection; /* where SQLite keeps the one that is using the file */
   wr_binding bound;
   int undecided; /* opened with no options, and may be an ATTACH */
+  int has_lower_shim; /* see layers.c */
   int broken;    /* had to be replicated, and could not be */
 
   const volatile uint8_t *index; /* the first segment of the wal-index, once mapped */
@@ -235,6 +236,20 @@ int wr_remote_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int 
 extern const sq_io_methods wr_main_methods, wr_journal_methods;
 int wr_check_usable(const wr_file *f);
 int wr_read(sq_file *file, void *buffer, int size, sq_int64 offset);
+
+/* first.c */
+int wr_begin_first(wr_file *f);
+int wr_write_first_page(wr_file *f, const uint8_t *page, int size);
+void wr_end_first(wr_file *f);
+int wr_finish_first(wr_file *f);
+
+/* layers.c */
+int wr_has_lower_shim(void);
+int wr_check_lower_shim(const wr_file *f);
+int wr_check_reserved_bytes(const wr_file *f, const uint8_t *header);
+int wr_check_first_page(const wr_file *f, const uint8_t *page, int size);
+int wr_write_verified(wr_file *f, const uint8_t *page, int size);
+int wr_check_wal(const wr_file *f);
 
 /* wal.c */
 extern const sq_io_methods wr_wal_methods;

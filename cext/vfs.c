@@ -21,7 +21,9 @@ int wr_refuse(const char *path, int rc, const char *reason) {
 }
 
 static int bind_file(wr_file *f) {
-  int rc = WR_GO(walrustOpen((char *)f->name, (char *)wr_options_for(f->name), &f->bound));
+  f->has_lower_shim = wr_has_lower_shim();
+  int rc = wr_check_lower_shim(f);
+  if (rc == SQ_OK) rc = WR_GO(walrustOpen((char *)f->name, (char *)wr_options_for(f->name), &f->bound));
   if (rc == SQ_OK) {
     f->rewinds = WR_LOAD(f->bound.database->board->rewinds);
     __atomic_add_fetch(&f->bound.database->connections, 1, __ATOMIC_SEQ_CST);

@@ -53,9 +53,11 @@ static int wal_write(sq_file *file, const void *bytes, int size, sq_int64 offset
   sq_int64 commit_end = f->commit_frame + f->frame_bytes;
   int reached_end = f->committing && held->furthest >= commit_end;
   if (offset + size > held->furthest) held->furthest = offset + size;
+  /* A shim below may tell pages from headers by the size of a write, so it gets SQLite's own. */
+  int cannot_hold = f->has_lower_shim || !f->writing || offset < WR_WAL_HEADER_BYTES;
   /* SQLite 3.55 writes a commit frame's header after its page, so that a process that dies
    * between them leaves no commit mark before a stale page. That order is kept. */
-  if (reached_end || !f->writing || offset < WR_WAL_HEADER_BYTES) return wr_frames_write_last(held, REAL(file), bytes, size, offset);
+  if (reached_end || cannot_hold) return wr_frames_write_last(held, REAL(file), bytes, size, offset);
   if (f->committing && held->furthest >= commit_end) return wr_frames_write_all(held, REAL(file), bytes, size, offset);
   return wr_frames_hold(held, REAL(file), bytes, size, offset);
 }
@@ -103,10 +105,11 @@ static int wal_close(sq_file *file) {
 int wr_open_wal(wr_file *wal) {
   enum { PAGE_SIZE_OFFSET = 16 };
   wr_file *f = wal->main;
-  uint8_t size[2];
-  int rc = CALL(f, xRead, size, sizeof size, PAGE_SIZE_OFFSET);
+  uint8_t header[WR_DATABASE_HEADER_BYTES];
+  int rc = CALL(f, xRead, header, sizeof header, 0);
+  if (rc == SQ_OK) rc = wr_check_reserved_bytes(f, header);
   if (rc != SQ_OK) return rc;
-  int page_size = size[0] << 8 | size[1] << 16;
+  int page_size = header[PAGE_SIZE_OFFSET] << 8 | header[PAGE_SIZE_OFFSET + 1] << 16;
   if (page_size < WR_SMALLEST_PAGE || (page_size & (page_size - 1)) != 0) return SQ_NOTADB;
   f->frame_bytes = WR_FRAME_HEADER_BYTES + page_size;
   f->wal = wal;

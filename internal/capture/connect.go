@@ -1,6 +1,7 @@
 package capture
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -15,7 +16,18 @@ func (f *File) InPlace() bool {
 	return f.db == nil || (f.db.InPlace() && (f.state.Inode == 0 || f.state.Inode == stampOf(f.Path).Inode))
 }
 
-const sqliteMagic = "SQLite format 3\x00"
+const (
+	sqliteMagic         = "SQLite format 3\x00"
+	databaseHeaderBytes = 100
+)
+
+// isReadable reports whether a database's header is in the clear. SQLCipher can leave
+// just its first bytes so, which is enough for SQLite to open the file.
+func isReadable(header []byte) bool {
+	const newestSchemaFormat, lastEncoding = 4, 3
+	return string(header[:16]) == sqliteMagic &&
+		binary.BigEndian.Uint32(header[44:]) <= newestSchemaFormat && binary.BigEndian.Uint32(header[56:]) <= lastEncoding
+}
 
 // connect opens the file if it has data, and joins its WAL if it has one. With
 // convert, a file in another journal mode gets one.
@@ -36,11 +48,11 @@ func (f *File) connect(convert bool) (hasData bool, err error) {
 	if info, err := os.Stat(f.Path); err != nil || info.Size() == 0 {
 		return false, err
 	}
-	header := make([]byte, 20)
+	header := make([]byte, databaseHeaderBytes)
 	if err := f.conn.ReadAt(header, 0); err != nil {
 		return false, err
 	}
-	if string(header[:16]) != sqliteMagic {
+	if !isReadable(header) {
 		return false, ErrNotDatabase
 	}
 	if header[19] != 2 {

@@ -28,7 +28,7 @@ type Conn interface {
 
 var (
 	// ErrNotDatabase is how a Conn says that SQLite cannot read the file.
-	ErrNotDatabase = errors.New("the file is not a SQLite database, or is damaged")
+	ErrNotDatabase = errors.New("the file is not a SQLite database, or is encrypted or damaged")
 	// ErrUnsealed says that the file has commits that no batch holds yet.
 	ErrUnsealed = errors.New("the file has changed locally")
 )

@@ -1,0 +1,54 @@
+/* The first transaction of an empty file. The file is left alone until then, so that page_size
+ * and auto_vacuum can still be set. That one transaction uses a rollback journal, and leaves
+ * the file in WAL mode. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "forward.h"
+
+/* See https://sqlite.org/fileformat2.html#the_database_header. */
+enum { WRITE_VERSION_AT = 18, READ_VERSION_AT = 19, CHANGE_COUNTER_AT = 24, VERSION_VALID_FOR_AT = 92, WAL_VERSION = 2 };
+
+int wr_begin_first(wr_file *f) {
+  int rc = wr_admit(f);
+  sq_int64 size = 0;
+  if (rc == SQ_OK) rc = CALL(f, xFileSize, &size);
+  if (rc != SQ_OK) return rc;
+  if (size > 0) return SQ_BUSY; /* until the connection's open reads end, and it finds the WAL */
+  rc = CALL(f, xLock, SQ_LOCK_RESERVED);
+  f->creating = rc == SQ_OK;
+  return rc;
+}
+
+/* wr_write_first_page marks the page for WAL on its way to the disk. The changed counter
+ * makes the connection read the page again. After a refusal SQLite empties the file. */
+int wr_write_first_page(wr_file *f, const uint8_t *page, int size) {
+  int rc = wr_check_first_page(f, page, size);
+  if (rc == SQ_OK) rc = wr_begin_commit(f);
+  if (rc != SQ_OK) return rc;
+  uint8_t *marked = malloc((size_t)size);
+  if (marked == NULL) return SQ_NOMEM;
+  memcpy(marked, page, (size_t)size);
+  marked[WRITE_VERSION_AT] = marked[READ_VERSION_AT] = WAL_VERSION;
+  marked[CHANGE_COUNTER_AT + 3]++;
+  memcpy(marked + VERSION_VALID_FOR_AT, marked + CHANGE_COUNTER_AT, 4);
+  rc = f->has_lower_shim ? wr_write_verified(f, marked, size) : CALL(f, xWrite, marked, size, 0);
+  free(marked);
+  return rc;
+}
+
+void wr_end_first(wr_file *f) {
+  f->creating = 0;
+  wr_end_commit(f);
+}
+
+/* wr_finish_first follows the commit. The node needs the lock gone to read it. */
+int wr_finish_first(wr_file *f) {
+  wr_end_first(f);
+  int rc = CALL(f, xUnlock, SQ_LOCK_SHARED);
+  f->lock_dropped = 1;
+  if (rc != SQ_OK) return rc;
+  if (f->bound.durability != WR_FSYNC) return wr_await_commit(f);
+  f->serial = 0;
+  return CALL(f, xSync, SQ_SYNC_NORMAL) == SQ_OK ? SQ_OK : SQ_IOERR_FSYNC;
+}
