@@ -54,9 +54,9 @@ static int asks_for_walrust(const char *name) {
  * environment, and SQLite names the connection just after the open. */
 void wr_decide(wr_file *f, sq_connection *db) {
   f->undecided = 0;
-  if (SQ(db_filename, const char *, sq_connection *, const char *)(db, "main") == NULL) {
-    f->broken = bind_file(f) != SQ_OK;
-  }
+  /* A build with SQLITE_ENABLE_API_ARMOR gives no name while the connection is still opening. */
+  const char *main_name = SQ(db_filename, const char *, sq_connection *, const char *)(db, "main");
+  if (main_name == NULL || main_name == f->name) f->broken = bind_file(f) != SQ_OK;
 }
 
 static int open_in_child(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *out_flags, int is_main) {

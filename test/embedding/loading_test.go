@@ -82,3 +82,23 @@ func TestConnectionsFromBeforeTheLoadAreUnaffected(t *testing.T) {
 	requirePlainSQLite(early, "delete")
 	requirePlainFile(t, cluster, node, "early.db")
 }
+
+// A program that names the VFS in sqlite3_open_v2 has no URI to tell its main database from an attached file.
+func TestEveryConnectionThatNamesTheVFSIsReplicated(t *testing.T) {
+	t.Parallel()
+	cluster := harness.NewCluster(t, harness.FakeS3)
+	cluster.Node("a").StartShell().Open("app.db").Exec("CREATE TABLE t(x); PRAGMA walrust_sync")
+	node := cluster.Node("b")
+	node.Env = []string{"WALRUST_REPLICA=" + cluster.Replica, "WALRUST_ROLE=follower"}
+	p := startPython(t, node)
+	p.do(`import ctypes
+sqlite = ctypes.CDLL("libsqlite3.so.0")
+def insert_on_new_connection():
+    db = ctypes.c_void_p()
+    return sqlite.sqlite3_open_v2(b"app.db", ctypes.byref(db), 6, b"walrust") or sqlite.sqlite3_exec(db, b"INSERT INTO t VALUES(1)", None, None, None)`)
+	for range 2 {
+		var code harness.Code
+		require.OK(t, p.tryEval(&code, "insert_on_new_connection()"))
+		require.Equal(t, "the result of a write on a follower", code, harness.ReadOnly)
+	}
+}
