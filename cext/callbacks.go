@@ -44,7 +44,34 @@ func guard(failure C.int, f func() error) C.int {
 	return C.SQ_OK
 }
 
-func connOf(handle C.uintptr_t) *node.Conn { return cgo.Handle(handle).Value().(*node.Conn) }
+// connection is what the shim asks of Go for one of SQLite's connections.
+type connection interface {
+	AwaitCommit(serial, rewinds uint64) error
+	AwaitDurableRead() error
+	Pragma(name, argument string, at node.Circumstances) (string, error)
+	Close()
+}
+
+func connOf(handle C.uintptr_t) connection { return cgo.Handle(handle).Value().(connection) }
+
+// reportingConn reports why a wait failed, since SQLite passes on only a code.
+type reportingConn struct{ *node.Conn }
+
+func (c reportingConn) AwaitCommit(serial, rewinds uint64) error {
+	err := c.Conn.AwaitCommit(serial, rewinds)
+	if err != nil {
+		report.Errorf("%s: outcome unknown for a commit: %v", c.Path, err)
+	}
+	return err
+}
+
+func (c reportingConn) AwaitDurableRead() error {
+	err := c.Conn.AwaitDurableRead()
+	if err != nil {
+		report.Errorf("%s: %v", c.Path, err)
+	}
+	return err
+}
 
 var durabilities = map[config.Durability]C.int{config.Async: C.WR_ASYNC, config.Fsync: C.WR_FSYNC,
 	config.Bucket: C.WR_REMOTE, config.Quorum: C.WR_REMOTE, config.All: C.WR_REMOTE}
@@ -65,9 +92,15 @@ func walrustCheck(path, registered *C.char) (problem *C.char) {
 //export walrustOpen
 func walrustOpen(name, registered *C.char, bound *C.wr_binding) C.int {
 	return guard(C.SQ_CANTOPEN, func() error {
-		joinProcess()
 		path := C.GoString(name)
+		if s := scratchOf(path); s != nil {
+			return s.bind(path, bound)
+		}
+		joinProcess()
 		options, err := config.Parse(path, C.GoString(registered), uriParams(name), os.Getenv)
+		if err == nil {
+			err = checkSQLite(path)
+		}
 		if err != nil {
 			report.Errorf("%s: %v", path, err)
 			return err
@@ -79,7 +112,7 @@ func walrustOpen(name, registered *C.char, bound *C.wr_binding) C.int {
 		if options.Durability == config.Fsync {
 			conn.Board.Fsyncs.Store(1)
 		}
-		*bound = C.wr_binding{database: conn.Port().(port).database, handle: C.uintptr_t(cgo.NewHandle(conn)),
+		*bound = C.wr_binding{database: conn.Port().(port).database, handle: C.uintptr_t(cgo.NewHandle(reportingConn{conn})),
 			durability: durabilities[options.Durability], durable_reads: boolean(options.DurableReads)}
 		return nil
 	})
@@ -96,26 +129,12 @@ func walrustClose(handle C.uintptr_t) {
 
 //export walrustAwaitCommit
 func walrustAwaitCommit(handle C.uintptr_t, serial, rewinds C.uint64_t) C.int {
-	return guard(C.SQ_IOERR_FSYNC, func() error {
-		conn := connOf(handle)
-		err := conn.AwaitCommit(uint64(serial), uint64(rewinds))
-		if err != nil {
-			report.Errorf("%s: outcome unknown for a commit: %v", conn.Path, err)
-		}
-		return err
-	})
+	return guard(C.SQ_IOERR_FSYNC, func() error { return connOf(handle).AwaitCommit(uint64(serial), uint64(rewinds)) })
 }
 
 //export walrustAwaitRead
 func walrustAwaitRead(handle C.uintptr_t) C.int {
-	return guard(C.SQ_IOERR_RDLOCK, func() error {
-		conn := connOf(handle)
-		err := conn.AwaitDurableRead()
-		if err != nil {
-			report.Errorf("%s: %v", conn.Path, err)
-		}
-		return err
-	})
+	return guard(C.SQ_IOERR_RDLOCK, func() error { return connOf(handle).AwaitDurableRead() })
 }
 
 //export walrustPragma

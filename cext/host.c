@@ -28,12 +28,27 @@ int wr_has_connections(const char *path) {
 
 void wr_stop(wr_database *d) { WR_STORE(d->stopped, 1); }
 
+int wr_open_connection(const char *path, sq_connection **db) {
+  return SQ(open_v2, int, const char *, sq_connection **, int, const char *)(
+      path, db, SQ_OPEN_READWRITE | SQ_OPEN_CREATE | SQ_OPEN_FULLMUTEX | SQ_OPEN_PRIVATECACHE, "walrust");
+}
+
+int wr_close_connection(sq_connection *db) { return SQ(close, int, sq_connection *)(db); }
+
+/* wr_knows_connection reports whether the shim can go from a connection's main file to the connection. */
+int wr_knows_connection(sq_connection *db) {
+  const char *name = SQ(db_filename, const char *, sq_connection *, const char *)(db, "main");
+  const wr_file *f = wr_main_file_of(SQ(filename_wal, const char *, const char *)(name));
+  return f != NULL && f->name == name && f->connection != NULL && *f->connection == db;
+}
+
+const char *wr_sqlite_version(void) { return SQ(libversion, const char *, void)(); }
+
 /* The connection recovers and checkpoints the WAL, and its lock keeps the WAL in
  * place. The file beside it lets Go take wal-index locks behind no pager's back. */
 static int open_private(wr_database *d) {
   wr_connecting = d;
-  int rc = SQ(open_v2, int, const char *, sq_connection **, int, const char *)(
-      d->path, &d->private_db, SQ_OPEN_READWRITE | SQ_OPEN_CREATE | SQ_OPEN_FULLMUTEX | SQ_OPEN_PRIVATECACHE, "walrust");
+  int rc = wr_open_connection(d->path, &d->private_db);
   wr_connecting = NULL;
   if (rc != SQ_OK) return rc;
   /* An idle database should cost little memory, and this connection does little. */
@@ -63,7 +78,7 @@ int wr_private_close(wr_database *d) {
     file->pMethods->xClose(file);
   }
   free(file);
-  int rc = SQ(close, int, sq_connection *)(d->private_db);
+  int rc = wr_close_connection(d->private_db);
   d->private_file = NULL;
   d->private_db = NULL;
   wr_leave_sqlite();
@@ -95,15 +110,15 @@ static int keep_row(void *target, int count, char **values, char **names) {
   return 0;
 }
 
-/* wr_private_query leaves the last row in text, or the error message. */
-int wr_private_query(wr_database *d, const char *sql, char *text, int size) {
+/* wr_query leaves the last row in text, or the error message. */
+int wr_query(sq_connection *db, const char *sql, char *text, int size) {
   row_buffer row = {text, size};
   text[0] = 0;
   wr_enter_sqlite();
   int rc = SQ(exec, int, sq_connection *, const char *, int (*)(void *, int, char **, char **), void *, char **)(
-      d->private_db, sql, keep_row, &row, NULL);
-  if (rc != SQ_OK) snprintf(text, (size_t)size, "%s", SQ(errmsg, const char *, sq_connection *)(d->private_db));
-  SQ(db_release_memory, int, sq_connection *)(d->private_db);
+      db, sql, keep_row, &row, NULL);
+  if (rc != SQ_OK) snprintf(text, (size_t)size, "%s", SQ(errmsg, const char *, sq_connection *)(db));
+  SQ(db_release_memory, int, sq_connection *)(db);
   wr_leave_sqlite();
   return rc;
 }

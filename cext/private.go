@@ -23,11 +23,13 @@ var (
 // port implements node.Port.
 type port struct{ database *C.wr_database }
 
-func newPort(d *node.Database) node.Port {
-	// The boards are mapped memory, which C may keep.
-	lease, file := C.uintptr_t(uintptr(unsafe.Pointer(d.Lease))), C.uintptr_t(uintptr(unsafe.Pointer(d.Board)))
+func newPort(d *node.Database) node.Port { return portOn(d.Path, d.Lease, d.Board) }
+
+// portOn takes boards that lie outside Go's heap, so that C may keep them.
+func portOn(path string, lease *board.Lease, database *board.Database) port {
+	leaseAt, databaseAt := C.uintptr_t(uintptr(unsafe.Pointer(lease))), C.uintptr_t(uintptr(unsafe.Pointer(database)))
 	var p port
-	withCString(d.Path, func(path *C.char) { p.database = C.wr_new_database(path, lease, file) })
+	withCString(path, func(path *C.char) { p.database = C.wr_new_database(path, leaseAt, databaseAt) })
 	if p.database == nil {
 		panic("out of memory") // guard makes this a failed open
 	}
@@ -57,11 +59,15 @@ func (p *private) Recover() error {
 	return err
 }
 
-func (p *private) Query(sql string) (string, error) {
+// query returns the last row of a script, or SQLite's message, with its result code.
+func query(db *C.sq_connection, sql string) (text string, code C.int) {
 	var row [256]C.char
-	var code C.int
-	withCString(sql, func(s *C.char) { code = C.wr_private_query(p.database, s, &row[0], C.int(len(row))) })
-	text := C.GoString(&row[0])
+	withCString(sql, func(s *C.char) { code = C.wr_query(db, s, &row[0], C.int(len(row))) })
+	return C.GoString(&row[0]), code
+}
+
+func (p *private) Query(sql string) (string, error) {
+	text, code := query(p.database.private_db, sql)
 	switch code & 0xff {
 	case C.SQ_OK:
 		return text, nil

@@ -62,6 +62,7 @@ enum {
   SQ_API_create_function = 45,
   SQ_API_errmsg = 53,
   SQ_API_exec = 55,
+  SQ_API_libversion = 66,
   SQ_API_libversion_number = 67,
   SQ_API_mprintf = 69,
   SQ_API_result_error = 80,

@@ -86,6 +86,13 @@ func (f *File) followJournal(from wal.Cursor) trail {
 	}
 }
 
+// Journaled reports whether the journal of the database at path leads across a restart
+// from one cursor to the other, and lists all of pgnos on the way.
+func Journaled(path string, from, to wal.Cursor, pgnos []uint32) bool {
+	t := (&File{dir: sidecar(SideDir(path))}).followJournal(from)
+	return from.Salt != to.Salt && t.reaches(to) && !slices.ContainsFunc(pgnos, func(pgno uint32) bool { return !t.pages.has(pgno) })
+}
+
 // reaches reports whether the trail leads into the WAL that ends at end.
 func (t *trail) reaches(end wal.Cursor) bool {
 	return slices.Contains(t.salts, end.Salt) && end.Frame >= t.frame

@@ -1,0 +1,134 @@
+package cext
+
+// #include <stdlib.h>
+// #include "shim.h"
+import "C"
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime/cgo"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"unsafe"
+
+	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/internal/node"
+	"github.com/walrust-go/walrust/internal/selftest"
+)
+
+var (
+	selfTest struct {
+		sync.Mutex
+		passed bool
+	}
+	// underTest is set while the self-test runs, whose own opens must not wait for it.
+	underTest atomic.Pointer[scratch]
+)
+
+// checkSQLite runs the self-test, until it has passed once. A directory that is missing or
+// full says nothing about SQLite, so the next is tried. Memory comes first, where syncs are free.
+func checkSQLite(databasePath string) error {
+	selfTest.Lock()
+	defer selfTest.Unlock()
+	if selfTest.passed {
+		return nil
+	}
+	var failure, noDirectory error
+	for _, parent := range []string{"/dev/shm", os.TempDir(), filepath.Dir(databasePath)} {
+		ran, err := runSelfTest(parent)
+		switch {
+		case err == nil:
+			selfTest.passed = true
+			return nil
+		case ran:
+			failure = cmp.Or(failure, err)
+		default:
+			noDirectory = err
+		}
+	}
+	if failure == nil {
+		return fmt.Errorf("walrust needs a writable directory for its self-test: set TMPDIR to one: %w", noDirectory)
+	}
+	return fmt.Errorf("SQLite %s fails the self-test, so nothing was opened: %w. Use another build of SQLite or a newer walrust, "+
+		"with no VFS shim that changes files", C.GoString(C.wr_sqlite_version()), failure)
+}
+
+func runSelfTest(parent string) (ran bool, err error) {
+	type boards struct {
+		lease    board.Lease
+		database board.Database
+	}
+	memory := (*boards)(C.calloc(1, C.size_t(unsafe.Sizeof(boards{}))))
+	if memory == nil {
+		return false, errors.New("out of memory")
+	}
+	defer C.free(unsafe.Pointer(memory))
+	test, err := selftest.New(parent, &memory.lease, &memory.database)
+	if err != nil {
+		return false, err
+	}
+	s := &scratch{test, portOn(test.Path, &memory.lease, &memory.database)}
+	underTest.Store(s)
+	defer underTest.Store(nil)
+	return true, test.Run(s)
+}
+
+// scratch implements selftest.Shim, and is the connection that the shim calls for its database.
+type scratch struct {
+	*selftest.Scratch
+	port
+}
+
+// scratchOf returns the self-test that a file belongs to, or nil.
+func scratchOf(path string) *scratch {
+	if s := underTest.Load(); s != nil && filepath.Dir(path) == filepath.Dir(s.Path) {
+		return s
+	}
+	return nil
+}
+
+func (s *scratch) bind(path string, bound *C.wr_binding) error {
+	if path != s.Path {
+		return errors.New("an attached file was taken for a main database")
+	}
+	*bound = C.wr_binding{database: s.database, handle: C.uintptr_t(cgo.NewHandle(s)), durability: C.WR_REMOTE, durable_reads: 1}
+	return nil
+}
+
+func (s *scratch) Pragma(name, _ string, _ node.Circumstances) (string, error) {
+	if strings.HasPrefix(name, "walrust_") {
+		return selftest.PragmaAnswer, nil
+	}
+	return "", node.ErrNotOurs
+}
+
+func (s *scratch) Close() {}
+
+func (s *scratch) Open() (selftest.Conn, error) {
+	var db *C.sq_connection
+	if code := C.wr_open_connection(s.database.path, &db); code != C.SQ_OK {
+		C.wr_close_connection(db)
+		return nil, selftest.Error{Code: int(code), Message: "cannot open " + s.Path}
+	}
+	return scratchConn{db}, nil
+}
+
+// scratchConn implements selftest.Conn.
+type scratchConn struct{ db *C.sq_connection }
+
+func (c scratchConn) Query(sql string) (string, error) {
+	text, code := query(c.db, sql)
+	if code != C.SQ_OK {
+		return "", selftest.Error{Code: int(code & 0xff), Message: text}
+	}
+	return text, nil
+}
+
+func (c scratchConn) IsKnown() bool { return C.wr_knows_connection(c.db) != 0 }
+
+func (c scratchConn) Close() error { return failed("close", C.wr_close_connection(c.db)) }
