@@ -4,7 +4,7 @@
 #include "shim.h"
 
 enum { WRITE_SLOT = 0, CHECKPOINT_SLOT = 1, FIRST_READ_SLOT = 3, RESTART_SLOT = 4, RESTART_COUNT = 4 };
-enum { INDEX_FRAMES_OFFSET = 16, INDEX_SALT_OFFSET = 32 };
+enum { INDEX_FRAMES_OFFSET = 16, INDEX_SALT_OFFSET = 32, INDEX_CHECKSUM_OFFSET = 40 };
 enum { TAKE = SQ_SHM_LOCK | SQ_SHM_EXCLUSIVE, DROP = SQ_SHM_UNLOCK | SQ_SHM_EXCLUSIVE };
 
 static int real_lock(wr_file *f, int slot, int count, int flags) {
@@ -15,6 +15,10 @@ static uint64_t salt_at(const volatile uint8_t *bytes) {
   uint64_t salt = 0;
   for (int i = 0; i < 8; i++) salt = salt << 8 | bytes[i];
   return salt;
+}
+
+static uint64_t snapshot_now(const wr_file *f) {
+  return f->index != NULL ? *(const volatile uint64_t *)(f->index + INDEX_CHECKSUM_OFFSET) : 0;
 }
 
 static void journal(wr_file *f, uint64_t old_salt, uint32_t old_frames, uint64_t new_salt) {
@@ -72,7 +76,12 @@ static int begin_write(wr_file *f) {
   rc = real_lock(f, WRITE_SLOT, 1, TAKE);
   f->writing = rc == SQ_OK;
   f->has_turn = is_writer && f->writing;
-  if (is_writer && !f->writing) wr_turn_pass(f, 0);
+  f->is_stale = f->has_turn && f->snapshot != snapshot_now(f);
+  if (f->has_turn && !f->is_stale) wr_turn_won();
+  if (is_writer && !f->writing) {
+    wr_turn_pass(f);
+    wr_turn_refused(f, 0);
+  }
   return rc;
 }
 
@@ -86,8 +95,8 @@ static int end_write(wr_file *f) {
   f->writing = 0;
   int rc = real_lock(f, WRITE_SLOT, 1, DROP);
   if (committed) wr_announce_commit(f->bound.database);
-  /* With no commit, SQLite may have found its snapshot stale, and will retry. */
-  if (f->has_turn) wr_turn_pass(f, !committed);
+  if (f->has_turn) wr_turn_pass(f);
+  if (f->is_stale) wr_turn_refused(f, 1);
   return rc;
 }
 
@@ -103,6 +112,7 @@ static int lock_for_reading(wr_file *f, int slot, int flags) {
   }
   if (rc == SQ_OK) rc = real_lock(f, slot, 1, flags);
   f->reading = rc == SQ_OK;
+  f->snapshot = snapshot_now(f);
   return rc;
 }
 

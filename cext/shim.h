@@ -109,6 +109,8 @@ typedef struct wr_file {
   uint8_t cookie_bias;  /* see wr_bias_cookie */
   int wrote_cookie;     /* this transaction has written a biased first page */
   int has_turn;
+  uint64_t snapshot; /* the checksum of the wal-index header, as its read lock found it */
+  int is_stale;      /* it has the write lock, and a snapshot that SQLite will not let it write on */
 
   /* For open_files.c, whose mutex guards older and newer. */
   struct wr_file *older, *newer;
@@ -283,7 +285,9 @@ void wr_note_wal_header(wr_file *f, const uint8_t *header);
 
 /* turns.c */
 int wr_turn_take(wr_file *f);
-void wr_turn_pass(wr_file *f, int expect_retry);
+void wr_turn_refused(wr_file *f, int in_queue);
+void wr_turn_won(void);
+void wr_turn_pass(wr_file *f);
 void wr_turn_forget(void);
 int wr_turn_sleep(int microseconds);
 

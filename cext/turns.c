@@ -2,7 +2,8 @@
  *
  * A connection that must wait still gets SQ_BUSY, so SQLite drops its snapshot
  * and runs the busy handler, and busy_timeout keeps its meaning. The handler
- * sleeps through the VFS, and that sleep ends early when the turn comes. */
+ * sleeps through the VFS, and that sleep ends early when the turn comes. The
+ * handler counts it in full, so if the wait goes on, the next sleep makes up for it. */
 #include <time.h>
 
 #include "shim.h"
@@ -10,7 +11,7 @@
 enum {
   /* How long a turn is kept for a connection that has been woken. */
   HEIR_MS = 20,
-  /* A connection that asks again this soon after a sleep keeps its place. */
+  /* A refusal and a sleep that lie this close together belong to one wait. */
   SAME_WAIT_MS = 20
 };
 
@@ -21,12 +22,14 @@ struct wr_sleeper {
   pthread_cond_t woken;
 };
 
-/* The lock that this thread was last refused. who is compared, never followed. */
+/* This thread's wait for a write lock. who is compared, never followed. */
 static __thread struct {
-  wr_turns *turns;
   const void *who;
-  int64_t since, slept_at;
-} refused;
+  int64_t since, active_at;
+  int64_t owed;     /* nanoseconds by which its sleeps have been cut short */
+  int sleep_is_due; /* the lock has just been refused */
+  wr_turns *turns;  /* the queue to sleep in, or NULL if the holder is not in it */
+} waiting;
 
 static int is_free_for(const wr_turns *t, const void *who) {
   return t->holder == NULL && (t->heir == NULL || t->heir == who || wr_now() >= t->heir_until);
@@ -37,11 +40,24 @@ static void promise(wr_turns *t, const void *who) {
   t->heir_until = wr_now() + HEIR_MS * WR_MILLISECOND;
 }
 
-static void expect_sleep(wr_file *f) {
-  int64_t now = wr_now();
-  if (refused.who != f || now - refused.slept_at > SAME_WAIT_MS * WR_MILLISECOND) refused.since = now;
-  refused.turns = &f->bound.database->turns;
-  refused.who = f;
+static int wait_goes_on(void) { return wr_now() - waiting.active_at <= SAME_WAIT_MS * WR_MILLISECOND; }
+
+/* wr_turn_refused says that SQLite may now run f's busy handler. Without in_queue, no turn will end its sleep. */
+void wr_turn_refused(wr_file *f, int in_queue) {
+  if (waiting.who != f || !wait_goes_on()) {
+    waiting.who = f;
+    waiting.since = wr_now();
+    waiting.owed = 0;
+  }
+  waiting.active_at = wr_now();
+  waiting.sleep_is_due = 1;
+  waiting.turns = in_queue ? &f->bound.database->turns : NULL;
+}
+
+/* wr_turn_won ends this thread's wait. */
+void wr_turn_won(void) {
+  waiting.who = NULL;
+  waiting.sleep_is_due = 0;
 }
 
 int wr_turn_take(wr_file *f) {
@@ -53,15 +69,11 @@ int wr_turn_take(wr_file *f) {
     t->heir = NULL;
   }
   pthread_mutex_unlock(&t->mutex);
-  if (taken) {
-    refused.who = NULL;
-  } else {
-    expect_sleep(f);
-  }
+  if (!taken) wr_turn_refused(f, 1);
   return taken ? SQ_OK : SQ_BUSY;
 }
 
-void wr_turn_pass(wr_file *f, int expect_retry) {
+void wr_turn_pass(wr_file *f) {
   wr_turns *t = &f->bound.database->turns;
   pthread_mutex_lock(&t->mutex);
   t->holder = NULL;
@@ -74,26 +86,19 @@ void wr_turn_pass(wr_file *f, int expect_retry) {
     pthread_cond_signal(&first->woken);
   }
   pthread_mutex_unlock(&t->mutex);
-  if (expect_retry) expect_sleep(f);
 }
 
 /* wr_turn_forget says that this thread's next sleep is not about the write lock. */
-void wr_turn_forget(void) { refused.turns = NULL; }
+void wr_turn_forget(void) { waiting.sleep_is_due = 0; }
 
-/* wr_turn_sleep waits for the turn that this thread was just refused, and
- * returns 0 if there was none. */
-int wr_turn_sleep(int microseconds) {
-  wr_turns *t = refused.turns;
-  if (t == NULL || wr_forked) return 0;
-  refused.turns = NULL;
-
+static void await_turn(wr_turns *t, int64_t span) {
   struct timespec until;
   clock_gettime(CLOCK_MONOTONIC, &until);
-  int64_t nanoseconds = until.tv_nsec + (int64_t)microseconds * 1000;
+  int64_t nanoseconds = until.tv_nsec + span;
   until.tv_sec += nanoseconds / 1000000000;
   until.tv_nsec = nanoseconds % 1000000000;
 
-  struct wr_sleeper me = {.who = refused.who, .since = refused.since};
+  struct wr_sleeper me = {.who = waiting.who, .since = waiting.since};
   pthread_condattr_t monotonic;
   pthread_condattr_init(&monotonic);
   pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
@@ -112,6 +117,20 @@ int wr_turn_sleep(int microseconds) {
   pthread_mutex_unlock(&t->mutex);
 
   pthread_cond_destroy(&me.woken);
-  refused.slept_at = wr_now();
+}
+
+/* wr_turn_sleep is the busy handler's sleep after a refused write lock. It returns 0, at once, for any other sleep. */
+int wr_turn_sleep(int microseconds) {
+  int is_due = waiting.sleep_is_due && !wr_forked && wait_goes_on();
+  waiting.sleep_is_due = 0;
+  if (!is_due) return 0;
+  int64_t began = wr_now(), span = (int64_t)microseconds * 1000 + waiting.owed;
+  if (waiting.turns != NULL) {
+    await_turn(waiting.turns, span);
+  } else {
+    wr_pause(span);
+  }
+  waiting.active_at = wr_now();
+  waiting.owed = began + span > waiting.active_at ? began + span - waiting.active_at : 0;
   return 1;
 }

@@ -118,6 +118,8 @@ static int open_if_registered(sq_vfs *vfs, const char *name, sq_file *file, int 
 
 int wr_vfs_sleep(sq_vfs *vfs, int microseconds) {
   if (wr_forked && wr_loaded_successor() != NULL) return wr_loaded_successor()->sleep(vfs, microseconds);
+  /* The host's own sqlite3_sleep comes to the default VFS too, and cannot be told from a busy handler's sleep. */
+  if (vfs == SQ(vfs_find, sq_vfs *, const char *)(NULL)) wr_turn_forget();
   return wr_turn_sleep(microseconds) ? microseconds : wr_default_vfs->xSleep(wr_default_vfs, microseconds);
 }
 
