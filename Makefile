@@ -35,7 +35,7 @@ RACE := CGO_CFLAGS=-O1
 MAKEFLAGS += --no-print-directory
 
 .PHONY: all library command install uninstall package demo test test-setup test-programs test-objects simulation test-suites \
-	cross-test lint tools shell hosts bench soak clean
+	test-ecosystem ecosystem-setup cross-test lint lint-shell tools shell hosts bench soak clean
 
 all: library command
 
@@ -92,7 +92,14 @@ simulation:
 	go test $(SHARED) -vet=off -count=1 -timeout 12m ./internal/sim
 
 test-suites:
-	$(RACE) go test -race -vet=off -count=1 -p 3 -timeout 12m $$(go list ./... | grep -v internal/sim)
+	$(RACE) go test -race -vet=off -count=1 -p 3 -timeout 12m $$(go list ./... | grep -v -e internal/sim -e test/ecosystem)
+
+# Slow tests with outside programs. Each suite installs its own.
+test-ecosystem: ecosystem-setup
+	$(RACE) go test -race -vet=off -count=1 -p 2 -timeout 15m ./test/ecosystem/...
+
+ecosystem-setup: test-setup
+	for script in test/ecosystem/*/install.sh; do "$$script" || exit; done
 
 # The library goes first, or each of the rest would compile the standard library.
 test-programs: library
@@ -106,9 +113,13 @@ cross-test:
 	GOARCH=arm64 CC=aarch64-linux-gnu-gcc $(MAKE) all DIST=$(DIST)/arm64
 	$(RACE) go test -race -vet=off -count=1 -tags cross -run Arm64 -v ./test/hosts
 
-lint: $(TOOLS)/golangci-lint
+lint: $(TOOLS)/golangci-lint lint-shell
 	$(RACE) go vet -race ./...
 	$(RACE) GOFLAGS='$(GOFLAGS) -race' $(TOOLS)/golangci-lint run
+
+lint-shell:
+	bash -c 'source test/packages.bash && from_debian shellcheck && require shellcheck'
+	shellcheck -x test/packages.bash $(wildcard test/ecosystem/*/install.sh)
 
 bench: all $(TOOLS)/bench/versitygw $(TOOLS)/bench/litestream $(TOOLS)/bench/litefs
 	go run $(SHARED) ./test/bench $(SECTIONS)

@@ -7,53 +7,13 @@
 #   install.sh cross   the arm64 compiler and emulator
 set -euo pipefail
 
-node_tools="$(cd "$(dirname "$0")/../.." && pwd)/.tools/node"
+# shellcheck source=test/packages.bash
+source "$(dirname "$0")/../packages.bash"
+
+node_tools="$tools/node"
 better_sqlite3=12.11.1
 libsql_tools="$node_tools-libsql"
 libsql_client=0.18.0
-
-# has says whether what a Debian package provides is here, wherever it came from.
-has() {
-	case $1 in
-	libsqlite3-dev) echo '#include <sqlite3ext.h>' | cc -E - ;;
-	python3-pip) /usr/bin/python3 -c 'import pip, sqlite3, venv' ;;
-	gunicorn) /usr/bin/python3 -c 'import gunicorn' ;;
-	ruby-sqlite3) ruby -e 'require "sqlite3"' ;;
-	bash-completion) test -f /usr/share/bash-completion/bash_completion ;;
-	nodejs) command -v node ;;
-	qemu-user) command -v qemu-aarch64 ;;
-	gcc-aarch64-linux-gnu) command -v aarch64-linux-gnu-gcc ;;
-	libc6-dev-arm64-cross) test -f /usr/aarch64-linux-gnu/include/stdio.h ;;
-	*) command -v "$1" ;;
-	esac >/dev/null 2>&1
-}
-
-absent() {
-	for package; do has "$package" || echo "$package"; done
-}
-
-# quietly shows a command's output only if it fails.
-quietly() {
-	local output
-	output=$("$@" 2>&1) || { echo "$output" >&2; return 1; }
-}
-
-# from_debian leaves it to the caller to see what is still absent afterwards.
-from_debian() {
-	local wanted apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq)
-	mapfile -t wanted < <(absent "$@")
-	if [ ${#wanted[@]} = 0 ] || ! has apt-get; then return; fi
-	[ "$(id -u)" = 0 ] || apt=(sudo "${apt[@]}")
-	echo "installing ${wanted[*]}"
-	quietly "${apt[@]}" update || true
-	quietly "${apt[@]}" install -y --no-install-recommends "${wanted[@]}" || true
-}
-
-require() {
-	local missing
-	missing=$(absent "$@" | xargs)
-	[ -z "$missing" ] || { echo "install $missing, and run this again" >&2; exit 1; }
-}
 
 has_better_sqlite3() {
 	node -e 'const [path, version] = process.argv.slice(1);
