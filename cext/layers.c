@@ -39,8 +39,8 @@ static int is_zero(const uint8_t *bytes, int size) {
 int wr_check_reserved_bytes(const wr_file *f, const uint8_t *header) {
   if (!f->has_lower_shim || memcmp(header, magic, sizeof magic) != 0 || header[RESERVED_BYTES_AT] == 0) return SQ_OK;
   return wr_refuse(f->name, SQ_CANTOPEN,
-                   "its pages have reserved bytes, and the default VFS is a shim that may change them behind walrust: "
-                   "load walrust before that shim, and use a file that does not need it");
+                   "its pages have reserved bytes, and the default VFS is a shim that may encrypt or sign them behind walrust: "
+                   "use a file with no key or checksums, or load walrust before that shim");
 }
 
 /* wr_check_lower_shim runs before the node touches a file. */

@@ -21,6 +21,8 @@ type Node struct {
 	// Env holds NAME=value pairs that override the environment of the processes
 	// started from now on.
 	Env []string
+	// ShellProgram, unless empty, replaces sqlite3 in the Shells started from now on.
+	ShellProgram string
 
 	t       T
 	cluster *Cluster

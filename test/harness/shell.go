@@ -2,6 +2,7 @@ package harness
 
 import (
 	"bufio"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -54,7 +55,7 @@ func (n *Node) StartShell() *Shell {
 // StartPlainShell starts a shell that knows nothing of walrust.
 func (n *Node) StartPlainShell() *Shell {
 	n.t.Helper()
-	process, stdout := n.startPiped("shell", "sqlite3", "-batch", "-init", os.DevNull, "-ascii")
+	process, stdout := n.startPiped("shell", cmp.Or(n.ShellProgram, "sqlite3"), "-batch", "-init", os.DevNull, "-ascii")
 	s := &Shell{Process: process, node: n, logPath: process.stderrPath + ".sqlite", replies: make(chan string, 1)}
 	go s.receive(stdout)
 	_, err := s.TryInput(fmt.Sprintf(".log '%s'", s.logPath))
