@@ -137,6 +137,7 @@ const (
 	Runner
 	Fit     // the process runs a database that could lead
 	Leading // the process runs a database that has yet to stop and flush
+	departing
 	flagCount
 )
 
@@ -219,6 +220,9 @@ var errOtherLayout = errors.New("another version of walrust has it open: stop th
 
 // TryRun makes this process the runner, unless another is.
 func (b *Board[T]) TryRun() bool { return b.lock(Runner, unix.F_WRLCK) == nil }
+
+// TryDepart makes this the one process that is leaving, until Close, unless another is.
+func (b *Board[T]) TryDepart() bool { return b.lock(departing, unix.F_WRLCK) == nil }
 
 // Alone reports whether no other process has the board open.
 func (b *Board[T]) Alone() bool { return !b.heldElsewhere(present) }

@@ -121,10 +121,11 @@ func (r *leaseRunner) loop(ctx context.Context, elector *election.Elector) {
 		if roster := r.proposal.Swap(nil); roster != nil {
 			elector.Propose(*roster)
 		}
+		// Read first, since a process that retires asks to abdicate afterwards.
+		abdication, abdicating := r.shared.Abdicate.Pending()
 		if n.retiring.Load() {
 			elector.Candidate = false
 		}
-		abdication, abdicating := r.shared.Abdicate.Pending()
 		if abdicating {
 			elector.Resign("")
 		}

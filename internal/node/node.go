@@ -197,10 +197,26 @@ func (n *node) abdicate(ctx context.Context) error {
 }
 
 // retire gives up the lease if this process is the last of the node. A solo node
-// keeps it, and so does a node with unshipped commits, which may yet restart.
-func (n *node) retire(ctx context.Context) error {
-	if !n.board.Alone() || n.options.Role == config.RoleSolo {
+// keeps it, and so does a node with unshipped commits, which may yet restart. With
+// exiting, the process may be a worker that a reload is replacing.
+func (n *node) retire(ctx context.Context, exiting bool) error {
+	n.awaitDeparture(ctx)
+	if n.options.Role == config.RoleSolo {
 		return nil
+	}
+	if exiting {
+		n.awaitNewWorker(ctx)
+	}
+	if !n.board.Alone() {
+		return nil
+	}
+	// Other processes may have committed since this one flushed, and failed to flush.
+	for _, d := range n.databases {
+		if ctx.Err() == nil && d.Board.Durable.Load() < d.Board.Commits.Load() {
+			if err := d.flush(ctx); err != nil && !errors.Is(err, ErrLost) {
+				return fmt.Errorf("%s: %w", d.Path, err)
+			}
+		}
 	}
 	n.retiring.Store(true)
 	if n.board.Shared.Epoch.Load() == 0 || ctx.Err() != nil {

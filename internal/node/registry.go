@@ -11,6 +11,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -68,7 +70,7 @@ func acquire(path string, options config.Options, newPort func(*Database) Port) 
 	d := registry.databases[path]
 	if d != nil && d.connections.Load() == 0 {
 		if d.options != options.Database || d.node.options != options.Node || !d.inPlace() {
-			if err := stop(context.Background(), []*Database{d}); err != nil {
+			if err := stop(context.Background(), []*Database{d}, false); err != nil {
 				report.Errorf("%s: %v", path, err)
 			}
 			d = nil
@@ -124,19 +126,20 @@ func (d *Database) inPlace() bool {
 
 // Shutdown stops every node in this process: it refuses new commits, flushes, and
 // abdicates where no other process of the node remains.
-func Shutdown(ctx context.Context) error {
+func Shutdown(ctx context.Context) error { return stopAll(ctx, false) }
+
+// Exit is Shutdown for a process that is ending.
+func Exit() error { return stopAll(context.Background(), true) }
+
+func stopAll(ctx context.Context, exiting bool) error {
 	registry.Lock()
 	defer registry.Unlock()
-	var all []*Database
-	for _, d := range registry.databases {
-		all = append(all, d)
-	}
-	return stop(ctx, all)
+	return stop(ctx, slices.Collect(maps.Values(registry.databases)), exiting)
 }
 
 // stop detaches databases, and retires the nodes that this leaves empty. It waits
-// at most stopTimeout for the bucket.
-func stop(ctx context.Context, databases []*Database) error {
+// at most stopTimeout for the bucket and for other processes.
+func stop(ctx context.Context, databases []*Database, exiting bool) error {
 	ctx, cancel := context.WithTimeout(ctx, stopTimeout)
 	defer cancel()
 	byNode := map[*node][]*Database{}
@@ -144,8 +147,9 @@ func stop(ctx context.Context, databases []*Database) error {
 		d.port.Stop()
 		byNode[d.node] = append(byNode[d.node], d)
 	}
-	failures := make(chan error, len(databases)+len(byNode))
+	failures := make(chan error, 2*len(databases)+len(byNode))
 	var nodes sync.WaitGroup
+	var detaching sync.Mutex // guards the registry among the goroutines below
 	for n, stopping := range byNode {
 		last := len(stopping) == len(n.databases)
 		nodes.Go(func() {
@@ -159,7 +163,13 @@ func stop(ctx context.Context, databases []*Database) error {
 			}
 			flushes.Wait()
 			if last {
-				failures <- report.Guard(func() error { return n.retire(ctx) })
+				failures <- report.Guard(func() error { return n.retire(ctx, exiting) })
+			}
+			// Each node is left as soon as it can be, since other processes wait for that.
+			detaching.Lock()
+			defer detaching.Unlock()
+			for _, d := range stopping {
+				failures <- report.Guard(func() error { return d.detach(d.inPlace()) })
 			}
 		})
 	}
@@ -168,9 +178,6 @@ func stop(ctx context.Context, databases []*Database) error {
 	var all error
 	for err := range failures {
 		all = errors.Join(all, err)
-	}
-	for _, d := range databases {
-		all = errors.Join(all, d.detach(d.inPlace()))
 	}
 	return all
 }
