@@ -128,7 +128,7 @@ int walrust_auto_init(sq_connection *db, char **error, const sq_function *api) {
 
 /* succeed starts this copy in a forked child, behind the copy that SQLite knows. */
 static int succeed(wr_handoff *handoff) {
-  static const wr_copy self = {wr_vfs_open, wr_vfs_sleep, last_error, check_options, wr_remote_open, wr_vfs_delete};
+  static const wr_copy self = {wr_vfs_open, wr_vfs_sleep, last_error, check_options, wr_remote_open, wr_vfs_delete, &wr_host_signal_calls};
   wr_api = handoff->api;
   wr_default_vfs = handoff->default_vfs;
   wr_registered = handoff->registered;

@@ -99,7 +99,7 @@ static void in_child(void) {
   wr_forked = 1;
   forked_midway |= !fork_is_quiet;
   loading = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
-  wr_release_sigterm();
+  wr_release_stop_signals();
   close_unshared();
 }
 

@@ -1,8 +1,6 @@
-/* The host process: its clock, and the ways that it ends. */
-#include <errno.h>
+/* The host process: its clock, its environment and its exit. */
 #include <limits.h>
 #include <linux/futex.h>
-#include <signal.h>
 #include <stdlib.h>
 #include <sys/syscall.h>
 #include <time.h>
@@ -14,8 +12,6 @@
 extern char **environ;
 
 int wr_is_library; /* and not part of a Go program, which ends without C's help */
-static int sigterm_fd = -1;
-static int terminating;
 
 /* wr_now is the clock of clock.System's Elapsed. */
 int64_t wr_now(void) {
@@ -37,52 +33,16 @@ void wr_ring(uint32_t *rings) {
 
 char **wr_environment(void) { return environ; }
 
-void wr_die_by_sigterm(void) {
-  sigset_t set;
-  sigemptyset(&set);
-  sigaddset(&set, SIGTERM);
-  signal(SIGTERM, SIG_DFL);
-  pthread_sigmask(SIG_UNBLOCK, &set, NULL);
-  kill(getpid(), SIGTERM);
-}
-
 static void at_exit(void) {
   if (wr_forked) return;
   WR_GO(walrustExit());
-  if (WR_LOAD(terminating)) wr_die_by_sigterm();
+  wr_die_if_stopping();
 }
 
+/* wr_flush_at_exit marks this copy as the loaded library. */
 void wr_flush_at_exit(void) {
-  if (!wr_forked && !__atomic_exchange_n(&wr_is_library, 1, __ATOMIC_SEQ_CST)) atexit(at_exit);
-}
-
-void wr_on_sigterm(int number) {
-  struct sigaction current;
-  int saved = errno;
-  /* A handler that the host set later may call the one it replaced. */
-  if (sigaction(number, NULL, &current) == 0 && current.sa_handler == wr_on_sigterm) {
-    if (__atomic_exchange_n(&terminating, 1, __ATOMIC_SEQ_CST) || write(sigterm_fd, "", 1) != 1) {
-      wr_die_by_sigterm();
-    }
-  }
-  errno = saved;
-}
-
-/* wr_sigterm_is_free reports whether the host has left SIGTERM at its default. */
-int wr_sigterm_is_free(void) {
-  struct sigaction current;
-  return WR_LOAD(wr_is_library) && sigaction(SIGTERM, NULL, &current) == 0 && current.sa_handler == SIG_DFL;
-}
-
-/* wr_catch_sigterm turns the first SIGTERM into a byte on notify_fd. */
-void wr_catch_sigterm(int notify_fd) {
-  struct sigaction action = {.sa_handler = wr_on_sigterm, .sa_flags = SA_ONSTACK | SA_RESTART};
-  sigterm_fd = notify_fd;
-  sigaction(SIGTERM, &action, NULL);
-}
-
-/* wr_release_sigterm gives a forked child the default back. */
-void wr_release_sigterm(void) {
-  struct sigaction current;
-  if (sigaction(SIGTERM, NULL, &current) == 0 && current.sa_handler == wr_on_sigterm) signal(SIGTERM, SIG_DFL);
+  static pthread_once_t once = PTHREAD_ONCE_INIT;
+  if (wr_forked) return;
+  pthread_once(&once, wr_find_signal_calls);
+  if (!__atomic_exchange_n(&wr_is_library, 1, __ATOMIC_SEQ_CST)) atexit(at_exit);
 }

@@ -4,7 +4,6 @@ package cext
 import "C"
 
 import (
-	"context"
 	"os"
 	"strings"
 	"sync"
@@ -13,7 +12,6 @@ import (
 
 	"github.com/walrust-go/walrust/internal/board"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/node"
 	"github.com/walrust-go/walrust/internal/peer"
 	"github.com/walrust-go/walrust/internal/report"
 )
@@ -22,12 +20,11 @@ var (
 	joining sync.Mutex
 	joined  bool
 	warned  = map[string]bool{}
-	// sigtermPipe keeps the write end from being collected, and so closed.
-	sigtermPipe *os.File
 )
 
 // joinProcess runs before each open.
 func joinProcess() {
+	catchStopSignals()
 	joining.Lock()
 	defer joining.Unlock()
 	importEnvironment()
@@ -48,22 +45,6 @@ func joinProcess() {
 		return nil
 	}
 	peer.KeepFromChildren = func(fd int, on bool) { C.wr_set_unshared(C.int(fd), boolean(on)) }
-	if C.wr_sigterm_is_free() == 0 {
-		return
-	}
-	signals, notify, err := os.Pipe()
-	if err != nil {
-		report.Errorf("SIGTERM will not flush: %v", err)
-		return
-	}
-	sigtermPipe = notify
-	C.wr_catch_sigterm(C.int(sigtermPipe.Fd()))
-	go func() { // for the life of the process
-		if n, _ := signals.Read(make([]byte, 1)); n == 1 {
-			shutdown()
-			C.wr_die_by_sigterm()
-		}
-	}()
 }
 
 // logBytes is what fits in the buffer of sqlite3_log.
@@ -118,18 +99,5 @@ func warnOfTypo(variable string) {
 	if meant := config.Resembles(variable); meant != "" && !warned[variable] {
 		warned[variable] = true
 		report.Errorf("the variable %s is not an option, and has no effect: did you mean %s?", variable, meant)
-	}
-}
-
-//export walrustExit
-func walrustExit() {
-	// The host's log callback may point into the stack of a main that has returned.
-	report.SetSink(func(string) {})
-	shutdown()
-}
-
-func shutdown() {
-	if err := report.Guard(func() error { return node.Shutdown(context.Background()) }); err != nil {
-		report.Errorf("%v", err)
 	}
 }

@@ -128,6 +128,15 @@ typedef struct wr_registration {
   const char *path, *options;
 } wr_registration;
 
+/* The functions of libc by which a host sets and sends signals. */
+typedef void (*wr_handler)(int);
+typedef struct {
+  int (*sigaction)(int, const struct sigaction *, struct sigaction *);
+  wr_handler (*signal)(int, wr_handler);
+  int (*raise)(int);
+  int (*kill)(pid_t, int);
+} wr_signal_calls;
+
 /* What one copy of the library offers the copy that it succeeds after a fork. */
 typedef struct {
   int (*open)(sq_vfs *, const char *, sq_file *, int, int *);
@@ -136,6 +145,7 @@ typedef struct {
   char *(*check_options)(const char *, const char *);
   int (*open_remote)(sq_vfs *, const char *, sq_file *, int, int *);
   int (*delete_file)(sq_vfs *, const char *, int);
+  const wr_signal_calls *signal_calls;
 } wr_copy;
 
 typedef struct {
@@ -166,12 +176,25 @@ int64_t wr_now(void);
 void wr_pause(int64_t nanoseconds);
 void wr_ring(uint32_t *rings);
 void wr_flush_at_exit(void);
-void wr_on_sigterm(int number);
-int wr_sigterm_is_free(void);
-void wr_catch_sigterm(int notify_fd);
-void wr_release_sigterm(void);
-void wr_die_by_sigterm(void);
 char **wr_environment(void);
+
+/* stopping.c */
+extern const wr_signal_calls wr_host_signal_calls;
+void wr_find_signal_calls(void);
+void wr_notify_stops(int fd);
+int wr_catch_stop_signals(void);
+void wr_release_stop_signals(void);
+int wr_is_default_action(const struct sigaction *action);
+void wr_die_if_stopping(void);
+
+/* imports.c */
+typedef struct {
+  const char *name;
+  void *original, *replacement;
+  int wrapped; /* the linker would bind the name to something other than original, as with LD_PRELOAD */
+} wr_redirection;
+void *wr_libc_function(const char *name);
+int wr_redirect(const wr_redirection *redirections);
 
 /* signals.c */
 typedef struct {

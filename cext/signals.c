@@ -41,7 +41,7 @@ wr_held wr_hold_signals(void) {
   wr_holdable_signals(&set);
   for (size_t i = 0; i < sizeof stopping / sizeof *stopping; i++) {
     struct sigaction action;
-    if (sigaction(stopping[i], NULL, &action) == 0 && (!has_handler(&action) || action.sa_handler == wr_on_sigterm)) {
+    if (sigaction(stopping[i], NULL, &action) == 0 && (!has_handler(&action) || wr_is_default_action(&action))) {
       sigdelset(&set, stopping[i]);
     }
   }

@@ -1,0 +1,199 @@
+/* The signals that stop a process: TERM, INT and HUP. Wherever one would take its default
+ * action, on_stop_signal stands in: it has Go stop the nodes, and the process then dies by
+ * that signal. A handler of the host's is never replaced or wrapped.
+ *
+ * Many handlers end by restoring the default and raising the signal again, which leaves no
+ * moment to step in. So the host's calls of sigaction, signal, raise and kill come here
+ * first. To the host, on_stop_signal reads as SIG_DFL. */
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <errno.h>
+#include <ucontext.h>
+#include <unistd.h>
+
+#include "shim.h"
+
+enum {
+  /* A thread that signals itself does not expect to go on, so it is held during the stop.
+   * But its handler may have interrupted code that holds a lock which the stop needs, in
+   * SQLite or malloc. So the hold is bounded, and short if the thread seems to be in a handler. */
+  HOLD_IN_HANDLER_MS = 1000,
+  HOLD_MS = 5000,
+  /* A second Ctrl-C ends the process at once. An earlier SIGINT is the first, passed on by a parent. */
+  SECOND_INTERRUPT_MS = 1000
+};
+
+static const int stop_signals[] = {SIGTERM, SIGINT, SIGHUP};
+
+static wr_signal_calls libc;
+static pid_t owner;   /* the process that reads notify_fd; a child is not it */
+static int notify_fd;
+static int stop_signal; /* the one that the process is to die by, or 0 */
+static int64_t stop_began;
+static int hold_ms = HOLD_IN_HANDLER_MS;
+
+/* The kernel spares process 1 the default action. It stops all the same for SIGTERM, which a SIGKILL follows. */
+static int is_ours_to_catch(int number) {
+  if (number != SIGTERM && number != SIGINT && number != SIGHUP) return 0;
+  pid_t self = getpid();
+  return self == WR_LOAD(owner) && (self != 1 || number == SIGTERM);
+}
+
+static void die_by(int number) {
+  struct sigaction action = {.sa_handler = SIG_DFL};
+  sigset_t set;
+  sigemptyset(&set);
+  sigaddset(&set, number);
+  libc.sigaction(number, &action, NULL);
+  pthread_sigmask(SIG_UNBLOCK, &set, NULL);
+  libc.kill(getpid(), number);
+}
+
+/* wr_die_if_stopping returns if no signal has begun a stop, and in process 1. */
+void wr_die_if_stopping(void) {
+  int number = WR_LOAD(stop_signal);
+  if (number == 0) return;
+  die_by(number);
+  WR_STORE(stop_signal, 0);
+}
+
+/* kill may deliver on any thread, and one that is in Go must not be held. Those block SIGUSR2. */
+static int has_signalled_itself(const siginfo_t *info, const ucontext_t *interrupted) {
+  if (info == NULL || interrupted == NULL || info->si_pid != getpid()) return 0;
+  return info->si_code == SI_TKILL || (info->si_code == SI_USER && !sigismember(&interrupted->uc_sigmask, SIGUSR2));
+}
+
+static void begin_stop(int number) {
+  int none = 0;
+  if (__atomic_compare_exchange_n(&stop_signal, &none, number, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)) {
+    WR_STORE(stop_began, wr_now());
+    if (write(notify_fd, "", 1) != 1) wr_die_if_stopping();
+  } else if (number == SIGINT && WR_LOAD(stop_began) != 0 && wr_now() - WR_LOAD(stop_began) > SECOND_INTERRUPT_MS * WR_MILLISECOND) {
+    die_by(number);
+  }
+}
+
+static void on_stop_signal(int number, siginfo_t *info, void *interrupted);
+
+/* wr_is_default_action reports whether a signal with this action ends the process. */
+int wr_is_default_action(const struct sigaction *action) {
+  return action->sa_handler == SIG_DFL || action->sa_sigaction == on_stop_signal;
+}
+
+static void on_stop_signal(int number, siginfo_t *info, void *interrupted) {
+  int saved = errno;
+  struct sigaction current;
+  /* A handler that was set without libc's help may call the one that it replaced. */
+  if (libc.sigaction(number, NULL, &current) == 0 && wr_is_default_action(&current)) {
+    if (!is_ours_to_catch(number)) {
+      die_by(number);
+    } else {
+      begin_stop(number);
+      int64_t until = has_signalled_itself(info, interrupted) ? wr_now() + WR_LOAD(hold_ms) * WR_MILLISECOND : 0;
+      while (WR_LOAD(stop_signal) != 0 && wr_now() < until) wr_pause(10 * WR_MILLISECOND);
+    }
+  }
+  errno = saved;
+}
+
+static const struct sigaction stand_in = {.sa_sigaction = on_stop_signal, .sa_flags = SA_SIGINFO | SA_ONSTACK | SA_RESTART | SA_NODEFER};
+
+/* catch_if_default reports whether the signal now goes to on_stop_signal. */
+static int catch_if_default(int number) {
+  struct sigaction found;
+  if (!is_ours_to_catch(number) || libc.sigaction(number, NULL, &found) != 0 || !wr_is_default_action(&found)) return 0;
+  if (found.sa_handler != SIG_DFL) return 1;
+  libc.sigaction(number, &stand_in, &found);
+  if (wr_is_default_action(&found)) return 1;
+  libc.sigaction(number, &found, NULL); /* another thread has just set it */
+  return 0;
+}
+
+/* In a forked child the slots still lead here, and the child's own copy does the work. */
+static const wr_signal_calls *successor_calls(void) {
+  return wr_forked && wr_loaded_successor() != NULL ? wr_loaded_successor()->signal_calls : NULL;
+}
+
+static int host_sigaction(int number, const struct sigaction *action, struct sigaction *before) {
+  if (successor_calls() != NULL) return successor_calls()->sigaction(number, action, before);
+  int rc = libc.sigaction(number, action != NULL && action->sa_handler == SIG_DFL && is_ours_to_catch(number) ? &stand_in : action, before);
+  if (rc == 0 && before != NULL && before->sa_sigaction == on_stop_signal) *before = (struct sigaction){.sa_handler = SIG_DFL};
+  return rc;
+}
+
+static wr_handler host_signal(int number, wr_handler handler) {
+  if (successor_calls() != NULL) return successor_calls()->signal(number, handler);
+  struct sigaction before = {.sa_handler = SIG_ERR};
+  if (handler == SIG_DFL && is_ours_to_catch(number)) {
+    libc.sigaction(number, &stand_in, &before);
+  } else {
+    before.sa_handler = libc.signal(number, handler);
+  }
+  return wr_is_default_action(&before) ? SIG_DFL : before.sa_handler;
+}
+
+/* expect prepares for a signal that this thread is about to send to its own process, perhaps
+ * after SA_RESETHAND has restored the default. It reports whether the signal will stop the
+ * process at once. A blocked one may be meant for sigwait. */
+static int expect(int number) {
+  sigset_t mask;
+  if (!catch_if_default(number) || pthread_sigmask(SIG_BLOCK, NULL, &mask) != 0) return 0;
+  int any_blocked = 0;
+  for (int other = 1; other < NSIG; other++) any_blocked |= sigismember(&mask, other) == 1;
+  WR_STORE(hold_ms, any_blocked ? HOLD_IN_HANDLER_MS : HOLD_MS);
+  return !sigismember(&mask, number);
+}
+
+static int host_raise(int number) {
+  if (successor_calls() != NULL) return successor_calls()->raise(number);
+  expect(number);
+  return libc.raise(number);
+}
+
+static int host_kill(pid_t target, int number) {
+  if (successor_calls() != NULL) return successor_calls()->kill(target, number);
+  if (target == 0 || target == -getpgrp()) expect(number);
+  /* Raised, the signal reaches the thread that has to be held. */
+  return target == getpid() && expect(number) ? libc.raise(number) : libc.kill(target, number);
+}
+
+const wr_signal_calls wr_host_signal_calls = {host_sigaction, host_signal, host_raise, host_kill};
+
+static wr_redirection redirections[5];
+
+static void *prepare_redirection(wr_redirection *r, const char *name, void *replacement) {
+  void *original = wr_libc_function(name);
+  *r = (wr_redirection){name, original, replacement, .wrapped = dlsym(RTLD_DEFAULT, name) != original};
+  return original;
+}
+
+/* wr_find_signal_calls runs once, as the library loads. */
+void wr_find_signal_calls(void) {
+  libc.sigaction = prepare_redirection(&redirections[0], "sigaction", host_sigaction);
+  libc.signal = prepare_redirection(&redirections[1], "signal", host_signal);
+  libc.raise = prepare_redirection(&redirections[2], "raise", host_raise);
+  libc.kill = prepare_redirection(&redirections[3], "kill", host_kill);
+}
+
+/* wr_notify_stops has the signal that begins a stop write a byte to fd. */
+void wr_notify_stops(int fd) {
+  notify_fd = fd;
+  if (libc.sigaction != NULL && libc.signal != NULL && libc.raise != NULL && libc.kill != NULL) WR_STORE(owner, getpid());
+}
+
+/* wr_catch_stop_signals runs at each open, for the libraries that the host has loaded
+ * since the last. It returns 0, or the errno of a call that could not be redirected. */
+int wr_catch_stop_signals(void) {
+  if (WR_LOAD(owner) == 0) return 0;
+  int error = wr_redirect(redirections);
+  for (size_t i = 0; i < sizeof stop_signals / sizeof *stop_signals; i++) catch_if_default(stop_signals[i]);
+  return error;
+}
+
+/* wr_release_stop_signals gives a forked child the defaults back. */
+void wr_release_stop_signals(void) {
+  struct sigaction current;
+  for (size_t i = 0; WR_LOAD(owner) != 0 && i < sizeof stop_signals / sizeof *stop_signals; i++) {
+    if (libc.sigaction(stop_signals[i], NULL, &current) == 0 && current.sa_sigaction == on_stop_signal) libc.signal(stop_signals[i], SIG_DFL);
+  }
+}

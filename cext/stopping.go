@@ -1,0 +1,71 @@
+package cext
+
+// #include "shim.h"
+import "C"
+
+import (
+	"os"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/walrust-go/walrust/internal/node"
+	"github.com/walrust-go/walrust/internal/report"
+)
+
+// longestStop is when a signal ends the process even though the stop is stuck. It is
+// well past the stop's own bound on the bucket.
+const longestStop = 20 * time.Second
+
+var (
+	// stopPipe keeps the write end from being collected, and so closed.
+	stopPipe *os.File
+
+	awaitStopsOnce, redirectionFailure sync.Once
+)
+
+// catchStopSignals has the loaded library stop its nodes before a signal ends the process.
+func catchStopSignals() {
+	if C.wr_is_library == 0 {
+		return
+	}
+	awaitStopsOnce.Do(awaitStops)
+	if code := C.wr_catch_stop_signals(); code != 0 {
+		redirectionFailure.Do(func() {
+			report.Errorf("a signal that this program raises again will not flush, because mprotect failed (%v): "+
+				"have its handler call exit", syscall.Errno(code))
+		})
+	}
+}
+
+func awaitStops() {
+	signals, notify, err := os.Pipe()
+	if err != nil {
+		report.Errorf("SIGTERM will not flush: %v", err)
+		return
+	}
+	stopPipe = notify
+	C.wr_notify_stops(C.int(stopPipe.Fd()))
+	go func() { // for the life of the process
+		for {
+			if n, _ := signals.Read(make([]byte, 1)); n != 1 {
+				return
+			}
+			stuck := time.AfterFunc(longestStop, func() { C.wr_die_if_stopping() })
+			walrustExit()
+			C.wr_die_if_stopping()
+			stuck.Stop()
+			report.SetSink(logInPieces) // process 1 lives on
+		}
+	}()
+}
+
+//export walrustExit
+func walrustExit() {
+	// The host's log callback may point into the stack of a main that has returned,
+	// or need a thread that is being held.
+	report.SetSink(func(string) {})
+	if err := report.Guard(node.Exit); err != nil {
+		report.Errorf("%v", err)
+	}
+}
