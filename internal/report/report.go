@@ -68,14 +68,3 @@ func (o *Once) Set(subject string, err error) string {
 	}
 	return text[:min(len(text), maxTextBytes)]
 }
-
-// Guard runs f and turns a panic into an error, so that a bug of ours stops
-// one piece of work and not the host.
-func Guard(f func() error) (err error) {
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("internal error, please report it: %v", cause)
-		}
-	}()
-	return f()
-}
