@@ -26,6 +26,7 @@ type File interface {
 	io.ReaderAt
 	io.WriterAt
 	io.Closer
+	// Sync may be called by several goroutines at once.
 	Sync() error
 }
 

@@ -2,6 +2,7 @@ package tail
 
 import (
 	"os"
+	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -14,6 +15,9 @@ type dataFile struct {
 	*os.File
 	synced atomic.Bool
 	end    int64 // of what has been written
+
+	syncing sync.Mutex // held during a sync; guards failure
+	failure error
 }
 
 var zeros [128 << 10]byte
@@ -30,7 +34,18 @@ func (f *dataFile) WriteAt(p []byte, offset int64) (int, error) {
 	return n, err
 }
 
-func (f *dataFile) Sync() (err error) {
+// Sync runs one at a time and keeps its failure, because the kernel tells only one
+// caller of a write that it lost.
+func (f *dataFile) Sync() error {
+	f.syncing.Lock()
+	defer f.syncing.Unlock()
+	if f.failure == nil {
+		f.failure = f.syncData()
+	}
+	return f.failure
+}
+
+func (f *dataFile) syncData() error {
 	f.synced.Store(true)
 	raw, err := f.SyscallConn()
 	if err != nil {

@@ -50,8 +50,8 @@ func Open(disk Disk, bound Bound) (*Log, error) {
 	}
 	l := &Log{disk: disk, bound: bound}
 	for _, start := range starts {
-		// The process that wrote it may have died before a sync.
-		s := &segment{start: start, unsynced: true, unnamed: true}
+		// Nothing counts as synced: the process that wrote it may have died before a sync.
+		s := &segment{start: start}
 		if s.file, err = disk.Open(nameOf(start), false); errors.Is(err, fs.ErrNotExist) {
 			continue // its batch has just reached the bucket
 		} else if err == nil {
@@ -110,7 +110,7 @@ func (l *Log) Append(h Head, record []byte) error {
 		if err != nil {
 			return err
 		}
-		l.segments = slices.Insert(l.segments, i, &segment{start: h.Mark(), file: file, unnamed: true})
+		l.segments = slices.Insert(l.segments, i, &segment{start: h.Mark(), file: file})
 	}
 	if err := l.segments[i].append(h, record); err != nil {
 		return err
@@ -140,37 +140,57 @@ func (l *Log) Last() Point {
 	return l.last
 }
 
-// Sync makes every piece so far durable. Appends go on meanwhile.
+// Sync makes every piece so far durable. Appends and other calls of Sync go on
+// meanwhile, so a piece counts as synced only once a sync of it has ended.
 func (l *Log) Sync() error {
-	l.mu.Lock()
-	var dirty []*segment
-	var unnamed bool
-	var err error
-	for _, s := range l.segments {
-		if s.unsynced {
-			dirty = append(dirty, s)
-		}
-		unnamed, err = unnamed || s.unnamed, errors.Join(err, s.failure)
-		s.unsynced, s.unnamed = false, false
-	}
-	if l.closed {
-		err = fs.ErrClosed
-	}
-	l.mu.Unlock()
+	dirty, unnamed := l.unsynced()
 	var nameErr error
 	if unnamed {
 		nameErr = l.disk.Sync()
 	}
-	for _, s := range dirty {
-		if failure := errors.Join(s.file.Sync(), nameErr); failure != nil {
-			l.mu.Lock()
-			if s.failure = failure; slices.Contains(l.segments, s) || l.closed { // else the bucket has it
-				err = failure
-			}
-			l.mu.Unlock()
-		}
+	for _, d := range dirty {
+		l.recordSync(d, errors.Join(d.file.Sync(), nameErr))
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed {
+		return fs.ErrClosed
+	}
+	var err error
+	for _, s := range l.segments { // the bucket has those that are gone
+		err = errors.Join(err, s.failure)
 	}
 	return err
+}
+
+// dirtySegment is a segment, and how many records it had before a sync began.
+type dirtySegment struct {
+	*segment
+	records int
+}
+
+// unsynced returns the segments that a power cut could shorten, and reports
+// whether it could also take the name of one.
+func (l *Log) unsynced() (dirty []dirtySegment, unnamed bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, s := range l.segments {
+		if s.syncedRecords < len(s.ends) && s.failure == nil {
+			dirty = append(dirty, dirtySegment{s, len(s.ends)})
+			unnamed = unnamed || s.syncedRecords == 0
+		}
+	}
+	return dirty, unnamed
+}
+
+func (l *Log) recordSync(d dirtySegment, failure error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if failure != nil {
+		d.failure = failure
+	} else {
+		d.syncedRecords = max(d.syncedRecords, d.records)
+	}
 }
 
 // Record returns the encoded piece at a mark, or nil.

@@ -21,9 +21,10 @@ type segment struct {
 	file  File
 	ends  []int64 // of each record
 	last  Head
-	// unsynced and unnamed say what a power cut could take.
-	unsynced, unnamed bool
-	failure           error // of a sync, after which the kernel may have dropped the pages
+	// syncedRecords is how many records no power cut can take. The sync of the first
+	// also makes the file's name durable.
+	syncedRecords int
+	failure       error // of a sync, after which the kernel may have dropped the pages
 }
 
 const recordHeadBytes = 8
@@ -101,6 +102,6 @@ func (s *segment) append(h Head, record []byte) error {
 	if _, err := s.file.WriteAt(b, s.size()); err != nil {
 		return err
 	}
-	s.ends, s.last, s.unsynced = append(s.ends, s.size()+int64(len(b))), h, true
+	s.ends, s.last = append(s.ends, s.size()+int64(len(b))), h
 	return nil
 }
