@@ -86,7 +86,8 @@ type Config struct {
 }
 
 // File is a database file and its side files. Only the process that runs the
-// database has one. It is safe for concurrent use.
+// database has one. It is safe for concurrent use. No method waits for the network
+// while it holds mu, because opens, closes and a shutdown all need that lock.
 type File struct {
 	Config
 	dir   sidecar
@@ -215,10 +216,14 @@ func (f *File) saveIdentity(next identity) error {
 	return nil
 }
 
-// Shipped drops the first batch of the tail, which the log holds as info.
-func (f *File) Shipped(info batch.Info) {
+// Shipped drops the first batch of the tail, which the log holds as info. It fails,
+// and changes nothing, if that batch is no longer the first.
+func (f *File) Shipped(info batch.Info) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if len(f.spool.entries) == 0 || f.spool.entries[0].info.First != info.First {
+		return errSpoolDropped
+	}
 	f.state.Shipped, f.state.Unconfirmed = info.Position(), true
 	if len(f.spool.entries) == 1 {
 		f.state.Sealed = f.state.Shipped
@@ -226,13 +231,18 @@ func (f *File) Shipped(info batch.Info) {
 	remove := f.spool.pop()
 	f.changed(nil)
 	remove()
+	return nil
 }
 
 // Confirm says that State.Shipped is part of the log's one history, which
-// acknowledges the commits up to there.
+// acknowledges the commits up to there. It does nothing if the file has lost its link
+// since the caller looked.
 func (f *File) Confirm() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if f.place != Linked {
+		return
+	}
 	if len(f.spool.entries) == 0 {
 		board.Raise(&f.Board.Durable, f.state.Commits)
 	} else if gate := f.Board.Gate.Load(); gate != 0 && f.state.Shipped.Origin == gate {

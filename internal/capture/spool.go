@@ -119,12 +119,27 @@ func (s *spool) sync() error {
 	return nil
 }
 
+// errSpoolDropped says that the batch which the shipper has in hand has left the
+// spool. Any open can cause that, by waking a parked file that has changed.
+var errSpoolDropped = errors.New("the file changed while it was closed, and its unshipped batches have been set aside; " +
+	"it will be compared with the log")
+
+func (f *File) firstSpooled() (spooled, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(f.spool.entries) == 0 {
+		return spooled{}, errSpoolDropped
+	}
+	return f.spool.entries[0], nil
+}
+
 // SendFirst hands the first batch of the tail to send, stamped with epoch and
 // fence. The same batch and stamp always give the same bytes.
 func (f *File) SendFirst(epoch uint64, fence bool, send func(*io.SectionReader) error) error {
-	f.mu.Lock()
-	first := f.spool.entries[0]
-	f.mu.Unlock()
+	first, err := f.firstSpooled()
+	if err != nil {
+		return err
+	}
 	file, err := os.Open(f.spool.path(first.info.First))
 	if err != nil {
 		return f.lostSpool(err)

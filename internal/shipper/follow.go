@@ -218,7 +218,9 @@ func (r *Replica) matchTail(ctx context.Context, files []ltxlog.File) ([]ltxlog.
 			return nil, err
 		}
 		if same {
-			r.File.Shipped(info)
+			if err := r.File.Shipped(info); err != nil {
+				return nil, err
+			}
 		} else if ok, err := r.File.Recovered(info); !ok || err != nil {
 			return nil, cmp.Or(err, errAstray)
 		}

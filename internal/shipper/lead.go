@@ -120,8 +120,7 @@ func (r *Replica) fence(ctx context.Context, epoch uint64, s capture.State) erro
 		return r.File.Apply(&empty)
 	}
 	s.First.Epoch = epoch
-	r.File.Shipped(s.First)
-	return nil
+	return r.File.Shipped(s.First)
 }
 
 func (r *Replica) encodeEmpty(w io.Writer, epoch uint64, s capture.State) error {
@@ -161,10 +160,12 @@ func (r *Replica) ship(ctx context.Context, epoch uint64) error {
 				return r.yield(epoch, max(epoch, winner.Epoch), "another leader has fenced the log")
 			}
 		}
+		if err == nil {
+			err = r.File.Shipped(info)
+		}
 		if err != nil {
 			return fmt.Errorf("ship a batch: %w", err)
 		}
-		r.File.Shipped(info)
 		r.File.Confirm()
 	}
 	r.File.Confirm()

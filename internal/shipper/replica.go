@@ -30,7 +30,7 @@ type File interface {
 
 	Seal() error
 	SendFirst(epoch uint64, fence bool, send func(*io.SectionReader) error) error
-	Shipped(batch.Info)
+	Shipped(batch.Info) error
 	Recovered(fence batch.Info) (bool, error)
 	Confirm()
 	Apply(io.Reader) error

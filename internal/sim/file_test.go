@@ -194,13 +194,14 @@ func (f *file) SendFirst(epoch uint64, fence bool, send func(*io.SectionReader) 
 	return send(store.Bytes(encode(info)))
 }
 
-func (f *file) Shipped(info batch.Info) {
+func (f *file) Shipped(info batch.Info) error {
 	f.n.w.preempt()
 	f.shipped, f.unconfirmed, f.tail = info.Position(), true, f.tail[1:]
 	if len(f.tail) == 0 {
 		f.sealed = f.shipped
 	}
 	f.changed("shipped")
+	return nil
 }
 
 func (f *file) Confirm() {
