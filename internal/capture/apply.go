@@ -14,29 +14,63 @@ import (
 const checkpointFrames = 1000
 
 // Apply adds the log's next batch, or a merged file that holds it, to the file as
-// one WAL transaction. Readers see all of it or, after any error, none.
+// one WAL transaction. Readers see all of it or, after any error, none. It reads r,
+// which may be a download, with no lock held, and only as far as it needs to.
 func (f *File) Apply(r io.Reader) error {
+	header, r, err := batch.PeekStream(r)
+	if err != nil {
+		return err
+	}
+	if needed, err := f.needsPages(header); !needed {
+		return err
+	}
+	local, err := f.download(r)
+	if err != nil {
+		return err
+	}
+	defer local.Close()
+	return f.applyLocal(local)
+}
+
+func (f *File) needsPages(h batch.Header) (bool, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.admit(h)
+}
+
+// admit reports whether the pages of the batch with header h are to be written. If
+// the link has brought them already, it moves the file's position past the batch.
+func (f *File) admit(h batch.Header) (needed bool, err error) {
+	if err := f.wake(); err != nil {
+		return false, err
+	}
+	if f.place != Linked || f.db == nil || len(f.spool.entries) > 0 {
+		return false, ErrUnsealed
+	}
+	if h.Last < f.state.Shipped.Next && f.Tail != nil {
+		return false, nil // the link has told of it meanwhile
+	}
+	if err := f.state.Shipped.Joins(h); err != nil {
+		return false, err
+	}
+	if f.holdsWhole(h) {
+		f.pass(batch.Info{Header: h, Post: f.streamed.closed[0].Post})
+		return false, nil
+	}
+	_, err = f.beginOverlay(h)
+	return err == nil, err
+}
+
+func (f *File) applyLocal(r io.Reader) error {
 	file, err := batch.NewReader(r)
 	if err != nil {
 		return err
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if err := f.wake(); err != nil {
+	// The file may have moved during the download.
+	if needed, err := f.admit(file.Header); !needed {
 		return err
-	}
-	if f.place != Linked || f.db == nil || len(f.spool.entries) > 0 {
-		return ErrUnsealed
-	}
-	if file.Last < f.state.Shipped.Next && f.Tail != nil {
-		return nil // the link has told of it meanwhile
-	}
-	if err := f.state.Shipped.Joins(file.Header); err != nil {
-		return err
-	}
-	if f.holdsWhole(file.Header) {
-		f.pass(batch.Info{Header: file.Header, Post: f.streamed.closed[0].Post})
-		return nil
 	}
 	overlay, err := f.beginOverlay(file.Header)
 	if err == nil {
