@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"strconv"
 	"strings"
 	"time"
@@ -13,6 +14,7 @@ import (
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/election"
 	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/store"
 )
 
 // ErrNotOurs says that SQLite should run a pragma itself.
@@ -114,6 +116,9 @@ func (c *Conn) keepMode(name, mode string, inWAL bool) (string, error) {
 // promote asks the leader to hand over to this node, and waits for the gate.
 func (c *Conn) promote() error {
 	n := c.node
+	if c.stopping() {
+		return errStopped
+	}
 	if n.options.Role == config.RoleFollower {
 		return errors.New("this node has role=follower, and never leads: open it with role=auto")
 	}
@@ -126,11 +131,29 @@ func (c *Conn) promote() error {
 			return c.leading(), nil
 		}
 		askAt = now() + n.options.LeaseTTL
-		if _, err := election.Promote(ctx, n.store, cmp.Or(n.note().Node, n.id), false); err != nil {
+		if _, err := election.Promote(ctx, untilStopped{n.store, c}, cmp.Or(n.note().Node, n.id), false); err != nil {
 			return false, err
 		}
 		c.Lease.Look.Asked.Add(1)
 		n.election.Ring()
 		return false, nil
 	})
+}
+
+// stopping reports whether it is too late for the connection's node to take the lease.
+func (c *Conn) stopping() bool { return c.detached.Load() || c.node.retiring.Load() }
+
+// untilStopped is a store that takes no write once the connection's node is stopping.
+// A stop can come while a promotion reads the lease, and the leader would then hand
+// over to nobody.
+type untilStopped struct {
+	store.Store
+	conn *Conn
+}
+
+func (s untilStopped) Put(ctx context.Context, key string, body *io.SectionReader, cond store.Condition) (string, error) {
+	if s.conn.stopping() {
+		return "", errStopped
+	}
+	return s.Store.Put(ctx, key, body, cond)
 }
