@@ -58,7 +58,9 @@ func Run(ctx context.Context, s store.Store) Report {
 		e.permission("get", e.readBack(ctx, key, etag), "an object reads back as it was written", "Allow s3:GetObject under the prefix.")
 	e.missingKey(ctx)
 	if putErr == nil {
-		e.conditions(ctx)
+		if e.conditions(ctx) {
+			e.multipart(ctx)
+		}
 		if readable {
 			e.latency(ctx)
 		}
@@ -122,19 +124,47 @@ func (e *exam) missingKey(ctx context.Context) {
 	e.permission("missing key", err, "a missing key gives 404", "Allow s3:GetObject, and s3:ListBucket on the bucket: without it S3 answers 403 for a missing key.")
 }
 
-func (e *exam) conditions(ctx context.Context) {
+func (e *exam) conditions(ctx context.Context) bool {
 	var err error
 	for range probeAttempts {
 		err = probe.Conditions(ctx, e.store)
 		if errors.Is(err, probe.ErrUnsafe) {
 			e.fail("conditions", err.Error(), "Use a store that honours If-None-Match and If-Match on PUT, or upgrade this one, and check that no proxy strips those headers.")
-			return
+			return false
 		}
 		if err == nil || errors.Is(err, store.ErrSetup) {
 			break
 		}
 	}
-	e.permission("conditions", err, "If-None-Match and If-Match hold, in sequence and in a race", "Allow s3:PutObject and s3:GetObject under the prefix: If-Match needs both.")
+	return e.permission("conditions", err, "If-None-Match and If-Match hold, in sequence and in a race", "Allow s3:PutObject and s3:GetObject under the prefix: If-Match needs both.")
+}
+
+// multipart only warns, because walrust does without such uploads where they are unsafe.
+func (e *exam) multipart(ctx context.Context) {
+	prober, ok := e.store.(store.MultipartProber)
+	if !ok {
+		return
+	}
+	const consequence = "so each large object goes as a single PUT, and a batch or snapshot over 5 GiB is refused"
+	var honoured bool
+	var err error
+	for range probeAttempts {
+		honoured, err = prober.ProbeMultipart(ctx)
+		if err == nil || errors.Is(err, store.ErrSetup) {
+			break
+		}
+	}
+	switch {
+	case honoured:
+		e.pass("multipart", "If-None-Match holds when a multipart upload completes, in sequence and in a race")
+	case err == nil:
+		e.warn("multipart", "If-None-Match does not hold when a multipart upload completes, "+consequence,
+			"For a database that may grow past 5 GiB, upgrade the store or use another.")
+	case errors.Is(err, store.ErrSetup):
+		e.warn("multipart", err.Error()+"; "+consequence, "Allow multipart uploads under the prefix. With a KMS key they also need kms:Decrypt.")
+	default:
+		e.warn("multipart", err.Error()+"; "+consequence, fixRetry)
+	}
 }
 
 func (e *exam) latency(ctx context.Context) {

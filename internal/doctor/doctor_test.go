@@ -55,7 +55,7 @@ func TestFaultsAreTracedToTheirCheck(t *testing.T) {
 	server, err := s3test.StartFake()
 	must(t, err)
 	defer server.Close()
-	denied := s3test.Status(403)
+	denied, completions := s3test.Status(403), s3test.Match{Method: "POST", Query: "uploadId"}
 	for name, c := range map[string]struct {
 		match s3test.Match
 		fault s3test.Fault
@@ -64,14 +64,17 @@ func TestFaultsAreTracedToTheirCheck(t *testing.T) {
 		"unreachable":     {s3test.Match{}, s3test.Refuse(), "reach!"},
 		"bad credentials": {s3test.Match{}, s3test.StatusCode(403, "InvalidAccessKeyId"), "reach!"},
 		"no bucket":       {s3test.Match{}, s3test.StatusCode(404, "NoSuchBucket"), "reach!"},
-		"no listing":      {s3test.Match{Method: "LIST"}, denied, "reach,list!,put,get,missing key,conditions,latency,delete"},
+		"no listing":      {s3test.Match{Method: "LIST"}, denied, "reach,list!,put,get,missing key,conditions,multipart,latency,delete"},
 		"read only":       {s3test.Match{Method: "PUT"}, denied, "reach,list,put!,missing key"},
-		"write only":      {s3test.Match{Method: "GET"}, denied, "reach,list,put,get!,missing key!,conditions,delete"},
-		"damaged reads":   {s3test.Match{Method: "GET"}, s3test.FlipBit(0), "reach,list,put,get!,missing key,conditions,delete"},
-		"403 for missing": {s3test.Match{Key: "-missing"}, denied, "reach,list,put,get,missing key!,conditions,latency,delete"},
+		"write only":      {s3test.Match{Method: "GET"}, denied, "reach,list,put,get!,missing key!,conditions,multipart,delete"},
+		"damaged reads":   {s3test.Match{Method: "GET"}, s3test.FlipBit(0), "reach,list,put,get!,missing key,conditions,multipart,delete"},
+		"403 for missing": {s3test.Match{Key: "-missing"}, denied, "reach,list,put,get,missing key!,conditions,multipart,latency,delete"},
 		"no conditions":   {s3test.Match{}, s3test.StripConditions(), "reach,list,put,get,missing key,conditions!,latency,delete"},
-		"probe disturbed": {s3test.Match{Method: "PUT", Skip: 1, Times: 4}, s3test.Status(503), "reach,list,put,get,missing key,conditions,latency,delete"},
-		"no deletes":      {s3test.Match{Method: "DELETE"}, denied, "reach,list,put,get,missing key,conditions,latency,delete?"},
+		"probe disturbed": {s3test.Match{Method: "PUT", Skip: 1, Times: 4}, s3test.Status(503), "reach,list,put,get,missing key,conditions,multipart,latency,delete"},
+		"old Ceph":        {completions, s3test.StripConditions(), "reach,list,put,get,missing key,conditions,multipart?,latency,delete"},
+		"no multipart":    {completions, denied, "reach,list,put,get,missing key,conditions,multipart?,latency,delete"},
+		"uploads fail":    {completions, s3test.Status(503), "reach,list,put,get,missing key,conditions,multipart?,latency,delete"},
+		"no deletes":      {s3test.Match{Method: "DELETE"}, denied, "reach,list,put,get,missing key,conditions,multipart,latency,delete?"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			proxy, err := s3test.StartProxy(server.URL)

@@ -62,7 +62,7 @@ func (m *memory) Put(_ context.Context, key string, body *io.SectionReader, cond
 	return "", err
 }
 
-func (m *memory) PutStream(ctx context.Context, key string, body io.Reader, _ int64) error {
+func (m *memory) PutStream(ctx context.Context, key string, body io.Reader, _ int64, _ string) error {
 	data, err := io.ReadAll(body)
 	if err == nil {
 		_, err = m.Put(ctx, key, store.Bytes(data), store.Condition{Absent: true})

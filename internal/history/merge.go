@@ -23,8 +23,8 @@ import (
 type Merger func(ctx context.Context, sources []ltxlog.File, target ltxlog.File) (size int64, err error)
 
 // StreamMerger merges from the bucket to the bucket, with one page of each source
-// in memory. A very large file keeps its page index in the directory that spillDir gives.
-// progress may be nil.
+// in memory. The directory that spillDir gives takes the page index of a very large
+// file, and a large file whole if the store cannot stream it. progress may be nil.
 func StreamMerger(log *ltxlog.Log, spillDir func() string, progress restore.Progress) Merger {
 	return func(ctx context.Context, files []ltxlog.File, target ltxlog.File) (int64, error) {
 		ctx, cancel := context.WithCancel(ctx)
@@ -44,7 +44,7 @@ func StreamMerger(log *ltxlog.Log, spillDir func() string, progress restore.Prog
 			dir = spillDir()
 		}
 		counter := &countingWriter{progress: progress}
-		err := putStream(ctx, log, target.Key, hint, func(w io.Writer) error {
+		err := putStream(ctx, log, target.Key, hint, dir, func(w io.Writer) error {
 			counter.Writer = w
 			_, err := batch.Encode(counter, Combine(m.headers), dir, m.pages)
 			return err
@@ -64,7 +64,7 @@ func Combine(chain []batch.Header) batch.Header {
 }
 
 // putStream stores what write produces. The object exists only if write succeeds.
-func putStream(ctx context.Context, log *ltxlog.Log, key string, hint int64, write func(io.Writer) error) error {
+func putStream(ctx context.Context, log *ltxlog.Log, key string, hint int64, spillDir string, write func(io.Writer) error) error {
 	streamer, ok := log.Store.(store.Streamer)
 	if !ok {
 		return errors.New("this store cannot take a stream")
@@ -75,7 +75,7 @@ func putStream(ctx context.Context, log *ltxlog.Log, key string, hint int64, wri
 		defer close(done)
 		w.CloseWithError(report.Guard(func() error { return write(w) }))
 	}()
-	err := streamer.PutStream(ctx, key, r, hint)
+	err := streamer.PutStream(ctx, key, r, hint, spillDir)
 	r.Close()
 	<-done
 	return err

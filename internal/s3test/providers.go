@@ -112,6 +112,17 @@ func Ceph() Dialect {
 	})
 }
 
+// OldCeph is Ceph, and also ignores the condition when it completes a multipart upload.
+func OldCeph() Dialect {
+	completions := stateless(func(_ http.ResponseWriter, r *http.Request) bool {
+		if isCompletion(r) {
+			dropConditions(r)
+		}
+		return false
+	})
+	return Dialect{wrap: func(next http.Handler) http.Handler { return completions.wrap(Ceph().wrap(next)) }}
+}
+
 // B2 answers 501 to a conditional write.
 func B2() Dialect {
 	return stateless(func(w http.ResponseWriter, r *http.Request) bool {

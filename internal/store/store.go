@@ -36,15 +36,24 @@ type Store interface {
 	Delete(ctx context.Context, key string) error
 }
 
-// Streamer is a Store that can take an object of unknown size without staging it.
+// Streamer is a Store that can take an object of unknown size.
 type Streamer interface {
 	// PutStream stores all of body if the key is absent, in bounded memory. It
 	// stores nothing if reading body fails, and returns that error wrapped.
-	// sizeHint is about how large the object may be.
-	PutStream(ctx context.Context, key string, body io.Reader, sizeHint int64) error
+	// sizeHint is about how large the object may be. A store that turns out to need
+	// the size first copies body to a nameless file in spillDir, or for "" in
+	// os.TempDir.
+	PutStream(ctx context.Context, key string, body io.Reader, sizeHint int64, spillDir string) error
 	// Sweep removes the remains of uploads under dir that began before cutoff and
 	// never ended, and returns how many there were.
 	Sweep(ctx context.Context, dir string, cutoff time.Time) (int, error)
+}
+
+// MultipartProber is a Store that uploads large objects in parts where that is safe.
+type MultipartProber interface {
+	// ProbeMultipart reports whether such an upload honours Condition.Absent. An
+	// error proves nothing either way. Put and PutStream probe by themselves.
+	ProbeMultipart(ctx context.Context) (honoured bool, err error)
 }
 
 // Object is an open object, or a range of one.

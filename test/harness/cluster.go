@@ -15,6 +15,7 @@ type Backend string
 const (
 	FakeS3    Backend = "gofakes3"  // in this process's memory; checks no signatures
 	Versitygw Backend = "versitygw" // a real S3 server
+	OldCeph   Backend = "old-ceph"  // FakeS3 as s3test.OldCeph
 	Directory Backend = "directory" // walrust's own store; no proxy sees its traffic
 )
 
@@ -55,9 +56,12 @@ func NewCluster(t T, backend Backend, options ...string) *Cluster {
 	c := &Cluster{t: t, dir: t.TempDir(), Replica: s3test.Replica(prefix)}
 
 	var err error
-	if backend == Versitygw {
+	switch backend {
+	case Versitygw:
 		c.server, err = s3test.StartVersity(VersitygwPath, c.mkdir("versitygw"))
-	} else {
+	case OldCeph:
+		c.server, err = s3test.StartDialect(s3test.OldCeph())
+	default:
 		// A directory store needs no server. It gets one so that an S3 request
 		// made by mistake has nowhere to go but loopback.
 		c.server, err = s3test.StartFake()

@@ -123,7 +123,7 @@ func TestUploadOfAKilledCompactionIsAbortedOnceItIsOld(t *testing.T) {
 	s := newStoryOfSize(t, harness.FakeS3, 9<<20)
 	s.writeUpTo(1)
 	node := s.Node("killed")
-	hung := node.Proxy.Add(s3test.Match{Method: "PUT", Query: "partNumber"}, s3test.Hang())
+	hung := node.Proxy.Add(s3test.Match{Method: "PUT", Key: db, Query: "partNumber"}, s3test.Hang())
 	compaction := node.StartWalrust("compact", s.URL(db))
 	require.Eventually(t, "the upload has begun", func() bool { return hung.Hits() > 0 })
 	compaction.Kill()

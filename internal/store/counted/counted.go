@@ -90,9 +90,9 @@ func (c counter) Delete(ctx context.Context, key string) error {
 	return c.note(remove, c.inner.Delete(ctx, key))
 }
 
-func (c streamingCounter) PutStream(ctx context.Context, key string, body io.Reader, sizeHint int64) error {
+func (c streamingCounter) PutStream(ctx context.Context, key string, body io.Reader, sizeHint int64, spillDir string) error {
 	measured := &measuredReader{Reader: body}
-	err := c.streamer.PutStream(ctx, key, measured, sizeHint)
+	err := c.streamer.PutStream(ctx, key, measured, sizeHint, spillDir)
 	if err == nil {
 		c.counts.BytesPut.Add(measured.bytes)
 	}

@@ -31,7 +31,7 @@ func (s *dirStore) Put(ctx context.Context, key string, body *io.SectionReader, 
 	return etag, s.describe("put", key, err)
 }
 
-func (s *dirStore) PutStream(ctx context.Context, key string, body io.Reader, _ int64) error {
+func (s *dirStore) PutStream(ctx context.Context, key string, body io.Reader, _ int64, _ string) error {
 	absent := store.Condition{Absent: true}
 	if err := checkPut(key, absent); err != nil {
 		return err

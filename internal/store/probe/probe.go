@@ -1,5 +1,6 @@
 // Package probe finds out whether a store honours conditional writes. One that
-// does not would give two leaders and no error.
+// does not would give two leaders and no error. It tries small PUTs; a store that
+// uploads in parts probes those itself.
 package probe
 
 import (

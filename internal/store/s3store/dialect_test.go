@@ -49,9 +49,9 @@ func (s persistent) Put(ctx context.Context, key string, body *io.SectionReader,
 }
 
 // PutStream cannot read its body twice, so it waits out any pause beforehand.
-func (s persistent) PutStream(ctx context.Context, key string, body io.Reader, sizeHint int64) error {
+func (s persistent) PutStream(ctx context.Context, key string, body io.Reader, sizeHint int64, spillDir string) error {
 	time.Sleep(shortPause)
-	return s.s3Store.PutStream(ctx, key, body, sizeHint)
+	return s.s3Store.PutStream(ctx, key, body, sizeHint, spillDir)
 }
 
 func TestContractOnDialects(t *testing.T) {
@@ -65,6 +65,7 @@ func TestContractOnDialects(t *testing.T) {
 		"R2":      {server: s3test.R2(shortPause)},
 		"MinIO":   {server: s3test.MinIO(), hidesUploads: true},
 		"Ceph":    {server: s3test.Ceph()},
+		"OldCeph": {server: s3test.OldCeph(), hidesUploads: true}, // it gets none to sweep
 		"Google":  {server: s3test.Google(), dialect: DialectGoogle},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -57,7 +57,7 @@ func TestStagedObjectsAreDeletedOrSwept(t *testing.T) {
 	proxy := startProxy(t, startDialect(t, s3test.Google()))
 	s, ctx := openSized(t, Config{Dialect: DialectGoogle}, smallSize), t.Context()
 	content := storetest.Noise(1, 2*smallSize.PartBytes)
-	put := func(key string) error { return s.PutStream(ctx, key, strings.NewReader(content), 0) }
+	put := func(key string) error { return s.PutStream(ctx, key, strings.NewReader(content), 0, "") }
 	sweeps := func(dir string, fromNow time.Duration, want int) {
 		t.Helper()
 		if n, err := s.Sweep(ctx, dir, time.Now().Add(fromNow)); n != want || err != nil {

@@ -44,6 +44,15 @@ func (s *s3Store) putParts(ctx context.Context, fullKey string, body *io.Section
 	return s.multipart(ctx, fullKey, cond, func(u upload) ([]types.CompletedPart, error) { return u.sendParts(ctx, body) })
 }
 
+// createInParts is multipart for a key that must be absent, in the store's dialect.
+func (s *s3Store) createInParts(ctx context.Context, key string, send partSender) (string, error) {
+	absent := store.Condition{Absent: true}
+	if s.google {
+		return s.putStaged(ctx, key, absent, send)
+	}
+	return s.multipart(ctx, s.prefix+key, absent, send)
+}
+
 // multipart makes an object of the parts that send uploads, or aborts.
 func (s *s3Store) multipart(ctx context.Context, fullKey string, cond store.Condition, send partSender) (etag string, err error) {
 	a := s.attributes.of(fullKey)

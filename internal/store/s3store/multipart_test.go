@@ -101,7 +101,7 @@ func TestLargeObjectsHaveFewParts(t *testing.T) {
 	parts := proxy.Add(s3test.Match{Method: "PUT"}, s3test.Delay(0))
 	content := storetest.Noise(1, 12_000)
 	storetest.Put(t, s, "whole", content, absent)
-	must(t, s.PutStream(t.Context(), "streamed", strings.NewReader(content), int64(len(content))))
+	must(t, s.PutStream(t.Context(), "streamed", strings.NewReader(content), int64(len(content)), ""))
 	storetest.Holds(t, s, "whole", content)
 	storetest.Holds(t, s, "streamed", content)
 	if parts.Hits() != 2*fewParts {
@@ -117,11 +117,12 @@ func TestLargerUploadsGetLongerToComplete(t *testing.T) {
 	storetest.Put(t, s, "large", storetest.Noise(1, 100_000), absent)
 }
 
-// multipartStore has tiny parts, which gofakes3 allows.
+// multipartStore has tiny parts, which gofakes3 allows. Its probe is over.
 func multipartStore(t *testing.T) (*s3test.Proxy, *s3Store) {
 	proxy := startProxy(t, startFake(t))
 	s := open(t, Config{})
 	s.limits.singlePutBytes, s.limits.partBytes = 1000, 1000
+	must(t, s.proveCompletion(t.Context()))
 	return proxy, s
 }
 

@@ -17,7 +17,7 @@ func TestEncryptionAndClassReachEveryKindOfUpload(t *testing.T) {
 		for suffix, class := range map[string]string{".ltx": "STANDARD_IA", ".json": ""} {
 			put, streamed, content := fmt.Sprint("put", size, suffix), fmt.Sprint("streamed", size, suffix), storetest.Noise(1, size)
 			storetest.Put(t, s, put, content, absent)
-			must(t, s.PutStream(t.Context(), streamed, strings.NewReader(content), 0))
+			must(t, s.PutStream(t.Context(), streamed, strings.NewReader(content), 0, ""))
 			for _, key := range []string{put, streamed} {
 				out, err := s.get(t.Context(), key, nil)
 				must(t, err)

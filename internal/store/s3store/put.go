@@ -19,7 +19,7 @@ func (s *s3Store) Put(ctx context.Context, key string, body *io.SectionReader, c
 	put := s.putWhole
 	// Google takes an object of any size in one request, and no condition on parts.
 	if body.Size() > s.limits.singlePutBytes && !s.google {
-		put = s.putParts
+		put = s.putLarge
 	}
 	etag, err := s.spelled(ctx, key, cond, func(cond store.Condition) (string, error) {
 		return put(ctx, s.prefix+key, body, cond)
@@ -40,6 +40,10 @@ func (s *s3Store) putOutcome(key string, cond store.Condition, etag string, err 
 }
 
 func (s *s3Store) putWhole(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition) (string, error) {
+	return s.putObject(ctx, fullKey, body, cond)
+}
+
+func (s *s3Store) putObject(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition, options ...func(*s3.Options)) (string, error) {
 	a := s.attributes.of(fullKey)
 	out, err := call(ctx, s, (*s3.Client).PutObject, func() *s3.PutObjectInput {
 		in := &s3.PutObjectInput{
@@ -49,7 +53,7 @@ func (s *s3Store) putWhole(ctx context.Context, fullKey string, body *io.Section
 		}
 		in.IfNoneMatch, in.IfMatch = conditionHeaders(cond)
 		return in
-	})
+	}, options...)
 	if err != nil {
 		return "", err
 	}

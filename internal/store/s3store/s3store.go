@@ -46,6 +46,8 @@ type limits struct {
 	completeBytes  int64         // an upload gets another completeStall for each of these
 	reloadInterval time.Duration // least time between reloads of refused credentials
 	singlePutBytes int64         // larger bodies go up in parts
+	maxPutBytes    int64         // the most that a store takes in one request
+	probe          time.Duration // longest probe of multipart uploads
 	partBytes      int64
 	streamBytes    int64 // the buffers of one PutStream
 }
@@ -56,6 +58,8 @@ var defaultLimits = limits{
 	completeBytes:  4 << 30,
 	reloadInterval: time.Second,
 	singlePutBytes: 16 << 20,
+	maxPutBytes:    5 << 30,
+	probe:          15 * time.Second,
 	partBytes:      8 << 20,
 	streamBytes:    32 << 20,
 }
@@ -69,6 +73,7 @@ type s3Store struct {
 	google     bool
 	attributes attributes
 	spelling   atomic.Int32 // of an ETag in If-Match
+	completion completionProbe
 	http       watchedClient
 	keys       *keyring
 	region     atomic.Pointer[string] // follows the bucket
@@ -99,6 +104,8 @@ func newStore(ctx context.Context, cfg Config, limits limits) (*s3Store, error) 
 		shared: shared,
 		http:   watchedClient{transport: newTransport(shared), stall: limits.stall},
 		keys:   newKeyring(cfg.Region, limits),
+
+		completion: completionProbe{lock: make(chan struct{}, 1)},
 	}
 	if cfg.Prefix != "" {
 		s.prefix = cfg.Prefix + "/"

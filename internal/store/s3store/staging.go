@@ -17,9 +17,8 @@ import (
 	"github.com/walrust-go/walrust/internal/store"
 )
 
-// stagingDir mirrors the keys of uploads on their way into Google's store. It
-// lies in the directory of the probes, which is reserved and safe to delete.
-const stagingDir = "probe/uploads/"
+// stagingDir mirrors the keys of uploads on their way into Google's store.
+const stagingDir = probeDir + "uploads/"
 
 // putStaged is a conditional multipart upload for Google, where completing one
 // takes no condition. The parts become an object under a name of their own, and

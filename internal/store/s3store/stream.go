@@ -21,7 +21,7 @@ const (
 var _ store.Streamer = (*s3Store)(nil)
 
 // PutStream holds at most limits.streamBytes, or one part if that is larger.
-func (s *s3Store) PutStream(ctx context.Context, key string, body io.Reader, sizeHint int64) error {
+func (s *s3Store) PutStream(ctx context.Context, key string, body io.Reader, sizeHint int64, spillDir string) error {
 	if err := check.Key(key); err != nil {
 		return err
 	}
@@ -31,15 +31,13 @@ func (s *s3Store) PutStream(ctx context.Context, key string, body io.Reader, siz
 	if err != nil {
 		return s.describe("put", key, err)
 	}
-	send := func(u upload) ([]types.CompletedPart, error) { return u.streamParts(ctx, first, source) }
 	var etag string
-	switch {
-	case source.ended:
+	if source.ended {
 		etag, err = s.putWhole(ctx, s.prefix+key, store.Bytes(first), absent)
-	case s.google:
-		etag, err = s.putStaged(ctx, key, absent, send)
-	default:
-		etag, err = s.multipart(ctx, s.prefix+key, absent, send)
+	} else if unproved := s.proveCompletion(ctx); unproved != nil {
+		etag, err = s.putSpilled(ctx, s.prefix+key, first, source, spillDir, unproved)
+	} else {
+		etag, err = s.createInParts(ctx, key, func(u upload) ([]types.CompletedPart, error) { return u.streamParts(ctx, first, source) })
 	}
 	return s.putOutcome(key, absent, etag, err)
 }

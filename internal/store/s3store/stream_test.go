@@ -18,7 +18,7 @@ import (
 
 func TestSmallStreamIsOneRequest(t *testing.T) {
 	proxy := startProxy(t, startFake(t))
-	must(t, open(t, Config{}).PutStream(t.Context(), "k", strings.NewReader("x"), math.MaxInt64))
+	must(t, open(t, Config{}).PutStream(t.Context(), "k", strings.NewReader("x"), math.MaxInt64, ""))
 	if n := proxy.Count("", ""); n != 1 {
 		t.Errorf("requests: %v", proxy.Counts())
 	}
@@ -29,7 +29,7 @@ func TestStreamedPartsAreEqualAndInOrder(t *testing.T) {
 	s := open(t, Config{})
 	s.limits.partBytes = 1000
 	content := storetest.Noise(1, 20_500)
-	must(t, s.PutStream(t.Context(), "k", strings.NewReader(content), 0))
+	must(t, s.PutStream(t.Context(), "k", strings.NewReader(content), 0, ""))
 	storetest.Holds(t, s, "k", content)
 }
 
@@ -43,7 +43,7 @@ func TestStreamReadsNoFurtherThanItsBuffers(t *testing.T) {
 		cancel()
 	}()
 	body := strings.NewReader(storetest.Noise(1, 20_000))
-	if err := s.PutStream(ctx, "k", body, 0); !errors.Is(err, context.Canceled) || body.Len() != 18_000 {
+	if err := s.PutStream(ctx, "k", body, 0, ""); !errors.Is(err, context.Canceled) || body.Len() != 18_000 {
 		t.Errorf("%v with %d bytes unread", err, body.Len())
 	}
 	noUploadRemains(t, s)
@@ -52,7 +52,7 @@ func TestStreamReadsNoFurtherThanItsBuffers(t *testing.T) {
 func TestStreamWithAFailedPartIsAborted(t *testing.T) {
 	proxy, s := multipartStore(t)
 	proxy.Add(s3test.Match{Query: "partNumber=3"}, s3test.Status(403))
-	expect(t, s.PutStream(t.Context(), "k", strings.NewReader(storetest.Noise(1, 6500)), 0), store.ErrSetup)
+	expect(t, s.PutStream(t.Context(), "k", strings.NewReader(storetest.Noise(1, 6500)), 0, ""), store.ErrSetup)
 	_, err := s.Get(t.Context(), "k")
 	expect(t, err, store.ErrNotFound)
 	noUploadRemains(t, s)

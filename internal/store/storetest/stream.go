@@ -27,15 +27,15 @@ func testStreams(t *testing.T, s store.Store, large int) {
 	for _, size := range []int{0, 10, large - lastPartBytes, large} {
 		key, content := fmt.Sprint("d/", size), Noise(1, size)
 		// The hint is wrong, and the last bytes arrive together with io.EOF.
-		if err := streams.PutStream(t.Context(), key, iotest.DataErrReader(strings.NewReader(content)), 100); err != nil {
+		if err := streams.PutStream(t.Context(), key, iotest.DataErrReader(strings.NewReader(content)), 100, ""); err != nil {
 			t.Fatal(err)
 		}
-		if err := streams.PutStream(t.Context(), key, strings.NewReader(Noise(2, size+1)), -1); !errors.Is(err, store.ErrCondition) {
+		if err := streams.PutStream(t.Context(), key, strings.NewReader(Noise(2, size+1)), -1, ""); !errors.Is(err, store.ErrCondition) {
 			t.Errorf("%d bytes to a taken key: %v, want ErrCondition", size+1, err)
 		}
 		Holds(t, s, key, content)
 	}
-	if streams.PutStream(t.Context(), "../k", strings.NewReader("x"), 1) == nil {
+	if streams.PutStream(t.Context(), "../k", strings.NewReader("x"), 1, "") == nil {
 		t.Error("accepted a key outside the prefix")
 	}
 	sweeps(t, streams, "", time.Hour, 0)
@@ -47,13 +47,13 @@ func testBrokenStreams(t *testing.T, s store.Store, large int) {
 		// Neither of these is the end of a body.
 		for _, cause := range []error{io.ErrUnexpectedEOF, fmt.Errorf("cut: %w", io.EOF)} {
 			body := io.MultiReader(strings.NewReader(Noise(1, size)), iotest.ErrReader(cause))
-			if err := streams.PutStream(t.Context(), "k", body, int64(size)); !errors.Is(err, cause) {
+			if err := streams.PutStream(t.Context(), "k", body, int64(size), ""); !errors.Is(err, cause) {
 				t.Errorf("after %d bytes: %v, want %v", size, err, cause)
 			}
 		}
 		ctx, cancel := context.WithCancel(t.Context())
 		body := io.MultiReader(strings.NewReader(Noise(1, size)), atRead(cancel))
-		if err := streams.PutStream(ctx, "k", body, int64(size)); !errors.Is(err, context.Canceled) {
+		if err := streams.PutStream(ctx, "k", body, int64(size), ""); !errors.Is(err, context.Canceled) {
 			t.Errorf("cancelled after %d bytes: %v", size, err)
 		}
 		cancel()
@@ -76,7 +76,7 @@ func testSweep(t *testing.T, s store.Store, large int, hidden bool) {
 		sweeps(t, streams, "other/", time.Hour, 0)
 		sweeps(t, streams, "d/", time.Hour, 1)
 	}))
-	if streams.PutStream(t.Context(), "d/below/k", body, int64(large)) == nil {
+	if streams.PutStream(t.Context(), "d/below/k", body, int64(large), "") == nil {
 		t.Error("an upload survived its sweep")
 	}
 	missing(t, s, "d/below/k")

@@ -1,0 +1,61 @@
+package s3store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+// putLarge uploads in parts, unless cond would then rest on a completion that has
+// not been seen to honour it. One request is slower, and always safe.
+func (s *s3Store) putLarge(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition) (string, error) {
+	var unproved error
+	switch {
+	case cond.Absent:
+		unproved = s.proveCompletion(ctx)
+	case cond.ETag != "":
+		unproved = errors.New("If-Match is not probed on multipart uploads")
+	}
+	if unproved == nil {
+		return s.putParts(ctx, fullKey, body, cond)
+	}
+	return s.putUnsplit(ctx, fullKey, body, cond, unproved)
+}
+
+// putUnsplit sends a large body in one request. unproved says why not in parts.
+func (s *s3Store) putUnsplit(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition, unproved error) (string, error) {
+	if body.Size() > s.limits.maxPutBytes {
+		return "", fmt.Errorf("the object is over the %d bytes that a single PUT takes, and cannot go in parts: %w", s.limits.maxPutBytes, unproved)
+	}
+	// A gateway may take the whole body before it passes any on.
+	return s.putObject(ctx, fullKey, body, cond, s.patiently(body.Size()))
+}
+
+// putSpilled is putUnsplit for part and the rest of source, if the key is absent. A
+// request begins with its size, so the body goes to a nameless file in dir first.
+func (s *s3Store) putSpilled(ctx context.Context, fullKey string, part []byte, source *partReader, dir string, unproved error) (string, error) {
+	const advice = "this store needs a large object on disk before its upload, so make room there"
+	file, err := os.CreateTemp(dir, "walrust-upload-")
+	if err != nil {
+		return "", fmt.Errorf("%w; %s", err, advice)
+	}
+	defer file.Close()
+	if err := os.Remove(file.Name()); err != nil {
+		return "", err
+	}
+	var size int64
+	for len(part) > 0 && size <= s.limits.maxPutBytes {
+		if _, err := file.Write(part); err != nil {
+			return "", fmt.Errorf("%w; %s", err, advice)
+		}
+		size += int64(len(part))
+		if part, err = source.next(ctx, part); err != nil {
+			return "", err
+		}
+	}
+	return s.putUnsplit(ctx, fullKey, io.NewSectionReader(file, 0, size), store.Condition{Absent: true}, unproved)
+}
