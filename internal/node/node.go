@@ -230,6 +230,7 @@ func (n *node) leave() error {
 	delete(registry.nodes, n.key)
 	n.cancel()
 	n.workers.Wait()
+	store.Close(n.store)
 	if n.board.Alone() {
 		n.board.Shared.Epoch.Store(0)
 	}

@@ -24,6 +24,10 @@ func charge(ctx context.Context) *traffic {
 // metered counts the reads of a store.
 type metered struct{ store.Store }
 
+var _ store.Closer = metered{}
+
+func (m metered) Close() { store.Close(m.Store) }
+
 func (m metered) Get(ctx context.Context, key string) (*store.Object, error) {
 	return charge(ctx).count(m.Store.Get(ctx, key))
 }

@@ -69,6 +69,7 @@ func (s *source) release() {
 	defer sources.mu.Unlock()
 	if s.users--; s.users == 0 {
 		delete(sources.byKey, s.key)
+		store.Close(s.store)
 	}
 }
 

@@ -56,6 +56,20 @@ type MultipartProber interface {
 	ProbeMultipart(ctx context.Context) (honoured bool, err error)
 }
 
+// Closer is a Store whose requests can start work that outlasts them.
+type Closer interface {
+	// Close ends that work and waits for it. Later requests may fail.
+	Close()
+}
+
+// Close closes s if it is a Closer. Whoever opened s calls it, unless the process
+// is about to end.
+func Close(s Store) {
+	if closer, ok := s.(Closer); ok {
+		closer.Close()
+	}
+}
+
 // Object is an open object, or a range of one.
 type Object struct {
 	io.ReadCloser

@@ -40,7 +40,10 @@ type streamingCounter struct {
 	streamer store.Streamer
 }
 
-var _ store.Streamer = streamingCounter{}
+var (
+	_ store.Closer   = counter{}
+	_ store.Streamer = streamingCounter{}
+)
 
 // New returns s, counted. It is a store.Streamer if s is one.
 func New(s store.Store, counts *Counts) store.Store {
@@ -89,6 +92,8 @@ func (c counter) Dirs(ctx context.Context, dir string) ([]string, error) {
 func (c counter) Delete(ctx context.Context, key string) error {
 	return c.note(remove, c.inner.Delete(ctx, key))
 }
+
+func (c counter) Close() { store.Close(c.inner) }
 
 func (c streamingCounter) PutStream(ctx context.Context, key string, body io.Reader, sizeHint int64, spillDir string) error {
 	measured := &measuredReader{Reader: body}

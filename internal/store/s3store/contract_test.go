@@ -81,7 +81,7 @@ func open(t *testing.T, cfg Config) *s3Store {
 	}
 	s, err := newStore(t.Context(), cfg, defaultLimits)
 	must(t, err)
-	t.Cleanup(s.http.transport.CloseIdleConnections)
+	t.Cleanup(s.Close)
 	return s
 }
 

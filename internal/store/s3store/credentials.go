@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os/exec"
-	"sync"
-	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
@@ -16,14 +14,11 @@ import (
 	"github.com/aws/aws-sdk-go-v2/credentials/ssocreds"
 	"github.com/aws/smithy-go"
 	"github.com/aws/smithy-go/logging"
+	"github.com/aws/smithy-go/middleware"
 )
 
-// fetchTimeout bounds one search for credentials. A call waits for it only as
-// long as for a stalled request, and a later call picks up the result.
-const fetchTimeout = time.Minute
-
-func loadConfig(ctx context.Context, region string) (aws.Config, error) {
-	return config.LoadDefaultConfig(ctx,
+func loadConfig(ctx context.Context, region string, options ...func(*config.LoadOptions) error) (aws.Config, error) {
+	return config.LoadDefaultConfig(ctx, append(options,
 		config.WithRegion(region),
 		config.WithDefaultRegion(defaultRegion),
 		config.WithLogger(logging.Nop{}),
@@ -31,62 +26,38 @@ func loadConfig(ctx context.Context, region string) (aws.Config, error) {
 		config.WithHTTPClient(awshttp.NewBuildableClient()),
 		// The mode "auto" would ask the instance metadata service while loading.
 		config.WithDefaultsMode(aws.DefaultsModeLegacy),
+	)...)
+}
+
+// findCredentials looks where the AWS CLI would. The SDK reads the environment and
+// the shared files once, so each search starts from a fresh configuration.
+//
+// Its requests end with ctx. A credential_process does not: the SDK kills that after
+// a minute, and offers no way to do so sooner.
+func findCredentials(ctx context.Context, region string) (aws.Credentials, error) {
+	cfg, err := loadConfig(ctx, region,
+		config.WithAPIOptions([]func(*middleware.Stack) error{endWith(ctx)}),
+		// The SDK would report a container's credentials as expiring five minutes early.
+		config.WithCredentialsCacheOptions(func(o *aws.CredentialsCacheOptions) { o.ExpiryWindow = 0 }),
 	)
-}
-
-// keyring holds the current credentials. The SDK reads the environment and the
-// shared files once, so each fetch starts from a fresh configuration.
-type keyring struct {
-	cache  *aws.CredentialsCache
-	limits limits
-
-	mu       sync.Mutex
-	reloaded time.Time
-}
-
-func newKeyring(region string, limits limits) *keyring {
-	fetch := func(ctx context.Context) (aws.Credentials, error) {
-		ctx, cancel := context.WithTimeout(ctx, fetchTimeout)
-		defer cancel()
-		cfg, err := loadConfig(ctx, region)
-		if err != nil {
-			return aws.Credentials{}, err
-		}
-		return cfg.Credentials.Retrieve(ctx)
+	if err != nil {
+		return aws.Credentials{}, err
 	}
-	return &keyring{cache: aws.NewCredentialsCache(aws.CredentialsProviderFunc(fetch)), limits: limits}
+	return cfg.Credentials.Retrieve(ctx)
 }
 
-func (k *keyring) get(ctx context.Context) (aws.Credentials, error) {
-	bounded, cancel := context.WithTimeout(ctx, k.limits.stall)
-	defer cancel()
-	keys, err := k.cache.Retrieve(bounded)
-	switch {
-	case ctx.Err() != nil:
-		return keys, ctx.Err()
-	case err != nil && bounded.Err() != nil:
-		return keys, setupError("no AWS credentials were found within %v; %s", k.limits.stall, credentialsAdvice)
-	case err != nil:
-		return keys, setupError("%s", explainCredentials(err))
+// endWith cancels a request when owner ends. The SDK hides its caller's cancellation
+// from the requests that it makes for credentials.
+func endWith(owner context.Context) func(*middleware.Stack) error {
+	bind := func(ctx context.Context, in middleware.InitializeInput, next middleware.InitializeHandler) (middleware.InitializeOutput, middleware.Metadata, error) {
+		// The context outlives this call, since the reply's body may be read later.
+		ctx, cancel := context.WithCancel(ctx)
+		context.AfterFunc(owner, cancel)
+		return next.HandleInitialize(ctx, in)
 	}
-	return keys, nil
-}
-
-// reload looks for credentials anew, and reports whether they differ from the
-// refused ones. It is paced, because a look may run a process or call STS.
-func (k *keyring) reload(ctx context.Context, refused aws.Credentials) bool {
-	k.mu.Lock()
-	if time.Since(k.reloaded) >= k.limits.reloadInterval {
-		k.reloaded = time.Now()
-		k.cache.Invalidate()
+	return func(stack *middleware.Stack) error {
+		return stack.Initialize.Add(middleware.InitializeMiddlewareFunc("EndWithOwner", bind), middleware.Before)
 	}
-	k.mu.Unlock()
-	keys, err := k.get(ctx)
-	return err == nil && !sameKeys(keys, refused)
-}
-
-func sameKeys(a, b aws.Credentials) bool {
-	return a.AccessKeyID == b.AccessKeyID && a.SecretAccessKey == b.SecretAccessKey && a.SessionToken == b.SessionToken
 }
 
 const credentialsAdvice = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or give this machine a role"

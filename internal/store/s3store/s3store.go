@@ -44,7 +44,7 @@ type limits struct {
 	stall          time.Duration // longest time without a byte of progress
 	completeStall  time.Duration // the same while the store joins an upload's parts
 	completeBytes  int64         // an upload gets another completeStall for each of these
-	reloadInterval time.Duration // least time between reloads of refused credentials
+	reloadInterval time.Duration // least time between fetches while there are credentials
 	singlePutBytes int64         // larger bodies go up in parts
 	maxPutBytes    int64         // the most that a store takes in one request
 	probe          time.Duration // longest probe of multipart uploads
@@ -127,6 +127,14 @@ func newStore(ctx context.Context, cfg Config, limits limits) (*s3Store, error) 
 		return nil, setupError("dialect=google needs an endpoint; set endpoint=storage.googleapis.com")
 	}
 	return s, nil
+}
+
+var _ store.Closer = (*s3Store)(nil)
+
+// Close ends a refresh of the credentials, and the idle connections.
+func (s *s3Store) Close() {
+	s.keys.close()
+	s.http.transport.CloseIdleConnections()
 }
 
 func (s *s3Store) describe(verb, key string, err error) error {
