@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 
 	"github.com/walrust-go/walrust/internal/store"
 )
@@ -31,8 +32,23 @@ func (s *s3Store) putUnsplit(ctx context.Context, fullKey string, body *io.Secti
 	if body.Size() > s.limits.maxPutBytes {
 		return "", fmt.Errorf("the object is over the %d bytes that a single PUT takes, and cannot go in parts: %w", s.limits.maxPutBytes, unproved)
 	}
+	if s.alreadyLost(ctx, fullKey, cond) {
+		return "", store.ErrCondition
+	}
 	// A gateway may take the whole body before it passes any on.
 	return s.putObject(ctx, fullKey, body, cond, s.patiently(body.Size()))
+}
+
+// alreadyLost reports whether a read shows that cond does not hold. A store may refuse
+// a large PUT by closing the connection in mid-body, at every attempt, and the caller
+// would never learn why. A read that fails leaves the answer to the PUT.
+func (s *s3Store) alreadyLost(ctx context.Context, fullKey string, cond store.Condition) bool {
+	current, err := s.Get(ctx, strings.TrimPrefix(fullKey, s.prefix))
+	if err != nil {
+		return cond.ETag != "" && errors.Is(err, store.ErrNotFound)
+	}
+	_ = current.Close()
+	return cond.Absent || strings.Trim(current.ETag, `"`) != strings.Trim(cond.ETag, `"`)
 }
 
 // putSpilled is putUnsplit for part and the rest of source, if the key is absent. A

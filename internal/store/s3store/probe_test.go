@@ -113,7 +113,7 @@ func TestMultipartIsProbedOnceAndOnlyWhenNeeded(t *testing.T) {
 	etag := storetest.Put(t, s, "db/small", "x", absent)
 	must(t, s.PutStream(t.Context(), "db/small-stream", strings.NewReader("x"), 1<<30, ""))
 	storetest.Put(t, s, "db/small", large, store.Condition{ETag: etag})
-	if proxy.Count("", "") != 3 {
+	if proxy.Count("", probeDir) != 0 || proxy.Count("POST", "") != 0 {
 		t.Fatalf("requests: %v", proxy.Counts())
 	}
 	var writers sync.WaitGroup
@@ -128,6 +128,24 @@ func TestMultipartIsProbedOnceAndOnlyWhenNeeded(t *testing.T) {
 	// Each upload is started and completed by a POST.
 	if probes, uploads := proxy.Count("POST", probeDir)/2, proxy.Count("POST", "db/")/2; probes != 1+probeRacers || uploads != 3 {
 		t.Errorf("%d uploads for the probe, and %d others", probes, uploads)
+	}
+}
+
+func TestLargePutToATakenKeyLosesWhateverElseFails(t *testing.T) {
+	for name, match := range map[string]s3test.Match{
+		"the store hangs up on the body": {Method: "PUT", Key: "db/k"},
+		"the key cannot be read":         {Method: "GET", Key: "db/k"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			proxy := startProxy(t, startDialect(t, s3test.OldCeph()))
+			s, large := openUnprobed(t, Config{Prefix: "p"})
+			storetest.Put(t, s, "db/k", "fence", absent)
+			rule := proxy.Add(match, s3test.Refuse())
+			expect(t, tryPut(t, s, "db/k", large, absent), store.ErrCondition)
+			expect(t, s.PutStream(t.Context(), "db/k", strings.NewReader(large), 0, ""), store.ErrCondition)
+			rule.Remove()
+			storetest.Holds(t, s, "db/k", "fence")
+		})
 	}
 }
 
