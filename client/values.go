@@ -28,13 +28,14 @@ func statement(query string, args []any) (hrana.Stmt, error) {
 			named.Value = arg
 		}
 		value, err := sqliteValue(named.Value)
+		wire := hrana.Arg{Value: hrana.Value{V: value}}
 		switch {
 		case err != nil:
 			return stmt, fmt.Errorf("argument %d: %w", i+1, err)
 		case named.Name != "":
-			stmt.NamedArgs = append(stmt.NamedArgs, hrana.NamedArg{Name: named.Name, Value: hrana.Value{V: value}})
+			stmt.NamedArgs = append(stmt.NamedArgs, hrana.NamedArg{Name: named.Name, Value: wire})
 		default:
-			stmt.Args = append(stmt.Args, hrana.Value{V: value})
+			stmt.Args = append(stmt.Args, wire)
 		}
 	}
 	return stmt, nil

@@ -89,7 +89,7 @@ func (r *Request) Texts() (texts []*Text) {
 // Stmt is one statement and its arguments.
 type Stmt struct {
 	Text
-	Args      []Value    `json:"args,omitempty"`
+	Args      []Arg      `json:"args,omitempty"`
 	NamedArgs []NamedArg `json:"named_args,omitempty"`
 	WantRows  *bool      `json:"want_rows,omitempty"`
 }
@@ -97,7 +97,7 @@ type Stmt struct {
 // NamedArg is an argument, with or without the prefix of its parameter.
 type NamedArg struct {
 	Name  string `json:"name"`
-	Value Value  `json:"value"`
+	Value Arg    `json:"value"`
 }
 
 // Batch is a list of statements, each of which runs if its condition holds.

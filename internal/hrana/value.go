@@ -1,11 +1,13 @@
 package hrana
 
 import (
+	"bytes"
 	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"math"
+	"regexp"
 	"strconv"
 	"strings"
 )
@@ -31,9 +33,13 @@ func (v Value) MarshalJSON() ([]byte, error) {
 		text, err := Marshal(x)
 		return fmt.Appendf(nil, `{"type":"text","value":%s}`, text), err
 	case []byte:
-		return fmt.Appendf(nil, `{"type":"blob","base64":"%s"}`, base64.StdEncoding.EncodeToString(x)), nil
+		return marshalBlob(base64.RawStdEncoding, x), nil // libSQL's Go client reads a padded one as NULL
 	}
 	return nil, fmt.Errorf("a %T is not a SQLite value", v.V)
+}
+
+func marshalBlob(encoding *base64.Encoding, blob []byte) []byte {
+	return fmt.Appendf(nil, `{"type":"blob","base64":"%s"}`, encoding.EncodeToString(blob))
 }
 
 // UnmarshalJSON implements json.Unmarshaler.
@@ -74,4 +80,29 @@ func (v *Value) UnmarshalJSON(data []byte) (err error) {
 		return fmt.Errorf("%.80s is not a valid %s", data, wire.Type)
 	}
 	return nil
+}
+
+// Arg is a Value in a request. Its blobs are padded, because the digest of a request
+// that runs exactly once is stored, and must be the same in every release.
+type Arg struct{ Value }
+
+// MarshalJSON implements json.Marshaler.
+func (a Arg) MarshalJSON() ([]byte, error) {
+	if blob, ok := a.V.([]byte); ok {
+		return marshalBlob(base64.StdEncoding, blob), nil
+	}
+	return a.Value.MarshalJSON()
+}
+
+// paddedBlob cannot match inside a JSON string, where quotes are escaped.
+var paddedBlob = regexp.MustCompile(`("base64":"[^"=]*)=+"`)
+
+// TrimPadding brings results that an earlier release encoded, as a leader or in a
+// stored record, to the form in which this one sends blobs.
+func TrimPadding(results []Result) {
+	for _, result := range results {
+		if r := result.Response; r != nil && bytes.Contains(r.Result, []byte(`="}`)) {
+			r.Result = paddedBlob.ReplaceAll(r.Result, []byte(`$1"`))
+		}
+	}
 }

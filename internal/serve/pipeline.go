@@ -81,6 +81,7 @@ func (d *database) respond(w http.ResponseWriter, r *http.Request, body hrana.Pi
 	if a.bookmark != "" {
 		w.Header().Set(route.BookmarkHeader, a.bookmark)
 	}
+	hrana.TrimPadding(a.results)
 	reply.Results = merge(body.Requests, a.results)
 	// A caller that has gone will never send the baton, and may hold the write lock.
 	if !c.closes && r.Context().Err() == nil {

@@ -76,7 +76,7 @@ func bind(stmt *sqlite.Stmt, given hrana.Stmt) error {
 	if len(given.Args) > count {
 		return refusal.Errorf(refusal.BadArguments, "the statement has %d parameters, and was given %d arguments", count, len(given.Args))
 	}
-	values := make([]*hrana.Value, count)
+	values := make([]*hrana.Arg, count)
 	for i := range given.Args {
 		values[i] = &given.Args[i]
 	}

@@ -86,7 +86,7 @@ func TestTheWireFormat(t *testing.T) {
 	for request, want := range map[string]string{
 		`{"type":"execute","stmt":{"sql":"SELECT * FROM t"}}`: `{"cols":[{"name":"at","decltype":"DATETIME"},{"name":"flag","decltype":"BOOLEAN"}],` +
 			`"rows":[[{"type":"text","value":"not a time"},{"type":"integer","value":"7"}]],"affected_row_count":0,"last_insert_rowid":null}`,
-		`{"type":"execute","stmt":{"sql":"SELECT ?, 1e999, -1e999, x'', '', NULL","args":[{"type":"blob","base64":"AP8"}]}}`: `[[{"type":"blob","base64":"AP8="},` +
+		`{"type":"execute","stmt":{"sql":"SELECT ?, 1e999, -1e999, x'', '', NULL","args":[{"type":"blob","base64":"AP8"}]}}`: `[[{"type":"blob","base64":"AP8"},` +
 			`{"type":"float","value":1e999},{"type":"float","value":-1e999},{"type":"blob","base64":""},{"type":"text","value":""},{"type":"null"}]]`,
 		`{"type":"describe","sql":"DELETE FROM t WHERE at = :at OR ?"}`: `{"params":[{"name":":at"},{"name":null}],"cols":[],"is_explain":false,"is_readonly":false}`,
 		`{"type":"get_autocommit"}`:                                     `{"type":"get_autocommit","is_autocommit":true}`,
