@@ -2,7 +2,6 @@ package session
 
 import (
 	"slices"
-	"strings"
 
 	"github.com/walrust-go/walrust/internal/hrana"
 	"github.com/walrust-go/walrust/internal/sqlite"
@@ -61,31 +60,6 @@ func (s *Session) inspect(sql string, script bool, n *Needs) (rest string) {
 		return ""
 	}
 	return rest
-}
-
-func (s *Session) compile(sql string, dry bool) (*sqlite.Stmt, string, facts, error) {
-	s.guard.facts, s.guard.dry = facts{}, dry
-	stmt, rest, err := s.conn.Prepare(sql)
-	s.guard.dry = false
-	if stmt != nil && definesOnRecords(upTo(sql, rest)) {
-		stmt.Close()
-		s.guard.refusal = recordsAreReserved
-		return nil, "", s.guard.facts, &sqlite.Error{Code: sqlite.Auth, Message: recordsAreReserved}
-	}
-	found := s.guard.facts
-	if keyword := hrana.Keyword(sql); keyword != "PRAGMA" && keyword != "EXPLAIN" {
-		found.pragma, found.effect = "", reads // a virtual table's own
-	}
-	if stmt != nil && stmt.Explains() {
-		found = facts{}
-	}
-	return stmt, rest, found, err
-}
-
-// upTo returns the statement of sql after which compile left rest.
-func upTo(sql, rest string) string {
-	sql = strings.TrimSuffix(sql, "\x00")
-	return sql[:len(sql)-len(strings.TrimSuffix(rest, "\x00"))]
 }
 
 func changes(stmt *sqlite.Stmt, found facts) bool {

@@ -108,6 +108,7 @@ func (r *run) batch(steps []hrana.Step) hrana.BatchResult {
 }
 
 func (r *run) describe(sql string) (*hrana.Description, *refusal.Error) {
+	r.conn.RefreshSchema()
 	stmt, rest, found, err := r.compile(sql, true)
 	if stmt != nil {
 		defer stmt.Close()

@@ -82,6 +82,13 @@ func (c *Conn) DropFunction(name string, arguments int) error {
 	return c.check(C.sqlite3_create_function(c.db, text, C.int(arguments), utf8, nil, nil, nil, nil))
 }
 
+// RefreshSchema drops the cached schema if the file's has changed. SQLite compares
+// the two when a name does not resolve. A query would do so too, but would start the
+// snapshot of a deferred transaction, whose first write could then not wait for the lock.
+func (c *Conn) RefreshSchema() {
+	_ = c.Exec("SELECT no_such_column FROM main.sqlite_schema") // fails to compile, as it must
+}
+
 // InTransaction reports whether a BEGIN is in force.
 func (c *Conn) InTransaction() bool { return C.sqlite3_get_autocommit(c.db) == 0 }
 

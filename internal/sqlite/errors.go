@@ -10,6 +10,7 @@ type Code int
 
 // The codes that callers branch on.
 const (
+	Generic     Code = 1
 	Busy        Code = 5
 	ReadOnly    Code = 8
 	Interrupted Code = 9
