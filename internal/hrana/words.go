@@ -6,20 +6,34 @@ import "strings"
 // semicolons. It knows nothing of quotes, so it serves only for leading keywords.
 func Words(sql string, n int) (words []string) {
 	for len(words) < n {
-		sql = strings.TrimLeft(sql, " \t\r\n\f\v;\x00\ufeff")
+		var word string
+		if word, sql = NextWord(sql); word == "" {
+			break
+		}
+		if word != ";" {
+			words = append(words, word)
+		}
+	}
+	return words
+}
+
+// NextWord returns the first token of sql as Words would, or ";", and what follows
+// it. The token is "" at the end.
+func NextWord(sql string) (word, rest string) {
+	for {
+		sql = strings.TrimLeft(sql, " \t\r\n\f\v\x00\ufeff")
 		switch {
 		case sql == "":
-			return words
+			return "", ""
 		case strings.HasPrefix(sql, "--"):
 			_, sql, _ = strings.Cut(sql, "\n")
 		case strings.HasPrefix(sql, "/*"):
 			_, sql, _ = strings.Cut(sql[2:], "*/")
 		default:
 			end := max(len(sql)-len(strings.TrimLeftFunc(sql, isLetter)), 1)
-			words, sql = append(words, strings.ToUpper(sql[:end])), sql[end:]
+			return strings.ToUpper(sql[:end]), sql[end:]
 		}
 	}
-	return words
 }
 
 // Keyword returns the first token of sql, or "" if it holds no statement.

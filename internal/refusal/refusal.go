@@ -86,5 +86,10 @@ func WriteError(w http.ResponseWriter, err error) {
 	// libSQL's clients read the body only under exactly this type.
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(e) // the caller may have gone
+	body := struct {
+		*Error
+		// Text is all that libSQL's Go client shows.
+		Text string `json:"error"`
+	}{e, e.Code + ": " + e.Message}
+	_ = json.NewEncoder(w).Encode(body) // the caller may have gone
 }

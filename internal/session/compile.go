@@ -14,6 +14,10 @@ import (
 // the log. SQLite finds that out when a statement runs on a table, so only a
 // statement that would never get that far is compiled a second time.
 func (s *Session) compile(sql string, dry bool) (*sqlite.Stmt, string, facts, error) {
+	if rest, ok := cutBeginReadOnly(sql); ok {
+		stmt, _, found, err := s.compileCached("BEGIN", dry)
+		return stmt, rest, found, err
+	}
 	stmt, rest, found, err := s.compileCached(sql, dry)
 	rejected := sqlite.CodeOf(err).Primary() == sqlite.Generic
 	showsSchema := stmt != nil && !dry && (stmt.Explains() || slices.Contains(inspections, found.pragma))

@@ -14,6 +14,7 @@ func FuzzWordsAgreeWithSQLite(f *testing.F) {
 	for _, seed := range []string{
 		"SELECT 1; DELETE FROM t", ";; /**/ -- x\n values (1)", "/*/ SELECT */ DELETE FROM t", "-- SELECT\rDELETE FROM t", "\ufeffDROP TABLE t",
 		"\vDELETE FROM t", " \vDELETE FROM t", "/* open", "VACUUM", "vacuum main; VACUUM INTO 'x'", "VACUUM/**/INTO'x'", "VACUUM main--\nINTO ?",
+		"; BEGIN/**/READONLY TRANSACTION; DELETE FROM t", "BEGIN READONLY",
 	} {
 		f.Add(seed)
 	}

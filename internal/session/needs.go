@@ -69,9 +69,30 @@ func changes(stmt *sqlite.Stmt, found facts) bool {
 	return !stmt.ReadOnly() && !stmt.Explains()
 }
 
-// beginsReadOnly spots libSQL's form, in which SQLite sees only a transaction's name.
+// beginsReadOnly spots libSQL's read-only transactions. In BEGIN TRANSACTION READONLY,
+// SQLite sees only a transaction's name.
 func beginsReadOnly(sql string) bool {
-	return slices.Equal(hrana.Words(sql, 3), []string{"BEGIN", "TRANSACTION", "READONLY"})
+	_, found := cutBeginReadOnly(sql)
+	return found || slices.Equal(hrana.Words(sql, 3), []string{"BEGIN", "TRANSACTION", "READONLY"})
+}
+
+// cutBeginReadOnly returns what follows a leading BEGIN READONLY [TRANSACTION], which
+// SQLite cannot parse.
+func cutBeginReadOnly(sql string) (rest string, found bool) {
+	word, rest := hrana.NextWord(sql)
+	for word == ";" {
+		word, rest = hrana.NextWord(rest)
+	}
+	for _, want := range []string{"BEGIN", "READONLY"} {
+		if word != want {
+			return "", false
+		}
+		word, rest = hrana.NextWord(rest)
+	}
+	if word == "TRANSACTION" {
+		word, rest = hrana.NextWord(rest)
+	}
+	return rest, word == ";" || word == ""
 }
 
 // plainVacuum tells VACUUM from VACUUM INTO.

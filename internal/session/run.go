@@ -70,7 +70,7 @@ func (r *run) request(request hrana.Request) hrana.Result {
 		result = r.batch(request.Batch.Steps)
 	case hrana.Sequence:
 		for sql := *request.SQL; err == nil && hrana.Keyword(sql) != ""; {
-			_, sql, err = r.statement(sql, hrana.Stmt{WantRows: new(false)}, true)
+			_, sql, err = r.statement(sql, hrana.Stmt{}, true)
 		}
 	case hrana.Describe:
 		result, err = r.describe(*request.SQL)

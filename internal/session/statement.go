@@ -56,7 +56,7 @@ func (r *run) attempt(sql string, given hrana.Stmt, script bool) (_ *hrana.StmtR
 	r.wrote = r.wrote || writing
 	// VACUUM attaches a scratch file and copies every table, by SQL of its own.
 	r.guard.trusted = plainVacuum(upTo(sql, rest))
-	result, err := r.step(stmt, given.WantRows == nil || *given.WantRows, writing)
+	result, err := r.step(stmt, !script, !script && (given.WantRows == nil || *given.WantRows), writing)
 	r.guard.trusted = false
 	return result, rest, writing || (r.wrote && (found.transaction == "COMMIT" || found.savepoint)), err
 }
@@ -97,10 +97,14 @@ func bind(stmt *sqlite.Stmt, given hrana.Stmt) error {
 			return refusal.Errorf(refusal.BadArguments, "the statement has no parameter named %.100q", arg.Name)
 		}
 	}
-	if i := slices.Index(values, nil); i >= 0 {
+	// An EXPLAIN reads no parameter, and libSQL lets it go without.
+	if i := slices.Index(values, nil); i >= 0 && !stmt.Explains() {
 		return refusal.Errorf(refusal.BadArguments, "parameter %d of the statement's %d has no argument", i+1, count)
 	}
 	for i, value := range values {
+		if value == nil {
+			continue
+		}
 		if err := stmt.Bind(i, value.V); err != nil {
 			return err
 		}
@@ -108,10 +112,10 @@ func bind(stmt *sqlite.Stmt, given hrana.Stmt) error {
 	return nil
 }
 
-func (r *run) step(stmt *sqlite.Stmt, wantRows, writing bool) (*hrana.StmtResult, error) {
+func (r *run) step(stmt *sqlite.Stmt, wantCols, wantRows, writing bool) (*hrana.StmtResult, error) {
 	result, before, room := emptyResult(), r.conn.TotalChanges(), r.room
 	more, err := stmt.Step()
-	if err == nil && wantRows {
+	if err == nil && wantCols {
 		result.Cols = r.columns(stmt)
 	}
 	for ; more; more, err = stmt.Step() {
