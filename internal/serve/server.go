@@ -98,10 +98,7 @@ func (s *Server) Mount(mux *http.ServeMux) {
 		mux.Handle("POST "+root+"/v3/pipeline", s.handle((*database).pipeline))
 		mux.Handle("POST "+root+"/v3/cursor", s.handle((*database).cursor))
 	}
-	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
-		refusal.WriteError(w, refusal.Errorf(refusal.NotFound, "no such route: POST JSON to /v3/pipeline, or give a libSQL client "+
-			"the URL http://HOST:PORT or http://HOST:PORT/db/NAME/ with its last slash; WebSockets are not served"))
-	})
+	mux.HandleFunc("/", refuseUnsupported)
 }
 
 var errCrowded = refusal.Errorf(refusal.Unavailable, "this node has too many requests in progress, and nothing was run: try again")
