@@ -95,7 +95,7 @@ func (f *serveFlags) run(ctx context.Context, files []string) (err error) {
 		return err
 	}
 	defer front.listener.Close()
-	setup := serve.Config{Tokens: f.tokens, TLS: front.toLeader, Limits: f.limits}
+	setup := serve.Config{Address: front.address, Tokens: f.tokens, TLS: front.toLeader, Limits: f.limits}
 	for _, file := range files {
 		uri, err := f.node.uri(file, front.address)
 		if err != nil {

@@ -30,6 +30,7 @@ const (
 // waits for the application's.
 type View struct {
 	Name string // of the database in the bucket
+	Node string // this node's id
 
 	asker, waiter connection
 	behindAt      atomic.Pointer[time.Time]
@@ -78,7 +79,7 @@ func Open(uri string) (_ *View, err error) {
 		v.Close()
 		return nil, err
 	}
-	v.Name = status.Database
+	v.Name, v.Node = status.Database, status.Node
 	return v, nil
 }
 
@@ -111,6 +112,7 @@ func (v *View) ask(pragma string) (string, error) {
 
 type status struct {
 	Database string `json:"database"`
+	Node     string `json:"node"`
 	Role     string `json:"role"`
 	Epoch    uint64 `json:"epoch"`
 	Session  string `json:"session_id"`
@@ -153,16 +155,33 @@ func (v *View) Leader() (address *url.URL, deposed func() bool, err error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	if then.Leader == "" {
-		return nil, nil, errors.New("no node holds the lease")
-	}
-	if address, err = route.ParseAddress(then.Address); err != nil {
-		return nil, nil, fmt.Errorf("the leader is %s, and %w", then.Leader, err)
+	if address, err = then.leaderAddress(); err != nil {
+		return nil, nil, err
 	}
 	return address, func() bool {
 		now, err := v.status()
 		return err != nil || now.Session != then.Session
 	}, nil
+}
+
+// LeaseHolder returns the leader's node id and address.
+func (v *View) LeaseHolder() (node string, address *url.URL, err error) {
+	now, err := v.status()
+	if err == nil {
+		address, err = now.leaderAddress()
+	}
+	return now.Leader, address, err
+}
+
+func (s status) leaderAddress() (*url.URL, error) {
+	if s.Leader == "" {
+		return nil, errors.New("no node holds the lease")
+	}
+	address, err := route.ParseAddress(s.Address)
+	if err != nil {
+		return nil, fmt.Errorf("the leader is %s, and %w", s.Leader, err)
+	}
+	return address, nil
 }
 
 // Bookmark returns a token for what this node shows now, or "" once it is closed.

@@ -15,6 +15,9 @@ const (
 	// DirectHeader asks a node to answer 421 instead of forwarding or waiting. Every
 	// forwarded request has it, so none can go round in a loop.
 	DirectHeader = "Walrust-Direct"
+	// RelayedHeader marks a request that a node has passed to the holder of its stream.
+	// The holder may forward it to the leader, but does not relay it again.
+	RelayedHeader = "Walrust-Relayed"
 
 	maxBookmarkBytes = 200
 )

@@ -95,9 +95,19 @@ var ErrNotSent = errors.New("the request was not delivered")
 // Continue", and receivers act on nothing before they have begun to read it. A
 // failure up to then is ErrNotSent. After any other, the outcome is unknown.
 func Send(transport http.RoundTripper, request *http.Request, body *Offer, repeatable bool, deposed func() bool) (*http.Response, error) {
+	return send(transport, request, DirectHeader, body, repeatable, deposed)
+}
+
+// Relay is Send to the node that holds the request's stream, whatever its role.
+func Relay(transport http.RoundTripper, request *http.Request, body *Offer) (*http.Response, error) {
+	return send(transport, request, RelayedHeader, body, false, func() bool { return false })
+}
+
+// send sets hopHeader, which keeps the receiver from passing the request back.
+func send(transport http.RoundTripper, request *http.Request, hopHeader string, body *Offer, repeatable bool, deposed func() bool) (*http.Response, error) {
 	ctx, cancel := context.WithCancelCause(request.Context())
 	request = request.Clone(ctx)
-	request.Header.Set(DirectHeader, "1")
+	request.Header.Set(hopHeader, "1")
 	// Without GetBody the transport never repeats a request by itself.
 	request.Body, request.GetBody = body, nil
 	switch {
@@ -146,7 +156,7 @@ func watch(done <-chan error, body *Offer, repeatable bool, deposed func() bool,
 		case gone && (repeatable || body.Withdraw() || time.Since(ledAt) > deposedGrace):
 			reason = errors.New("the leader was replaced before it answered")
 		case !repeatable && time.Since(began) > acceptTimeout && body.Withdraw():
-			reason = fmt.Errorf("the leader did not accept it in %s", acceptTimeout)
+			reason = fmt.Errorf("the node did not accept it in %s", acceptTimeout)
 		case !gone:
 			ledAt = time.Now()
 		}

@@ -28,6 +28,7 @@ type call struct {
 	level         access.Level
 	authorization string
 	direct        bool
+	relayed       bool
 	bookmark      string
 	id            *session.ID
 
@@ -69,7 +70,8 @@ func (s *Server) decode(w http.ResponseWriter, r *http.Request, into any) error 
 
 func newCall(r *http.Request, baton string) (*call, error) {
 	c := &call{level: access.Of(r), authorization: r.Header.Get("Authorization"), baton: baton,
-		direct: r.Header.Get(route.DirectHeader) != "", bookmark: r.Header.Get(route.BookmarkHeader)}
+		direct: r.Header.Get(route.DirectHeader) != "", relayed: r.Header.Get(route.RelayedHeader) != "",
+		bookmark: r.Header.Get(route.BookmarkHeader)}
 	if c.bookmark != "" && !route.WellFormed(c.bookmark) {
 		return nil, badRequest("%s is not a bookmark: send back the one that a write returned", route.BookmarkHeader)
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"net/url"
 	"slices"
 	"strconv"
 	"time"
@@ -37,28 +38,13 @@ func (d *database) forward(ctx context.Context, c *call, s *stream, to remote, r
 	if c.closes {
 		last.Type = hrana.Close
 	}
-	body, err := hrana.Marshal(hrana.Pipeline{Baton: to.baton, Requests: append(slices.Clip(c.work), last)})
-	if err != nil {
-		return answer{}, err
-	}
 	ctx, cancel := context.WithTimeout(ctx, d.Limits.QueryTimeout+forwardSlack)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, to.address.String()+hrana.Root(d.view.Name)+"/v3/pipeline", nil)
+	// The bookmark goes along because the address may lead to a node that has since become a follower.
+	pipeline := hrana.Pipeline{Baton: to.baton, Requests: append(slices.Clip(c.work), last)}
+	request, body, err := d.newRequest(ctx, c, to.address, pipeline, d.bookmarkFor(c))
 	if err != nil {
 		return answer{}, err
-	}
-	request.ContentLength = int64(len(body))
-	request.Header.Set("Content-Type", "application/json")
-	if c.authorization != "" {
-		request.Header.Set("Authorization", c.authorization)
-	}
-	// The address may lead to a node that has since become a follower.
-	if bookmark := d.bookmarkFor(c); bookmark != "" {
-		request.Header.Set(route.BookmarkHeader, bookmark)
-	}
-	if c.id != nil {
-		request.Header.Set(hrana.ClientHeader, c.id.Client)
-		request.Header.Set(hrana.SequenceHeader, strconv.FormatInt(c.id.Sequence, 10))
 	}
 
 	var reply hrana.Reply
@@ -84,4 +70,30 @@ func (d *database) forward(ctx context.Context, c *call, s *stream, to remote, r
 		s.remote = &to
 	}
 	return a, nil
+}
+
+// newRequest prepares a pipeline for another node, with the caller's token and
+// sequence number. The body is returned apart, for package route to hold back.
+func (d *database) newRequest(ctx context.Context, c *call, to *url.URL, pipeline hrana.Pipeline, bookmark string) (*http.Request, []byte, error) {
+	body, err := hrana.Marshal(pipeline)
+	if err != nil {
+		return nil, nil, err
+	}
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, to.String()+hrana.Root(d.view.Name)+"/v3/pipeline", nil)
+	if err != nil {
+		return nil, nil, err
+	}
+	request.ContentLength = int64(len(body))
+	request.Header.Set("Content-Type", "application/json")
+	if c.authorization != "" {
+		request.Header.Set("Authorization", c.authorization)
+	}
+	if bookmark != "" {
+		request.Header.Set(route.BookmarkHeader, bookmark)
+	}
+	if c.id != nil {
+		request.Header.Set(hrana.ClientHeader, c.id.Client)
+		request.Header.Set(hrana.SequenceHeader, strconv.FormatInt(c.id.Sequence, 10))
+	}
+	return request, body, nil
 }

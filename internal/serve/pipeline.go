@@ -1,6 +1,7 @@
 package serve
 
 import (
+	"context"
 	"encoding/json"
 	"net/http"
 	"time"
@@ -45,19 +46,50 @@ func encoder(w http.ResponseWriter) *json.Encoder {
 	return enc
 }
 
-// respond runs a pipeline on its stream. After an error the stream is closed.
-func (d *database) respond(w http.ResponseWriter, r *http.Request, body hrana.Pipeline) (reply hrana.Reply, err error) {
+// respond runs a pipeline on its stream, wherever that is.
+func (d *database) respond(w http.ResponseWriter, r *http.Request, body hrana.Pipeline) (hrana.Reply, error) {
 	c, err := newCall(r, body.Baton)
 	if err != nil {
-		return reply, err
+		return hrana.Reply{}, err
 	}
-	s := d.streams.take(c.baton, d, c.level)
+	var reply hrana.Reply
+	var bookmark string
+	if s := d.streams.take(c.baton, d, c.level); s != nil || c.baton == "" {
+		reply, bookmark, err = d.runHere(r.Context(), c, s, body.Requests)
+	} else {
+		reply, bookmark, err = d.runElsewhere(r.Context(), c, body)
+	}
+	if err != nil {
+		return hrana.Reply{}, err
+	}
+	if bookmark != "" {
+		w.Header().Set(route.BookmarkHeader, bookmark)
+	}
+	hrana.TrimPadding(reply.Results)
+	return reply, nil
+}
+
+// runElsewhere answers a baton that names no stream of this node. If its own node gives
+// no answer, a COMMIT that runs exactly once can still learn its outcome from the leader.
+func (d *database) runElsewhere(ctx context.Context, c *call, body hrana.Pipeline) (hrana.Reply, string, error) {
+	reply, bookmark, relayErr := d.relay(ctx, c, body)
+	unknown := refusal.Code(relayErr) == refusal.OutcomeUnknown
+	if c.id == nil || (!unknown && refusal.Code(relayErr) != refusal.StreamExpired) {
+		return reply, bookmark, relayErr
+	}
+	c.settles = true
+	reply, bookmark, err := d.runHere(ctx, c, nil, body.Requests)
+	if unknown && refusal.TryAgain(err) {
+		err = relayErr
+	}
+	return reply, bookmark, err
+}
+
+// runHere runs requests on s, or on a new stream if s is nil. After an error the stream is closed.
+func (d *database) runHere(ctx context.Context, c *call, s *stream, requests []hrana.Request) (reply hrana.Reply, bookmark string, err error) {
 	if s == nil {
-		if c.settles = c.baton != ""; c.settles && c.id == nil {
-			return reply, errExpired
-		}
 		if d.requests.Load() > maxRequests/2 {
-			return reply, errCrowded
+			return reply, "", errCrowded
 		}
 		s = &stream{database: d, level: c.level}
 	}
@@ -66,28 +98,24 @@ func (d *database) respond(w http.ResponseWriter, r *http.Request, body hrana.Pi
 			d.streams.end(s)
 		}
 	}()
-	if err := d.plan(c, body.Requests, &s.stored); err != nil {
-		return reply, err
+	if err := d.plan(c, requests, &s.stored); err != nil {
+		return reply, "", err
 	}
 	if c.baton == "" && !c.closes {
 		if err := d.streams.admit(s); err != nil {
-			return reply, err
+			return reply, "", err
 		}
 	}
-	a, err := d.place(r.Context(), c, s)
+	a, err := d.place(ctx, c, s)
 	if err != nil {
-		return reply, err
+		return reply, "", err
 	}
-	if a.bookmark != "" {
-		w.Header().Set(route.BookmarkHeader, a.bookmark)
-	}
-	hrana.TrimPadding(a.results)
-	reply.Results = merge(body.Requests, a.results)
+	reply.Results = merge(requests, a.results)
 	// A caller that has gone will never send the baton, and may hold the write lock.
-	if !c.closes && r.Context().Err() == nil {
+	if !c.closes && ctx.Err() == nil {
 		reply.Baton = new(d.streams.park(s))
 	}
-	return reply, nil
+	return reply, a.bookmark, nil
 }
 
 // cursor runs a batch as a pipeline would, and sends its result line by line.

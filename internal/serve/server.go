@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/access"
+	"github.com/walrust-go/walrust/internal/node"
 	"github.com/walrust-go/walrust/internal/nodeview"
 	"github.com/walrust-go/walrust/internal/refusal"
 	"github.com/walrust-go/walrust/internal/route"
@@ -44,10 +45,12 @@ const maxRequests = 1024
 
 // Config describes a Server.
 type Config struct {
-	// URIs open the databases. The first is also served at the root.
-	URIs   []string
-	Tokens access.Tokens
-	// TLS is for requests to the leader, and may be nil.
+	// URIs open the databases, at least one. The first is also served at the root.
+	URIs []string
+	// Address is the address option in URIs, by which other nodes find this one's streams.
+	Address string
+	Tokens  access.Tokens
+	// TLS is for requests to other nodes, and may be nil.
 	TLS    *tls.Config
 	Limits Limits
 }
@@ -57,6 +60,7 @@ type Server struct {
 	Config
 	databases []*database
 	streams   streams
+	directory directory
 	transport *http.Transport
 	requests  atomic.Int64
 }
@@ -85,7 +89,26 @@ func Open(config Config) (*Server, error) {
 			reader: session.Pool{URI: uri, Limits: config.Limits.Limits, ReadOnly: true}}
 		s.databases = append(s.databases, d)
 	}
+	if err := s.identify(); err != nil {
+		s.Close()
+		return nil, err
+	}
 	return s, nil
+}
+
+// identify learns which node the open databases belong to, and where its bucket is.
+func (s *Server) identify() error {
+	address, err := route.ParseAddress(s.Address)
+	if err != nil {
+		return fmt.Errorf("others could not reach this node, because %w", err)
+	}
+	view := s.databases[0].view
+	watched, err := node.Watch(view.Name)
+	if err != nil {
+		return err
+	}
+	s.streams.self, s.directory.bucket = ownerAt(view.Node, address), watched.Store()
+	return nil
 }
 
 // Mount adds the routes to mux. They include "/", which explains a wrong path.

@@ -2,7 +2,6 @@ package serve
 
 import (
 	"context"
-	"crypto/rand"
 	"net/url"
 	"sync"
 	"time"
@@ -50,6 +49,7 @@ func (s *stream) releaseSession() {
 // streams holds those that outlast a request.
 type streams struct {
 	limits Limits
+	self   owner // this node, as its batons name it
 
 	mu       sync.Mutex
 	open     map[*stream]bool
@@ -97,7 +97,7 @@ func (t *streams) admit(s *stream) error {
 
 // park keeps s for its next request, and returns the baton that names it.
 func (t *streams) park(s *stream) string {
-	baton, life := rand.Text(), t.limits.Idle
+	baton, life := t.self.newBaton(), t.limits.Idle
 	s.parkedAt = time.Now()
 	if !s.inTransaction() {
 		s.began = time.Time{}

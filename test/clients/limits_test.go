@@ -53,7 +53,7 @@ func TestSizeAndTransactionLimits(t *testing.T) {
 func serveHere(t *testing.T, node *harness.Node, adjust func(*serve.Limits)) caller {
 	mux := http.NewServeMux()
 	front := httptest.NewServer(mux)
-	config := serve.Config{URIs: []string{node.URI("app.db", "address="+front.URL)}, Limits: serve.DefaultLimits()}
+	config := serve.Config{URIs: []string{node.URI("app.db", "address="+front.URL)}, Address: front.URL, Limits: serve.DefaultLimits()}
 	adjust(&config.Limits)
 	s, err := serve.Open(config)
 	require.OK(t, err)
