@@ -18,8 +18,11 @@ var (
 		"with no syncUrl; for a local copy, open the file with walrust's library and role=follower")
 )
 
-// syncPath matches the routes by which libSQL's embedded replicas sync over plain HTTP.
-var syncPath = regexp.MustCompile(`^(/db/[^/]+)?/+(info|pull-updates|export/.*|sync/.*)$`)
+// The routes by which libSQL's embedded replicas sync over plain HTTP. They start with info.
+var (
+	infoPath = regexp.MustCompile(`^(/db/[^/]+)?/info$`)
+	syncPath = regexp.MustCompile(`^(/db/[^/]+)?/(pull-updates|export/.*|sync/.*)$`)
+)
 
 // refuseUnsupported answers a request that matches no route, in the form that its
 // sender will show to the user.
@@ -33,6 +36,10 @@ func refuseUnsupported(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", "application/grpc-web+proto")
 		w.Header().Set("Grpc-Status", unimplemented)
 		w.Header().Set("Grpc-Message", url.PathEscape(errNoSync.Message))
+	case infoPath.MatchString(r.URL.Path):
+		// After an error status the client tries gRPC, and reports only a timeout. A
+		// string where it expects an object stops it at once, and is quoted in its error.
+		_ = encoder(w).Encode(errNoSync.Message) // the caller may have gone
 	case syncPath.MatchString(r.URL.Path):
 		refusal.WriteError(w, errNoSync)
 	default:

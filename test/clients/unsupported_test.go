@@ -46,7 +46,10 @@ func TestAnEmbeddedReplicaIsToldWhatToUse(t *testing.T) {
 	t.Parallel()
 	cluster := harness.NewCluster(t, harness.Directory)
 	a := serveOn(t, cluster.Node("a"), cluster.Replica)
-	for _, path := range []string{"/info", "/export/1", "/sync/1/2/3", "/pull-updates", "/db/app.db/info"} {
+	for _, path := range []string{"/info", "/db/app.db/info"} {
+		require.Contains(t, path, a.do("GET", path, "").String(), `200 "walrust does not sync libSQL's embedded replicas`)
+	}
+	for _, path := range []string{"/export/1", "/db/app.db/sync/1/2/3", "/pull-updates"} {
 		require.Mentions(t, a.do("GET", path, "").String(), "404", "embedded replicas", "role=follower")
 	}
 	got := a.with("Content-Type", "application/grpc-web").do("POST", "/wal_log.ReplicationLog/Hello", "")
