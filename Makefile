@@ -117,6 +117,18 @@ lint: $(TOOLS)/golangci-lint lint-shell
 	$(RACE) go vet -race ./...
 	$(RACE) GOFLAGS='$(GOFLAGS) -race' $(TOOLS)/golangci-lint run
 
+# libSQL's Go client is driven from a module of its own, which ./... does not reach.
+.PHONY: lint-libsql-module lint-javascript
+lint: lint-libsql-module lint-javascript
+
+lint-libsql-module: $(TOOLS)/golangci-lint
+	cd test/ecosystem/libsql/goclient && $(RACE) go vet -race ./... && \
+		$(RACE) GOFLAGS='$(GOFLAGS) -race' $(TOOLS)/golangci-lint run --allow-parallel-runners
+
+lint-javascript:
+	bash -c 'source test/packages.bash && from_debian nodejs npm && from_npm eslint eslint@10.17.0 @eslint/js@10.0.1 globals@17.15.1'
+	NODE_PATH='$(TOOLS)/eslint/node_modules' '$(TOOLS)/eslint/node_modules/.bin/eslint' eslint.config.cjs test/ecosystem
+
 lint-shell:
 	bash -c 'source test/packages.bash && from_debian shellcheck && require shellcheck'
 	shellcheck -x test/packages.bash $(wildcard test/ecosystem/*/install.sh)

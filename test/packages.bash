@@ -57,3 +57,15 @@ from_conda_forge() {
 	quietly micromamba create -q -y -p "$prefix" --override-channels -c conda-forge "$@"
 	echo "$*" >"$prefix/.specs"
 }
+
+# from_npm NAME SPEC... installs packages under $tools/NAME, once for each list.
+from_npm() {
+	local prefix="$tools/$1"
+	shift
+	if [ "$(cat "$prefix/.specs" 2>/dev/null)" = "$*" ]; then return; fi
+	require npm
+	echo "installing $*"
+	mkdir -p "$prefix"
+	quietly npm install --prefix "$prefix" --ignore-scripts --no-audit --no-fund --no-package-lock --save-exact "$@" &&
+		echo "$*" >"$prefix/.specs"
+}

@@ -1,40 +1,12 @@
 package clients
 
 import (
-	"os"
-	"os/exec"
-	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
 )
-
-func TestLibSQLClientFromNpm(t *testing.T) {
-	t.Parallel()
-	modules, err := filepath.Abs("../../.tools/node-libsql/node_modules")
-	require.OK(t, err)
-	script, err := filepath.Abs("testdata/libsql.cjs")
-	require.OK(t, err)
-	if _, err = exec.LookPath("node"); err == nil {
-		_, err = os.Stat(filepath.Join(modules, "@libsql/client"))
-	}
-	if err != nil {
-		stop := t.Skipf
-		if os.Getenv("CI") == "true" {
-			stop = t.Fatalf
-		}
-		stop("@libsql/client is missing, and `make hosts` installs it: %v", err)
-	}
-
-	cluster := harness.NewCluster(t, harness.Directory)
-	a, b := pair(t, cluster, "--token", "rw", "--read-token", "ro", "second.db")
-	app := cluster.Node("app")
-	app.Env = []string{"NODE_PATH=" + modules}
-	require.Equal(t, "through the leader", app.RunOK("node", script, a.url), "checked\n")
-	require.Equal(t, "through the follower", app.RunOK("node", script, b.url+"/db/second.db/"), "checked\n")
-}
 
 func TestAFollowerReadsAndForwards(t *testing.T) {
 	t.Parallel()

@@ -12,8 +12,6 @@ source "$(dirname "$0")/../packages.bash"
 
 node_tools="$tools/node"
 better_sqlite3=12.11.1
-libsql_tools="$node_tools-libsql"
-libsql_client=0.18.0
 
 has_better_sqlite3() {
 	node -e 'const [path, version] = process.argv.slice(1);
@@ -33,20 +31,6 @@ build_better_sqlite3() {
 			quietly npm run --prefix "$node_tools/node_modules/better-sqlite3" build-release
 }
 
-has_libsql_client() {
-	node -e 'const [path, version] = process.argv.slice(1);
-		process.exit(require(path + "/package.json").version === version ? 0 : 1)' \
-		"$libsql_tools/node_modules/@libsql/client" "$libsql_client" >/dev/null 2>&1
-}
-
-# Its HTTP client needs none of the optional native code.
-install_libsql_client() {
-	echo "installing @libsql/client $libsql_client"
-	mkdir -p "$libsql_tools"
-	quietly npm install --prefix "$libsql_tools" --ignore-scripts --no-audit --no-fund \
-		--no-package-lock --omit=optional "@libsql/client@$libsql_client"
-}
-
 hosts() {
 	local packages=(libsqlite3-dev python3-pip gunicorn ruby-sqlite3 nodejs npm g++ git bash-completion chromium)
 	local missing
@@ -55,7 +39,6 @@ hosts() {
 	require sqlite3
 	mapfile -t missing < <(absent "${packages[@]}")
 	has_better_sqlite3 || { has npm && build_better_sqlite3 && has_better_sqlite3; } || missing+=(better-sqlite3)
-	has_libsql_client || { has npm && install_libsql_client && has_libsql_client; } || missing+=(@libsql/client)
 	if [ ${#missing[@]} = 0 ]; then return; fi
 	if [ "${CI:-}" = true ]; then
 		echo "CI skips no host, and these could not be installed: ${missing[*]}" >&2
