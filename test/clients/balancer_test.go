@@ -184,3 +184,15 @@ func TestABatonThatNamesNoNodeGoesToTheLeader(t *testing.T) {
 	b.stream(baton, "400 STREAM_EXPIRED", "COMMIT")
 	a.expect("2", readCounter)
 }
+
+func TestARequestThatAFrozenNodeDidNotAcceptNeverRuns(t *testing.T) {
+	t.Parallel()
+	a, b := pair(t, harness.NewCluster(t, harness.Directory))
+	b.expect("", makeCounter)
+	baton := a.stream("", "1", "BEGIN", increment)
+	a.Pause()
+	got := b.do("POST", "/v2/pipeline", pipeline(baton, "COMMIT", "close"))
+	a.Resume()
+	require.Mentions(t, got.String(), "STREAM_EXPIRED", "node a", "did not accept")
+	a.expect("1", increment) // which waits for the idle transaction to be rolled back
+}
