@@ -56,7 +56,13 @@ void wr_decide(wr_file *f, sq_connection *db) {
   f->undecided = 0;
   /* A build with SQLITE_ENABLE_API_ARMOR gives no name while the connection is still opening. */
   const char *main_name = SQ(db_filename, const char *, sq_connection *, const char *)(db, "main");
-  if (main_name == NULL || main_name == f->name) f->broken = bind_file(f) != SQ_OK;
+  if (main_name != NULL && main_name != f->name) return;
+  int rc = bind_file(f), moved = 0;
+  /* The file was opened before the node saw it, and the node moves a damaged one away. */
+  if (rc == SQ_OK && f->real->pMethods->xFileControl(f->real, SQ_FCNTL_HAS_MOVED, &moved) == SQ_OK && moved) {
+    rc = wr_refuse(f->name, SQ_CANTOPEN, "it was replaced while this connection was opening: open it again");
+  }
+  f->broken = rc != SQ_OK;
 }
 
 static int open_in_child(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *out_flags, int is_main) {

@@ -1,6 +1,8 @@
 package embedding
 
 import (
+	"bytes"
+	"os"
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
@@ -87,18 +89,30 @@ func TestConnectionsFromBeforeTheLoadAreUnaffected(t *testing.T) {
 func TestEveryConnectionThatNamesTheVFSIsReplicated(t *testing.T) {
 	t.Parallel()
 	cluster := harness.NewCluster(t, harness.FakeS3)
-	cluster.Node("a").StartShell().Open("app.db").Exec("CREATE TABLE t(x); PRAGMA walrust_sync")
-	node := cluster.Node("b")
+	leader := cluster.Node("a").StartShell()
+	for _, db := range []string{"app.db", "second.db", "damaged.db"} {
+		leader.Open(db).Exec("CREATE TABLE t(x); PRAGMA walrust_sync")
+	}
+	node := cluster.Node("b", "role=follower")
+	node.StartShell().Open("damaged.db").Process.Quit()
+	require.OK(t, os.WriteFile(node.Path("damaged.db"), bytes.Repeat([]byte("x"), 8192), 0o644))
+
 	node.Env = []string{"WALRUST_REPLICA=" + cluster.Replica, "WALRUST_ROLE=follower"}
 	p := startPython(t, node)
 	p.do(`import ctypes
 sqlite = ctypes.CDLL("libsqlite3.so.0")
-def insert_on_new_connection():
+def insert_on_new_connection(name):
     db = ctypes.c_void_p()
-    return sqlite.sqlite3_open_v2(b"app.db", ctypes.byref(db), 6, b"walrust") or sqlite.sqlite3_exec(db, b"INSERT INTO t VALUES(1)", None, None, None)`)
-	for range 2 {
+    return sqlite.sqlite3_open_v2(name.encode(), ctypes.byref(db), 6, b"walrust") or sqlite.sqlite3_exec(db, b"INSERT INTO t VALUES(1)", None, None, None)`)
+	for _, write := range []struct {
+		db   string
+		want harness.Code
+	}{
+		{"app.db", harness.ReadOnly}, {"app.db", harness.ReadOnly}, {"second.db", harness.ReadOnly},
+		{"damaged.db", harness.CantOpen}, {"damaged.db", harness.ReadOnly},
+	} {
 		var code harness.Code
-		require.OK(t, p.tryEval(&code, "insert_on_new_connection()"))
-		require.Equal(t, "the result of a write on a follower", code, harness.ReadOnly)
+		require.OK(t, p.tryEval(&code, "insert_on_new_connection(%s)", write.db))
+		require.Equal(t, "the result of a write to the follower's "+write.db, code, write.want)
 	}
 }
