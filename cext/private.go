@@ -14,7 +14,8 @@ import (
 	"github.com/walrust-go/walrust/internal/wal"
 )
 
-// The compiler checks that the last fields that C mirrors lie where Go has them.
+// These stop a build, for any processor, in which C's mirrors end elsewhere than Go has
+// them. TestSharedMemoryMatchesGo checks the place and the type of every field.
 var (
 	_ = [1]struct{}{}[unsafe.Offsetof(board.Lease{}.Commit)-unsafe.Offsetof(C.wr_lease{}.commit_rings)]
 	_ = [1]struct{}{}[unsafe.Offsetof(board.Database{}.Lag)-unsafe.Offsetof(C.wr_board{}.lag)]
