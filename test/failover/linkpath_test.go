@@ -1,8 +1,10 @@
 package failover
 
 import (
+	"errors"
 	"net"
 	"sync"
+	"syscall"
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
@@ -18,7 +20,7 @@ type linkPath struct {
 	// Locking one stalls the bytes to or from the node, as a partition does.
 	in, out sync.RWMutex
 
-	listener net.Listener
+	listener *net.TCPListener // nil while the path is down
 	running  sync.WaitGroup
 }
 
@@ -33,7 +35,7 @@ func (p *linkPath) options() string { return "listen=" + p.listen + "&advertise=
 func (p *linkPath) up() {
 	listener, err := net.Listen("tcp", p.advertise)
 	require.OK(p.t, err)
-	p.listener = listener
+	p.listener = listener.(*net.TCPListener)
 	p.running.Go(func() {
 		for {
 			outer, err := listener.Accept()
@@ -52,11 +54,18 @@ func (p *linkPath) up() {
 	})
 }
 
+// down shuts the socket down before closing it. A child that another test has forked holds
+// a copy until its exec, and that copy would go on listening, and keep up from the port.
 func (p *linkPath) down() {
-	if p.listener != nil {
-		_ = p.listener.Close()
-		p.running.Wait()
+	if p.listener == nil {
+		return
 	}
+	socket, err := p.listener.SyscallConn()
+	require.OK(p.t, err)
+	require.OK(p.t, socket.Control(func(fd uintptr) { err = syscall.Shutdown(int(fd), syscall.SHUT_RD) }))
+	require.OK(p.t, errors.Join(err, p.listener.Close()))
+	p.running.Wait()
+	p.listener = nil
 }
 
 func carry(to, from net.Conn, valve *sync.RWMutex) {
@@ -70,4 +79,22 @@ func carry(to, from net.Conn, valve *sync.RWMutex) {
 			return
 		}
 	}
+}
+
+func TestLinkPathKeepsItsPortWhileItsSocketIsCopied(t *testing.T) {
+	t.Parallel()
+	p := newLinkPath(t)
+	p.up()
+	inherited, err := p.listener.File()
+	require.OK(t, err)
+	defer inherited.Close()
+
+	p.down()
+	if _, err := net.Dial("tcp", p.advertise); !errors.Is(err, syscall.ECONNREFUSED) {
+		t.Errorf("dialling a path that is down gave error %v, want a refusal", err)
+	}
+	p.up()
+	conn, err := net.Dial("tcp", p.advertise)
+	require.OK(t, err)
+	require.OK(t, conn.Close())
 }
