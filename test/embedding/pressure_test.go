@@ -7,6 +7,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestWALShrinksAfterALongReaderAndASlowStore(t *testing.T) {
@@ -22,16 +23,20 @@ func TestWALShrinksAfterALongReaderAndASlowStore(t *testing.T) {
 	for _, conn := range []sqlConn{reader, follower} {
 		conn.Require("BEGIN; SELECT length(x) FROM t", "0")
 	}
-	slow := leader.node.Proxy.Add(s3test.Match{Method: "PUT", Key: ".ltx"}, s3test.Delay(time.Second))
+	shipped := leader.Status().DurableTXID
+	slow := leader.node.Proxy.Add(s3test.Match{Method: "PUT", Key: ".ltx"}, s3test.Delay(time.Hour))
+	leader.Exec("UPDATE t SET x = 'first'")
+	require.Eventually(t, "an upload is under way", func() bool { return slow.Hits() > 0 })
 
 	wal := leader.node.Path("app.db-wal")
-	var longest time.Duration
 	for round := 0; fileSize(t, wal) < stretchedBytes; round++ {
-		began := time.Now()
 		leader.Exec(fmt.Sprintf("UPDATE t SET x = printf('%%.*c', 1000000, '%c')", 'a'+round%26))
-		longest = max(longest, time.Since(began))
 	}
-	t.Log("the longest commit took", longest.Round(time.Millisecond))
+	// Every commit has returned, though the upload has not, and the reader still has its snapshot.
+	status := leader.Status()
+	require.Equal(t, "the durable TXID", status.DurableTXID, shipped)
+	require.Equal(t, "whether commits wait on disk", status.UnshippedBytes > 0, true)
+	reader.Require("SELECT length(x) FROM t", "0")
 	slow.Remove()
 	leader.Exec(flush)
 	follower.WaitTXID(leader.Status().TXID)

@@ -127,10 +127,14 @@ func TestOtherJournalAndLockingModesAreRefused(t *testing.T) {
 func TestModesSetThroughAPlainMainDatabaseLoseNoWrite(t *testing.T) {
 	t.Parallel()
 	const attach = "ATTACH '%s' AS app"
-	for name, script := range map[string]string{
-		"journal mode":               attach + "; PRAGMA journal_mode=DELETE",
-		"locking mode":               attach + "; PRAGMA locking_mode=EXCLUSIVE",
-		"locking mode before ATTACH": "PRAGMA locking_mode=EXCLUSIVE;" + attach,
+	// Each mode needs the file's exclusive lock, which the node's open connections deny.
+	for name, story := range map[string]struct {
+		script           string
+		setting, writing harness.Code // 0 for success
+	}{
+		"journal mode":               {attach + "; PRAGMA journal_mode=DELETE", harness.Busy, 0},
+		"locking mode":               {attach + "; PRAGMA locking_mode=EXCLUSIVE", 0, harness.Busy},
+		"locking mode before ATTACH": {"PRAGMA locking_mode=EXCLUSIVE;" + attach, harness.Busy, harness.GenericError},
 	} {
 		inParallel(t, name, func(t *testing.T) {
 			cluster, leader, follower := startPair(t, neverShip)
@@ -138,12 +142,18 @@ func TestModesSetThroughAPlainMainDatabaseLoseNoWrite(t *testing.T) {
 			tool := leader.connect("file:plain.db")
 			tool.Exec("PRAGMA busy_timeout=500")
 
-			// Either step may be refused, as long as a commit that succeeds is replicated.
-			t.Log("setting the mode gave error", tool.TryExec(fmt.Sprintf(script, leader.node.URI("app.db", neverShip, "durability=bucket"))))
-			want := "1"
-			if err := tool.TryExec("INSERT INTO app.t VALUES(1)"); err != nil {
-				t.Log("the write was refused:", err)
-				want = ""
+			run := func(script string, code harness.Code) {
+				if code == 0 {
+					tool.Exec(script)
+				} else {
+					requireCode(t, script, tool.TryExec(script), code)
+				}
+			}
+			run(fmt.Sprintf(story.script, leader.node.URI("app.db", neverShip, "durability=bucket")), story.setting)
+			run("INSERT INTO app.t VALUES(1)", story.writing)
+			want := ""
+			if story.writing == 0 {
+				want = "1"
 			}
 			requireRestored(t, cluster, "app.db", listValues, want)
 			tool.Close()
