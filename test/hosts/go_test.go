@@ -59,6 +59,7 @@ func TestGoModuleFromALocalGitURL(t *testing.T) {
 	project.take("examples/go/main.go")
 	project.run("go mod init example.com/notes; go mod edit " + strings.Join(slices.Compact(replacements), " "))
 	project.run(documented(t, "install.md", "Go module"))
+	require.Equal(t, "the user's global git config", project.run("git config --global --list 2>/dev/null || true"), "")
 	project.run("go build -mod=mod -o bin/ . github.com/walrust-go/walrust/cmd/walrust")
 	require.Contains(t, "the module's version", project.run("go list -m github.com/walrust-go/walrust"), " v0.0.0-")
 
