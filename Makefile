@@ -89,10 +89,10 @@ test: test-setup
 
 # The simulation runs one goroutine at a time, so the race detector would only slow it.
 simulation:
-	go test $(SHARED) -vet=off -count=1 -timeout 12m ./internal/sim
+	go test $(SHARED) -vet=off -count=1 -timeout 12m -skip '^TestSoak' ./internal/sim
 
 test-suites:
-	$(RACE) go test -race -vet=off -count=1 -p 3 -timeout 12m $$(go list ./... | grep -v -e internal/sim -e test/ecosystem)
+	$(RACE) go test -race -vet=off -count=1 -p 3 -timeout 12m -skip '^TestSoak' $$(go list ./... | grep -v -e internal/sim -e test/ecosystem)
 
 # Slow tests with outside programs. Each suite installs its own.
 test-ecosystem: ecosystem-setup

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Installs the programs that the tests load walrust into, and names those that it
-# could not. With CI=true a missing one is a failure.
+# Installs the programs that the tests load walrust into. If it cannot get one, it
+# names it and fails.
 #
 #   install.sh shell   only the sqlite3 shell, which no test run can do without
 #   install.sh hosts   the shell and every host
@@ -40,11 +40,8 @@ hosts() {
 	mapfile -t missing < <(absent "${packages[@]}")
 	has_better_sqlite3 || { has npm && build_better_sqlite3 && has_better_sqlite3; } || missing+=(better-sqlite3)
 	if [ ${#missing[@]} = 0 ]; then return; fi
-	if [ "${CI:-}" = true ]; then
-		echo "CI skips no host, and these could not be installed: ${missing[*]}" >&2
-		exit 1
-	fi
-	echo "SKIPPED: the host tests that need ${missing[*]}, which could not be installed" >&2
+	echo "the tests need ${missing[*]}, which could not be installed: see \"What the tests install\" in docs/install.md" >&2
+	exit 1
 }
 
 case ${1:-} in

@@ -35,18 +35,12 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// need skips the test unless the shell command succeeds. CI skips nothing.
+// need fails the test unless the shell command succeeds.
 func need(t *testing.T, what, command string) {
 	t.Helper()
-	output, err := exec.Command("bash", "-c", command).CombinedOutput()
-	if err == nil {
-		return
+	if output, err := exec.Command("bash", "-c", command).CombinedOutput(); err != nil {
+		t.Fatalf("%s is missing, and `make hosts` installs it: %v\n%s", what, err, output)
 	}
-	stop := t.Skipf
-	if os.Getenv("CI") == "true" {
-		stop = t.Fatalf
-	}
-	stop("%s is missing, and `make hosts` installs it: %v\n%s", what, err, output)
 }
 
 // runMake takes the binaries as they are, because other tests are running them.

@@ -19,10 +19,9 @@ import (
 func render(t *testing.T, url string) string {
 	t.Helper()
 	browser, err := exec.LookPath("chromium")
-	if err != nil && os.Getenv("CI") != "true" {
-		t.Skip("chromium is missing, and `make hosts` installs it")
+	if err != nil {
+		t.Fatalf("chromium is missing, and `make hosts` installs it: %v", err)
 	}
-	require.OK(t, err)
 	args := []string{"--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
 		"--disable-component-update", "--disable-sync", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 		"--user-data-dir=" + t.TempDir(), "--virtual-time-budget=1500", "--window-size=1100,1150", "--dump-dom"}
