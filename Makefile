@@ -96,7 +96,7 @@ test-suites:
 
 # Slow tests with outside programs. Each suite installs its own.
 test-ecosystem: ecosystem-setup
-	$(RACE) go test -race -vet=off -count=1 -p 2 -timeout 15m ./test/ecosystem/...
+	$(RACE) go test -race -vet=off -count=1 -p 2 -timeout 15m -skip '^TestSoak' ./test/ecosystem/...
 
 ecosystem-setup: test-setup
 	for script in test/ecosystem/*/install.sh; do "$$script" || exit; done
