@@ -1,4 +1,6 @@
 /* Starting walrust in a host, and its SQL functions. */
+#define _GNU_SOURCE
+#include <dlfcn.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -139,12 +141,22 @@ static int succeed(wr_handoff *handoff) {
   return SQ_OK;
 }
 
+/* pin keeps the library that holds an address loaded for good. The node's threads and the
+ * flush at exit call into SQLite, which a host such as php-fpm unloads before it exits. */
+static void pin(const void *address) {
+  Dl_info object;
+  /* This fails for the program itself, which stays anyway. */
+  if (dladdr(address, &object) && dlopen(object.dli_fname, RTLD_LAZY | RTLD_NOLOAD | RTLD_NODELETE) == NULL) dlerror();
+}
+
 /* wr_load starts walrust as a loadable extension. Only fork.c passes no connection. */
 int wr_load(sq_connection *db, char **error, const sq_function *api) {
   if (db == NULL && error == NULL) return succeed((wr_handoff *)api);
   int rc = walrust_auto_init(db, error, api);
   if (rc == SQ_OK) rc = SQ(auto_extension, int, sq_function)((sq_function)walrust_auto_init);
   if (rc != SQ_OK) return rc;
+  pin(api);
+  if (wr_default_vfs != NULL) pin((const void *)wr_default_vfs->xOpen);
   wr_keep_library(NULL);
   wr_flush_at_exit();
   return SQ_OK_LOAD_PERMANENTLY;

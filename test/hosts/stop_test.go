@@ -98,3 +98,8 @@ func TestRubyStopsBySignal(t *testing.T) {
 		Process.kill(%d, Process.pid)
 		sleep`, syscall.SIGTERM)})
 }
+
+func TestHostThatUnloadsSQLiteBeforeItExits(t *testing.T) {
+	t.Parallel()
+	requireGracefulStop(t, harness.Exit{}, compile(t, "unload.c", "-ldl"))
+}
