@@ -49,7 +49,7 @@ type connection interface {
 	AwaitCommit(serial, rewinds uint64) error
 	AwaitDurableRead() error
 	Pragma(name, argument string, at node.Circumstances) (string, error)
-	Close()
+	Close(lastCommit uint64)
 }
 
 func connOf(handle C.uintptr_t) connection { return cgo.Handle(handle).Value().(connection) }
@@ -119,10 +119,10 @@ func walrustOpen(name, registered *C.char, bound *C.wr_binding) C.int {
 }
 
 //export walrustClose
-func walrustClose(handle C.uintptr_t) {
+func walrustClose(handle C.uintptr_t, lastCommit C.uint64_t) {
 	guard(C.SQ_ERROR, func() error {
 		defer cgo.Handle(handle).Delete()
-		connOf(handle).Close()
+		connOf(handle).Close(uint64(lastCommit))
 		return nil
 	})
 }

@@ -107,7 +107,7 @@ func (s *scratch) Pragma(name, _ string, _ node.Circumstances) (string, error) {
 	return "", node.ErrNotOurs
 }
 
-func (s *scratch) Close() {}
+func (s *scratch) Close(uint64) {}
 
 func (s *scratch) Open() (selftest.Conn, error) {
 	var db *C.sq_connection

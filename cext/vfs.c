@@ -38,7 +38,7 @@ void wr_release(wr_file *f) {
   wr_untrack_file(f);
   __atomic_sub_fetch(&f->bound.database->connections, 1, __ATOMIC_SEQ_CST);
   __atomic_sub_fetch(&open_connections, 1, __ATOMIC_SEQ_CST);
-  if (!wr_forked) WR_GO(walrustClose(f->bound.handle));
+  if (!wr_forked) WR_GO(walrustClose(f->bound.handle, f->last_commit));
 }
 
 static int asks_for_walrust(const char *name) {

@@ -21,6 +21,8 @@ var optionUsage = map[string]string{
 	"address":    "the URL at which others reach this node; by default its own",
 	"admin":      "a second address, for probes, metrics and the status page alone",
 	"durability": "what a commit waits for; with bucket it survives a failover",
+
+	"flush_on_close": "off keeps the last close of a database from waiting for the bucket",
 }
 
 func addNodeFlags(cmd *cobra.Command, c *common) nodeFlags {

@@ -63,6 +63,7 @@ type Connection struct {
 	Acks          int // with Quorum or All, the exact count of followers, or 0
 	DurableReads  bool
 	CommitTimeout time.Duration
+	FlushOnClose  bool
 }
 
 // Options is everything that an open asks for.
@@ -110,6 +111,7 @@ func Parse(path, registered string, params []Param, getenv func(string) string) 
 			Acks:          v.count("acks", quorum.MostFollowers),
 			DurableReads:  choice(v, "reads", "local", "durable") == "durable",
 			CommitTimeout: v.duration("commit_timeout", 10*time.Second),
+			FlushOnClose:  v.flag("flush_on_close", true),
 		},
 	}
 	o.RenewInterval = v.duration("renew_interval", min(2*time.Second, o.LeaseTTL*2/5))

@@ -17,7 +17,7 @@ func TestDefaults(t *testing.T) {
 			Admin: Admin{LagThreshold: 30 * time.Second}},
 		Database{Name: "app.db", SyncInterval: time.Second, PollInterval: time.Second, MaxUnshipped: 1 << 30,
 			SnapshotInterval: 24 * time.Hour, Retention: 168 * time.Hour, BatchRetention: time.Hour},
-		Connection{Durability: Async, CommitTimeout: 10 * time.Second},
+		Connection{Durability: Async, CommitTimeout: 10 * time.Second, FlushOnClose: true},
 	}
 	if err != nil || got != want || got.Replica.String() != "s3://bucket/prefix" {
 		t.Fatalf("got %+v, %v\nwant %+v", got, err, want)
@@ -65,6 +65,7 @@ func TestBadOptionsNameTheCause(t *testing.T) {
 		"replica=/d&listen=:0&durability=all&acks=0": "from 1 to 8",
 		"replica=/d&listen=:0&link_ca=ca.pem":        "all three",
 		"replica=/d&listen=:0&fast_failover=maybe":   "on or off",
+		"replica=/d&flush_on_close=never":            "on or off",
 		"replica=/d&nolock=1":                        "locks",
 	} {
 		if _, err := parse(query, nil); err == nil || !strings.Contains(err.Error(), want) {

@@ -14,7 +14,7 @@ import (
 var optionNames = []string{
 	"replica", "endpoint", "region", "name", "role", "durability", "reads", "node", "address",
 	"sync_interval", "poll_interval", "lease_ttl", "renew_interval", "commit_timeout", "max_unshipped",
-	"snapshot_interval", "retention", "batch_retention",
+	"snapshot_interval", "retention", "batch_retention", "flush_on_close",
 	"listen", "advertise", "upstream", "zone", "acks", "fast_failover", "link_ca", "link_cert", "link_key",
 	"admin", "admin_token", "lag_threshold", "log_level",
 }

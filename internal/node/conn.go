@@ -8,7 +8,6 @@ import (
 
 	"github.com/walrust-go/walrust/internal/board"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/report"
 )
 
 // Conn is one SQLite connection's view of a database.
@@ -23,35 +22,6 @@ func (d *Database) Port() Port { return d.port }
 
 func (c *Conn) timeout() (context.Context, context.CancelFunc) {
 	return context.WithTimeout(context.Background(), c.Options.CommitTimeout)
-}
-
-// Close flushes if this was the process's last connection to the database.
-func (c *Conn) Close() {
-	registry.Lock()
-	last := c.connections.Load() == 1 && !c.detached.Load()
-	if !last {
-		c.connections.Add(-1)
-	}
-	registry.Unlock()
-	if !last {
-		return
-	}
-
-	ctx, cancel := c.timeout()
-	defer cancel()
-	err := c.flush(ctx)
-
-	registry.Lock()
-	defer registry.Unlock()
-	if c.connections.Add(-1) == 0 && !c.detached.Load() {
-		c.linger()
-		if file := c.runner.Load().opened(); file != nil {
-			err = errors.Join(err, file.Park())
-		}
-	}
-	if err != nil {
-		report.Errorf("%s: %v", c.Path, err)
-	}
 }
 
 // AwaitCommit waits for the durability that the connection asked for. serial and

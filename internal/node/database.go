@@ -37,9 +37,15 @@ type Database struct {
 	cancel   context.CancelFunc
 	workers  sync.WaitGroup
 
+	committed atomic.Uint64 // the serial of the last commit by this process's closed connections
+
 	// The registry's lock guards writes to these.
 	connections atomic.Int64
 	lingering   *time.Timer
+	parking     *time.Timer
+	parkAt      atomic.Int64 // the file stays open until then
+	stalled     bool         // the flush of a close has timed out,
+	stalledAt   uint64       // when the board's Durable was this
 }
 
 // owner is what all processes must agree on for one file.
@@ -134,8 +140,10 @@ func (d *Database) detach(intact bool) error {
 	if d.detached.Swap(true) {
 		return nil
 	}
-	if d.lingering != nil {
-		d.lingering.Stop()
+	for _, timer := range []*time.Timer{d.lingering, d.parking} {
+		if timer != nil {
+			timer.Stop()
+		}
 	}
 	d.port.Stop()
 	d.cancel()

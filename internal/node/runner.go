@@ -240,8 +240,10 @@ func (r *runner) seal() error {
 }
 
 // idle reports whether no process has a connection. Another process that has the
-// board open may have one.
-func (r *runner) idle() bool { return r.connections.Load() == 0 && r.board.Alone() }
+// board open may have one, and this one is about to until parkAt.
+func (r *runner) idle() bool {
+	return r.connections.Load() == 0 && int64(now()) >= r.parkAt.Load() && r.board.Alone()
+}
 
 // opened returns the file to other goroutines, or nil if it has not opened.
 func (r *runner) opened() *capture.File {

@@ -11,6 +11,8 @@ export interface Options {
   role?: 'auto' | 'follower' | 'solo';
   durability?: string;
   reads?: 'local' | 'durable';
+  /** 'off' keeps the last close from waiting for the bucket. */
+  flush_on_close?: 'on' | 'off';
   [option: string]: string | number | undefined;
 }
 

@@ -97,7 +97,7 @@ func TestStopSignalsAtTheirDefaultFlushAndAbdicate(t *testing.T) {
 // holdFlush calls stop, and returns once the flush that it causes is waiting for the bucket.
 func holdFlush(t *testing.T, conn *pyConn, stop func()) *s3test.Rule {
 	t.Helper()
-	held := conn.node.Proxy.Add(s3test.Match{Method: "PUT", Key: ".ltx"}, s3test.Hold())
+	held := conn.node.Proxy.Add(batchPuts, s3test.Hold())
 	stop()
 	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
 	defer cancel()

@@ -29,6 +29,7 @@ def register(path: str | os.PathLike[str], **options: str | int | os.PathLike[st
 
     The options are walrust's, such as replica and durability. One that is left
     out or None comes from WALRUST_<NAME> in the environment, or has its default.
+    With a connection for each request, as in Django, pass flush_on_close="off".
     """
     given = {name: value for name, value in options.items() if value is not None}
     # SQLite does not read "+" as a space, which is how urlencode would write one.
