@@ -38,6 +38,12 @@ static char *check_options(const char *path, const char *options) {
   return wr_successor() ? wr_successor()->check_options(path, options) : last_error();
 }
 
+/* shut_down returns what went wrong, or NULL. A child that has opened nothing has no node to stop. */
+static char *shut_down(void) {
+  if (!wr_forked) return WR_GO(walrustShutdown());
+  return wr_loaded_successor() ? wr_loaded_successor()->shut_down() : NULL;
+}
+
 static char *add_registration(const char *path, const char *options) {
   char *problem = check_options(path, options);
   const char *known = wr_options_for(path);
@@ -65,6 +71,14 @@ static void last_error_function(sq_context *context, int count, sq_value **value
   (void)count;
   (void)values;
   set_result(context, last_error());
+}
+
+static void shutdown_function(sq_context *context, int count, sq_value **values) {
+  (void)count;
+  (void)values;
+  char *problem = shut_down();
+  if (problem != NULL) SQ(result_error, void, sq_context *, const char *, int)(context, problem, -1);
+  free(problem);
 }
 
 static void register_function(sq_context *context, int count, sq_value **values) {
@@ -124,13 +138,15 @@ int walrust_auto_init(sq_connection *db, char **error, const sq_function *api) {
   if (wr_default_vfs != NULL) {
     add_function(db, "walrust_last_error", 0, last_error_function);
     add_function(db, "walrust_register", 2, register_function);
+    add_function(db, "walrust_shutdown", 0, shutdown_function);
   }
   return SQ_OK;
 }
 
 /* succeed starts this copy in a forked child, behind the copy that SQLite knows. */
 static int succeed(wr_handoff *handoff) {
-  static const wr_copy self = {wr_vfs_open, wr_vfs_sleep, last_error, check_options, wr_remote_open, wr_vfs_delete, &wr_host_signal_calls};
+  static const wr_copy self = {wr_vfs_open, wr_vfs_sleep, last_error, check_options, wr_remote_open,
+                               wr_vfs_delete, &wr_host_signal_calls, shut_down};
   wr_api = handoff->api;
   wr_default_vfs = handoff->default_vfs;
   wr_registered = handoff->registered;

@@ -146,6 +146,7 @@ typedef struct {
   int (*open_remote)(sq_vfs *, const char *, sq_file *, int, int *);
   int (*delete_file)(sq_vfs *, const char *, int);
   const wr_signal_calls *signal_calls;
+  char *(*shut_down)(void);
 } wr_copy;
 
 typedef struct {

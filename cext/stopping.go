@@ -4,6 +4,7 @@ package cext
 import "C"
 
 import (
+	"context"
 	"os"
 	"sync"
 	"syscall"
@@ -68,4 +69,14 @@ func walrustExit() {
 	if err := report.Guard(node.Exit); err != nil {
 		report.Errorf("%v", err)
 	}
+}
+
+//export walrustShutdown
+func walrustShutdown() (problem *C.char) {
+	err := report.Guard(func() error { return node.Shutdown(context.Background()) })
+	if err == nil {
+		return nil
+	}
+	report.Errorf("%v", err)
+	return C.CString("walrust: " + err.Error())
 }

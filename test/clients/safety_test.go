@@ -69,7 +69,7 @@ func TestRemoteCallersStayInTheDatabase(t *testing.T) {
 		} {
 			s.expect("SQLITE_AUTH", sql)
 		}
-		for _, call := range []string{register, "walrust_last_error()", "load_extension('" + outside + "')", "fts3_tokenizer('simple')"} {
+		for _, call := range []string{register, "walrust_last_error()", "walrust_shutdown()", "load_extension('" + outside + "')", "fts3_tokenizer('simple')"} {
 			s.expect("SQLITE_ERROR", "SELECT "+call)
 			s.expect("SQLITE_AUTH SQLITE_ERROR", "CREATE TEMP TABLE d(x DEFAULT ("+call+"))", "INSERT INTO d DEFAULT VALUES")
 		}

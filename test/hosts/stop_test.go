@@ -103,3 +103,11 @@ func TestHostThatUnloadsSQLiteBeforeItExits(t *testing.T) {
 	t.Parallel()
 	requireGracefulStop(t, harness.Exit{}, compile(t, "unload.c", "-ldl"))
 }
+
+// A Go program runs no exit handlers, so it calls walrust_shutdown.
+func TestGoProgramThatLoadsTheLibrary(t *testing.T) {
+	t.Parallel()
+	program := filepath.Join(t.TempDir(), "loader")
+	goOutput(t, "build", "-buildvcs=false", "-race", "-o", program, "./test/hosts/testdata/loader")
+	requireGracefulStop(t, harness.Exit{}, []string{program})
+}
