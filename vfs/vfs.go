@@ -12,10 +12,7 @@ package vfs
 /*
 #cgo CFLAGS: -Wall -Wextra -Werror -Wno-unused-parameter
 
-int sqlite3_auto_extension(void (*)(void));
-void walrust_auto_init(void);
-
-static int install(void) { return sqlite3_auto_extension(walrust_auto_init); }
+int wr_install(void);
 */
 import "C"
 
@@ -30,7 +27,7 @@ import (
 )
 
 func init() {
-	if code := C.install(); code != 0 {
+	if code := C.wr_install(); code != 0 {
 		report.Errorf("register the VFS: SQLite error %d", code)
 		return
 	}
