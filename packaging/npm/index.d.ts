@@ -1,4 +1,4 @@
-/** The class that better-sqlite3 exports. */
+/** The class that better-sqlite3 exports, or node:sqlite's DatabaseSync. */
 export type Driver = new (path: string) => { loadExtension(path: string): unknown };
 
 /**

@@ -4,9 +4,10 @@ const libraryPath = require('node:path').join(__dirname, 'libwalrust.so');
 
 function select(Database, expression, ...parameters) {
   if (typeof Database !== 'function') {
-    throw new TypeError("walrust takes the driver first: pass require('better-sqlite3')");
+    throw new TypeError("walrust takes the driver first: pass require('better-sqlite3') or require('node:sqlite').DatabaseSync");
   }
-  const db = new Database(':memory:');
+  // node:sqlite needs the option, and better-sqlite3 ignores it.
+  const db = new Database(':memory:', { allowExtension: true });
   try {
     db.loadExtension(libraryPath);
     return db.prepare(`SELECT ${expression} AS result`).get(...parameters).result ?? '';
