@@ -133,6 +133,24 @@ lint-shell:
 	bash -c 'source test/packages.bash && from_debian shellcheck && require shellcheck'
 	shellcheck -x test/packages.bash $(wildcard test/ecosystem/*/install.sh)
 
+# The applications that the tests run in other people's servers.
+SERVED := test/ecosystem/servers/testdata
+
+.PHONY: lint-python lint-php lint-ruby
+lint: lint-python lint-php lint-ruby
+
+lint-python:
+	bash -c 'source test/packages.bash && from_conda_forge ruff ruff=0.16.9'
+	$(TOOLS)/ruff/bin/ruff check --no-cache --extend-select ANN $(SERVED)
+
+lint-php:
+	bash -c 'source test/packages.bash && from_debian php-codesniffer && require php-codesniffer'
+	phpcs --standard=PSR12 --extensions=php $(SERVED)
+
+lint-ruby:
+	bash -c 'source test/packages.bash && from_debian rubocop && require rubocop'
+	rubocop --cache false --disable-pending-cops $(SERVED)/*.ru
+
 bench: all $(TOOLS)/bench/versitygw $(TOOLS)/bench/litestream $(TOOLS)/bench/litefs
 	go run $(SHARED) ./test/bench $(SECTIONS)
 
