@@ -129,8 +129,11 @@ func (c *rolling) followers(leader *member) []*member {
 // to reach every follower all the same. Only the link can have carried them.
 func (c *rolling) outrunBucket(leader *member) *s3test.Rule {
 	c.t.Helper()
+	// The lease lists the members before their acknowledgements count, and until then a commit needs the bucket.
 	leader.WaitStatus("every follower as a streaming member", func(s harness.Status) bool {
-		return s.Role == harness.Leader && len(s.Members) == len(c.members) && s.Members[0] == s.Node && len(s.StreamingTo) == len(c.members)-1
+		followers := len(c.members) - 1
+		return s.Role == harness.Leader && len(s.Members) == len(c.members) && s.Members[0] == s.Node &&
+			len(s.StreamingTo) == followers && (s.Acks == 0 || s.InSync == followers)
 	})
 	leader.Sync()
 	refused := leader.node.Proxy.Add(s3test.Match{Method: "PUT", Key: "/0000/"}, s3test.Refuse())
