@@ -38,9 +38,9 @@ static int may_need_super_journal(sq_connection *db) {
 }
 
 /* has_foreign_super_journal looks among the process's descriptors, since a file on disk may be
- * left from a crash. It says yes if it cannot look. */
+ * left from a crash. It says yes if it cannot look, as when that VFS keeps no files on disk. */
 static int has_foreign_super_journal(const char *main_path) {
-  DIR *descriptors = opendir("/proc/thread-self/fd");
+  DIR *descriptors = access(main_path, F_OK) == 0 ? opendir("/proc/thread-self/fd") : NULL;
   if (descriptors == NULL) return 1;
   const char *main_name = basename(main_path);
   int found = 0;

@@ -80,6 +80,25 @@ func TestCommitWithASuperJournalThatWalrustCannotSeeIsRefused(t *testing.T) {
 	})
 }
 
+// Some versions of SQLite give such a database a super-journal, in memory, and others give it none.
+func TestCommitBesideAMemdbDatabaseIsNotAcknowledgedInAnOutage(t *testing.T) {
+	t.Parallel()
+	withEachApp(t, func(t *testing.T, start, _ startApp) {
+		node := harness.NewCluster(t, harness.FakeS3, shipOnlyWhenAsked, "durability=bucket").Node("a")
+		app := start(node)
+		app.Open("app.db").Exec("CREATE TABLE t(x)")
+		conn, err := app.TryOpenURI("scratch", "file:/scratch?vfs=memdb")
+		require.OK(t, err)
+		conn.Exec("ATTACH '" + node.URI("app.db", "commit_timeout=200ms") + "' AS app")
+		attachPlain(conn, "x", "y")
+		outage := node.Proxy.Add(s3test.Match{Method: "PUT", Key: "/0000/"}, s3test.Hold())
+		defer outage.Remove()
+		if err := conn.TryExec(insertInto("app", "x", "y")); !harness.HasCode(err, harness.ReadOnly) && !harness.HasCode(err, harness.IOErr) {
+			t.Fatalf("the commit gave %v, want a refusal or a failed wait", err)
+		}
+	})
+}
+
 func TestFirstTransactionWithASuperJournalIsRefusedIfItMustWait(t *testing.T) {
 	t.Parallel()
 	withEachApp(t, func(t *testing.T, start, _ startApp) {
