@@ -14,6 +14,8 @@ const (
 	departCheck = 5 * time.Millisecond
 	// reloadWait is the longest that a server's old worker holds the lease for a new one.
 	reloadWait = stopTimeout / 2
+	// newWorkerAge is how long after its fork a worker may be part of a reload.
+	newWorkerAge = 10 * time.Second
 )
 
 // pollUntil returns when done reports true, or ctx ends.
@@ -39,6 +41,6 @@ func (n *node) awaitNewWorker(ctx context.Context) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
-	workers := prefork.YoungerWorkers()
+	workers := prefork.WorkersSince(max(n.joinedAt, now()-newWorkerAge))
 	pollUntil(ctx, func() bool { return !n.board.Alone() || !slices.ContainsFunc(workers, prefork.Worker.Running) })
 }

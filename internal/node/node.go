@@ -44,6 +44,8 @@ type node struct {
 	store   store.Store
 	keepers chan struct{} // a token for each pass over a log
 
+	joinedAt time.Duration // when this process joined the node
+
 	board                    *board.Board[board.Lease]
 	election, work, progress *board.Bell
 
@@ -92,7 +94,7 @@ func joinNode(dir string, options config.Options) (*node, error) {
 	}
 	n := &node{key: key, options: options.Node, id: options.ID, poll: min(options.PollInterval, options.LeaseTTL/5),
 		dir: filepath.Join(dir, ".walrust", shortHash(key.replica, key.id)), databases: map[string]*Database{},
-		keepers: make(chan struct{}, mostKeepers), cancel: func() {}}
+		keepers: make(chan struct{}, mostKeepers), cancel: func() {}, joinedAt: now()}
 	if n.id == "" {
 		host, _ := os.Hostname() // the hash alone will do
 		n.id = host + "-" + shortHash(host, dir)

@@ -6,6 +6,7 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"time"
 )
 
 // Worker is a process that was forked, and has not called exec since.
@@ -35,9 +36,15 @@ func find(pid uint64) (Worker, bool) {
 	return Worker{pid, number(parentField), number(sessionField), number(startField)}, number(flagsField)&forkedWithoutExec != 0
 }
 
-// YoungerWorkers returns the workers that this process's master has forked after it.
-func YoungerWorkers() (younger []Worker) {
-	self, ok := find(uint64(os.Getpid()))
+// tick is the unit of times in /proc, which Linux fixes for user space.
+const tick = time.Second / 100
+
+// WorkersSince returns the workers that this process's master has forked since a time
+// on CLOCK_BOOTTIME. It may miss one that was forked within a tick of that time.
+func WorkersSince(since time.Duration) []Worker { return siblingsSince(uint64(os.Getpid()), since) }
+
+func siblingsSince(worker uint64, since time.Duration) (workers []Worker) {
+	self, ok := find(worker)
 	if !ok {
 		return nil
 	}
@@ -48,15 +55,11 @@ func YoungerWorkers() (younger []Worker) {
 			continue
 		}
 		// The session tells workers from the daemons that process 1 has adopted.
-		if w, ok := find(pid); ok && w.parent == self.parent && w.session == self.session && w.startedAfter(self) {
-			younger = append(younger, w)
+		if w, ok := find(pid); ok && w != self && w.parent == self.parent && w.session == self.session && time.Duration(w.startTicks)*tick > since {
+			workers = append(workers, w)
 		}
 	}
-	return younger
-}
-
-func (w Worker) startedAfter(other Worker) bool {
-	return w.startTicks > other.startTicks || (w.startTicks == other.startTicks && w.pid > other.pid)
+	return workers
 }
 
 // Running reports whether w is still a worker of its master.

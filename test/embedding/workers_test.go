@@ -49,6 +49,8 @@ func startReload(t *testing.T) (cluster *harness.Cluster, old, young *python) {
 	old = master.fork()
 	old.do("load()")
 	old.open("app.db").Exec(createTable + ";" + flush + "; INSERT INTO t VALUES(1)")
+	// /proc gives a process's start in hundredths of a second.
+	old.do("import time; time.sleep(0.02)")
 	young = master.fork()
 	young.do("load()")
 	batches := len(cluster.Bucket.Batches("app.db"))
