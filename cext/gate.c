@@ -31,11 +31,21 @@ static int refuse(wr_board *board, int rc) {
   return rc;
 }
 
+/* report_shutdown names the cause once. A process that a signal is ending has no use for it. */
+static void report_shutdown(const wr_file *f) {
+  wr_database *d = f->bound.database;
+  if (wr_forked || !WR_LOAD(d->stopped) || wr_is_stopping() || __atomic_exchange_n(&d->stop_reported, 1, __ATOMIC_SEQ_CST)) return;
+  wr_refuse(f->name, SQ_READONLY, "a write was refused, because walrust has been shut down in this process: open the database again");
+}
+
 /* wr_admit is the first gate, before the write lock. */
 int wr_admit(wr_file *f) {
   wr_board *board = f->bound.database->board;
   f->epoch = wr_gate(f->bound.database);
-  if (f->epoch == 0) return refuse(board, SQ_READONLY);
+  if (f->epoch == 0) {
+    report_shutdown(f);
+    return refuse(board, SQ_READONLY);
+  }
   uint64_t pressure = WR_LOAD(board->pressure), sealed = WR_LOAD(board->sealed);
   if (pressure >= FULL_PRESSURE || WR_LOAD(board->commits) - sealed >= MOST_UNSEALED_COMMITS) return refuse(board, SQ_BUSY);
   if (WR_LOAD(board->lag) > pressure) pressure = WR_LOAD(board->lag);

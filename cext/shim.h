@@ -43,7 +43,7 @@ typedef struct wr_database {
   char *path;
   wr_lease *lease;
   wr_board *board;
-  int stopped;
+  int stopped, stop_reported;
   int connections;
   wr_turns turns;
   /* The node's own connection, and a second handle on the file. See host.c. */
@@ -186,6 +186,7 @@ void wr_notify_stops(int fd);
 int wr_catch_stop_signals(void);
 void wr_release_stop_signals(void);
 int wr_is_default_action(const struct sigaction *action);
+int wr_is_stopping(void);
 void wr_die_if_stopping(void);
 
 /* imports.c */
@@ -320,6 +321,7 @@ wr_database *wr_new_database(const char *path, uintptr_t lease, uintptr_t board)
 int wr_has_connections(const char *path);
 void wr_stop(wr_database *d);
 int wr_open_connection(const char *path, sq_connection **db);
+void wr_remove_authorizer(sq_connection *db);
 int wr_close_connection(sq_connection *db);
 int wr_knows_connection(sq_connection *db);
 const char *wr_sqlite_version(void);

@@ -1,6 +1,7 @@
-/* The signals that stop a process: TERM, INT and HUP. Wherever one would take its default
- * action, on_stop_signal stands in: it has Go stop the nodes, and the process then dies by
- * that signal. A handler of the host's is never replaced or wrapped.
+/* The signals that stop a process. Wherever TERM would take its default action,
+ * on_stop_signal stands in: it has Go stop the nodes, and the process then dies by that
+ * signal. It does the same for an INT or HUP that the host raises itself. From outside,
+ * those two keep their default action. A handler of the host's is never replaced or wrapped.
  *
  * Many handlers end by restoring the default and raising the signal again, which leaves no
  * moment to step in. So the host's calls of sigaction, signal, raise and kill come here
@@ -18,9 +19,7 @@ enum {
    * But its handler may have interrupted code that holds a lock which the stop needs, in
    * SQLite or malloc. So the hold is bounded, and short if the thread seems to be in a handler. */
   HOLD_IN_HANDLER_MS = 1000,
-  HOLD_MS = 5000,
-  /* A second Ctrl-C ends the process at once. An earlier SIGINT is the first, passed on by a parent. */
-  SECOND_INTERRUPT_MS = 1000
+  HOLD_MS = 5000
 };
 
 static const int stop_signals[] = {SIGTERM, SIGINT, SIGHUP};
@@ -29,7 +28,6 @@ static wr_signal_calls libc;
 static pid_t owner;   /* the process that reads notify_fd; a child is not it */
 static int notify_fd;
 static int stop_signal; /* the one that the process is to die by, or 0 */
-static int64_t stop_began;
 static int hold_ms = HOLD_IN_HANDLER_MS;
 
 /* The kernel spares process 1 the default action. It stops all the same for SIGTERM, which a SIGKILL follows. */
@@ -38,6 +36,8 @@ static int is_ours_to_catch(int number) {
   pid_t self = getpid();
   return self == WR_LOAD(owner) && (self != 1 || number == SIGTERM);
 }
+
+static int is_always_caught(int number) { return number == SIGTERM && is_ours_to_catch(number); }
 
 static void die_by(int number) {
   struct sigaction action = {.sa_handler = SIG_DFL};
@@ -57,21 +57,41 @@ void wr_die_if_stopping(void) {
   WR_STORE(stop_signal, 0);
 }
 
-/* kill may deliver on any thread, and one that is in Go must not be held. Those block SIGUSR2. */
+/* A thread that is in Go must not be held. Those block SIGUSR2. */
+static int may_be_in_go(const ucontext_t *interrupted) { return sigismember(&interrupted->uc_sigmask, SIGUSR2); }
+
+/* kill may deliver on any thread. */
 static int has_signalled_itself(const siginfo_t *info, const ucontext_t *interrupted) {
-  if (info == NULL || interrupted == NULL || info->si_pid != getpid()) return 0;
-  return info->si_code == SI_TKILL || (info->si_code == SI_USER && !sigismember(&interrupted->uc_sigmask, SIGUSR2));
+  return info->si_pid == getpid() && (info->si_code == SI_TKILL || (info->si_code == SI_USER && !may_be_in_go(interrupted)));
 }
 
-static void begin_stop(int number) {
-  int none = 0;
-  if (__atomic_compare_exchange_n(&stop_signal, &none, number, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)) {
-    WR_STORE(stop_began, wr_now());
-    if (write(notify_fd, "", 1) != 1) wr_die_if_stopping();
-  } else if (number == SIGINT && WR_LOAD(stop_began) != 0 && wr_now() - WR_LOAD(stop_began) > SECOND_INTERRUPT_MS * WR_MILLISECOND) {
-    die_by(number);
-  }
+/* has_cut_a_wait_short reports whether a call such as sleep or poll is about to fail with EINTR.
+ * The thread would then do what it would never have reached without walrust. */
+static int has_cut_a_wait_short(const ucontext_t *interrupted) {
+#if defined(__x86_64__)
+  long result = (long)interrupted->uc_mcontext.gregs[REG_RAX];
+#elif defined(__aarch64__)
+  long result = (long)interrupted->uc_mcontext.regs[0];
+#else
+  long result = 0;
+#endif
+  return result == -EINTR && !may_be_in_go(interrupted);
 }
+
+/* begin_stop reports whether this is the signal that begins the stop. */
+static int begin_stop(int number) {
+  int none = 0;
+  if (!__atomic_compare_exchange_n(&stop_signal, &none, number, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)) return 0;
+  if (write(notify_fd, "", 1) != 1) wr_die_if_stopping();
+  return 1;
+}
+
+static void hold_until(int64_t deadline) {
+  while (WR_LOAD(stop_signal) != 0 && wr_now() < deadline) wr_pause(10 * WR_MILLISECOND);
+}
+
+/* wr_is_stopping reports whether a signal has begun a stop. */
+int wr_is_stopping(void) { return WR_LOAD(stop_signal) != 0; }
 
 static void on_stop_signal(int number, siginfo_t *info, void *interrupted);
 
@@ -80,18 +100,28 @@ int wr_is_default_action(const struct sigaction *action) {
   return action->sa_handler == SIG_DFL || action->sa_sigaction == on_stop_signal;
 }
 
+/* stop_by takes NULLs if the signal's circumstances are not known. */
+static void stop_by(int number, const siginfo_t *info, const ucontext_t *interrupted) {
+  int raised = info != NULL && has_signalled_itself(info, interrupted);
+  if (is_ours_to_catch(number) && (number == SIGTERM || raised)) {
+    int first = begin_stop(number);
+    if (raised) {
+      hold_until(wr_now() + WR_LOAD(hold_ms) * WR_MILLISECOND);
+    } else if (first && info != NULL && has_cut_a_wait_short(interrupted)) {
+      hold_until(INT64_MAX); /* the stop has a bound of its own */
+    }
+  }
+  if (!is_always_caught(number)) die_by(number);
+}
+
 static void on_stop_signal(int number, siginfo_t *info, void *interrupted) {
   int saved = errno;
   struct sigaction current;
-  /* A handler that was set without libc's help may call the one that it replaced. */
+  /* A handler that was set past the redirection may call the one that it replaced, with
+   * one argument. So the other two count only if the kernel has been asked for them. */
   if (libc.sigaction(number, NULL, &current) == 0 && wr_is_default_action(&current)) {
-    if (!is_ours_to_catch(number)) {
-      die_by(number);
-    } else {
-      begin_stop(number);
-      int64_t until = has_signalled_itself(info, interrupted) ? wr_now() + WR_LOAD(hold_ms) * WR_MILLISECOND : 0;
-      while (WR_LOAD(stop_signal) != 0 && wr_now() < until) wr_pause(10 * WR_MILLISECOND);
-    }
+    int from_kernel = current.sa_sigaction == on_stop_signal && (current.sa_flags & SA_SIGINFO) && interrupted != NULL;
+    stop_by(number, from_kernel ? info : NULL, from_kernel ? interrupted : NULL);
   }
   errno = saved;
 }
@@ -116,7 +146,7 @@ static const wr_signal_calls *successor_calls(void) {
 
 static int host_sigaction(int number, const struct sigaction *action, struct sigaction *before) {
   if (successor_calls() != NULL) return successor_calls()->sigaction(number, action, before);
-  int rc = libc.sigaction(number, action != NULL && action->sa_handler == SIG_DFL && is_ours_to_catch(number) ? &stand_in : action, before);
+  int rc = libc.sigaction(number, action != NULL && action->sa_handler == SIG_DFL && is_always_caught(number) ? &stand_in : action, before);
   if (rc == 0 && before != NULL && before->sa_sigaction == on_stop_signal) *before = (struct sigaction){.sa_handler = SIG_DFL};
   return rc;
 }
@@ -124,7 +154,7 @@ static int host_sigaction(int number, const struct sigaction *action, struct sig
 static wr_handler host_signal(int number, wr_handler handler) {
   if (successor_calls() != NULL) return successor_calls()->signal(number, handler);
   struct sigaction before = {.sa_handler = SIG_ERR};
-  if (handler == SIG_DFL && is_ours_to_catch(number)) {
+  if (handler == SIG_DFL && is_always_caught(number)) {
     libc.sigaction(number, &stand_in, &before);
   } else {
     before.sa_handler = libc.signal(number, handler);
@@ -186,7 +216,7 @@ void wr_notify_stops(int fd) {
 int wr_catch_stop_signals(void) {
   if (WR_LOAD(owner) == 0) return 0;
   int error = wr_redirect(redirections);
-  for (size_t i = 0; i < sizeof stop_signals / sizeof *stop_signals; i++) catch_if_default(stop_signals[i]);
+  catch_if_default(SIGTERM);
   return error;
 }
 

@@ -31,7 +31,7 @@ func TestStopSignalsEndAHostWhoseThreadsHaveAllExited(t *testing.T) {
 			requireLeaseKept(t, cluster, claim)
 			conn.signal(sig)
 			require.Equal(t, "the signal", conn.wait().Signal, sig)
-			requireStopped(t, cluster, "1")
+			requireStoppedOnlyBySigterm(t, cluster, sig)
 		})
 	}
 }

@@ -73,7 +73,7 @@ func TestHandlerThatReraisesFlushesAndAbdicates(t *testing.T) {
 	}
 }
 
-func TestStopSignalsAtTheirDefaultFlushAndAbdicate(t *testing.T) {
+func TestSignalsAtTheirDefaultEndTheHostAndSigtermFlushes(t *testing.T) {
 	t.Parallel()
 	for _, sig := range []syscall.Signal{syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP} {
 		for name, steps := range map[string][2]string{
@@ -88,10 +88,28 @@ func TestStopSignalsAtTheirDefaultFlushAndAbdicate(t *testing.T) {
 				app.do(steps[1])
 				app.signal(sig)
 				require.Equal(t, "the end of python", app.wait(), harness.Exit{Code: -1, Signal: sig})
-				requireStopped(t, cluster, "1")
+				requireStoppedOnlyBySigterm(t, cluster, sig)
 			})
 		}
 	}
+}
+
+// requireStoppedOnlyBySigterm is for a signal from outside. The others end the process at once.
+func requireStoppedOnlyBySigterm(t *testing.T, cluster *harness.Cluster, sig syscall.Signal) {
+	t.Helper()
+	if sig == syscall.SIGTERM {
+		requireStopped(t, cluster, "1")
+	} else {
+		require.Equal(t, "the lease is released", readLease(t, cluster).Released, false)
+	}
+}
+
+func TestThreadThatRaisesAnInterruptNeverRunsOn(t *testing.T) {
+	t.Parallel()
+	_, conn := startWithTail(t)
+	conn.do(setReraiser, int(syscall.SIGINT))
+	holdFlush(t, conn, func() { conn.signalHandler(syscall.SIGINT) })
+	require.Equal(t, "the end of python", conn.wait(), harness.Exit{Code: -1, Signal: syscall.SIGINT})
 }
 
 // holdFlush calls stop, and returns once the flush that it causes is waiting for the bucket.
@@ -126,15 +144,12 @@ func TestRepeatedSigtermDoesNotCutTheFlushShort(t *testing.T) {
 	}
 }
 
-func TestAnotherInterruptEndsTheWaitForTheBucket(t *testing.T) {
+func TestInterruptEndsTheWaitForTheBucket(t *testing.T) {
 	t.Parallel()
 	_, conn := startWithTail(t)
 	conn.do("signal.signal(signal.SIGINT, signal.SIG_DFL)")
-	holdFlush(t, conn, func() { conn.signal(syscall.SIGINT) })
-	harness.Eventually(t, func() error {
-		_ = conn.process.Signal(syscall.SIGINT) // it may have ended
-		return conn.ended()
-	})
+	holdFlush(t, conn, func() { conn.signal(syscall.SIGTERM) })
+	conn.signal(syscall.SIGINT)
 	require.Equal(t, "the signal", conn.wait().Signal, syscall.SIGINT)
 	require.Equal(t, "the report of a flush that ran out of time", conn.stderr(), "")
 }

@@ -17,6 +17,7 @@ func TestShutdownFunction(t *testing.T) {
 		conn.Require(shutdown, "")
 		requireStopped(t, cluster, "1")
 		requireCode(t, "a write after the shutdown", conn.TryExec("INSERT INTO t VALUES(0)"), harness.ReadOnly)
+		require.Mentions(t, conn.Text("SELECT walrust_last_error()"), "has been shut down", "open the database again")
 		conn.Require(listValues, "1")
 		conn.Close()
 

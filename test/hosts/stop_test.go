@@ -58,6 +58,22 @@ func TestCHandlerThatReraises(t *testing.T) {
 	}
 }
 
+func TestSignalFromOutsideEndsASleepingProgram(t *testing.T) {
+	t.Parallel()
+	program := compile(t, "sleeper.c", "-std=c11 -lsqlite3")
+	for _, handler := range []string{"none", "chain"} {
+		t.Run("handler "+handler, func(t *testing.T) {
+			t.Parallel()
+			requireGracefulStop(t, diedBy(syscall.SIGTERM), program, fmt.Sprint(int(syscall.SIGTERM)), handler)
+			for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGHUP} {
+				node := harness.NewCluster(t, harness.FakeS3).Node("a")
+				result := node.Run(program[0], harness.Library(t), node.URI("app.db"), fmt.Sprint(int(signal)), handler)
+				require.Equal(t, "the result", result, harness.Result{Exit: diedBy(signal)})
+			}
+		})
+	}
+}
+
 func TestNodeStopsBySignal(t *testing.T) {
 	t.Parallel()
 	driver := filepath.Join(checkout, ".tools/node/node_modules/better-sqlite3")

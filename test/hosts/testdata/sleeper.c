@@ -1,0 +1,57 @@
+/* Commits a row and sleeps, until a child sends it a signal. It must never wake.
+ * Arguments: the library, the database's URI, the signal's number, and "chain" for a
+ * handler that passes the signal on. Strict C makes signal() another function of libc's. */
+#define _POSIX_C_SOURCE 200809L
+#include <signal.h>
+#include <sqlite3.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+static void (*previous)(int);
+
+static void chain(int number) {
+  if (previous == SIG_DFL) {
+    signal(number, SIG_DFL);
+    raise(number);
+  } else {
+    /* A caller with one argument leaves anything where the others would be. */
+    ((void (*)(int, void *, void *))(void (*)(void))previous)(number, (void *)8, (void *)8);
+  }
+}
+
+static int is_asleep(pid_t process) {
+  char path[64], state = 0;
+  snprintf(path, sizeof path, "/proc/%d/stat", (int)process);
+  FILE *stat = fopen(path, "r");
+  if (stat == NULL || fscanf(stat, "%*d %*s %c", &state) != 1) _exit(1);
+  fclose(stat);
+  return state == 'S';
+}
+
+int main(int argc, char **argv) {
+  sqlite3 *db;
+  int ready[2], number = argc == 5 ? atoi(argv[3]) : 0;
+  char byte;
+  if (number == 0 || pipe(ready) != 0) return 2;
+  pid_t sleeper = getpid();
+  if (fork() == 0) {
+    close(ready[1]);
+    if (read(ready[0], &byte, 1) != 1) _exit(1);
+    while (!is_asleep(sleeper)) continue;
+    _exit(kill(sleeper, number));
+  }
+
+  signal(number, SIG_DFL); /* the test may have inherited SIG_IGN */
+  sqlite3_open(":memory:", &db);
+  sqlite3_enable_load_extension(db, 1);
+  if (sqlite3_load_extension(db, argv[1], NULL, NULL)) return 3;
+  if (sqlite3_open_v2(argv[2], &db, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE | SQLITE_OPEN_URI, NULL)) return 4;
+  if (sqlite3_exec(db, "CREATE TABLE t(x); PRAGMA walrust_sync; INSERT INTO t VALUES(1)", NULL, NULL, NULL)) return 5;
+  int chains = strcmp(argv[4], "chain") == 0;
+  if (chains) previous = signal(number, chain);
+  if (write(ready[1], "", 1) != 1) return 6;
+  do pause(); while (chains);
+  _exit(7);
+}
