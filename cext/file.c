@@ -72,6 +72,15 @@ static int pragma(wr_file *f, char **arguments) {
   return WR_GO(walrustPragma(f, arguments[1], arguments[2], stale, &arguments[0]));
 }
 
+/* The host's automatic extensions run on the node's private connection too, which needs WAL mode and shared locks. */
+static int private_pragma(char **arguments) {
+  const char *name = arguments[1], *value = arguments[2];
+  int is_journal = strcasecmp(name, "journal_mode") == 0;
+  if (value == NULL || strcasecmp(value, "wal") == 0 || (!is_journal && strcasecmp(name, "locking_mode") != 0)) return SQ_NOTFOUND;
+  arguments[0] = wr_sqlite_string(is_journal ? "wal" : "normal");
+  return SQ_OK;
+}
+
 static int file_control(sq_file *file, int operation, void *argument) {
   wr_file *f = (wr_file *)file;
   /* With blocking locks (SQLITE_ENABLE_SETLK_TIMEOUT) a writer would take the write lock before its
@@ -87,6 +96,8 @@ static int file_control(sq_file *file, int operation, void *argument) {
     rc = f->creating ? wr_finish_first(f) : wr_await_commit(f);
   } else if (operation == SQ_FCNTL_PRAGMA && wr_is_user(f)) {
     rc = pragma(f, argument);
+  } else if (operation == SQ_FCNTL_PRAGMA && f->bound.database != NULL) {
+    rc = private_pragma(argument);
   }
   return rc == SQ_NOTFOUND ? CALL(file, xFileControl, operation, argument) : rc;
 }

@@ -33,6 +33,10 @@ int wr_open_connection(const char *path, sq_connection **db) {
       path, db, SQ_OPEN_READWRITE | SQ_OPEN_CREATE | SQ_OPEN_FULLMUTEX | SQ_OPEN_PRIVATECACHE, "walrust");
 }
 
+void wr_remove_authorizer(sq_connection *db) {
+  if (wr_api[SQ_API_set_authorizer] != NULL) SQ(set_authorizer, int, sq_connection *, sq_function, void *)(db, NULL, NULL);
+}
+
 int wr_close_connection(sq_connection *db) { return SQ(close, int, sq_connection *)(db); }
 
 /* wr_knows_connection reports whether the shim can go from a connection's main file to the connection. */

@@ -14,6 +14,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"unsafe"
 
 	"github.com/walrust-go/walrust/internal/board"
@@ -25,6 +26,7 @@ var (
 	selfTest struct {
 		sync.Mutex
 		passed bool
+		thread atomic.Int64 // the one that is running it, or 0
 	}
 	// underTest is set while the self-test runs, whose own opens must not wait for it.
 	underTest atomic.Pointer[scratch]
@@ -33,11 +35,17 @@ var (
 // checkSQLite runs the self-test, until it has passed once. A directory that is missing or
 // full says nothing about SQLite, so the next is tried. Memory comes first, where syncs are free.
 func checkSQLite(databasePath string) error {
+	if selfTest.thread.Load() == int64(syscall.Gettid()) {
+		return errors.New("an automatic extension opened it while walrust was testing SQLite on a scratch file: " +
+			"open one database with walrust before you register that extension")
+	}
 	selfTest.Lock()
 	defer selfTest.Unlock()
 	if selfTest.passed {
 		return nil
 	}
+	selfTest.thread.Store(int64(syscall.Gettid())) // a call from C keeps to its thread
+	defer selfTest.thread.Store(0)
 	var failure, noDirectory error
 	for _, parent := range []string{"/dev/shm", os.TempDir(), filepath.Dir(databasePath)} {
 		ran, err := runSelfTest(parent)
@@ -53,6 +61,10 @@ func checkSQLite(databasePath string) error {
 	}
 	if failure == nil {
 		return fmt.Errorf("walrust needs a writable directory for its self-test: set TMPDIR to one: %w", noDirectory)
+	}
+	if selftest.LacksResources(failure) {
+		return fmt.Errorf("the self-test of SQLite %s could not use its scratch files, so nothing was opened. Check the limits on "+
+			"open files and file size (ulimit -n, ulimit -f), the free space, and any VFS shim: %w", C.GoString(C.wr_sqlite_version()), failure)
 	}
 	return fmt.Errorf("SQLite %s fails the self-test, so nothing was opened: %w. Use another build of SQLite or a newer walrust, "+
 		"with no VFS shim that changes files", C.GoString(C.wr_sqlite_version()), failure)
@@ -100,9 +112,15 @@ func (s *scratch) bind(path string, bound *C.wr_binding) error {
 	return nil
 }
 
+// Pragma keeps the journal and locking modes, as a node does, from the host's automatic extensions.
 func (s *scratch) Pragma(name, _ string, _ node.Circumstances) (string, error) {
-	if strings.HasPrefix(name, "walrust_") {
+	switch name = strings.ToLower(name); {
+	case strings.HasPrefix(name, "walrust_"):
 		return selftest.PragmaAnswer, nil
+	case name == "journal_mode":
+		return "wal", nil
+	case name == "locking_mode":
+		return "normal", nil
 	}
 	return "", node.ErrNotOurs
 }
@@ -115,6 +133,7 @@ func (s *scratch) Open() (selftest.Conn, error) {
 		C.wr_close_connection(db)
 		return nil, selftest.Error{Code: int(code), Message: "cannot open " + s.Path}
 	}
+	C.wr_remove_authorizer(db) // an automatic extension may have set one
 	return scratchConn{db}, nil
 }
 

@@ -68,6 +68,7 @@ enum {
   SQ_API_mprintf = 69,
   SQ_API_result_error = 80,
   SQ_API_result_text = 85,
+  SQ_API_set_authorizer = 91, /* NULL in a build with SQLITE_OMIT_AUTHORIZATION */
   SQ_API_value_text = 109,
   SQ_API_open_v2 = 135,
   SQ_API_vfs_find = 141,

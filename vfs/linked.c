@@ -14,6 +14,7 @@
   X(mprintf, mprintf) \
   X(result_error, result_error) \
   X(result_text, result_text) \
+  X(set_authorizer, set_authorizer) \
   X(value_text, value_text) \
   X(open_v2, open_v2) \
   X(vfs_find, vfs_find) \

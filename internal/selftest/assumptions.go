@@ -32,7 +32,7 @@ var assumptions = []struct {
 	{"a closing connection leaves the WAL in place unless it gets an exclusive lock", (*Scratch).checkClose},
 }
 
-const insertRow = "INSERT INTO t VALUES(1)"
+const insertRow = "INSERT INTO self_test VALUES(1)"
 
 var errUnavailable = errors.New("the self-test fails this wait on purpose")
 
@@ -52,7 +52,9 @@ func (s *Scratch) checkOpen() error {
 	if !first.IsKnown() || !s.conn.IsKnown() {
 		return errors.New("the shim does not know the connection")
 	}
-	return s.exec(fmt.Sprintf("PRAGMA synchronous=OFF; PRAGMA wal_autocheckpoint=0; PRAGMA page_size=%d", pageSize))
+	// The host's automatic extensions may have set any of these.
+	return s.exec(fmt.Sprintf("PRAGMA query_only=0; PRAGMA max_page_count=1000000; PRAGMA synchronous=OFF;"+
+		"PRAGMA wal_autocheckpoint=0; PRAGMA page_size=%d", pageSize))
 }
 
 func (s *Scratch) checkFirstTransaction() error {
@@ -61,7 +63,7 @@ func (s *Scratch) checkFirstTransaction() error {
 		waited = serial == want
 		return nil
 	}
-	if err := s.exec("CREATE TABLE t(x)"); err != nil {
+	if err := s.exec("CREATE TABLE self_test(x)"); err != nil {
 		return err
 	}
 	if !waited {
@@ -74,7 +76,7 @@ func (s *Scratch) checkFirstTransaction() error {
 func (s *Scratch) checkRecovery() (err error) {
 	s.board.Gate.Store(0)
 	s.board.Linked.Store(0)
-	if err := s.expect("SELECT count(*) FROM t", "0"); err != nil {
+	if err := s.expect("SELECT count(*) FROM self_test", "0"); err != nil {
 		return err
 	}
 	if s.private, err = s.shim.Connect(); err != nil {
@@ -92,19 +94,19 @@ func (s *Scratch) checkRecovery() (err error) {
 func (s *Scratch) checkCommit() error {
 	return all(
 		func() error { return s.commit(insertRow, nil) },
-		func() error { return s.commit("INSERT INTO t VALUES(zeroblob(1500))", nil) },
+		func() error { return s.commit("INSERT INTO self_test VALUES(zeroblob(1500))", nil) },
 	)
 }
 
 func (s *Scratch) checkSpill() error {
-	double := strings.Repeat("INSERT INTO t SELECT zeroblob(400) FROM t;", 4)
+	double := strings.Repeat("INSERT INTO self_test SELECT zeroblob(400) FROM self_test;", 4)
 	return all(
 		func() error {
-			return s.commit("PRAGMA cache_size=5; BEGIN;"+double+"UPDATE t SET x = randomblob(400); COMMIT", nil)
+			return s.commit("PRAGMA cache_size=5; BEGIN;"+double+"UPDATE self_test SET x = randomblob(400); COMMIT", nil)
 		},
 		func() error {
-			return s.commit("BEGIN; SAVEPOINT s; INSERT INTO t SELECT x FROM t; UPDATE t SET x = randomblob(400) WHERE rowid > 48;"+
-				"ROLLBACK TO s; UPDATE t SET x = randomblob(400) WHERE rowid < 20; COMMIT", nil)
+			return s.commit("BEGIN; SAVEPOINT s; INSERT INTO self_test SELECT x FROM self_test; UPDATE self_test SET x = randomblob(400) WHERE rowid > 48;"+
+				"ROLLBACK TO s; UPDATE self_test SET x = randomblob(400) WHERE rowid < 20; COMMIT", nil)
 		},
 	)
 }
@@ -121,18 +123,18 @@ func (s *Scratch) checkFirstGate() error {
 }
 
 func (s *Scratch) checkSecondGate() error {
-	rows, err := s.conn.Query("SELECT count(*) FROM t")
+	rows, err := s.conn.Query("SELECT count(*) FROM self_test")
 	if err != nil {
 		return err
 	}
-	if err := s.exec("BEGIN; DELETE FROM t"); err != nil {
+	if err := s.exec("BEGIN; DELETE FROM self_test"); err != nil {
 		return err
 	}
 	s.board.Gate.Store(0)
 	if err := s.expectFailure("COMMIT", codeReadOnly); err != nil {
 		return err
 	}
-	return s.expect("SELECT count(*) FROM t", rows)
+	return s.expect("SELECT count(*) FROM self_test", rows)
 }
 
 func (s *Scratch) checkWait() error {

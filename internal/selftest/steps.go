@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io/fs"
+	"syscall"
 
 	"github.com/walrust-go/walrust/internal/wal"
 )
@@ -12,9 +14,19 @@ import (
 const (
 	codeError    = 1
 	codeBusy     = 5
+	codeNoMemory = 7
 	codeReadOnly = 8
 	codeIO       = 10
+	codeFull     = 13
+	codeCantOpen = 14
 )
+
+// LacksResources reports whether a failure of Run may come from a limit on the process, and not from SQLite.
+func LacksResources(err error) bool {
+	_, fromSystem := errors.AsType[syscall.Errno](err)
+	return (fromSystem && !errors.Is(err, fs.ErrNotExist)) ||
+		hasCode(err, codeNoMemory) || hasCode(err, codeIO) || hasCode(err, codeFull) || hasCode(err, codeCantOpen)
+}
 
 // all runs steps in order, up to the first failure.
 func all(steps ...func() error) error {
