@@ -16,8 +16,10 @@ import (
 func (s *s3Store) putLarge(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition) (string, error) {
 	var unproved error
 	switch {
-	case cond.Absent:
+	case cond.Absent && body.Size() > s.limits.maxPutBytes:
 		unproved = s.proveCompletion(ctx)
+	case cond.Absent: // a commit or a stop may be waiting, with less time than the probe takes
+		unproved = s.provedCompletion()
 	case cond.ETag != "":
 		unproved = errors.New("If-Match is not probed on multipart uploads")
 	}

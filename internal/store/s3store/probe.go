@@ -8,10 +8,12 @@ import (
 	"fmt"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
+	"github.com/walrust-go/walrust/internal/report"
 	"github.com/walrust-go/walrust/internal/store"
 )
 
@@ -33,8 +35,23 @@ var errCompletionUnsafe = errors.New("the store does not honour If-None-Match wh
 
 // completionProbe keeps what the probe has proved, for the life of the store.
 type completionProbe struct {
-	lock            chan struct{} // whose wait can be cancelled; guards the rest
-	known, honoured bool
+	lock     chan struct{}        // held by the running probe; its wait can be cancelled
+	honoured atomic.Pointer[bool] // nil until there is a clear answer
+
+	mu         sync.Mutex
+	background context.CancelFunc // ends the probe that no caller waits for; nil if none runs
+	closed     bool
+	running    sync.WaitGroup
+}
+
+// close ends a probe in the background, waits for it, and lets no other begin.
+func (c *completionProbe) close() {
+	c.mu.Lock()
+	if c.closed = true; c.background != nil {
+		c.background()
+	}
+	c.mu.Unlock()
+	c.running.Wait()
 }
 
 var _ store.MultipartProber = (*s3Store)(nil)
@@ -49,6 +66,31 @@ func (s *s3Store) proveCompletion(ctx context.Context) error {
 	return err
 }
 
+// provedCompletion is proveCompletion with no wait. If there is no answer yet, it
+// starts the probe for later uploads.
+func (s *s3Store) provedCompletion() error {
+	c := &s.completion
+	if honoured := c.honoured.Load(); honoured != nil && *honoured {
+		return nil
+	} else if honoured != nil {
+		return errCompletionUnsafe
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.background == nil && !c.closed {
+		ctx, cancel := context.WithCancel(context.Background())
+		c.background = cancel
+		c.running.Go(func() {
+			defer cancel()
+			_ = report.Guard(func() error { return s.proveCompletion(ctx) }) // with no answer, the next upload probes again
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			c.background = nil
+		})
+	}
+	return errors.New("multipart uploads have not been probed yet")
+}
+
 // ProbeMultipart takes at most limits.probe, and then a few seconds to clean up.
 // After a clear answer it makes no more requests.
 func (s *s3Store) ProbeMultipart(ctx context.Context) (bool, error) {
@@ -61,8 +103,8 @@ func (s *s3Store) ProbeMultipart(ctx context.Context) (bool, error) {
 	case <-ctx.Done():
 		return false, fmt.Errorf("wait for the probe of multipart uploads: %w", ctx.Err())
 	}
-	if c.known {
-		return c.honoured, nil
+	if known := c.honoured.Load(); known != nil {
+		return *known, nil
 	}
 	honoured, err := s.onProbeKey(ctx, s.lateUploadLoses)
 	if honoured {
@@ -71,7 +113,7 @@ func (s *s3Store) ProbeMultipart(ctx context.Context) (bool, error) {
 	if err != nil && !errors.Is(err, errors.ErrUnsupported) {
 		return false, fmt.Errorf("probe multipart uploads: %w", err)
 	}
-	c.known, c.honoured = true, honoured
+	c.honoured.Store(&honoured)
 	return honoured, nil
 }
 

@@ -1,6 +1,7 @@
 package s3store
 
 import (
+	"context"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -100,6 +101,7 @@ func TestLargeWritesKeepTheirConditionWhateverTheProbeMeets(t *testing.T) {
 			}
 
 			// Only a clear answer is kept.
+			s.completion.running.Wait()
 			rule.Remove()
 			s.limits.probe = defaultLimits.probe
 			expectProbe(t, s, !c.known)
@@ -125,9 +127,30 @@ func TestMultipartIsProbedOnceAndOnlyWhenNeeded(t *testing.T) {
 		})
 	}
 	writers.Wait()
+	s.completion.running.Wait()
 	// Each upload is started and completed by a POST.
-	if probes, uploads := proxy.Count("POST", probeDir)/2, proxy.Count("POST", "db/")/2; probes != 1+probeRacers || uploads != 3 {
-		t.Errorf("%d uploads for the probe, and %d others", probes, uploads)
+	before := proxy.Count("POST", "db/")
+	storetest.Put(t, s, "db/d", large, absent)
+	if probes, uploads := proxy.Count("POST", probeDir)/2, (proxy.Count("POST", "db/")-before)/2; probes != 1+probeRacers || uploads != 1 {
+		t.Errorf("%d uploads for the probe, and %d after it", probes, uploads)
+	}
+}
+
+func TestLargePutAndCloseDoNotWaitForTheProbe(t *testing.T) {
+	proxy := startProxy(t, startFake(t))
+	s, large := openUnprobed(t, Config{})
+	s.limits.probe, s.limits.stall = time.Hour, time.Hour
+	held := proxy.Add(s3test.Match{Method: "PUT", Key: probeDir}, s3test.Hold())
+	defer held.Remove()
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	_, err := s.Put(ctx, "db/k", store.Bytes([]byte(large)), absent)
+	must(t, err)
+	must(t, held.Wait(ctx, 1))
+	storetest.Holds(t, s, "db/k", large)
+	s.Close()
+	if s.completion.background != nil || proxy.Count("POST", "db/") != 0 {
+		t.Errorf("the probe still runs, or the object went in parts: %v", proxy.Counts())
 	}
 }
 

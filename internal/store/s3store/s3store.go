@@ -131,8 +131,9 @@ func newStore(ctx context.Context, cfg Config, limits limits) (*s3Store, error) 
 
 var _ store.Closer = (*s3Store)(nil)
 
-// Close ends a refresh of the credentials, and the idle connections.
+// Close ends a probe in the background, a refresh of the credentials, and the idle connections.
 func (s *s3Store) Close() {
+	s.completion.close()
 	s.keys.close()
 	s.http.transport.CloseIdleConnections()
 }
