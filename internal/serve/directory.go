@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/election"
+	"github.com/walrust-go/walrust/internal/report"
 	"github.com/walrust-go/walrust/internal/route"
 	"github.com/walrust-go/walrust/internal/store"
 )
@@ -18,7 +19,7 @@ const (
 	// with tokens. Later the address may be another machine's.
 	addressLife = time.Minute
 	// registrationWait covers a node that has just started or stepped down, and whose
-	// registration is on its way.
+	// registration is on its way, and a read that fails.
 	registrationWait = time.Second
 	lookupTimeout    = 5 * time.Second
 )
@@ -30,8 +31,9 @@ var errUnlisted = errors.New("the bucket has no current address for it")
 type directory struct {
 	bucket store.Store
 
-	mu    sync.Mutex
-	known map[owner]listing
+	mu      sync.Mutex
+	known   map[owner]listing
+	trouble report.Once
 }
 
 type listing struct {
@@ -53,10 +55,23 @@ func (d *directory) find(ctx context.Context, o owner) (*url.URL, error) {
 	defer cancel()
 	for wait := route.NewWait(registrationWait); ; {
 		address, err := d.read(ctx, o)
-		if !errors.Is(err, errUnlisted) || !wait.Again(ctx) {
-			return address, err
+		if err == nil || !wait.Again(ctx) {
+			return address, d.conceal(err)
 		}
 	}
+}
+
+// conceal logs a failure of the bucket, whose name and settings are not a caller's to see.
+func (d *directory) conceal(err error) error {
+	if errors.Is(err, errUnlisted) || errors.Is(err, context.Canceled) {
+		return err
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.trouble.Set("look up the address of a node", err); err != nil {
+		return errors.New("its address could not be read from the bucket, and this node's log says why")
+	}
+	return nil
 }
 
 // read looks for o among the followers, and then in the lease, which o may have

@@ -79,7 +79,7 @@ func (d *database) runElsewhere(ctx context.Context, c *call, body hrana.Pipelin
 	}
 	c.settles = true
 	reply, bookmark, err := d.runHere(ctx, c, nil, body.Requests)
-	if unknown && refusal.TryAgain(err) {
+	if unknown && err != nil {
 		err = relayErr
 	}
 	return reply, bookmark, err

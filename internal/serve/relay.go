@@ -35,7 +35,7 @@ func (d *database) relay(ctx context.Context, c *call, pipeline hrana.Pipeline) 
 
 	ctx, cancel := context.WithTimeout(ctx, d.Limits.Patience+d.Limits.QueryTimeout+forwardSlack)
 	defer cancel()
-	request, body, err := d.newRequest(ctx, c, address, pipeline, c.bookmark)
+	request, body, err := d.newRequest(ctx, c, address, pipeline, d.bookmarkFor(c))
 	if err != nil {
 		return reply, "", err
 	}

@@ -89,6 +89,30 @@ func TestAStreamOutlastsAChangeOfRolesAndAnOutage(t *testing.T) {
 	b.stream(baton, "0 follower", readCounter, role, "close")
 }
 
+func TestARelayOutlastsAFailedLookupAndShowsForwardedWrites(t *testing.T) {
+	t.Parallel()
+	cluster := harness.NewCluster(t, harness.FakeS3, "durability=bucket")
+	a, b := pair(t, cluster)
+	c := serveOn(t, cluster.Node("c"), cluster.Replica)
+	a.expect("", makeCounter)
+	c.await("0 follower", readCounter, role)
+	awaitRegistration(t, cluster, c)
+	baton := c.stream("", "0", readCounter)
+	lookup := s3test.Match{Method: "GET", Key: "nodes/c.json"}
+
+	denied := b.node.Proxy.Add(lookup, s3test.Status(http.StatusForbidden))
+	refused := b.do("POST", "/v2/pipeline", pipeline(baton, readCounter)).String()
+	require.Mentions(t, refused, "STREAM_EXPIRED", "this node's log says why")
+	require.Equal(t, "the answer names the bucket", strings.Contains(refused, "s3://"), false)
+	denied.Remove()
+
+	c.node.Proxy.Add(s3test.Match{Method: "GET", Key: "/0000/"}, s3test.Refuse())
+	b.expect("1", increment)
+	lookup.Times = 1
+	b.node.Proxy.Add(lookup, s3test.Status(http.StatusServiceUnavailable))
+	b.stream(baton, "1", readCounter, "close")
+}
+
 func TestABatonWhoseNodeIsGone(t *testing.T) {
 	t.Parallel()
 	cluster := harness.NewCluster(t, harness.Directory)
@@ -116,20 +140,30 @@ func TestABatonWhoseNodeIsGone(t *testing.T) {
 
 func TestARelayedCommitThatMayHaveRunSaysSo(t *testing.T) {
 	t.Parallel()
-	cluster := harness.NewCluster(t, harness.FakeS3, "durability=bucket")
-	a, b := pair(t, cluster)
-	b.expect("", makeCounter)
-	baton := a.stream("", "1", "BEGIN", increment)
-	held := a.node.Proxy.Add(batchUploads, s3test.Hold())
-	defer held.Remove()
-	answer := make(chan string, 1)
-	go func() {
-		got, err := b.try("POST", "/v2/pipeline", pipeline(baton, "COMMIT", "close"))
-		answer <- fmt.Sprint(got, err)
-	}()
-	require.Eventually(t, "the commit", func() bool { return len(answer) > 0 || a.trySQL(readCounter) == "1" })
-	a.Kill()
-	require.Mentions(t, <-answer, "502", "OUTCOME_UNKNOWN")
+	// The node that relays does not have the stream's stored SQL, so it cannot ask the next leader.
+	for name, once := range map[string]bool{"plain": false, "exactly once, by stored SQL": true} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			cluster := harness.NewCluster(t, harness.FakeS3, "durability=bucket")
+			a, b := pair(t, cluster)
+			b.expect("", makeCounter)
+			baton := a.stream("", "1", `{"type":"store_sql","sql_id":1,"sql":"COMMIT"}`, "BEGIN", increment)
+			relay, commit := b.caller, "COMMIT"
+			if once {
+				relay, commit = b.once(uuid.NewString(), 1), `{"type":"execute","stmt":{"sql_id":1}}`
+			}
+			held := a.node.Proxy.Add(batchUploads, s3test.Hold())
+			defer held.Remove()
+			answer := make(chan string, 1)
+			go func() {
+				got, err := relay.try("POST", "/v2/pipeline", pipeline(baton, commit, "close"))
+				answer <- fmt.Sprint(got, err)
+			}()
+			require.Eventually(t, "the commit", func() bool { return len(answer) > 0 || a.trySQL(readCounter) == "1" })
+			a.Kill()
+			require.Mentions(t, <-answer, "502", "OUTCOME_UNKNOWN")
+		})
+	}
 }
 
 func TestABatonLeadsOnlyToANodeOfTheBucket(t *testing.T) {
