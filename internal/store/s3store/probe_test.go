@@ -139,14 +139,12 @@ func TestMultipartIsProbedOnceAndOnlyWhenNeeded(t *testing.T) {
 func TestLargePutAndCloseDoNotWaitForTheProbe(t *testing.T) {
 	proxy := startProxy(t, startFake(t))
 	s, large := openUnprobed(t, Config{})
-	s.limits.probe, s.limits.stall = time.Hour, time.Hour
-	held := proxy.Add(s3test.Match{Method: "PUT", Key: probeDir}, s3test.Hold())
-	defer held.Remove()
+	s.limits.probe = time.Hour
+	s.completion.lock <- struct{}{} // so no probe can end by itself
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 	_, err := s.Put(ctx, "db/k", store.Bytes([]byte(large)), absent)
 	must(t, err)
-	must(t, held.Wait(ctx, 1))
 	storetest.Holds(t, s, "db/k", large)
 	s.Close()
 	if s.completion.background != nil || proxy.Count("POST", "db/") != 0 {
