@@ -57,6 +57,10 @@ func (d *database) current(ctx context.Context, c *call, needs session.Needs) bo
 
 // bookmarkFor assumes that a caller who keeps no bookmark made every forwarded write.
 func (d *database) bookmarkFor(c *call) string {
+	// A relay's bookmark may be the relaying node's, and older than this node's.
+	if own := d.forwarded.Get(); c.relayed && route.Covers(own, c.bookmark) {
+		return own
+	}
 	if c.bookmark != "" || c.direct {
 		return c.bookmark
 	}

@@ -106,11 +106,20 @@ func TestARelayOutlastsAFailedLookupAndShowsForwardedWrites(t *testing.T) {
 	require.Equal(t, "the answer names the bucket", strings.Contains(refused, "s3://"), false)
 	denied.Remove()
 
-	c.node.Proxy.Add(s3test.Match{Method: "GET", Key: "/0000/"}, s3test.Refuse())
+	downloads := s3test.Match{Method: "GET", Key: "/0000/"}
+	behind := c.node.Proxy.Add(downloads, s3test.Refuse())
 	b.expect("1", increment)
 	lookup.Times = 1
 	b.node.Proxy.Add(lookup, s3test.Status(http.StatusServiceUnavailable))
 	b.stream(baton, "1", readCounter, "close")
+
+	// The stream's node has the write that b forwarded, and lacks a later one of its own.
+	behind.Remove()
+	c.await("1 follower", readCounter, role)
+	c.node.Proxy.Add(downloads, s3test.Refuse())
+	baton = c.stream("", "1 follower", readCounter, role)
+	c.expect("2", increment)
+	b.stream(baton, "2", readCounter, "close")
 }
 
 func TestABatonWhoseNodeIsGone(t *testing.T) {
