@@ -15,11 +15,13 @@
 #include "shim.h"
 
 enum {
-  /* A thread that signals itself does not expect to go on, so it is held during the stop.
-   * But its handler may have interrupted code that holds a lock which the stop needs, in
-   * SQLite or malloc. So the hold is bounded, and short if the thread seems to be in a handler. */
+  /* A thread that signals itself, or that the signal wakes, does not expect to go on, so it is
+   * held during the stop. But it may have a lock which the stop needs: SQLite's, malloc's, or
+   * that of the host's log callback. So the hold is bounded, and short in a handler of TERM. */
   HOLD_IN_HANDLER_MS = 1000,
-  HOLD_MS = 5000
+  HOLD_MS = 5000,
+  /* A second Ctrl-C ends the process at once. An earlier signal is the first, passed on by a parent such as npm. */
+  SECOND_INTERRUPT_MS = 1000
 };
 
 static const int stop_signals[] = {SIGTERM, SIGINT, SIGHUP};
@@ -28,6 +30,7 @@ static wr_signal_calls libc;
 static pid_t owner;   /* the process that reads notify_fd; a child is not it */
 static int notify_fd;
 static int stop_signal; /* the one that the process is to die by, or 0 */
+static int64_t stop_began;
 static int hold_ms = HOLD_IN_HANDLER_MS;
 
 /* The kernel spares process 1 the default action. It stops all the same for SIGTERM, which a SIGKILL follows. */
@@ -82,11 +85,18 @@ static int has_cut_a_wait_short(const ucontext_t *interrupted) {
 static int begin_stop(int number) {
   int none = 0;
   if (!__atomic_compare_exchange_n(&stop_signal, &none, number, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)) return 0;
+  WR_STORE(stop_began, wr_now());
   if (write(notify_fd, "", 1) != 1) wr_die_if_stopping();
   return 1;
 }
 
-static void hold_until(int64_t deadline) {
+static int has_just_begun_to_stop(void) {
+  int64_t began = WR_LOAD(stop_began); /* 0 until begin_stop has stored it */
+  return WR_LOAD(stop_signal) != 0 && (began == 0 || wr_now() - began < SECOND_INTERRUPT_MS * WR_MILLISECOND);
+}
+
+static void hold(int milliseconds) {
+  int64_t deadline = wr_now() + milliseconds * WR_MILLISECOND;
   while (WR_LOAD(stop_signal) != 0 && wr_now() < deadline) wr_pause(10 * WR_MILLISECOND);
 }
 
@@ -103,15 +113,22 @@ int wr_is_default_action(const struct sigaction *action) {
 /* stop_by takes NULLs if the signal's circumstances are not known. */
 static void stop_by(int number, const siginfo_t *info, const ucontext_t *interrupted) {
   int raised = info != NULL && has_signalled_itself(info, interrupted);
-  if (is_ours_to_catch(number) && (number == SIGTERM || raised)) {
+  if (!is_ours_to_catch(number)) {
+    die_by(number);
+  } else if (number == SIGTERM) {
     int first = begin_stop(number);
-    if (raised) {
-      hold_until(wr_now() + WR_LOAD(hold_ms) * WR_MILLISECOND);
-    } else if (first && info != NULL && has_cut_a_wait_short(interrupted)) {
-      hold_until(INT64_MAX); /* the stop has a bound of its own */
+    if (first && info != NULL && has_cut_a_wait_short(interrupted)) {
+      hold(HOLD_MS);
+    } else if (raised) {
+      hold(WR_LOAD(hold_ms));
     }
+  } else if (raised) { /* these do not wait for the stop beyond the hold */
+    begin_stop(number);
+    hold(HOLD_MS);
+    die_by(number);
+  } else if (!has_just_begun_to_stop()) {
+    die_by(number);
   }
-  if (!is_always_caught(number)) die_by(number);
 }
 
 static void on_stop_signal(int number, siginfo_t *info, void *interrupted) {

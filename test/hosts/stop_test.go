@@ -2,12 +2,14 @@ package hosts
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
 
+	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
 )
@@ -72,6 +74,32 @@ func TestSignalFromOutsideEndsASleepingProgram(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestSigtermFlushesWhileTheWokenThreadHasTheLockOfTheLog(t *testing.T) {
+	t.Parallel()
+	cluster := harness.NewCluster(t, harness.FakeS3)
+	node := cluster.Node("a")
+	host := node.Start(compile(t, "logger.c", "-pthread -lsqlite3")[0], harness.Library(t), node.URI("app.db"))
+	await := func(file string) {
+		harness.Eventually(t, func() error {
+			_, err := os.Stat(node.Path(file))
+			return err
+		})
+	}
+	await("created")
+	outage := node.Proxy.Add(s3test.Match{Method: "PUT", Key: "/0000/"}, s3test.Refuse())
+	require.OK(t, os.WriteFile(node.Path("insert"), nil, 0o600))
+	await("logging")
+	require.Eventually(t, "the host sleeps", func() bool { return strings.Contains(read(t, fmt.Sprintf("/proc/%d/status", host.PID())), "State:\tS") })
+	outage.Remove()
+	host.Terminate()
+	require.Equal(t, "the restored rows", cluster.Operator.PlainSQL(cluster.Restore("app.db"), "SELECT x FROM t"), "1")
+}
+
+func TestInterruptThatAParentPassesOnDoesNotCutTheFlushShort(t *testing.T) {
+	t.Parallel()
+	requireGracefulStop(t, diedBy(syscall.SIGINT), compile(t, "twice.c", "-pthread -lsqlite3"))
 }
 
 func TestNodeStopsBySignal(t *testing.T) {

@@ -1,0 +1,39 @@
+/* Sleeps with the lock that its log callback is waiting for, until a SIGTERM comes.
+ * Arguments: the library, and the URI of a database whose first upload of a row will fail. */
+#include <pthread.h>
+#include <sqlite3.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <unistd.h>
+
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static atomic_int waiting;
+
+static void log_message(void *unused, int code, const char *message) {
+  (void)unused, (void)code, (void)message;
+  waiting = 1;
+  pthread_mutex_lock(&lock);
+  pthread_mutex_unlock(&lock);
+}
+
+int main(int argc, char **argv) {
+  sqlite3 *db;
+  if (argc != 3) return 2;
+  sqlite3_config(SQLITE_CONFIG_LOG, log_message, NULL);
+  sqlite3_open(":memory:", &db);
+  sqlite3_enable_load_extension(db, 1);
+  if (sqlite3_load_extension(db, argv[1], NULL, NULL)) return 3;
+  if (sqlite3_open_v2(argv[2], &db, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE | SQLITE_OPEN_URI, NULL)) return 4;
+  if (sqlite3_exec(db, "CREATE TABLE t(x); PRAGMA walrust_sync", NULL, NULL, NULL)) return 5;
+  fclose(fopen("created", "w"));
+  while (access("insert", F_OK) != 0) usleep(1000);
+
+  pthread_mutex_lock(&lock);
+  waiting = 0;
+  if (sqlite3_exec(db, "INSERT INTO t VALUES(1)", NULL, NULL, NULL)) return 6;
+  while (!waiting) usleep(1000);
+  fclose(fopen("logging", "w"));
+  sleep(60);
+  pthread_mutex_unlock(&lock);
+  for (;;) pause();
+}
