@@ -35,7 +35,7 @@ var (
 // checkSQLite runs the self-test, until it has passed once. A directory that is missing or
 // full says nothing about SQLite, so the next is tried. Memory comes first, where syncs are free.
 func checkSQLite(databasePath string) error {
-	if selfTest.thread.Load() == int64(syscall.Gettid()) {
+	if thread := selfTest.thread.Load(); thread != 0 && thread == int64(syscall.Gettid()) {
 		return errors.New("an automatic extension opened it while walrust was testing SQLite on a scratch file: " +
 			"open one database with walrust before you register that extension")
 	}

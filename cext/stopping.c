@@ -90,18 +90,18 @@ static int begin_stop(int number) {
   return 1;
 }
 
+/* wr_is_stopping reports whether a signal has begun a stop. */
+int wr_is_stopping(void) { return WR_LOAD(stop_signal) != 0; }
+
 static int has_just_begun_to_stop(void) {
   int64_t began = WR_LOAD(stop_began); /* 0 until begin_stop has stored it */
-  return WR_LOAD(stop_signal) != 0 && (began == 0 || wr_now() - began < SECOND_INTERRUPT_MS * WR_MILLISECOND);
+  return wr_is_stopping() && (began == 0 || wr_now() - began < SECOND_INTERRUPT_MS * WR_MILLISECOND);
 }
 
 static void hold(int milliseconds) {
   int64_t deadline = wr_now() + milliseconds * WR_MILLISECOND;
-  while (WR_LOAD(stop_signal) != 0 && wr_now() < deadline) wr_pause(10 * WR_MILLISECOND);
+  while (wr_is_stopping() && wr_now() < deadline) wr_pause(10 * WR_MILLISECOND);
 }
-
-/* wr_is_stopping reports whether a signal has begun a stop. */
-int wr_is_stopping(void) { return WR_LOAD(stop_signal) != 0; }
 
 static void on_stop_signal(int number, siginfo_t *info, void *interrupted);
 

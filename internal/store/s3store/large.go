@@ -16,10 +16,12 @@ import (
 func (s *s3Store) putLarge(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition) (string, error) {
 	var unproved error
 	switch {
-	case cond.Absent && body.Size() > s.limits.maxPutBytes:
+	case cond.Absent && s.completion.honoured.Load() == nil && body.Size() <= s.limits.maxPutBytes:
+		// A commit or a stop may be waiting, with less time than the probe takes.
+		s.probeInBackground()
+		unproved = errors.New("multipart uploads have not been probed yet")
+	case cond.Absent:
 		unproved = s.proveCompletion(ctx)
-	case cond.Absent: // a commit or a stop may be waiting, with less time than the probe takes
-		unproved = s.provedCompletion()
 	case cond.ETag != "":
 		unproved = errors.New("If-Match is not probed on multipart uploads")
 	}

@@ -66,29 +66,23 @@ func (s *s3Store) proveCompletion(ctx context.Context) error {
 	return err
 }
 
-// provedCompletion is proveCompletion with no wait. If there is no answer yet, it
-// starts the probe for later uploads.
-func (s *s3Store) provedCompletion() error {
+// probeInBackground starts the probe for later uploads, unless it is running.
+func (s *s3Store) probeInBackground() {
 	c := &s.completion
-	if honoured := c.honoured.Load(); honoured != nil && *honoured {
-		return nil
-	} else if honoured != nil {
-		return errCompletionUnsafe
-	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.background == nil && !c.closed {
-		ctx, cancel := context.WithCancel(context.Background())
-		c.background = cancel
-		c.running.Go(func() {
-			defer cancel()
-			_ = report.Guard(func() error { return s.proveCompletion(ctx) }) // with no answer, the next upload probes again
-			c.mu.Lock()
-			defer c.mu.Unlock()
-			c.background = nil
-		})
+	if c.background != nil || c.closed {
+		return
 	}
-	return errors.New("multipart uploads have not been probed yet")
+	ctx, cancel := context.WithCancel(context.Background())
+	c.background = cancel
+	c.running.Go(func() {
+		defer cancel()
+		_ = report.Guard(func() error { return s.proveCompletion(ctx) }) // with no answer, the next upload probes again
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.background = nil
+	})
 }
 
 // ProbeMultipart takes at most limits.probe, and then a few seconds to clean up.
