@@ -43,15 +43,15 @@ func TestOrderlyEndsFlushAndAbdicate(t *testing.T) {
 		"sys.exit":                 {"", "sys.exit(3)", harness.Exit{Code: 3}},
 		"exit without closing":     {"", exitWithoutClosing, harness.Exit{Code: 7}},
 		"exit in a transaction":    {"BEGIN; INSERT INTO t VALUES(2)", exitWithoutClosing, harness.Exit{Code: 7}},
-		"SIGTERM":                  {"", terminateSelf, harness.Exit{Code: -1, Signal: syscall.SIGTERM}},
-		"SIGTERM in a transaction": {"BEGIN; INSERT INTO t VALUES(2)", terminateSelf, harness.Exit{Code: -1, Signal: syscall.SIGTERM}},
+		"SIGTERM":                  {"", terminateSelf, harness.DiedBy(syscall.SIGTERM)},
+		"SIGTERM in a transaction": {"BEGIN; INSERT INTO t VALUES(2)", terminateSelf, harness.DiedBy(syscall.SIGTERM)},
 	} {
 		inParallel(t, name, func(t *testing.T) {
 			cluster, conn := startWithTail(t)
 			conn.Exec(end.pending)
 			require.Equal(t, "the end of python", conn.endBy(end.code), end.want)
 			requireRestored(t, cluster, "app.db", listValues, "1")
-			require.Equal(t, "the lease is released", readLease(t, cluster).Released, true)
+			require.Equal(t, "the lease is released", cluster.Bucket.LeaseReleased(), true)
 		})
 	}
 }

@@ -13,9 +13,7 @@ import (
 // appendValue writes one value through a connection that lasts no longer.
 func appendValue(p *python, value any) {
 	p.t.Helper()
-	conn := p.open("app.db", "durability=bucket")
-	conn.Exec(fmt.Sprintf("CREATE TABLE IF NOT EXISTS t(x); INSERT INTO t VALUES('%v')", value))
-	conn.Close()
+	p.request(fmt.Sprintf("CREATE TABLE IF NOT EXISTS t(x); INSERT INTO t VALUES('%v')", value), "durability=bucket")
 }
 
 func TestChildrenOfAProcessThatOnlyLoadedTheLibrary(t *testing.T) {
@@ -31,7 +29,7 @@ func TestChildrenOfAProcessThatOnlyLoadedTheLibrary(t *testing.T) {
 	requireLeaseKept(t, cluster, claim)
 
 	second.quit()
-	require.Equal(t, "the last child released the lease", readLease(t, cluster).Released, true)
+	require.Equal(t, "the last child released the lease", cluster.Bucket.LeaseReleased(), true)
 	appendValue(parent, 4)
 	requireRestored(t, cluster, "app.db", listValues, "1,2,3,4")
 	require.Equal(t, "walrust's messages", parent.stderr(), "")
@@ -218,6 +216,6 @@ func TestChildFlushesWhenItEnds(t *testing.T) {
 		child.open("app.db").Exec("CREATE TABLE IF NOT EXISTS t(x);" + flush + "; INSERT INTO t VALUES(1)")
 		child.endBy(code)
 		requireRestored(t, cluster, "app.db", countRows, fmt.Sprint(i+1))
-		require.Equal(t, "the lease is released", readLease(t, cluster).Released, true)
+		require.Equal(t, "the lease is released", cluster.Bucket.LeaseReleased(), true)
 	}
 }

@@ -49,7 +49,7 @@ signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
 threading.Thread(target=outlive).start()`)
 	conn.signal(syscall.SIGTERM)
 	waitRequests(t, conn.node, "PUT", renewalsInTwoChecks)
-	require.Equal(t, "the lease is released", readLease(t, cluster).Released, false)
+	require.Equal(t, "the lease is released", cluster.Bucket.LeaseReleased(), false)
 	require.OK(t, os.WriteFile(conn.node.Path("go on"), nil, 0o644))
 	require.Equal(t, "the end of python", conn.wait(), harness.Exit{Code: int(syscall.SIGTERM)})
 }

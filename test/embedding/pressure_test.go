@@ -24,7 +24,7 @@ func TestWALShrinksAfterALongReaderAndASlowStore(t *testing.T) {
 		conn.Require("BEGIN; SELECT length(x) FROM t", "0")
 	}
 	shipped := leader.Status().DurableTXID
-	slow := leader.node.Proxy.Add(s3test.Match{Method: "PUT", Key: ".ltx"}, s3test.Delay(time.Hour))
+	slow := leader.node.Proxy.Add(batchPuts, s3test.Delay(time.Hour))
 	leader.Exec("UPDATE t SET x = 'first'")
 	require.Eventually(t, "an upload is under way", func() bool { return slow.Hits() > 0 })
 

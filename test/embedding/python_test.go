@@ -215,7 +215,7 @@ func (p *python) wait() harness.Exit {
 		status = p.root.ProcessState.Sys().(syscall.WaitStatus)
 	}
 	if status.Signaled() {
-		return harness.Exit{Code: -1, Signal: status.Signal()}
+		return harness.DiedBy(status.Signal())
 	}
 	return harness.Exit{Code: status.ExitStatus()}
 }

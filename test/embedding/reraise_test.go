@@ -31,7 +31,7 @@ func (p *python) signalHandler(sig syscall.Signal) {
 func requireStopped(t *testing.T, cluster *harness.Cluster, values string) {
 	t.Helper()
 	requireRestored(t, cluster, "app.db", listValues, values)
-	require.Equal(t, "the lease is released", readLease(t, cluster).Released, true)
+	require.Equal(t, "the lease is released", cluster.Bucket.LeaseReleased(), true)
 }
 
 func TestHandlerThatReraisesFlushesAndAbdicates(t *testing.T) {
@@ -66,7 +66,7 @@ func TestHandlerThatReraisesFlushesAndAbdicates(t *testing.T) {
 			}
 			conn.Exec(createTable + ";" + flush + "; INSERT INTO t VALUES(1)")
 			app.signalHandler(sig)
-			require.Equal(t, "the end of python", app.wait(), harness.Exit{Code: -1, Signal: sig})
+			require.Equal(t, "the end of python", app.wait(), harness.DiedBy(sig))
 			readFile(t, app.node.Path("handled"))
 			requireStopped(t, cluster, "1")
 		})
@@ -87,7 +87,7 @@ func TestSignalsAtTheirDefaultEndTheHostAndSigtermFlushes(t *testing.T) {
 				app.open("app.db").Exec(createTable + ";" + flush + "; INSERT INTO t VALUES(1)")
 				app.do(steps[1])
 				app.signal(sig)
-				require.Equal(t, "the end of python", app.wait(), harness.Exit{Code: -1, Signal: sig})
+				require.Equal(t, "the end of python", app.wait(), harness.DiedBy(sig))
 				requireStoppedOnlyBySigterm(t, cluster, sig)
 			})
 		}
@@ -100,7 +100,7 @@ func requireStoppedOnlyBySigterm(t *testing.T, cluster *harness.Cluster, sig sys
 	if sig == syscall.SIGTERM {
 		requireStopped(t, cluster, "1")
 	} else {
-		require.Equal(t, "the lease is released", readLease(t, cluster).Released, false)
+		require.Equal(t, "the lease is released", cluster.Bucket.LeaseReleased(), false)
 	}
 }
 
@@ -109,7 +109,7 @@ func TestThreadThatRaisesAnInterruptNeverRunsOn(t *testing.T) {
 	_, conn := startWithTail(t)
 	conn.do(setReraiser, int(syscall.SIGINT))
 	holdFlush(t, conn, func() { conn.signalHandler(syscall.SIGINT) })
-	require.Equal(t, "the end of python", conn.wait(), harness.Exit{Code: -1, Signal: syscall.SIGINT})
+	require.Equal(t, "the end of python", conn.wait(), harness.DiedBy(syscall.SIGINT))
 }
 
 // holdFlush calls stop, and returns once the flush that it causes is waiting for the bucket.

@@ -86,7 +86,7 @@ func TestBucketDurabilityHoldsInAProcessThatDoesNotRunTheNode(t *testing.T) {
 	guest.open("app.db", "durability=bucket").Exec("INSERT INTO t VALUES(1)")
 	requireRestored(t, cluster, "app.db", listValues, "1")
 
-	node.Proxy.Add(s3test.Match{Method: "PUT", Key: ".ltx"}, s3test.Hold())
+	node.Proxy.Add(batchPuts, s3test.Hold())
 	err := guest.open("app.db", "durability=bucket&commit_timeout=200ms").TryExec("INSERT INTO t VALUES(2)")
 	requireCode(t, "a commit that cannot reach the bucket", err, harness.IOErrFsync)
 }

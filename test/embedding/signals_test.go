@@ -103,7 +103,7 @@ func TestSigpipeOnWalrustsThreadsDoesNotEndTheHost(t *testing.T) {
 // duringACommit calls act while a commit on conn waits for the bucket.
 func duringACommit(t *testing.T, conn *pyConn, act func()) {
 	conn.Exec(createTable)
-	held := conn.node.Proxy.Add(s3test.Match{Method: "PUT", Key: ".ltx"}, s3test.Hold())
+	held := conn.node.Proxy.Add(batchPuts, s3test.Hold())
 	committed := make(chan error, 1)
 	go func() { committed <- conn.TryExec("INSERT INTO t VALUES(1)") }()
 	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
@@ -176,7 +176,7 @@ func TestSigtermEndsAHostWithNoThreadOfItsOwn(t *testing.T) {
 		"import ctypes; ctypes.CDLL(None).pthread_exit(None)")
 	require.Equal(t, "the signal", end.Signal, syscall.SIGTERM)
 	requireRestored(t, cluster, "app.db", listValues, "1")
-	require.Equal(t, "the lease is released", readLease(t, cluster).Released, true)
+	require.Equal(t, "the lease is released", cluster.Bucket.LeaseReleased(), true)
 }
 
 func TestIgnoredSignalsStayIgnored(t *testing.T) {

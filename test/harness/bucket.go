@@ -72,3 +72,11 @@ func (b *Bucket) Lease() Lease {
 	check(b.t, json.Unmarshal(b.Get("leader.json"), &lease), "decode leader.json")
 	return lease
 }
+
+// LeaseReleased reports whether the last leader has given up the lease.
+func (b *Bucket) LeaseReleased() bool {
+	b.t.Helper()
+	var lease struct{ Released bool }
+	check(b.t, json.Unmarshal(b.Get("leader.json"), &lease), "decode leader.json")
+	return lease.Released
+}

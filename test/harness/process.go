@@ -46,6 +46,9 @@ type Exit struct {
 	Signal syscall.Signal // 0 after an exit
 }
 
+// DiedBy is the end of a process that a signal has killed.
+func DiedBy(signal syscall.Signal) Exit { return Exit{Code: -1, Signal: signal} }
+
 func (e Exit) String() string {
 	if e.Signal != 0 {
 		return "signal " + e.Signal.String()

@@ -1,7 +1,6 @@
 package hosts
 
 import (
-	"encoding/json"
 	"fmt"
 	"strings"
 	"testing"
@@ -57,11 +56,8 @@ func awaitAnswer(t *testing.T, ask func() string, meanwhile, want string) {
 
 func requireReleased(t *testing.T, cluster *harness.Cluster) {
 	t.Helper()
-	var lease struct{ Released bool }
-	data := cluster.Bucket.Get("leader.json")
-	require.OK(t, json.Unmarshal(data, &lease))
-	if !lease.Released {
-		t.Errorf("a clean exit left the lease held: %s", data)
+	if !cluster.Bucket.LeaseReleased() {
+		t.Errorf("a clean exit left the lease held: %s", cluster.Bucket.Get("leader.json"))
 	}
 }
 

@@ -26,14 +26,13 @@ func requireGracefulStop(t *testing.T, want harness.Exit, command []string, argu
 	requireReleased(t, cluster)
 }
 
-func diedBy(signal syscall.Signal) harness.Exit { return harness.Exit{Code: -1, Signal: signal} }
-
 // compile returns the command that runs a C program from testdata/.
 func compile(t *testing.T, source, flags string) []string {
 	t.Helper()
 	needSQLiteHeaders(t)
 	m := newMachine(t)
 	m.take("test/hosts/testdata/" + source)
+	m.take("test/hosts/testdata/host.h")
 	m.run("cc -Wall -Wextra -Werror -o program " + source + " " + flags)
 	return []string{filepath.Join(m.dir, "program")}
 }
@@ -53,7 +52,7 @@ func TestCHandlerThatReraises(t *testing.T) {
 			for _, arguments := range cases {
 				t.Run(arguments, func(t *testing.T) {
 					t.Parallel()
-					requireGracefulStop(t, diedBy(syscall.SIGTERM), program, strings.Fields(arguments)...)
+					requireGracefulStop(t, harness.DiedBy(syscall.SIGTERM), program, strings.Fields(arguments)...)
 				})
 			}
 		})
@@ -66,11 +65,11 @@ func TestSignalFromOutsideEndsASleepingProgram(t *testing.T) {
 	for _, handler := range []string{"none", "chain"} {
 		t.Run("handler "+handler, func(t *testing.T) {
 			t.Parallel()
-			requireGracefulStop(t, diedBy(syscall.SIGTERM), program, fmt.Sprint(int(syscall.SIGTERM)), handler)
+			requireGracefulStop(t, harness.DiedBy(syscall.SIGTERM), program, fmt.Sprint(int(syscall.SIGTERM)), handler)
 			for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGHUP} {
 				node := harness.NewCluster(t, harness.FakeS3).Node("a")
 				result := node.Run(program[0], harness.Library(t), node.URI("app.db"), fmt.Sprint(int(signal)), handler)
-				require.Equal(t, "the result", result, harness.Result{Exit: diedBy(signal)})
+				require.Equal(t, "the result", result, harness.Result{Exit: harness.DiedBy(signal)})
 			}
 		})
 	}
@@ -99,7 +98,7 @@ func TestSigtermFlushesWhileTheWokenThreadHasTheLockOfTheLog(t *testing.T) {
 
 func TestInterruptThatAParentPassesOnDoesNotCutTheFlushShort(t *testing.T) {
 	t.Parallel()
-	requireGracefulStop(t, diedBy(syscall.SIGINT), compile(t, "twice.c", "-pthread -lsqlite3"))
+	requireGracefulStop(t, harness.DiedBy(syscall.SIGINT), compile(t, "twice.c", "-pthread -lsqlite3"))
 }
 
 func TestNodeStopsBySignal(t *testing.T) {
@@ -123,7 +122,7 @@ func TestNodeStopsBySignal(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			requireGracefulStop(t, diedBy(end.signal), []string{"node", "-e", program + end.code}, driver)
+			requireGracefulStop(t, harness.DiedBy(end.signal), []string{"node", "-e", program + end.code}, driver)
 		})
 	}
 }
@@ -132,7 +131,7 @@ func TestNodeStopsBySignal(t *testing.T) {
 func TestRubyStopsBySignal(t *testing.T) {
 	t.Parallel()
 	need(t, "ruby-sqlite3", `ruby -e 'require "sqlite3"'`)
-	requireGracefulStop(t, diedBy(syscall.SIGTERM), []string{"ruby", "-rsqlite3", "-e", fmt.Sprintf(`
+	requireGracefulStop(t, harness.DiedBy(syscall.SIGTERM), []string{"ruby", "-rsqlite3", "-e", fmt.Sprintf(`
 		loader = SQLite3::Database.new(":memory:")
 		loader.enable_load_extension(true)
 		loader.load_extension(ARGV[0])

@@ -27,19 +27,17 @@ type kind struct {
 	stops map[syscall.Signal]harness.Exit
 }
 
-func diedBy(signal syscall.Signal) harness.Exit { return harness.Exit{Code: -1, Signal: signal} }
-
 var (
 	phpFPM = kind{name: "php-fpm", install: installPHP, ask: askFastCGI, workers: 3,
 		stops: map[syscall.Signal]harness.Exit{syscall.SIGTERM: {}, syscall.SIGQUIT: {}}}
 	django = kind{name: "django", install: installDjango, ask: askHTTP, workers: 2,
 		stops: map[syscall.Signal]harness.Exit{syscall.SIGTERM: {}, syscall.SIGINT: {}}}
 	puma = kind{name: "puma", install: installPuma("2"), ask: askHTTP, workers: 2,
-		stops: map[syscall.Signal]harness.Exit{syscall.SIGTERM: diedBy(syscall.SIGTERM), syscall.SIGINT: {}}}
+		stops: map[syscall.Signal]harness.Exit{syscall.SIGTERM: harness.DiedBy(syscall.SIGTERM), syscall.SIGINT: {}}}
 	pumaSingle = kind{name: "puma without workers", install: installPuma("0"), ask: askHTTP, workers: 1,
-		stops: map[syscall.Signal]harness.Exit{syscall.SIGTERM: diedBy(syscall.SIGTERM)}}
+		stops: map[syscall.Signal]harness.Exit{syscall.SIGTERM: harness.DiedBy(syscall.SIGTERM)}}
 	nodeSQLite = kind{name: "node:sqlite", install: installNode, ask: askHTTP, workers: 1,
-		stops: map[syscall.Signal]harness.Exit{syscall.SIGTERM: diedBy(syscall.SIGTERM), syscall.SIGINT: diedBy(syscall.SIGINT)}}
+		stops: map[syscall.Signal]harness.Exit{syscall.SIGTERM: harness.DiedBy(syscall.SIGTERM), syscall.SIGINT: harness.DiedBy(syscall.SIGINT)}}
 )
 
 // place copies files into dir, beside a link to the library.

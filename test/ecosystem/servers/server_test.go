@@ -1,7 +1,6 @@
 package servers
 
 import (
-	"encoding/json"
 	"fmt"
 	"slices"
 	"sync"
@@ -112,9 +111,7 @@ func (s *server) stop(cluster *harness.Cluster, signal syscall.Signal) {
 	s.t.Helper()
 	s.Signal(signal)
 	require.Equal(s.t, "the end of "+s.name, s.Wait(), s.stops[signal])
-	var lease struct{ Released bool }
-	require.OK(s.t, json.Unmarshal(cluster.Bucket.Get("leader.json"), &lease))
-	require.Equal(s.t, "the lease is released", lease.Released, true)
+	require.Equal(s.t, "the lease is released", cluster.Bucket.LeaseReleased(), true)
 }
 
 func requireRestored(t *testing.T, cluster *harness.Cluster, notes int) {

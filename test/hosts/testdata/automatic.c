@@ -5,8 +5,9 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "host.h"
+
 static const char *uri, *setting;
-enum { FLAGS = SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE | SQLITE_OPEN_URI };
 
 static int deny_attach(void *unused, int action, const char *a, const char *b, const char *c, const char *d) {
   (void)unused, (void)a, (void)b, (void)c, (void)d;
@@ -20,7 +21,7 @@ static int set_up(sqlite3 *db, char **error, const void *api) {
   if (strcmp(setting, "open") != 0) return sqlite3_exec(db, setting, NULL, NULL, NULL);
   if (opened++ == 0) {
     sqlite3 *other;
-    sqlite3_open_v2(uri, &other, FLAGS, NULL);
+    sqlite3_open_v2(uri, &other, OPEN_FLAGS, NULL);
     sqlite3_close(other);
   }
   return SQLITE_OK;
@@ -32,14 +33,10 @@ static int print(void *unused, int count, char **values, char **names) {
 }
 
 int main(int argc, char **argv) {
-  sqlite3 *db;
   if (argc != 4) return 2;
   uri = argv[2];
   setting = argv[3];
-  sqlite3_open(":memory:", &db);
-  sqlite3_enable_load_extension(db, 1);
-  if (sqlite3_load_extension(db, argv[1], NULL, NULL)) return 3;
+  load_library(argv[1]);
   sqlite3_auto_extension((void (*)(void))set_up);
-  if (sqlite3_open_v2(uri, &db, FLAGS, NULL)) return 4;
-  return sqlite3_exec(db, "SELECT count(*) FROM sqlite_master", print, NULL, NULL);
+  return sqlite3_exec(open_database(uri), "SELECT count(*) FROM sqlite_master", print, NULL, NULL);
 }

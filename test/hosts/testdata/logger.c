@@ -6,6 +6,8 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "host.h"
+
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static atomic_int waiting;
 
@@ -17,20 +19,17 @@ static void log_message(void *unused, int code, const char *message) {
 }
 
 int main(int argc, char **argv) {
-  sqlite3 *db;
   if (argc != 3) return 2;
   sqlite3_config(SQLITE_CONFIG_LOG, log_message, NULL);
-  sqlite3_open(":memory:", &db);
-  sqlite3_enable_load_extension(db, 1);
-  if (sqlite3_load_extension(db, argv[1], NULL, NULL)) return 3;
-  if (sqlite3_open_v2(argv[2], &db, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE | SQLITE_OPEN_URI, NULL)) return 4;
-  if (sqlite3_exec(db, "CREATE TABLE t(x); PRAGMA walrust_sync", NULL, NULL, NULL)) return 5;
+  load_library(argv[1]);
+  sqlite3 *db = open_database(argv[2]);
+  run(db, "CREATE TABLE t(x); PRAGMA walrust_sync");
   fclose(fopen("created", "w"));
   while (access("insert", F_OK) != 0) usleep(1000);
 
   pthread_mutex_lock(&lock);
   waiting = 0;
-  if (sqlite3_exec(db, "INSERT INTO t VALUES(1)", NULL, NULL, NULL)) return 6;
+  run(db, "INSERT INTO t VALUES(1)");
   while (!waiting) usleep(1000);
   fclose(fopen("logging", "w"));
   sleep(60);

@@ -7,6 +7,8 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "host.h"
+
 static const char *how;
 
 static int is(const char *text, const char *word) { return strcmp(text, word) == 0; }
@@ -25,17 +27,12 @@ static void handle(int number) {
 }
 
 int main(int argc, char **argv) {
-  sqlite3 *db;
   if (argc != 5) return 2;
   how = argv[3];
   struct sigaction action = {.sa_handler = handle, .sa_flags = is(how, "resethand") ? SA_RESETHAND : 0};
   sigaction(SIGTERM, &action, NULL);
 
-  sqlite3_open(":memory:", &db);
-  sqlite3_enable_load_extension(db, 1);
-  if (sqlite3_load_extension(db, argv[1], NULL, NULL)) return 3;
-  if (sqlite3_open_v2(argv[2], &db, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE | SQLITE_OPEN_URI, NULL)) return 4;
-  if (sqlite3_exec(db, "CREATE TABLE t(x); PRAGMA walrust_sync; INSERT INTO t VALUES(1)", NULL, NULL, NULL)) return 5;
+  commit_unshipped_row(argv[1], argv[2]);
 
   /* A host that looks must find the default that it left. */
   if (sigaction(SIGINT, NULL, &action) != 0 || action.sa_handler != SIG_DFL || signal(SIGHUP, SIG_DFL) != SIG_DFL) return 6;

@@ -9,6 +9,8 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "host.h"
+
 static void (*previous)(int);
 
 static void chain(int number) {
@@ -31,7 +33,6 @@ static int is_asleep(pid_t process) {
 }
 
 int main(int argc, char **argv) {
-  sqlite3 *db;
   int ready[2], number = argc == 5 ? atoi(argv[3]) : 0;
   char byte;
   if (number == 0 || pipe(ready) != 0) return 2;
@@ -44,11 +45,7 @@ int main(int argc, char **argv) {
   }
 
   signal(number, SIG_DFL); /* the test may have inherited SIG_IGN */
-  sqlite3_open(":memory:", &db);
-  sqlite3_enable_load_extension(db, 1);
-  if (sqlite3_load_extension(db, argv[1], NULL, NULL)) return 3;
-  if (sqlite3_open_v2(argv[2], &db, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE | SQLITE_OPEN_URI, NULL)) return 4;
-  if (sqlite3_exec(db, "CREATE TABLE t(x); PRAGMA walrust_sync; INSERT INTO t VALUES(1)", NULL, NULL, NULL)) return 5;
+  commit_unshipped_row(argv[1], argv[2]);
   int chains = strcmp(argv[4], "chain") == 0;
   if (chains) previous = signal(number, chain);
   if (write(ready[1], "", 1) != 1) return 6;

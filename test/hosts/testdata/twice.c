@@ -5,6 +5,8 @@
 #include <sqlite3.h>
 #include <unistd.h>
 
+#include "host.h"
+
 static sqlite3 *db;
 static int begun[2];
 
@@ -26,11 +28,7 @@ int main(int argc, char **argv) {
   }
 
   signal(SIGINT, SIG_DFL); /* the test may have inherited SIG_IGN */
-  sqlite3_open(":memory:", &db);
-  sqlite3_enable_load_extension(db, 1);
-  if (sqlite3_load_extension(db, argv[1], NULL, NULL)) return 3;
-  if (sqlite3_open_v2(argv[2], &db, SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE | SQLITE_OPEN_URI, NULL)) return 4;
-  if (sqlite3_exec(db, "CREATE TABLE t(x); PRAGMA walrust_sync; INSERT INTO t VALUES(1)", NULL, NULL, NULL)) return 5;
+  db = commit_unshipped_row(argv[1], argv[2]);
   if (pthread_create(&watcher, NULL, watch, NULL) != 0) return 6;
   raise(SIGINT);
   return 7;
