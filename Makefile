@@ -5,7 +5,7 @@ DIST := dist
 PACKAGES := $(DIST)
 TOOLS := $(CURDIR)/.tools
 VERSION := $(shell sed -n 's/^const version = "\(.*\)"/\1/p' cmd/walrust/version.go)
-SOURCES := go.mod go.sum $(shell find cext cmd gateway internal vfs -type f ! -name '*_test.go' ! -path '*/testdata/*')
+SOURCES := go.mod go.sum $(shell find capture cext cmd election gateway internal restore shipper vfs -type f ! -name '*_test.go' ! -path '*/testdata/*')
 
 # Compiling is most of a cold run, and Go compiles a package again for each set
 # of flags. So there are two sets. SHARED makes the objects of the library, which
@@ -89,10 +89,10 @@ test: test-setup
 
 # The simulation runs one goroutine at a time, so the race detector would only slow it.
 simulation:
-	go test $(SHARED) -vet=off -count=1 -timeout 12m -skip '^TestSoak' ./internal/sim
+	go test $(SHARED) -vet=off -count=1 -timeout 12m -skip '^TestSoak' ./test/sim
 
 test-suites:
-	$(RACE) go test -race -vet=off -count=1 -p 3 -timeout 12m -skip '^TestSoak' $$(go list ./... | grep -v -e internal/sim -e test/ecosystem)
+	$(RACE) go test -race -vet=off -count=1 -p 3 -timeout 12m -skip '^TestSoak' $$(go list ./... | grep -v -e test/sim -e test/ecosystem)
 
 # Slow tests with outside programs. Each suite installs its own.
 test-ecosystem: ecosystem-setup
@@ -155,7 +155,7 @@ bench: all $(TOOLS)/bench/versitygw $(TOOLS)/bench/litestream $(TOOLS)/bench/lit
 	go run $(SHARED) ./test/bench $(SECTIONS)
 
 soak: all hosts $(TOOLS)/versitygw
-	WALRUST_SOAK=1 go test $(SHARED) -count=1 -timeout 6h -v -run Soak ./internal/sim ./test/...
+	WALRUST_SOAK=1 go test $(SHARED) -count=1 -timeout 6h -v -run Soak ./test/sim ./test/...
 
 tools: $(TOOLS)/ltx $(TOOLS)/litestream $(TOOLS)/versitygw $(TOOLS)/golangci-lint
 

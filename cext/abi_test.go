@@ -12,7 +12,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/internal/sys/board"
 )
 
 // TestABIMatchesSQLite has the C compiler compare every constant and table slot in

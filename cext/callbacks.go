@@ -19,12 +19,12 @@ import (
 	"runtime/cgo"
 	"unsafe"
 
-	"github.com/walrust-go/walrust/internal/board"
-	"github.com/walrust-go/walrust/internal/capture"
+	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/node"
-	"github.com/walrust-go/walrust/internal/report"
-	"github.com/walrust-go/walrust/internal/wal"
+	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // guard returns failure if f fails or panics. No panic may unwind into C.

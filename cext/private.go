@@ -8,10 +8,10 @@ import (
 	"fmt"
 	"unsafe"
 
-	"github.com/walrust-go/walrust/internal/board"
-	"github.com/walrust-go/walrust/internal/capture"
+	"github.com/walrust-go/walrust/capture"
+	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/node"
-	"github.com/walrust-go/walrust/internal/wal"
+	"github.com/walrust-go/walrust/internal/sys/board"
 )
 
 // These stop a build, for any processor, in which C's mirrors end elsewhere than Go has

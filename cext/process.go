@@ -10,10 +10,10 @@ import (
 	"syscall"
 	"unsafe"
 
-	"github.com/walrust-go/walrust/internal/board"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/peer"
-	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/replication/peer"
+	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 var (

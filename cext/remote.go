@@ -10,8 +10,8 @@ import (
 	"unsafe"
 
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/remote"
-	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/query/remote"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 func remoteOf(handle C.uintptr_t) *remote.Conn { return cgo.Handle(handle).Value().(*remote.Conn) }

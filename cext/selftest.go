@@ -17,9 +17,9 @@ import (
 	"syscall"
 	"unsafe"
 
-	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/cext/internal/selftest"
 	"github.com/walrust-go/walrust/internal/node"
-	"github.com/walrust-go/walrust/internal/selftest"
+	"github.com/walrust-go/walrust/internal/sys/board"
 )
 
 var (

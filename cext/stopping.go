@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/node"
-	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // longestStop is when a signal ends the process even though the stop is stuck. It is

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/feed"
+	"github.com/walrust-go/walrust/internal/query/feed"
 )
 
 // Change is one event of a database's feed.

@@ -25,11 +25,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/access"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/hrana"
-	"github.com/walrust-go/walrust/internal/refusal"
-	"github.com/walrust-go/walrust/internal/route"
+	"github.com/walrust-go/walrust/internal/http/access"
+	"github.com/walrust-go/walrust/internal/http/hrana"
+	"github.com/walrust-go/walrust/internal/http/refusal"
+	"github.com/walrust-go/walrust/internal/http/route"
 )
 
 // Options may all be left zero.

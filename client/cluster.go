@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/election"
-	"github.com/walrust-go/walrust/internal/route"
+	"github.com/walrust-go/walrust/election"
+	"github.com/walrust-go/walrust/internal/http/route"
 	"github.com/walrust-go/walrust/internal/store"
 )
 

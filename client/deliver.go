@@ -12,9 +12,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/hrana"
-	"github.com/walrust-go/walrust/internal/refusal"
-	"github.com/walrust-go/walrust/internal/route"
+	"github.com/walrust-go/walrust/internal/http/hrana"
+	"github.com/walrust-go/walrust/internal/http/refusal"
+	"github.com/walrust-go/walrust/internal/http/route"
 	"github.com/walrust-go/walrust/internal/store"
 )
 

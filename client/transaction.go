@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/hrana"
-	"github.com/walrust-go/walrust/internal/refusal"
+	"github.com/walrust-go/walrust/internal/http/hrana"
+	"github.com/walrust-go/walrust/internal/http/refusal"
 )
 
 // rollbackTimeout is short because the node rolls back an idle stream by itself.

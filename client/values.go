@@ -10,7 +10,7 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/walrust-go/walrust/internal/hrana"
+	"github.com/walrust-go/walrust/internal/http/hrana"
 )
 
 // timeLayouts are forms that SQLite's date functions read. Times are written in

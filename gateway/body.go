@@ -6,7 +6,7 @@ import (
 	"io"
 	"net/http"
 
-	"github.com/walrust-go/walrust/internal/route"
+	"github.com/walrust-go/walrust/internal/http/route"
 )
 
 // maxKeptBytes bounds a body that is kept for another attempt. A longer one is

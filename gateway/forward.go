@@ -7,7 +7,7 @@ import (
 	"net/http/httptrace"
 	"net/http/httputil"
 
-	"github.com/walrust-go/walrust/internal/route"
+	"github.com/walrust-go/walrust/internal/http/route"
 )
 
 var errUnknown = errors.New("outcome unknown: the leader got the request and gave no answer, so check before you repeat it")

@@ -22,8 +22,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/nodeview"
-	"github.com/walrust-go/walrust/internal/route"
+	"github.com/walrust-go/walrust/internal/http/nodeview"
+	"github.com/walrust-go/walrust/internal/http/route"
 )
 
 const (

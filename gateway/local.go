@@ -6,7 +6,7 @@ import (
 	"net"
 	"net/http"
 
-	"github.com/walrust-go/walrust/internal/route"
+	"github.com/walrust-go/walrust/internal/http/route"
 )
 
 // serve has the application answer r. After errDeclined nothing has been sent to w.

@@ -23,7 +23,7 @@ import (
 
 	_ "github.com/walrust-go/walrust/cext" // defines walrust_auto_init
 	"github.com/walrust-go/walrust/internal/node"
-	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 func init() {

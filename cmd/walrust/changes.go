@@ -13,7 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/walrust-go/walrust/internal/feed"
+	"github.com/walrust-go/walrust/internal/query/feed"
 )
 
 func newChanges(c *common) *cobra.Command {

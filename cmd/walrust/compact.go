@@ -14,7 +14,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/history"
-	"github.com/walrust-go/walrust/internal/ltxlog"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 )
 
 // A large merge holds about 60 MB of upload parts and page index, which Go's

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/ltxlog"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/walrust-go/walrust/internal/doctor"
+	"github.com/walrust-go/walrust/internal/store/doctor"
 )
 
 func newDoctor(c *common) *cobra.Command {

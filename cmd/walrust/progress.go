@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/walrust-go/walrust/internal/restore"
+	"github.com/walrust-go/walrust/restore"
 )
 
 // stamp writes a batch's time so that --timestamp reads it back to that batch.

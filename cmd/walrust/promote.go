@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/walrust-go/walrust/internal/clock"
-	"github.com/walrust-go/walrust/internal/election"
+	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/sys/clock"
 )
 
 const (

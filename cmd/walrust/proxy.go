@@ -18,9 +18,9 @@ import (
 
 	"github.com/walrust-go/walrust/gateway"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/nodeview"
-	"github.com/walrust-go/walrust/internal/report"
-	"github.com/walrust-go/walrust/internal/route"
+	"github.com/walrust-go/walrust/internal/http/nodeview"
+	"github.com/walrust-go/walrust/internal/http/route"
+	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/vfs"
 )
 

@@ -11,10 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/walrust-go/walrust/internal/access"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/serve"
-	"github.com/walrust-go/walrust/internal/sqlite"
+	"github.com/walrust-go/walrust/internal/http/access"
+	"github.com/walrust-go/walrust/internal/http/serve"
+	"github.com/walrust-go/walrust/internal/http/sqlite"
 	"github.com/walrust-go/walrust/vfs"
 )
 

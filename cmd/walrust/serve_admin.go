@@ -5,8 +5,8 @@ import (
 	"net/http"
 	"sync"
 
-	"github.com/walrust-go/walrust/internal/access"
-	"github.com/walrust-go/walrust/internal/admin"
+	"github.com/walrust-go/walrust/internal/http/access"
+	"github.com/walrust-go/walrust/internal/http/admin"
 	"github.com/walrust-go/walrust/internal/node"
 )
 

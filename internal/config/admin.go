@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/access"
+	"github.com/walrust-go/walrust/internal/http/access"
 )
 
 // Admin holds the options by which an operator watches a node.

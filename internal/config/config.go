@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/quorum"
+	"github.com/walrust-go/walrust/internal/replication/quorum"
 	"github.com/walrust-go/walrust/internal/store/location"
 )
 

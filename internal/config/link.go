@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/walrust-go/walrust/internal/quorum"
+	"github.com/walrust-go/walrust/internal/replication/quorum"
 )
 
 // Link holds the options of the peer link.

@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/walrust-go/walrust/internal/batch"
-	"github.com/walrust-go/walrust/internal/ltxlog"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 )
 
 // catalog is what a keeper believes the log to hold: the files of each level in

@@ -16,11 +16,11 @@ import (
 
 	"github.com/superfly/ltx"
 
-	"github.com/walrust-go/walrust/internal/batch"
-	"github.com/walrust-go/walrust/internal/clock"
-	"github.com/walrust-go/walrust/internal/ltxlog"
-	"github.com/walrust-go/walrust/internal/restore"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/sys/clock"
+	"github.com/walrust-go/walrust/restore"
 )
 
 // memory is a store that can hold a week of files without the cost of a disk.

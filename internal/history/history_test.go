@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/batch"
-	"github.com/walrust-go/walrust/internal/ltxlog"
-	"github.com/walrust-go/walrust/internal/restore"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/restore"
 )
 
 // storedMultiple is the bound that docs/history.md states.

@@ -11,11 +11,11 @@ import (
 
 	"github.com/superfly/ltx"
 
-	"github.com/walrust-go/walrust/internal/batch"
-	"github.com/walrust-go/walrust/internal/ltxlog"
-	"github.com/walrust-go/walrust/internal/report"
-	"github.com/walrust-go/walrust/internal/restore"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/restore"
 )
 
 // Merger writes target from a chain of sources, or nothing if they are not a sound chain.

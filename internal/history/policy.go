@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/ltxlog"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
 )
 

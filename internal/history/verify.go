@@ -9,9 +9,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/batch"
-	"github.com/walrust-go/walrust/internal/ltxlog"
-	"github.com/walrust-go/walrust/internal/restore"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/restore"
 )
 
 // Audit is what Verify found.

@@ -11,15 +11,15 @@ import (
 	"slices"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/access"
-	"github.com/walrust-go/walrust/internal/admin"
-	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/durable"
-	"github.com/walrust-go/walrust/internal/election"
-	"github.com/walrust-go/walrust/internal/feed"
-	"github.com/walrust-go/walrust/internal/peer"
+	"github.com/walrust-go/walrust/internal/http/access"
+	"github.com/walrust-go/walrust/internal/http/admin"
+	"github.com/walrust-go/walrust/internal/query/feed"
+	"github.com/walrust-go/walrust/internal/replication/peer"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
 // serveAdmin answers at the admin address. After a failure supervise runs it again.

@@ -8,8 +8,8 @@ import (
 	"hash/crc32"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/batch"
-	"github.com/walrust-go/walrust/internal/ltxlog"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
 )
 

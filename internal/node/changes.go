@@ -6,9 +6,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/election"
+	"github.com/walrust-go/walrust/internal/sys/board"
 )
 
 // A follower with many databases cannot afford to poll each. The lease, which it

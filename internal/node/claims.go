@@ -7,8 +7,8 @@ import (
 	"path/filepath"
 	"syscall"
 
-	"github.com/walrust-go/walrust/internal/durable"
-	"github.com/walrust-go/walrust/internal/election"
+	"github.com/walrust-go/walrust/election"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
 // claims is the node's record of its claims.

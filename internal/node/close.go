@@ -4,8 +4,8 @@ import (
 	"errors"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/board"
-	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // parkDelay is how long a file stays open after a last close that does not flush.

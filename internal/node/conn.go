@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/board"
 	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/sys/board"
 )
 
 // Conn is one SQLite connection's view of a database.

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/internal/sys/board"
 )
 
 // crowd times the seal so that concurrent writers share one PUT.

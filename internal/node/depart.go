@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/clock"
-	"github.com/walrust-go/walrust/internal/prefork"
+	"github.com/walrust-go/walrust/internal/sys/clock"
+	"github.com/walrust-go/walrust/internal/sys/prefork"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // docs/operations.md defines the events.

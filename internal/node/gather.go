@@ -8,13 +8,13 @@ import (
 	"sync"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/election"
-	"github.com/walrust-go/walrust/internal/peer"
-	"github.com/walrust-go/walrust/internal/quorum"
-	"github.com/walrust-go/walrust/internal/report"
-	"github.com/walrust-go/walrust/internal/tail"
+	"github.com/walrust-go/walrust/internal/replication/peer"
+	"github.com/walrust-go/walrust/internal/replication/quorum"
+	"github.com/walrust-go/walrust/internal/replication/tail"
+	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // fenceMessage is a candidate's request, which has only Epoch, and each message of

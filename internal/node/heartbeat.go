@@ -4,9 +4,9 @@ import (
 	"context"
 	"time"
 
+	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/election"
-	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // farewellTimeout bounds each request that a stopping node still makes.

@@ -7,9 +7,9 @@ import (
 	"sync/atomic"
 
 	"github.com/walrust-go/walrust/internal/history"
-	"github.com/walrust-go/walrust/internal/ltxlog"
-	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // mostKeepers is how many of a node's logs one process tends at once, which bounds its memory.

@@ -8,13 +8,13 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/batch"
-	"github.com/walrust-go/walrust/internal/capture"
-	"github.com/walrust-go/walrust/internal/election"
-	"github.com/walrust-go/walrust/internal/peer"
-	"github.com/walrust-go/walrust/internal/quorum"
-	"github.com/walrust-go/walrust/internal/report"
-	"github.com/walrust-go/walrust/internal/tail"
+	"github.com/walrust-go/walrust/capture"
+	"github.com/walrust-go/walrust/election"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/replication/peer"
+	"github.com/walrust-go/walrust/internal/replication/quorum"
+	"github.com/walrust-go/walrust/internal/replication/tail"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // inflow is the stream that a follower receives.

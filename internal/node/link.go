@@ -12,14 +12,14 @@ import (
 	"sync"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/board"
+	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/durable"
-	"github.com/walrust-go/walrust/internal/election"
-	"github.com/walrust-go/walrust/internal/peer"
-	"github.com/walrust-go/walrust/internal/quorum"
+	"github.com/walrust-go/walrust/internal/replication/peer"
+	"github.com/walrust-go/walrust/internal/replication/quorum"
+	"github.com/walrust-go/walrust/internal/replication/tail"
 	"github.com/walrust-go/walrust/internal/store"
-	"github.com/walrust-go/walrust/internal/tail"
+	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
 // link is this process's part in the peer link. The process that runs the lease

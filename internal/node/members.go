@@ -7,11 +7,11 @@ import (
 	"os"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/clock"
-	"github.com/walrust-go/walrust/internal/ltxlog"
-	"github.com/walrust-go/walrust/internal/quorum"
-	"github.com/walrust-go/walrust/internal/shipper"
-	"github.com/walrust-go/walrust/internal/tail"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/replication/quorum"
+	"github.com/walrust-go/walrust/internal/replication/tail"
+	"github.com/walrust-go/walrust/internal/sys/clock"
+	"github.com/walrust-go/walrust/shipper"
 )
 
 var _ quorum.Host = (*leaseRunner)(nil)

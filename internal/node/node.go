@@ -13,14 +13,14 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/board"
-	"github.com/walrust-go/walrust/internal/clock"
+	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/durable"
-	"github.com/walrust-go/walrust/internal/election"
-	"github.com/walrust-go/walrust/internal/report"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/counted"
+	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/clock"
+	"github.com/walrust-go/walrust/internal/sys/durable"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 const (

@@ -4,11 +4,11 @@ import (
 	"errors"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/batch"
-	"github.com/walrust-go/walrust/internal/capture"
-	"github.com/walrust-go/walrust/internal/report"
-	"github.com/walrust-go/walrust/internal/shipper"
+	"github.com/walrust-go/walrust/capture"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/shipper"
 )
 
 // databaseNote is what the process that runs a database tells the others.

@@ -11,10 +11,10 @@ import (
 	"strings"
 	"time"
 
+	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/election"
-	"github.com/walrust-go/walrust/internal/report"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // ErrNotOurs says that SQLite should run a pragma itself.

@@ -16,9 +16,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/capture"
+	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // Port is the shim's side of one database.

@@ -10,11 +10,11 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/walrust-go/walrust/internal/board"
-	"github.com/walrust-go/walrust/internal/capture"
-	"github.com/walrust-go/walrust/internal/report"
-	"github.com/walrust-go/walrust/internal/shipper"
-	"github.com/walrust-go/walrust/internal/tail"
+	"github.com/walrust-go/walrust/capture"
+	"github.com/walrust-go/walrust/internal/replication/tail"
+	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/shipper"
 )
 
 // runner drives one database's shipper, and is its shipper.Seat.

@@ -4,10 +4,10 @@ import (
 	"errors"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/board"
-	"github.com/walrust-go/walrust/internal/election"
+	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/history"
-	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // Epoch implements shipper.Seat.

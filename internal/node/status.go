@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/batch"
-	"github.com/walrust-go/walrust/internal/capture"
+	"github.com/walrust-go/walrust/capture"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
 )
 
 // status is the result of PRAGMA walrust_status. docs/reference.md defines it.

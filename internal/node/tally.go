@@ -4,10 +4,10 @@ import (
 	"context"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/board"
-	"github.com/walrust-go/walrust/internal/quorum"
-	"github.com/walrust-go/walrust/internal/report"
-	"github.com/walrust-go/walrust/internal/tail"
+	"github.com/walrust-go/walrust/internal/replication/quorum"
+	"github.com/walrust-go/walrust/internal/replication/tail"
+	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // roster returns the lease's roster if this node wrote it, and whether its

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/batch"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
 )
 
 // How often the WAL is looked at, with many commits, some and none.

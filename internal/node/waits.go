@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // openTries is how many failures in a row an open waits through. Each is bounded

@@ -9,9 +9,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/election"
-	"github.com/walrust-go/walrust/internal/peer"
-	"github.com/walrust-go/walrust/internal/quorum"
+	"github.com/walrust-go/walrust/election"
+	"github.com/walrust-go/walrust/internal/replication/peer"
+	"github.com/walrust-go/walrust/internal/replication/quorum"
 )
 
 // Each follower keeps one stream open to the leader, apart from those of its

@@ -11,8 +11,8 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 const (

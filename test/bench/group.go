@@ -7,10 +7,10 @@ import (
 	"os"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/location"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 // joinCluster makes this process a node of a new cluster.

@@ -9,8 +9,8 @@ import (
 	"os"
 	"slices"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 var sections = []struct {

@@ -13,8 +13,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/s3test"
 	"github.com/walrust-go/walrust/vfs"
 )
 

@@ -24,7 +24,7 @@ func TestWhatIsLinkedWhere(t *testing.T) {
 	}
 	require.Equal(t, "the client's packages that use cgo", list("{{if and .CgoFiles (not .Standard)}}{{.ImportPath}}{{end}}", "../../client"), "")
 	library := list("{{.ImportPath}}", "../../cmd/loadvfs")
-	for _, name := range strings.Fields("client gateway internal/hrana internal/route internal/sqlite internal/serve") {
+	for _, name := range strings.Fields("client gateway internal/http/hrana internal/http/route internal/http/sqlite internal/http/serve") {
 		if strings.Contains(library, "walrust/"+name+"\n") {
 			t.Errorf("the loadable library links %s", name)
 		}

@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/client"
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 // load increments the counter from several goroutines, and keeps what each call returned.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/walrust-go/walrust/internal/serve"
+	"github.com/walrust-go/walrust/internal/http/serve"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
 )

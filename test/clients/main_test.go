@@ -17,8 +17,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/require"
+	"github.com/walrust-go/walrust/test/s3test"
 	"github.com/walrust-go/walrust/vfs"
 )
 

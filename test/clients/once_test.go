@@ -8,9 +8,9 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/walrust-go/walrust/client"
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 var batchUploads = s3test.Match{Method: "PUT", Key: ".ltx"}

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/require"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 func TestHungSourceOfCredentialsStopsNoFollowerAndEndsWithItsShutdown(t *testing.T) {

@@ -3,8 +3,8 @@ package failover
 import (
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/require"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 func TestCrawlingDownloadHoldsUpNoCloseOpenOrShutdown(t *testing.T) {

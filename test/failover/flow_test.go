@@ -11,10 +11,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/batch"
-	"github.com/walrust-go/walrust/internal/s3test"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 func TestWritersAreRefusedAtTheUnshippedBoundAndNothingIsDropped(t *testing.T) {

@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/require"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 func TestPromoteOnAStoppedNodeLeavesTheLeaseAlone(t *testing.T) {

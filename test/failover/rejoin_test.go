@@ -7,10 +7,10 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/batch"
-	"github.com/walrust-go/walrust/internal/s3test"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 // keepReading requires every read until stop is called to give one of states,

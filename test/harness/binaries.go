@@ -12,7 +12,7 @@ import (
 	"sync"
 	"syscall"
 
-	"github.com/walrust-go/walrust/internal/s3test"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 // Library returns the path of the loadable library, without its suffix, as the

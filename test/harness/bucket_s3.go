@@ -11,7 +11,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/credentials"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
-	"github.com/walrust-go/walrust/internal/s3test"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 type s3Objects struct{ client *s3.Client }

@@ -5,7 +5,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/walrust-go/walrust/internal/s3test"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 // Backend is a kind of store.

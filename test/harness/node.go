@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/walrust-go/walrust/internal/s3test"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 // Node stands for one machine: a directory, and a path to the store. It

@@ -5,9 +5,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 // idlePolls is for how many of a follower's polls a cluster is watched. That is

@@ -3,9 +3,9 @@ package history
 import (
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 func TestRestoreThroughBadDownloads(t *testing.T) {

@@ -9,9 +9,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 // requireGracefulStop runs a program that gets the library and a URI after its

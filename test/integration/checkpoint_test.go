@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 // checkpointer returns a step that attempts a checkpoint. A busy one is a row, not an error.

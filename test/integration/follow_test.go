@@ -4,8 +4,8 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 func TestFollowCommandKeepsAFileCurrentForPlainReaders(t *testing.T) {

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 func requireFailure(t *testing.T, result harness.Result, mention string) {

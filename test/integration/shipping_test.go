@@ -5,8 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 // shipOnlyWhenAsked keeps commits in the open batch until a sync or a flush.

@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 // SQLite commits with a super-journal when a transaction writes two files that have rollback journals.

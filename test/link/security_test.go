@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/election"
-	"github.com/walrust-go/walrust/internal/peer"
+	"github.com/walrust-go/walrust/election"
+	"github.com/walrust-go/walrust/internal/replication/peer"
 	"github.com/walrust-go/walrust/test/require"
 )
 

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 func TestSoakRollingUpgrade(t *testing.T) {

@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/durable"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/storetest"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
 var always, absent = store.Condition{}, store.Condition{Absent: true}

@@ -10,9 +10,9 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/walrust-go/walrust/internal/durable"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/internal/check"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
 // copyStepBytes is how much is copied between looks at the context.

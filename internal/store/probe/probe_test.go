@@ -9,10 +9,10 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/dirstore"
 	"github.com/walrust-go/walrust/internal/store/s3store"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 func must(t *testing.T, err error) {

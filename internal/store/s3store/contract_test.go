@@ -7,9 +7,9 @@ import (
 	"net/http/httptest"
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/storetest"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 var always, absent = store.Condition{}, store.Condition{Absent: true}

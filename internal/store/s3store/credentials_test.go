@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/internal/store/storetest"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 func TestOneDeniedRequestDoesNotCostTheCredentials(t *testing.T) {

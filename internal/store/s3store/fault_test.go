@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/storetest"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 const shortStall = 300 * time.Millisecond

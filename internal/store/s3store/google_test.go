@@ -9,9 +9,9 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws"
 	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/storetest"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 func TestGoogleIsKnownByItsHost(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 
-	"github.com/walrust-go/walrust/internal/report"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // fetchTimeout bounds one search for credentials. A call waits for it only as

@@ -13,8 +13,8 @@ import (
 
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
-	"github.com/walrust-go/walrust/internal/report"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 // Some stores honour a condition on PUT and ignore it when they complete a multipart

@@ -10,9 +10,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/storetest"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 // openUnprobed returns a store to which large is a large body.

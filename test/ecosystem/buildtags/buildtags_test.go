@@ -28,7 +28,7 @@ func TestWithoutLoadableExtensions(t *testing.T) {
 	require.Equal(t, "the example's answer",
 		node.RunOK("sh", "-c", `echo first | "$0" "$1"`, filepath.Join(bin, "go"), cluster.Replica), "saved, 1 in all\n")
 
-	// The command reaches SQLite through package internal/sqlite.
+	// The command reaches SQLite through package internal/http/sqlite.
 	address := harness.ReserveAddress(t)
 	server := cluster.Node("b").Start(filepath.Join(bin, "walrust"), "serve", "--replica", cluster.Replica, "--http", address, "--flush-on-close", "off", "app.db")
 	const insert = `{"requests": [{"type": "execute", "stmt": {"sql": "INSERT INTO notes VALUES ('second')"}}, {"type": "close"}]}`

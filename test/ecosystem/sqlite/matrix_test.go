@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 const (

@@ -4,9 +4,9 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/walrust-go/walrust/internal/s3test"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/release"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 // story is a cluster of the released build, on its way to the state that a fixture keeps.

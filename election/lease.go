@@ -1,0 +1,79 @@
+// Package election decides which node should write: the lease, its epochs, and
+// the nodes' registrations. Which node did write is decided by the log.
+package election
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/walrust-go/walrust/internal/replication/quorum"
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+const (
+	leaseKey = "leader.json"
+	// formatVersion is the version of the lease, the registrations and the epoch records.
+	formatVersion = 1
+)
+
+// Lease is leader.json.
+type Lease struct {
+	Format     int       `json:"format"`
+	InstanceID string    `json:"instance_id"`
+	Address    string    `json:"address"`
+	SessionID  string    `json:"session_id"`
+	Epoch      uint64    `json:"epoch"`
+	ClaimedAt  time.Time `json:"claimed_at"`
+	RenewedAt  time.Time `json:"renewed_at"`
+	TTLSecs    float64   `json:"ttl_secs"`
+	// Serial rises at each write, so that no two writes share an ETag.
+	Serial uint64 `json:"serial"`
+	// Solo leases are never renewed and never expire.
+	Solo     bool `json:"solo,omitempty"`
+	Released bool `json:"released,omitempty"`
+	// Successor asks the holder to hand over. Once the lease is released, only the
+	// successor may claim it for one TTL.
+	Successor string `json:"successor,omitempty"`
+	// Changes tells followers which databases are worth polling.
+	Changes string `json:"changes,omitempty"`
+	// Forced says that an operator released the lease, and not its holder.
+	Forced bool `json:"forced,omitempty"`
+	// Link is the holder's peer link, if it has one.
+	Link quorum.Endpoint `json:"link,omitzero"`
+	// FastFailover lets a follower claim as soon as Link refuses connections.
+	FastFailover bool `json:"fast_failover,omitempty"`
+	// A claim carries the roster forward, until its holder has made it needless.
+	quorum.Roster
+}
+
+// TTL is how long the lease lasts without renewal.
+func (l Lease) TTL() time.Duration { return time.Duration(l.TTLSecs * float64(time.Second)) }
+
+// SameLeader reports whether two leases name one session, at one link.
+func (l Lease) SameLeader(other Lease) bool {
+	return l.SessionID == other.SessionID && l.Link == other.Link
+}
+
+// ReadLease returns the lease and its ETag, which is empty if there is no lease.
+func ReadLease(ctx context.Context, s store.Store) (Lease, string, error) {
+	var lease Lease
+	etag, err := store.GetJSON(ctx, s, leaseKey, &lease)
+	switch {
+	case errors.Is(err, store.ErrNotFound):
+		return Lease{}, "", nil
+	case err != nil:
+		return Lease{}, "", fmt.Errorf("read the lease: %w", err)
+	case lease.Format > formatVersion:
+		return Lease{}, "", fmt.Errorf("%s has format %d, and this walrust reads format %d: upgrade walrust",
+			leaseKey, lease.Format, formatVersion)
+	}
+	return lease, etag, nil
+}
+
+// writeLease replaces the lease that has the given ETag, or no lease.
+func writeLease(ctx context.Context, s store.Store, lease Lease, etag string) (string, error) {
+	lease.Format = formatVersion
+	return store.PutJSON(ctx, s, leaseKey, lease, store.Condition{Absent: etag == "", ETag: etag})
+}

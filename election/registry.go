@@ -1,0 +1,88 @@
+package election
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/walrust-go/walrust/internal/replication/quorum"
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+const (
+	nodesDir = "nodes/"
+	// Heartbeat is how often a follower writes its registration.
+	Heartbeat = 5 * time.Second
+	// staleAfter is the age at which a registration is ignored.
+	staleAfter = 3 * Heartbeat
+)
+
+// Registration is nodes/{instance_id}.json. Only followers have one.
+type Registration struct {
+	Format          int             `json:"format"`
+	InstanceID      string          `json:"instance_id"`
+	Address         string          `json:"address"`
+	Role            string          `json:"role"`
+	Candidate       bool            `json:"candidate"`
+	LeaderSessionID string          `json:"leader_session_id"`
+	LastSeen        time.Time       `json:"last_seen"`
+	Link            quorum.Endpoint `json:"link,omitzero"`
+	Zone            string          `json:"zone,omitempty"`
+	// LagMillis is the worst lag among Databases.
+	LagMillis int64               `json:"lag_ms"`
+	Databases map[string]Progress `json:"databases"`
+}
+
+// Progress is how far a follower has got with one database.
+type Progress struct {
+	TXID      uint64 `json:"txid"`
+	LagMillis int64  `json:"lag_ms"`
+}
+
+func nodeKey(id string) string { return nodesDir + id + ".json" }
+
+// Register writes a follower's registration.
+func Register(ctx context.Context, s store.Store, r Registration) error {
+	r.Format, r.Role = formatVersion, "follower"
+	_, err := store.PutJSON(ctx, s, nodeKey(r.InstanceID), r, store.Condition{})
+	return err
+}
+
+// Registered returns a node's last registration, however old.
+func Registered(ctx context.Context, s store.Store, id string) (r Registration, err error) {
+	_, err = store.GetJSON(ctx, s, nodeKey(id), &r)
+	return r, err
+}
+
+// Deregister removes a node's registration.
+func Deregister(ctx context.Context, s store.Store, id string) error {
+	return s.Delete(ctx, nodeKey(id))
+}
+
+// Registrations returns every registration, however old.
+func Registrations(ctx context.Context, s store.Store) ([]Registration, error) {
+	entries, err := s.List(ctx, nodesDir, "", 0)
+	if err != nil {
+		return nil, fmt.Errorf("list the nodes: %w", err)
+	}
+	all := []Registration{}
+	for _, entry := range entries {
+		var r Registration
+		if _, err := store.GetJSON(ctx, s, entry.Key, &r); err == nil {
+			all = append(all, r)
+		} else if !errors.Is(err, store.ErrNotFound) {
+			return nil, err
+		}
+	}
+	return all, nil
+}
+
+// Followers returns the fresh registrations made under lease.
+func Followers(ctx context.Context, s store.Store, lease Lease, now time.Time) ([]Registration, error) {
+	all, err := Registrations(ctx, s)
+	return slices.DeleteFunc(all, func(r Registration) bool {
+		return r.LeaderSessionID != lease.SessionID || now.Sub(r.LastSeen) >= staleAfter
+	}), err
+}

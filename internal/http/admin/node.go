@@ -1,0 +1,74 @@
+package admin
+
+import (
+	"errors"
+	"time"
+
+	"github.com/walrust-go/walrust/election"
+	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/sys/board"
+)
+
+// Node is what the routes show.
+type Node interface {
+	// Report asks nothing of the bucket.
+	Report() Report
+	// Applied is feed.Config's Local.
+	Applied(database string) (election.Lease, uint64, error)
+	Store() store.Store
+}
+
+// Report is a node, in all its processes, at one moment.
+type Report struct {
+	Node         string
+	Leading      bool
+	Lease        election.Lease
+	Counts       *board.Counts
+	Batches      uint64
+	LagThreshold time.Duration
+	Databases    []Database // by name
+}
+
+// Database is one of a node's files.
+type Database struct {
+	Name    string
+	Status  any   // as PRAGMA walrust_status gives it
+	Unready error // names nothing, since anyone may ask
+
+	Leading, Failing       bool
+	TXID                   uint64
+	Lag                    time.Duration
+	UnshippedBytes, InSync int64
+	SnapshotAt             time.Time
+	Rescued                int
+
+	Commits, RefusedNotLeader, RefusedBacklog uint64
+
+	Acks      [len(board.LatencyBounds) + 1]uint64
+	AckMicros uint64
+}
+
+func (r Report) worstLag() (worst time.Duration) {
+	for _, d := range r.Databases {
+		worst = max(worst, d.Lag)
+	}
+	return worst
+}
+
+// unready says why the node should get no requests, or none that needs the leader.
+func (r Report) unready(asLeader bool) error {
+	if len(r.Databases) == 0 {
+		return errors.New("no database is open")
+	}
+	for _, d := range r.Databases {
+		switch {
+		case d.Unready != nil:
+			return d.Unready
+		case d.Lag > r.LagThreshold:
+			return errors.New("a database lags by more than lag_threshold")
+		case asLeader && !d.Leading:
+			return errors.New("this node does not lead")
+		}
+	}
+	return nil
+}

@@ -1,0 +1,77 @@
+package remote
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/sys/clock"
+	"github.com/walrust-go/walrust/restore"
+)
+
+var (
+	errNoLog        = errors.New("the replica has no such database: check the replica and name options")
+	errTooManyFiles = errors.New("the log has too many files")
+)
+
+const (
+	// mostTries bounds the plans for one read, and mostFailures those among them that
+	// no single file was to blame for.
+	mostTries    = 8
+	mostFailures = 3
+	retryPause   = 50 * time.Millisecond
+)
+
+// attempt is what the failures of one read have shown so far.
+type attempt struct {
+	suspect map[string]bool // files to open afresh
+	avoid   map[string]bool // files that were damaged twice
+}
+
+// retry runs do until it succeeds or there is no other route left to try. first is
+// the failure of a try that the caller has made, or nil.
+func retry(ctx context.Context, c *cache, first error, do func(attempt) error) error {
+	a := attempt{suspect: map[string]bool{}, avoid: map[string]bool{}}
+	var damage error // that led to avoiding a file
+	err := first
+	if err == nil {
+		err = do(a)
+	}
+	for try, failures := 1, 0; err != nil; try++ {
+		file, named := errors.AsType[*ltxlog.FileError](err)
+		switch {
+		case damage != nil && errors.Is(err, restore.ErrHole):
+			return damage
+		case try == mostTries, ctx.Err() != nil, isFinal(err):
+			return err
+		case named && (errors.Is(err, batch.ErrDamaged) || errors.Is(err, batch.ErrChain)):
+			if a.suspect[file.Key] {
+				a.avoid[file.Key], damage = true, err
+			}
+			c.forget(file.Key)
+		case named && ltxlog.Gone(err):
+		default:
+			// A hole may be only that the levels are not listed at one instant.
+			if failures++; failures == mostFailures || (clock.System{}).Sleep(ctx, retryPause) != nil {
+				return err
+			}
+		}
+		if named {
+			a.suspect[file.Key] = true
+		}
+		err = do(a)
+	}
+	return nil
+}
+
+func isFinal(err error) bool {
+	for _, final := range []error{store.ErrSetup, restore.ErrEmpty, restore.ErrTooEarly, errNoLog, errTooManyFiles} {
+		if errors.Is(err, final) {
+			return true
+		}
+	}
+	return false
+}

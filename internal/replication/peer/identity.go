@@ -1,0 +1,168 @@
+// Package peer is the link between nodes: HTTP/2 over mutual TLS, with framed
+// messages in both directions of a request. docs/link.md describes the protocol.
+package peer
+
+import (
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/hex"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"time"
+
+	"github.com/walrust-go/walrust/internal/sys/durable"
+)
+
+// Identity is how a node proves who it is, and judges others.
+type Identity struct {
+	ID string
+	// own is the certificate over the node's own key. With an operator's files it is nil.
+	own                       *tls.Certificate
+	caPath, certPath, keyPath string
+}
+
+// NewIdentity uses the key at keyPath, and makes one if there is none.
+func NewIdentity(id, keyPath string) (*Identity, error) {
+	key, err := loadKey(keyPath)
+	if errors.Is(err, fs.ErrNotExist) {
+		if err = makeKey(keyPath); err == nil || errors.Is(err, fs.ErrExist) { // another process may be first
+			key, err = loadKey(keyPath)
+		}
+	}
+	if err != nil {
+		return nil, fmt.Errorf("the key of the peer link: %w", err)
+	}
+	// Only its key and name are ever looked at.
+	template := &x509.Certificate{Subject: pkix.Name{CommonName: id}, NotBefore: time.Unix(0, 0), NotAfter: time.Now().AddDate(100, 0, 0)}
+	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	if err != nil {
+		return nil, fmt.Errorf("make a certificate for node %q: %w", id, err)
+	}
+	leaf, err := x509.ParseCertificate(der)
+	return &Identity{ID: id, own: &tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: leaf}}, err
+}
+
+// OperatorIdentity uses the operator's own files. They are read at each handshake,
+// so that they can rotate.
+func OperatorIdentity(id, caPath, certPath, keyPath string) (*Identity, error) {
+	i := &Identity{ID: id, caPath: caPath, certPath: certPath, keyPath: keyPath}
+	cert, err := i.certificate()
+	if err == nil {
+		chain := []*x509.Certificate{}
+		for _, der := range cert.Certificate {
+			if c, err := x509.ParseCertificate(der); err == nil {
+				chain = append(chain, c)
+			}
+		}
+		err = i.verifyChain(chain)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("link_ca, link_cert and link_key must be PEM files of a CA, a certificate that it signed, and its key: %w", err)
+	}
+	return i, nil
+}
+
+func makeKey(path string) error {
+	_, key, err := ed25519.GenerateKey(nil)
+	if err != nil {
+		return err
+	}
+	der, err := x509.MarshalPKCS8PrivateKey(key)
+	if err != nil {
+		return err
+	}
+	file, err := durable.Create(path, 0o600)
+	if err != nil {
+		return err
+	}
+	defer file.Discard()
+	if err := pem.Encode(file, &pem.Block{Type: "PRIVATE KEY", Bytes: der}); err != nil {
+		return err
+	}
+	return file.Link()
+}
+
+func loadKey(path string) (ed25519.PrivateKey, error) {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	if block, _ := pem.Decode(text); block != nil {
+		parsed, _ := x509.ParsePKCS8PrivateKey(block.Bytes)
+		if key, ok := parsed.(ed25519.PrivateKey); ok {
+			return key, nil
+		}
+	}
+	return nil, fmt.Errorf("%s is damaged: remove it, and walrust makes another", path)
+}
+
+func (i *Identity) certificate() (*tls.Certificate, error) {
+	if i.own != nil {
+		return i.own, nil
+	}
+	cert, err := tls.LoadX509KeyPair(i.certPath, i.keyPath)
+	return &cert, err
+}
+
+func fingerprintOf(cert *x509.Certificate) string {
+	sum := sha256.Sum256(cert.RawSubjectPublicKeyInfo)
+	return "sha256:" + hex.EncodeToString(sum[:])
+}
+
+// Fingerprint is what the node publishes. It is empty under an operator's CA.
+func (i *Identity) Fingerprint() string {
+	if i.own == nil {
+		return ""
+	}
+	return fingerprintOf(i.own.Leaf)
+}
+
+// ErrUnknown says that a peer could not prove that it is part of the cluster.
+var ErrUnknown = errors.New("its key is not one that the bucket or link_ca vouches for")
+
+// verifyChain checks no host name: the CA is the cluster's own, and addresses move.
+func (i *Identity) verifyChain(chain []*x509.Certificate) error {
+	text, err := os.ReadFile(i.caPath)
+	if err != nil {
+		return err
+	}
+	options := x509.VerifyOptions{Roots: x509.NewCertPool(), Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny}}
+	if !options.Roots.AppendCertsFromPEM(text) || len(chain) == 0 {
+		return fmt.Errorf("%s holds no certificate", i.caPath)
+	}
+	for _, cert := range chain[1:] {
+		options.Intermediates.AddCert(cert)
+	}
+	if _, err := chain[0].Verify(options); err != nil {
+		return fmt.Errorf("%w: %w", ErrUnknown, err)
+	}
+	return nil
+}
+
+// tlsConfig serves both ends. known says whether a node has published a fingerprint.
+func (i *Identity) tlsConfig(known func(id, fingerprint string) bool) *tls.Config {
+	return &tls.Config{
+		MinVersion: tls.VersionTLS13, NextProtos: []string{"h2"}, SessionTicketsDisabled: true,
+		GetCertificate:       func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return i.certificate() },
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return i.certificate() },
+		// VerifyConnection takes the place of the usual checks, at both ends.
+		ClientAuth: tls.RequireAnyClientCert, InsecureSkipVerify: true,
+		VerifyConnection: func(state tls.ConnectionState) error {
+			chain := state.PeerCertificates
+			if i.own == nil {
+				return i.verifyChain(chain)
+			}
+			if len(chain) == 0 || !known(chain[0].Subject.CommonName, fingerprintOf(chain[0])) {
+				return ErrUnknown
+			}
+			return nil
+		},
+	}
+}

@@ -1,0 +1,77 @@
+package tail
+
+import (
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+
+	"github.com/walrust-go/walrust/internal/sys/durable"
+)
+
+// Disk is the directory of one database's tail.
+type Disk interface {
+	List() ([]string, error)
+	// Open opens a file, and with create makes it if it is missing.
+	Open(name string, create bool) (File, error)
+	Remove(name string) error
+	// Sync makes the names durable.
+	Sync() error
+	// Scratch returns a file with no name.
+	Scratch() (File, error)
+}
+
+// File is a file on a Disk.
+type File interface {
+	io.ReaderAt
+	io.WriterAt
+	io.Closer
+	// Sync may be called by several goroutines at once.
+	Sync() error
+}
+
+// Dir is a Disk on the file system. It is made at the first write.
+type Dir string
+
+// List implements Disk.
+func (d Dir) List() ([]string, error) {
+	entries, err := os.ReadDir(string(d))
+	if errors.Is(err, os.ErrNotExist) {
+		return nil, nil
+	}
+	names := make([]string, len(entries))
+	for i, e := range entries {
+		names[i] = e.Name()
+	}
+	return names, err
+}
+
+// Open implements Disk.
+func (d Dir) Open(name string, create bool) (File, error) {
+	path := filepath.Join(string(d), name)
+	file, err := os.OpenFile(path, os.O_RDWR, 0)
+	if create && errors.Is(err, os.ErrNotExist) {
+		if err = durable.MkdirAll(string(d)); err == nil {
+			file, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &dataFile{File: file}, nil
+}
+
+// Remove implements Disk.
+func (d Dir) Remove(name string) error { return os.Remove(filepath.Join(string(d), name)) }
+
+// Sync implements Disk.
+func (d Dir) Sync() error { return durable.SyncDir(string(d)) }
+
+// Scratch implements Disk.
+func (d Dir) Scratch() (File, error) {
+	file, err := os.CreateTemp(string(d), ".scratch-")
+	if err != nil {
+		return nil, err
+	}
+	return file, os.Remove(file.Name())
+}

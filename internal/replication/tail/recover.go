@@ -1,0 +1,108 @@
+package tail
+
+import (
+	"io"
+	"maps"
+	"slices"
+
+	"github.com/superfly/ltx"
+
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+)
+
+// Run is the pieces that continue the log from a position.
+type Run struct {
+	log   *Log
+	start Mark
+	// Last is the last of them.
+	Last Head
+}
+
+// Beyond returns the longest run that any of the logs holds after a position.
+func Beyond(at batch.Position, logs ...*Log) (longest Run, ok bool) {
+	for _, l := range logs {
+		if run, found := l.beyond(at); found && (!ok || run.Last.End().Compare(longest.Last.End().Mark) > 0) {
+			longest, ok = run, true
+		}
+	}
+	return longest, ok
+}
+
+func (l *Log) beyond(at batch.Position) (run Run, ok bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	run = Run{log: l, start: Mark{at.Origin, at.Next, 0}}
+	for {
+		i, found := l.find(Mark{Epoch: at.Origin, Batch: at.Next})
+		if !found || len(l.segments[i].ends) == 0 || !l.segments[i].last.Follows(at) {
+			return run, ok
+		}
+		if run.Last, ok = l.segments[i].last, true; !run.Last.Closes {
+			return run, true
+		}
+		at = run.Last.Position()
+	}
+}
+
+// Walk visits the run's pieces in order, until visit returns false.
+func (r Run) Walk(visit func(Piece) (more bool, err error)) error {
+	for at := r.start; at != r.Last.End().Mark; {
+		p, ok, err := r.log.Piece(at)
+		if err == nil && !ok {
+			err = io.ErrUnexpectedEOF // the bucket has moved on
+		}
+		if err != nil {
+			return err
+		}
+		if more, err := visit(p); !more || err != nil {
+			return err
+		}
+		at = p.End().Mark
+	}
+	return nil
+}
+
+// Send hands over the run as one batch with the given header. It needs memory for
+// the page numbers only.
+func (r Run) Send(h batch.Header, send func(*io.SectionReader) error) error {
+	scratch, err := r.log.disk.Scratch()
+	if err != nil {
+		return err
+	}
+	defer scratch.Close()
+	offsets, end, pageCount := map[uint32]int64{}, int64(0), uint32(0)
+	err = r.Walk(func(p Piece) (bool, error) {
+		if p.PageCount < pageCount {
+			maps.DeleteFunc(offsets, func(pgno uint32, _ int64) bool { return pgno > p.PageCount })
+		}
+		pageCount = p.PageCount
+		return true, p.Pages(func(pgno uint32, page []byte) error {
+			if _, ok := offsets[pgno]; !ok {
+				offsets[pgno], end = end, end+int64(len(page))
+			}
+			_, err := scratch.WriteAt(page, offsets[pgno])
+			return err
+		})
+	})
+	if err != nil {
+		return err
+	}
+	out := io.NewOffsetWriter(scratch, end)
+	_, err = batch.Encode(out, h, "", func(emit batch.PageFunc) (ltx.Checksum, error) {
+		page := make([]byte, h.PageSize)
+		for _, pgno := range slices.Sorted(maps.Keys(offsets)) {
+			if _, err := scratch.ReadAt(page, offsets[pgno]); err != nil {
+				return 0, err
+			}
+			if err := emit(pgno, page); err != nil {
+				return 0, err
+			}
+		}
+		return r.Last.Post, nil
+	})
+	if err != nil {
+		return err
+	}
+	size, _ := out.Seek(0, io.SeekCurrent) // cannot fail
+	return send(io.NewSectionReader(scratch, end, size))
+}

@@ -1,0 +1,176 @@
+package tail
+
+import (
+	"fmt"
+	"sync"
+
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+)
+
+// Ask is where a follower stands: it has every piece from batch Base up to From.
+type Ask struct {
+	Base batch.Number
+	From Point
+}
+
+// Ask returns the unbroken run of pieces that begins the newest epoch here.
+func (l *Log) Ask() (ask Ask) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, s := range l.segments {
+		if s.start.Epoch != ask.From.Epoch {
+			ask = Ask{Base: s.start.Batch, From: Point{Mark: s.start}}
+		}
+		if s.start == ask.From.Mark && len(s.ends) > 0 {
+			ask.From = s.last.End()
+		}
+	}
+	return ask
+}
+
+// Status is what a stream says beside its pieces.
+type Status struct {
+	Epoch uint64
+	// Landed is the first batch that is not known to be in the bucket.
+	Landed batch.Number
+	// Safe ends the pieces that no failover can lose.
+	Safe Mark
+	// Sync asks the follower to make pieces durable, and say so.
+	Sync bool
+	// Hops counts the followers between the leader and the receiver.
+	Hops uint8
+}
+
+// start returns where a stream begins. All before it is with the follower, or in the bucket.
+func (a Ask) start(s Status) Point {
+	if a.From.Epoch == s.Epoch && a.Base <= s.Landed {
+		return a.From
+	}
+	return Point{Mark: Mark{s.Epoch, s.Landed, 0}}
+}
+
+// Feed is the sending end of a stream.
+type Feed struct {
+	log *Log
+	at  Mark
+}
+
+// NewFeed starts a stream whose first message is the status s.
+func NewFeed(log *Log, ask Ask, s Status) *Feed { return &Feed{log, ask.start(s).Mark} }
+
+// Next returns the next piece to send after the status s, or nil. It skips what
+// the follower can get only from the bucket, once the bucket has it.
+func (f *Feed) Next(s Status) ([]byte, error) {
+	record, err := f.log.Record(f.at)
+	if record == nil && err == nil && f.at.Batch < s.Landed {
+		f.at = Mark{f.at.Epoch, s.Landed, 0}
+		record, err = f.log.Record(f.at)
+	}
+	if record == nil {
+		return nil, err
+	}
+	p, err := Decode(record)
+	f.at = p.End().Mark
+	return record, err
+}
+
+// Promise is the highest epoch that a node has seen. The node helps no earlier one.
+type Promise interface {
+	Epoch() uint64
+	// Raise makes epoch durable before Epoch shows it, unless a higher one stands.
+	Raise(epoch uint64) error
+}
+
+// Intake is the receiving end of a stream. One goroutine receives, and another may acknowledge.
+type Intake struct {
+	log     *Log
+	promise Promise
+	ask     Ask
+
+	mu     sync.Mutex
+	status Status
+	at     Point
+}
+
+// NewIntake starts a stream, and returns what to ask its sender.
+func NewIntake(log *Log, promise Promise) (*Intake, Ask) {
+	in := &Intake{log: log, promise: promise, ask: log.Ask()}
+	return in, in.ask
+}
+
+func deposed(promise Promise, epoch uint64) bool { return promise.Epoch() > epoch }
+
+func (in *Intake) deposed(epoch uint64) error {
+	if deposed(in.promise, epoch) {
+		return fmt.Errorf("refused a stream of epoch %d, having seen epoch %d: %w", epoch, in.promise.Epoch(), ErrDeposed)
+	}
+	return nil
+}
+
+// Hear takes a status.
+func (in *Intake) Hear(s Status) error {
+	if s.Epoch == 0 || (in.status.Epoch != 0 && s.Epoch != in.status.Epoch) {
+		return fmt.Errorf("the stream went from epoch %d to %d", in.status.Epoch, s.Epoch)
+	}
+	if err := in.promise.Raise(s.Epoch); err != nil {
+		return fmt.Errorf("record epoch %d on disk: %w", s.Epoch, err)
+	}
+	if err := in.deposed(s.Epoch); err != nil {
+		return err
+	}
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if in.status.Epoch == 0 {
+		in.at = in.ask.start(s)
+	}
+	in.status = s
+	return nil
+}
+
+// Take checks a piece and stores it.
+func (in *Intake) Take(record []byte) error {
+	p, err := Check(record)
+	if err != nil {
+		return err
+	}
+	if m := p.Mark(); m.Epoch != in.status.Epoch || (m != in.at.Mark && (m.Index != 0 || m.Batch > in.status.Landed)) {
+		return fmt.Errorf("the stream skipped from %v to %v", in.at.Mark, m)
+	}
+	if err := in.deposed(p.Origin); err != nil {
+		return err
+	}
+	if err := in.log.Append(p.Head, record); err != nil {
+		return err
+	}
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.at = p.End()
+	return nil
+}
+
+// Received returns the end of the last piece, and the last status.
+func (in *Intake) Received() (Point, Status) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return in.at, in.status
+}
+
+// Vouch makes the pieces so far durable, and returns the point up to which the
+// leader may count on them.
+func (in *Intake) Vouch() (Point, error) {
+	at, _ := in.Received()
+	return Vouch(in.log, in.promise, at)
+}
+
+// Vouch is how any node, the leader too, acknowledges the pieces up to at. A
+// candidate raises the promise and then reads the log. This has the log written and
+// then reads the promise. So either the candidate gets a piece, or nobody counts it.
+func Vouch(log *Log, promise Promise, at Point) (Point, error) {
+	if err := log.Sync(); err != nil {
+		return Point{}, fmt.Errorf("sync the commits that wait for the bucket: %w", err)
+	}
+	if deposed(promise, at.Epoch) {
+		return Point{}, ErrDeposed
+	}
+	return at, nil
+}

@@ -1,0 +1,139 @@
+package tail
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync/atomic"
+	"testing"
+
+	"github.com/superfly/ltx"
+
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+)
+
+var (
+	start = batch.Position{Next: 5, Checksum: ltx.ChecksumFlag, PageSize: 512, PageCount: 3, Epoch: 2, Origin: 2}
+	roomy = Bound{Bytes: 1 << 20, Batches: 4}
+)
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+// piece fills each page with the byte given for it.
+func piece(index, pageCount uint32, fills map[uint32]byte) Piece {
+	var body bytes.Buffer
+	header := batch.Header{First: 5, Last: 5, PageSize: 512, PageCount: pageCount, Pre: ltx.ChecksumFlag | ltx.Checksum(index),
+		Epoch: 2, Origin: 2, Serial: uint64(index + 1)}
+	info := must(batch.Encode(&body, header, "", func(emit batch.PageFunc) (sum ltx.Checksum, err error) {
+		for _, pgno := range slices.Sorted(maps.Keys(fills)) {
+			err = errors.Join(err, emit(pgno, bytes.Repeat([]byte{fills[pgno]}, 512)))
+		}
+		return header.Pre + 1, err
+	}))
+	return Piece{Head{Info: info, Index: index, After: start}, body.Bytes()}
+}
+
+var pieces = []Piece{piece(0, 5, map[uint32]byte{1: 1, 4: 1, 5: 1}), piece(1, 3, map[uint32]byte{1: 2}), piece(2, 4, map[uint32]byte{2: 3, 4: 3})}
+
+func filled(t *testing.T) (Dir, *Log) {
+	dir := Dir(t.TempDir())
+	log := must(Open(dir, roomy))
+	t.Cleanup(log.Close)
+	for _, p := range pieces {
+		must(0, log.Append(p.Head, p.Encode()))
+	}
+	return dir, log
+}
+
+func TestRunBecomesOneBatch(t *testing.T) {
+	_, log := filled(t)
+	run, _ := Beyond(start, log)
+	got := map[uint32]byte{}
+	must(0, run.Send(run.Last.Header, func(body *io.SectionReader) error {
+		_, err := must(batch.NewReader(body)).Pages(func(pgno uint32, page []byte) error {
+			got[pgno] = page[0]
+			return nil
+		})
+		return err
+	}))
+	if want := (map[uint32]byte{1: 2, 2: 3, 4: 3}); !maps.Equal(got, want) {
+		t.Errorf("the batch holds %v, want %v", got, want)
+	}
+	other := start
+	other.Serial++
+	if _, ok := Beyond(other, log); ok {
+		t.Error("the run also continues another history")
+	}
+}
+
+func TestTornFileKeepsItsWholePieces(t *testing.T) {
+	dir, _ := filled(t)
+	path := filepath.Join(string(dir), nameOf(pieces[0].Mark()))
+	whole := must(os.ReadFile(path))
+	for length, end, want := 0, 0, uint32(0); length < len(whole); length += 7 {
+		if next := end + recordHeadBytes + len(pieces[want].Encode()); length >= next {
+			end, want = next, want+1
+		}
+		must(0, os.WriteFile(path, whole[:length], 0o600))
+		log := must(Open(dir, roomy))
+		if got := log.Ask().From.Index; got != want {
+			t.Fatalf("cut to %d bytes, it has %d pieces, want %d", length, got, want)
+		}
+		log.Close()
+	}
+}
+
+func TestIntakeRefusesGapsDamageAndOldEpochs(t *testing.T) {
+	shelf := must(OpenShelf(t.TempDir(), new(atomic.Uint64)))
+	log := must(Open(shelf.Own().Of("db"), Bound{Bytes: int64(len(pieces[0].Encode()) + len(pieces[1].Encode()) + 100), Batches: 1}))
+	defer log.Close()
+	intake, _ := NewIntake(log, shelf)
+	must(0, intake.Hear(Status{Epoch: 2, Landed: 5}))
+	damaged := pieces[0].Encode()
+	damaged[len(damaged)-1] ^= 1
+	if intake.Take(pieces[1].Encode()) == nil || !errors.Is(intake.Take(damaged), ErrDamaged) {
+		t.Fatal("a gap or damage was taken")
+	}
+	must(0, errors.Join(intake.Take(pieces[0].Encode()), intake.Take(pieces[1].Encode())))
+	if err := intake.Take(pieces[2].Encode()); !errors.Is(err, ErrFull) {
+		t.Fatalf("past the bound: %v", err)
+	}
+	if at := must(intake.Vouch()); at != pieces[1].End() {
+		t.Fatalf("it vouches for %v", at)
+	}
+
+	must(0, shelf.Raise(3))
+	restarted := must(OpenShelf(shelf.dir, new(atomic.Uint64)))
+	again, _ := NewIntake(log, restarted)
+	if _, err := intake.Vouch(); !errors.Is(err, ErrDeposed) || !errors.Is(again.Hear(Status{Epoch: 2}), ErrDeposed) || restarted.Disk() != shelf.Disk() {
+		t.Fatal("the promise did not hold")
+	}
+	must(0, os.RemoveAll(shelf.dir))
+	if must(shelf.Stand(0)) == shelf.Disk() {
+		t.Fatal("a shelf that was lost has kept its identity")
+	}
+}
+
+func FuzzPiece(f *testing.F) {
+	for _, p := range pieces {
+		f.Add(p.Encode())
+	}
+	f.Fuzz(func(t *testing.T, record []byte) {
+		p, err := Check(record)
+		if err != nil && !errors.Is(err, ErrDamaged) {
+			t.Fatal(err)
+		}
+		if err == nil && must(Decode(p.Encode())).Head != p.Head {
+			t.Fatalf("%+v does not survive encoding", p.Head)
+		}
+	})
+}

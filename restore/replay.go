@@ -1,0 +1,110 @@
+// Package restore rebuilds a database from its log.
+package restore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+)
+
+// Target is a database being built from a chain of files.
+type Target interface {
+	// Reset empties it.
+	Reset() error
+	// Apply adds the next file. After an error it needs a Reset.
+	Apply(io.Reader) error
+}
+
+// Progress is told how many of the chain's bytes have been read.
+type Progress func(done, total int64)
+
+// replayTries bounds how often a replay plans again after a file has gone or has
+// arrived damaged.
+const replayTries = 16
+
+// Replay builds the newest state of the log in target. progress may be nil.
+func Replay(ctx context.Context, log *ltxlog.Log, target Target, progress Progress) error {
+	return ReplayTo(ctx, log, Goal{}, target, progress)
+}
+
+// ReplayTo builds the state that Plan picks. A file that fails twice is left out,
+// if other files can take its place.
+func ReplayTo(ctx context.Context, log *ltxlog.Log, goal Goal, target Target, progress Progress) error {
+	suspect, avoid := map[string]bool{}, map[string]bool{}
+	var cause error // the damage that led to avoiding a file
+	for try := 1; ; try++ {
+		chain, err := Plan(ctx, log, goal, avoid)
+		if err != nil && cause != nil {
+			return cause
+		} else if err == nil {
+			err = apply(ctx, log, chain, goal, target, progress)
+		}
+		var file *ltxlog.FileError
+		switch {
+		case try == replayTries:
+			return err
+		case Unusable(err) && errors.As(err, &file):
+			if suspect[file.Key] {
+				avoid[file.Key], cause = true, err
+			}
+			suspect[file.Key] = true
+		case errors.Is(err, ErrHole) && try < 3: // the levels are not listed at one instant
+		case !ltxlog.Gone(err):
+			return err
+		}
+	}
+}
+
+// Unusable reports whether err blames the content of a file.
+func Unusable(err error) bool {
+	return errors.Is(err, batch.ErrDamaged) || errors.Is(err, batch.ErrChain) || errors.Is(err, ltxlog.ErrStray)
+}
+
+func apply(ctx context.Context, log *ltxlog.Log, chain []ltxlog.File, goal Goal, target Target, progress Progress) error {
+	if err := target.Reset(); err != nil {
+		return err
+	}
+	counter := &countingReader{progress: progress}
+	for _, file := range chain {
+		counter.total += file.Size
+	}
+	var last batch.Header
+	err := log.Fetch(ctx, chain, func(r io.Reader) (err error) {
+		if progress != nil {
+			counter.r, r = r, counter
+		}
+		if last, r, err = batch.PeekStream(r); err == nil {
+			err = chain[counter.files].Holds(last)
+		}
+		if counter.files++; err == nil && counter.files == len(chain) && !goal.Time.IsZero() && last.After(goal.Time) {
+			// No checksum covers a header that is read alone, as the plan's were.
+			err = fmt.Errorf("%w: two reads gave it different times", batch.ErrDamaged)
+		}
+		if err != nil {
+			return err
+		}
+		return target.Apply(r)
+	})
+	if err != nil {
+		return err
+	}
+	return log.Prove(ctx, last)
+}
+
+type countingReader struct {
+	r           io.Reader
+	files       int
+	done, total int64
+	progress    Progress
+}
+
+func (c *countingReader) Read(p []byte) (int, error) {
+	n, err := c.r.Read(p)
+	c.done += int64(n)
+	c.progress(c.done, c.total)
+	return n, err
+}

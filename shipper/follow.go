@@ -1,0 +1,229 @@
+package shipper
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/walrust-go/walrust/capture"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/restore"
+)
+
+var (
+	// errBehind says that the batches which the file needs next are gone.
+	errBehind = errors.New("the log no longer holds the next batch")
+	// errAstray says that the file may hold what the log does not.
+	errAstray = errors.New("the file is not on the log's history")
+)
+
+// catchUpRounds bounds how often one step rejoins and starts again.
+const catchUpRounds = 4
+
+// catchUp brings the file to the head of the log, keeping any tail of its own
+// that chains onto that head. On an empty log it leaves the file as it is.
+func (r *Replica) catchUp(ctx context.Context, thorough bool) (err error) {
+	for range catchUpRounds {
+		if err := r.File.Seal(); err != nil {
+			return err
+		}
+		s := r.File.State()
+		if !thorough && s.Place == capture.Linked && (s.Tail == 0 || s.Mine) {
+			if atHead, err := r.poll(ctx, s); atHead || err != nil {
+				return err
+			}
+		}
+		thorough = true
+		if err := r.checkIdentity(ctx); err != nil {
+			return err
+		}
+		began := r.Log.Clock.Elapsed()
+		switch err = r.advance(ctx); {
+		case err == nil:
+			r.checked, r.checkedAt = true, began
+			return nil
+		case errors.Is(err, errBehind) && r.leap(ctx):
+		case errors.Is(err, errBehind), errors.Is(err, errAstray), errors.Is(err, batch.ErrChain), errors.Is(err, capture.ErrAhead):
+			if err := r.rejoin(ctx, errors.Is(err, errBehind) || errors.Is(err, capture.ErrAhead)); err != nil {
+				return err
+			}
+		case !errors.Is(err, capture.ErrUnsealed):
+			return err
+		}
+	}
+	return fmt.Errorf("the file keeps leaving the log; stop any program that writes it without walrust: %w", err)
+}
+
+// pollBatches is how many batches in a row a follower takes by GET before it
+// counts as behind, and lists.
+const pollBatches = 3
+
+// poll asks for the next key, and reports whether that settled the matter.
+func (r *Replica) poll(ctx context.Context, s capture.State) (atHead bool, err error) {
+	for next := s.Shipped.Next; next < s.Shipped.Next+pollBatches; next++ {
+		if s.Tail > 0 || s.Empty() {
+			if _, err = r.Log.Stat(ctx, next); err == nil {
+				return false, nil
+			}
+		} else {
+			err = r.Log.Read(ctx, next, r.applier(ctx))
+		}
+		switch {
+		case errors.Is(err, store.ErrNotFound):
+			return true, nil
+		case errors.Is(err, ltxlog.ErrExpired), errors.Is(err, batch.ErrChain), errors.Is(err, capture.ErrUnsealed), errors.Is(err, capture.ErrAhead):
+			return false, nil
+		case err != nil:
+			return false, err
+		}
+	}
+	return false, nil
+}
+
+func (r *Replica) checkIdentity(ctx context.Context) (err error) {
+	if r.logID, err = r.Log.ID(ctx); err != nil {
+		return err
+	}
+	s := r.File.State()
+	switch {
+	case s.ID == r.logID || s.Place == capture.Foreign || s.Empty():
+		return nil
+	case r.logID == "":
+		return r.logGone()
+	}
+	return r.unrelated()
+}
+
+func (r *Replica) logGone() error {
+	return fmt.Errorf("%w, though this file has been replicated to it; the file is untouched and takes no writes. "+
+		"Check the replica and name options, or put the objects back. To start a new log from this file, stop the "+
+		"application, clear %s/ in the bucket and remove identity.json from the file's -walrust directory",
+		ErrLogGone, r.Log.Name)
+}
+
+func (r *Replica) unrelated() error {
+	return fmt.Errorf("%w, or the file is a copy that matches no recent point in the log; neither has been changed. "+
+		"To use the log's database %q, move the file away. To replicate the file, give it another name or replica option",
+		ErrUnrelated, r.Log.Name)
+}
+
+// advance lists the log and walks to its newest batch. Only that proves a
+// position: a stale leader can leave a batch where retention made a hole, but
+// never at the end.
+func (r *Replica) advance(ctx context.Context) error {
+	s := r.File.State()
+	from := max(s.Shipped.Next, 1) - 1
+	if s.Place != capture.Linked {
+		from = 0
+	}
+	files, err := r.Log.From(ctx, from, 0)
+	switch {
+	case err != nil:
+		return err
+	case len(files) == 0 && s.Shipped.Next > 0:
+		return r.logGone()
+	case len(files) == 0:
+		if s.Place == capture.Linked {
+			r.File.Confirm()
+		}
+		return nil
+	case s.Empty():
+		return errBehind
+	case s.Place != capture.Linked || (s.Tail > 0 && (!s.Mine || s.Doubtful)):
+		return errAstray
+	}
+	if files[0].First < s.Shipped.Next {
+		files = files[1:]
+	}
+	for i, file := range files {
+		if file.First != s.Shipped.Next+batch.Number(i) || file.Size == 0 {
+			return errBehind
+		}
+	}
+	if len(files) == 0 {
+		err = r.checkHead(ctx, s.Shipped)
+	} else if files, err = r.matchTail(ctx, files); err == nil {
+		err = r.Log.Fetch(ctx, files, r.applier(ctx))
+	}
+	if ltxlog.Gone(err) {
+		return errBehind
+	} else if err != nil {
+		return err
+	}
+	if s = r.File.State(); s.Tail > 0 && !s.Mine {
+		return errAstray
+	}
+	r.File.Confirm()
+	return nil
+}
+
+// leap crosses pruned batches by the merged ranges that hold them, which spares a
+// download of the whole database. It reports whether the file has moved.
+func (r *Replica) leap(ctx context.Context) bool {
+	s := r.File.State()
+	if s.Empty() || s.Place != capture.Linked || s.Tail > 0 || s.Unconfirmed {
+		return false
+	}
+	files, err := r.Log.All(ctx)
+	files = slices.DeleteFunc(files, func(f ltxlog.File) bool { return f.Level < ltxlog.FirstRangeLevel })
+	if err == nil && len(files) > 0 {
+		files, err = restore.Chain(r.Log, files, s.Shipped.Next, ltxlog.Newest(files))
+	}
+	if err == nil {
+		_ = r.Log.Fetch(ctx, files, r.File.Apply) // a rebuild finds another way, or names the cause
+	}
+	return r.File.State().Shipped.Next > s.Shipped.Next
+}
+
+// applier returns File.Apply, guarded against strays.
+func (r *Replica) applier(ctx context.Context) func(io.Reader) error {
+	return func(body io.Reader) error {
+		header, body, err := batch.PeekStream(body)
+		if err == nil && r.File.State().Shipped.Accepts(header) == nil {
+			err = r.Log.Prove(ctx, header)
+		}
+		if err != nil {
+			return err
+		}
+		return r.File.Apply(body)
+	}
+}
+
+func (r *Replica) checkHead(ctx context.Context, at batch.Position) error {
+	head, err := r.Log.Stat(ctx, at.Next-1)
+	if err == nil && head.Position() != at {
+		return errAstray
+	}
+	return err
+}
+
+// matchTail drops the batches of the tail that the log already has, and returns
+// the files after them.
+func (r *Replica) matchTail(ctx context.Context, files []ltxlog.File) ([]ltxlog.File, error) {
+	for s := r.File.State(); s.Tail > 0 && len(files) > 0; s, files = r.File.State(), files[1:] {
+		info, err := r.Log.Stat(ctx, files[0].First)
+		if err != nil {
+			return nil, err
+		}
+		same := info.SameCommits(s.First)
+		if !same && (!info.Fence || info.Post != s.Sealed.Checksum) {
+			return nil, errAstray
+		}
+		if err := r.Log.Prove(ctx, info.Header); err != nil {
+			return nil, err
+		}
+		if same {
+			if err := r.File.Shipped(info); err != nil {
+				return nil, err
+			}
+		} else if ok, err := r.File.Recovered(info); !ok || err != nil {
+			return nil, cmp.Or(err, errAstray)
+		}
+	}
+	return files, nil
+}

@@ -1,0 +1,180 @@
+package shipper
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/superfly/ltx"
+
+	"github.com/walrust-go/walrust/capture"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+// fenceTries bounds how often one step races an old leader for the next key.
+const fenceTries = 8
+
+var errOutrun = errors.New("the previous leader is still writing the log")
+
+// takeOver follows fence rules 1 to 4, and opens the gate.
+func (r *Replica) takeOver(ctx context.Context, epoch uint64) error {
+	for range fenceTries {
+		if err := r.tryTakeOver(ctx, epoch); !errors.Is(err, errOutrun) {
+			return err
+		}
+	}
+	return errOutrun
+}
+
+func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
+	// A file that has lost its link cuts its tail anew, while a PUT of the old cut may
+	// still land. Only a new epoch, with its fence, keeps the two apart.
+	if s := r.File.State(); s.Place != capture.Linked && s.Shipped.Epoch == epoch {
+		return r.yield(epoch, epoch, "the file has lost its place in the log")
+	}
+	if err := r.catchUp(ctx, true); err != nil {
+		return err
+	}
+	s := r.File.State()
+	// Rule 2. An equal epoch is this node's own earlier fence.
+	if head := s.Shipped.Epoch; s.Place == capture.Linked && (head > epoch || (head == epoch && !s.Mine)) {
+		return r.yield(epoch, head, "the log has already reached a later epoch")
+	}
+	if err := r.prepare(ctx, epoch); err != nil {
+		return err
+	}
+	s = r.File.State()
+	if err := r.recoverTail(ctx, epoch, s); err != nil {
+		return err
+	}
+	// An empty database has no page size, so no batch: its first commit is its fence.
+	if s.Shipped.Epoch != epoch && !s.Empty() {
+		if err := r.fence(ctx, epoch, s); err != nil {
+			return err
+		}
+	}
+	if err := r.ship(ctx, epoch); err != nil {
+		return err
+	}
+	r.Led = epoch
+	r.File.SetGate(epoch)
+	if r.recoveredAt.Next > 0 && r.recoveredAt.Next+1 == s.Shipped.Next && s.Shipped.Epoch == epoch {
+		s.Shipped = r.recoveredAt
+	}
+	r.Seat.Fenced(epoch, s.Shipped.TXID())
+	return nil
+}
+
+// prepare makes the file ready to write a log that it has caught up with.
+func (r *Replica) prepare(ctx context.Context, epoch uint64) (err error) {
+	if r.logID == "" {
+		if r.logID, err = r.Log.Create(ctx, r.NewID()); err != nil {
+			return fmt.Errorf("create the log: %w", err)
+		}
+	}
+	if err := r.File.Bind(r.logID); err != nil {
+		return err
+	}
+	// Rule 1.
+	if err := r.File.Lead(epoch); err != nil {
+		return fmt.Errorf("record epoch %d on disk: %w", epoch, err)
+	}
+	if r.File.State().Place != capture.Linked { // which catchUp allows only on an empty log
+		return r.File.Adopt()
+	}
+	return nil
+}
+
+// fence puts the first batch of epoch: the first of the tail, or an empty one.
+func (r *Replica) fence(ctx context.Context, epoch uint64, s capture.State) error {
+	next := s.Shipped.Next
+	put := func(body *io.SectionReader) error { return r.Log.Put(ctx, next, body) }
+	var empty bytes.Buffer
+	var err error
+	// Rule 3.
+	if s.Tail > 0 {
+		err = r.File.SendFirst(epoch, next > 0, put)
+	} else if err = r.encodeEmpty(&empty, epoch, s); err == nil {
+		err = put(store.Bytes(empty.Bytes()))
+	}
+	if errors.Is(err, store.ErrCondition) {
+		return errOutrun
+	} else if err != nil {
+		return fmt.Errorf("fence the log: %w", err)
+	}
+
+	// Rule 4. The key may have been free only because retention had deleted it.
+	later, err := r.Log.From(ctx, next+1, 1)
+	if err != nil {
+		return fmt.Errorf("check the fence: %w", err)
+	}
+	if len(later) > 0 {
+		return r.yield(epoch, epoch, "the log goes on past its fence")
+	}
+
+	if s.Tail == 0 {
+		return r.File.Apply(&empty)
+	}
+	s.First.Epoch = epoch
+	return r.File.Shipped(s.First)
+}
+
+func (r *Replica) encodeEmpty(w io.Writer, epoch uint64, s capture.State) error {
+	at := s.Shipped
+	header := batch.Header{First: at.Next, Last: at.Next, PageSize: at.PageSize, PageCount: at.PageCount,
+		UnixMilli: r.Log.Clock.Now().UnixMilli(), Pre: at.Checksum, Epoch: epoch, Origin: epoch, Fence: true,
+		WALSalt: s.WALSalt, WALFrame: s.WALFrame}
+	_, err := batch.Encode(w, header, "", func(batch.PageFunc) (ltx.Checksum, error) { return at.Checksum, nil })
+	return err
+}
+
+// lead ships the tail. With nothing to ship it makes no request, unless the log
+// has no fence yet and an older leader could still begin it.
+func (r *Replica) lead(ctx context.Context) error {
+	if r.File.State().Empty() {
+		if _, err := r.Log.Stat(ctx, 0); err == nil || errors.Is(err, ltxlog.ErrExpired) {
+			return r.yield(r.Led, r.Led, "another node began the log")
+		} else if !errors.Is(err, store.ErrNotFound) {
+			return err
+		}
+	}
+	return r.ship(ctx, r.Led)
+}
+
+// ship puts the batches now in the tail, one at a time.
+func (r *Replica) ship(ctx context.Context, epoch uint64) error {
+	for range r.File.State().Tail {
+		info := r.File.State().First
+		info.Epoch = epoch
+		// Rule 5.
+		err := r.File.SendFirst(epoch, false, func(body *io.SectionReader) error { return r.Log.Put(ctx, info.First, body) })
+		if errors.Is(err, store.ErrCondition) {
+			// The winner may be an earlier attempt whose answer was lost.
+			var winner batch.Info
+			winner, err = r.Log.Stat(ctx, info.First)
+			if (err == nil && winner != info) || errors.Is(err, ltxlog.ErrExpired) || errors.Is(err, batch.ErrDamaged) {
+				return r.yield(epoch, max(epoch, winner.Epoch), "another leader has fenced the log")
+			}
+		}
+		if err == nil {
+			err = r.File.Shipped(info)
+		}
+		if err != nil {
+			return fmt.Errorf("ship a batch: %w", err)
+		}
+		r.File.Confirm()
+	}
+	r.File.Confirm()
+	return nil
+}
+
+func (r *Replica) yield(epoch, floor uint64, why string) error {
+	r.closeGate()
+	r.yielded = epoch
+	r.Seat.Yield(floor)
+	return fmt.Errorf("this node no longer leads in epoch %d: %s", epoch, why)
+}

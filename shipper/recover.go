@@ -1,0 +1,76 @@
+package shipper
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/walrust-go/walrust/capture"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/replication/tail"
+	"github.com/walrust-go/walrust/internal/store"
+)
+
+// recoverTail makes the last leader's streamed commits the fence of epoch, unless
+// the file's own tail has them all. If it returns nil, there were none to ship.
+func (r *Replica) recoverTail(ctx context.Context, epoch uint64, s capture.State) error {
+	return r.Seat.Tails(epoch, func(logs ...*tail.Log) error {
+		run, ok := tail.Beyond(s.Shipped, logs...)
+		if !ok || covers(s, run.Last) {
+			return nil
+		}
+		if s.Shipped.Epoch == epoch {
+			return r.yield(epoch, epoch, "the file lacks commits that it has streamed, and only a new fence can carry them")
+		}
+		if err := putRun(ctx, r.Log, epoch, s.Shipped, run); err != nil {
+			return err
+		}
+		// Catching up applies the fence, and its listing is that of rule 4.
+		r.recoveredAt = s.Shipped
+		return errOutrun
+	})
+}
+
+// covers reports whether the file's own tail holds all that a piece does. A piece may
+// hold one commit more than it counts, and a durable reader may have seen that one.
+func covers(s capture.State, last tail.Head) bool {
+	same := s.Sealed.Serial == last.Serial && last.Sum() == batch.Sum{CRC: s.Sealed.Checksum, Hash: s.Hash}
+	return s.Tail > 0 && s.Sealed.Origin == last.Origin && (same || s.Sealed.Serial > last.Serial)
+}
+
+// putRun puts a run of pieces after at, as one fence. It is no error if the key is taken.
+func putRun(ctx context.Context, log *ltxlog.Log, epoch uint64, at batch.Position, run tail.Run) error {
+	h := run.Last.Header
+	h.First, h.Last, h.Pre, h.Epoch, h.Fence = at.Next, at.Next, at.Checksum, epoch, true
+	h.WALSalt, h.WALFrame = batch.NoWAL()
+	err := run.Send(h, func(body *io.SectionReader) error { return log.Put(ctx, at.Next, body) })
+	if err != nil && !errors.Is(err, store.ErrCondition) {
+		return fmt.Errorf("ship the last leader's commits: %w", err)
+	}
+	return nil
+}
+
+// Settle reports whether the log holds all that a gathered tail could add to it.
+// With salvage it ships the rest, which needs no file.
+func Settle(ctx context.Context, log *ltxlog.Log, epoch uint64, gathered *tail.Log, salvage bool) (bool, error) {
+	files, err := log.From(ctx, max(gathered.Oldest(), 1)-1, 0)
+	if err != nil || len(files) == 0 {
+		return err == nil, err
+	}
+	head, err := log.Stat(ctx, files[len(files)-1].Last)
+	if err == nil {
+		err = log.Prove(ctx, head.Header)
+	}
+	if ltxlog.Gone(err) {
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	run, ok := tail.Beyond(head.Position(), gathered)
+	if !ok || !salvage || head.Epoch >= epoch {
+		return !ok, nil
+	}
+	return false, putRun(ctx, log, epoch, head.Position(), run)
+}

@@ -1,0 +1,124 @@
+package sim
+
+import (
+	"context"
+	"time"
+
+	"github.com/walrust-go/walrust/election"
+	"github.com/walrust-go/walrust/internal/config"
+)
+
+// fault is something that happens to a running node, or to its lease.
+type fault struct {
+	name   string
+	strike func(*world, *node)
+}
+
+// gracefulFaults may lose no commit at all.
+var gracefulFaults = []fault{
+	{"resignation", func(_ *world, n *node) {
+		n.lease.abdicate = true
+		n.elector.task.ring()
+	}},
+	{"graceful stop", func(_ *world, n *node) {
+		if n.role != config.RoleSolo {
+			n.elector.retiring = true
+			n.elector.task.ring()
+		}
+	}},
+	{"handover", func(w *world, _ *node) { w.promote(pick(&w.scheduler, w.nodes...), false) }},
+	{"sync", func(_ *world, n *node) { n.sync() }},
+	{"restore", func(w *world, _ *node) { w.spawn("restore", nil, func() { _, _ = w.restore() }) }},
+}
+
+// harshFaults leave the lease its promise of one gate.
+var harshFaults = []fault{
+	{"crash", (*world).takeDown},
+	{"crash of one process", func(_ *world, n *node) {
+		n.kill()
+		n.start(true)
+	}},
+	{"reopen", func(_ *world, n *node) { n.reopen() }},
+	{"power loss", func(w *world, n *node) {
+		w.takeDown(n)
+		n.disk.losePower(&w.scheduler)
+		n.clock = w.newClock()
+	}},
+	{"disk lost", (*world).loseDisk},
+	{"pause", func(w *world, n *node) { n.pausedUntil = max(n.pausedUntil, w.now+w.outage()) }},
+	{"partition", func(w *world, n *node) { n.link.muteUntil = w.now + w.outage() }},
+	{"one-way partition", func(w *world, n *node) { n.link.deafUntil = w.now + w.outage() }},
+	{"wall clock skew", func(w *world, n *node) { n.clock.skew = w.between(-48*time.Hour, 48*time.Hour) }},
+}
+
+// defiantFaults can open two gates, which leaves safety to the log alone.
+var defiantFaults = []fault{
+	{"clock step", func(w *world, n *node) { n.setClock(w.between(-2*leaseTTL, 2*leaseTTL), n.clock.permille) }},
+	{"clock rate", func(w *world, n *node) { n.setClock(0, pick[time.Duration](&w.scheduler, 100, 500, 2000, 4000)) }},
+	{"clock frozen", func(_ *world, n *node) { n.setClock(0, 0) }},
+	{"lease deleted", func(w *world, _ *node) {
+		w.waived = true
+		w.bucket.remove(leaseKey)
+	}},
+	{"forced promotion", func(w *world, _ *node) { w.promote(pick(&w.scheduler, w.nodes...), true) }},
+}
+
+func (w *world) outage() time.Duration {
+	return w.between(0, pick(&w.scheduler, 100*time.Millisecond, leaseTTL, 3*leaseTTL))
+}
+
+// strike lands one of the seed's faults, on a leader more often than not.
+func (w *world) strike() {
+	victim := pick(&w.scheduler, w.nodes...)
+	for _, n := range w.nodes {
+		if n.lease.epoch != 0 && w.chance(0.5) {
+			victim = n
+		}
+	}
+	if f := pick(&w.scheduler, w.faults...); victim.up() {
+		w.note(f.name)
+		w.logf("FAULT %s: %s", victim.id, f.name)
+		f.strike(w, victim)
+	}
+}
+
+// takeDown ends the node's processes, and starts it again later.
+func (w *world) takeDown(n *node) {
+	w.logf("%s: is down", n.id)
+	n.crash()
+	w.after(w.outage(), func() { n.start(false) })
+}
+
+func (w *world) loseDisk(n *node) {
+	w.takeDown(n)
+	n.disk.lost = true
+	n.disk = w.newDisk(nil)
+}
+
+// preempt may pause the running goroutine of a node, while its others run on.
+func (w *world) preempt() {
+	if t := w.running; t != nil && t.pausedUntil != nil && w.chance(w.preemptions) {
+		d := w.outage()
+		w.note("goroutine paused")
+		w.logf("FAULT %s: paused for %s", t.name, d)
+		t.park(d)
+	}
+}
+
+func (w *world) promote(n *node, force bool) {
+	w.waived = w.waived || force
+	w.spawn("operator", nil, func() {
+		_, err := election.Promote(context.Background(), &link{w: w}, n.id, force)
+		w.logf("operator: promotes %s, force %t: %v", n.id, force, err)
+		if n.up() {
+			n.lease.recheck = true
+			n.elector.task.ring()
+		}
+	})
+}
+
+// sync is PRAGMA walrust_sync.
+func (n *node) sync() {
+	n.db.sync = true
+	n.runner.task.ring()
+}
