@@ -134,7 +134,7 @@ func (f *File) keepWALShort() error {
 }
 
 func (f *File) sealedAt(v wal.View) bool {
-	return len(f.spool.entries) == 0 && v.Cursor == f.state.Cursor && f.Board.Commits.Load() == f.state.Commits
+	return len(f.spool.entries) == 0 && v.Cursor == f.state.Cursor && f.Control.Commits.Load() == f.state.Commits
 }
 
 // truncateWAL empties the WAL unless a reader or writer is in the way.
@@ -190,14 +190,14 @@ func (f *File) Checkpoint() (complete bool, err error) {
 func (f *File) SettleIfUnread() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.db == nil || (f.Board.Gate.Load() != 0 && f.db.HasReaders()) {
+	if f.db == nil || (f.Control.Gate.Load() != 0 && f.db.HasReaders()) {
 		return nil
 	}
 	return f.settle()
 }
 
 func (f *File) settle() error {
-	if f.db == nil || f.place != Linked || f.Board.Linked.Load() == 0 {
+	if f.db == nil || f.place != Linked || f.Control.Linked.Load() == 0 {
 		return nil // the WAL as found may yet be needed as proof
 	}
 	if stampOf(f.Path+"-wal").Size == 0 {

@@ -15,7 +15,7 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/replication/tail"
-	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // Conn is a private connection to the database through the host's SQLite.
@@ -74,7 +74,7 @@ func (s State) Empty() bool { return s.Place == Linked && s.Sealed.Next == 0 }
 // Config ties a File to its surroundings.
 type Config struct {
 	Path         string
-	Board        *board.Database
+	Control      *shm.Database
 	Connect      func() (Conn, error)
 	MaxUnshipped int64
 	// Tail is the node's tail of this database, or nil without a peer link.
@@ -164,9 +164,9 @@ func (f *File) changed(pgnos []uint32) {
 			f.Tail.Trim(f.state.Shipped)
 		}
 	}
-	f.Board.Batches.Store(uint64(f.state.Sealed.Next))
-	f.Board.Sealed.Store(f.state.Commits)
-	f.Board.Pressure.Store(uint64(f.spool.bytes * 1000 / f.MaxUnshipped))
+	f.Control.Batches.Store(uint64(f.state.Sealed.Next))
+	f.Control.Sealed.Store(f.state.Commits)
+	f.Control.Pressure.Store(uint64(f.spool.bytes * 1000 / f.MaxUnshipped))
 	f.Changed(f.stateLocked())
 }
 
@@ -244,12 +244,12 @@ func (f *File) Confirm() {
 		return
 	}
 	if len(f.spool.entries) == 0 {
-		board.Raise(&f.Board.Durable, f.state.Commits)
-	} else if gate := f.Board.Gate.Load(); gate != 0 && f.state.Shipped.Origin == gate {
-		board.Raise(&f.Board.Durable, f.state.Shipped.Serial)
+		shm.Raise(&f.Control.Durable, f.state.Commits)
+	} else if gate := f.Control.Gate.Load(); gate != 0 && f.state.Shipped.Origin == gate {
+		shm.Raise(&f.Control.Durable, f.state.Shipped.Serial)
 	}
 	if f.unfenced = f.unfenced && f.origin() != 0; !f.unfenced {
-		f.Board.Linked.Store(1)
+		f.Control.Linked.Store(1)
 	}
 	f.trusted, f.inHand = false, false
 	if f.state.Unconfirmed {
@@ -262,9 +262,9 @@ func (f *File) Confirm() {
 func (f *File) SetGate(epoch uint64) {
 	if epoch != 0 {
 		f.beginLeading(epoch)
-		f.Board.Following.Store(0)
+		f.Control.Following.Store(0)
 	}
-	f.Board.Gate.Store(epoch)
+	f.Control.Gate.Store(epoch)
 }
 
 // beginLeading keeps serials rising through one epoch when a database is closed
@@ -275,12 +275,12 @@ func (f *File) beginLeading(epoch uint64) {
 	defer f.mu.Unlock()
 	if f.unfenced {
 		f.unfenced = false
-		f.Board.Linked.Store(1)
+		f.Control.Linked.Store(1)
 	}
 	if last := f.state.Sealed; last.Origin == epoch && last.Serial > f.state.Commits {
 		skipped := last.Serial - f.state.Commits
-		f.Board.Commits.Add(skipped)
-		f.Board.Durable.Add(skipped)
+		f.Control.Commits.Add(skipped)
+		f.Control.Durable.Add(skipped)
 		f.state.Commits += skipped
 		f.changed(nil)
 	}

@@ -6,8 +6,8 @@ import (
 	"os"
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
-	"github.com/walrust-go/walrust/internal/sys/board"
 	"github.com/walrust-go/walrust/internal/sys/durable"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // A WAL's salt proves what a file holds only until SQLite empties the WAL and
@@ -19,7 +19,7 @@ const floorFile = "floor"
 
 // RaiseFloor records that the main file holds every batch sealed so far. The
 // caller has the write lock on a WAL that is checkpointed and empty.
-func RaiseFloor(path string, b *board.Database) error {
+func RaiseFloor(path string, b *shm.Database) error {
 	if batches := b.Batches.Load(); batches > b.Floor.Load() {
 		return setFloor(path, b, batches)
 	}
@@ -29,12 +29,12 @@ func RaiseFloor(path string, b *board.Database) error {
 // lowerFloor keeps the floor from counting batches past head.
 func (f *File) lowerFloor(head batch.Info) error {
 	if f.floorHolds(head) {
-		return setFloor(f.Path, f.Board, uint64(head.Last)+1)
+		return setFloor(f.Path, f.Control, uint64(head.Last)+1)
 	}
 	return nil
 }
 
-func setFloor(path string, b *board.Database, batches uint64) error {
+func setFloor(path string, b *shm.Database, batches uint64) error {
 	file, err := os.OpenFile(sidecar(SideDir(path)).path(floorFile), os.O_WRONLY|os.O_CREATE, 0o666)
 	if err != nil {
 		return err
@@ -65,8 +65,8 @@ func (f *File) floorHolds(head batch.Info) bool {
 
 // dropFloor comes before the file moves to another place in the log.
 func (f *File) dropFloor() error {
-	f.Board.Batches.Store(0)
-	f.Board.Floor.Store(0)
+	f.Control.Batches.Store(0)
+	f.Control.Floor.Store(0)
 	if err := os.Remove(f.dir.path(floorFile)); errors.Is(err, os.ErrNotExist) {
 		return nil
 	} else if err != nil {

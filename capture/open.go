@@ -37,20 +37,20 @@ func Open(config Config) (*File, error) {
 func (f *File) opened() {
 	if f.place != Linked {
 		f.SetGate(0)
-		f.Board.Linked.Store(0)
+		f.Control.Linked.Store(0)
 	}
 	if f.state.Ahead.Epoch != 0 {
-		f.Board.Unvouched.Store(1)
+		f.Control.Unvouched.Store(1)
 	}
 	f.state.Clean, f.parked = nil, false
 	f.changed(nil)
-	f.Board.Warm.Store(true)
-	f.Board.Parked.Store(false)
+	f.Control.Warm.Store(true)
+	f.Control.Parked.Store(false)
 }
 
 func (f *File) examine() error {
 	f.open, f.streamed = nil, streamed{}
-	if !f.Board.Warm.Load() {
+	if !f.Control.Warm.Load() {
 		f.SetGate(0)
 	}
 	saved, ok := f.cache.loadState()
@@ -58,18 +58,18 @@ func (f *File) examine() error {
 	// Read before SQLite touches the files.
 	untouched := ok && saved.Clean != nil && saved.Clean.WAL == stampOf(f.Path+"-wal")
 	unchanged := untouched && saved.Clean.Database == stampOf(f.Path)
-	f.unfenced = !unchanged && f.Board.Linked.Load() == 0
+	f.unfenced = !unchanged && f.Control.Linked.Load() == 0
 	replaced := ok && saved.Inode != 0 && saved.Inode != stampOf(f.Path).Inode
 
 	hasData, err := f.connect(ok && saved.Sealed.Next > 0)
-	if errors.Is(err, ErrNotDatabase) && f.identity.ID != "" && !f.Board.Warm.Load() {
+	if errors.Is(err, ErrNotDatabase) && f.identity.ID != "" && !f.Control.Warm.Load() {
 		hasData, err = false, f.setAsideDatabase()
 	}
 	switch {
 	case err != nil:
 		return err
 	case !hasData:
-		f.state, f.sums = savedState{ID: f.identity.ID, Commits: f.Board.Commits.Load()}, batch.Sums{}
+		f.state, f.sums = savedState{ID: f.identity.ID, Commits: f.Control.Commits.Load()}, batch.Sums{}
 		return errors.Join(f.dropFloor(), f.dir.setAsideSpool())
 	case f.identity.ID == "" || f.db == nil:
 		f.place = Foreign
@@ -80,7 +80,7 @@ func (f *File) examine() error {
 	}
 	f.state = saved
 	sumsKnown := ok && f.loadTail()
-	if sumsKnown && f.Board.Warm.Load() && !f.diedApplying() {
+	if sumsKnown && f.Control.Warm.Load() && !f.diedApplying() {
 		f.recognizeAgain()
 		return nil // the machine has been up, and the database open, all along
 	}
@@ -135,7 +135,7 @@ func (f *File) loadTail() bool {
 
 // resume starts counting commits afresh from a file that equals state.Sealed.
 func (f *File) resume(v wal.View) error {
-	f.state.Cursor, f.state.Commits, f.state.Inode = v.Cursor, f.Board.Commits.Load(), stampOf(f.Path).Inode
+	f.state.Cursor, f.state.Commits, f.state.Inode = v.Cursor, f.Control.Commits.Load(), stampOf(f.Path).Inode
 	f.state.Counter = changeCounter(v)
 	return os.RemoveAll(f.dir.path(journalFile))
 }
@@ -201,7 +201,7 @@ func (f *File) compare(v wal.View, sumsKnown, tampered bool) error {
 			}
 		})
 	}
-	if err := f.cut(v, &differing, max(serial, f.state.Sealed.Serial), f.Board.Commits.Load()); err != nil {
+	if err := f.cut(v, &differing, max(serial, f.state.Sealed.Serial), f.Control.Commits.Load()); err != nil {
 		return fmt.Errorf("capture the commits left from the last run: %w", err)
 	}
 	return f.resume(v)
@@ -238,7 +238,7 @@ func (f *File) intact() bool {
 // drift gives up the saved link. The file may lack what the spool holds.
 func (f *File) drift() error {
 	f.place, f.spool.entries, f.spool.bytes, f.open, f.streamed = Adrift, nil, 0, nil, streamed{}
-	f.state = savedState{Shipped: f.state.Shipped, Commits: f.Board.Commits.Load()}
+	f.state = savedState{Shipped: f.state.Shipped, Commits: f.Control.Commits.Load()}
 	return errors.Join(f.dir.setAsideSpool(), f.cache.drop())
 }
 

@@ -13,14 +13,14 @@ func (f *File) Park() error {
 		return nil
 	}
 	// Raised first: a process that arrives after the check below finds it, and waits.
-	f.Board.Parked.Store(true)
-	defer func() { f.Board.Parked.Store(f.parked) }()
+	f.Control.Parked.Store(true)
+	defer func() { f.Control.Parked.Store(f.parked) }()
 	if !f.Idle() {
 		return nil
 	}
 	err := f.stopCleanly()
 	if f.parked = f.state.Clean != nil; f.parked {
-		f.Board.Warm.Store(false)
+		f.Control.Warm.Store(false)
 	}
 	return err
 }
@@ -79,7 +79,7 @@ func (f *File) wake() error {
 // reopen examines a file that has changed while parked, as Open would.
 func (f *File) reopen() error {
 	f.SetGate(0)
-	f.Board.Linked.Store(0)
+	f.Control.Linked.Store(0)
 	f.spool = spool{dir: f.dir}
 	if err := f.disconnect(); err != nil {
 		return err

@@ -39,7 +39,7 @@ func (f *File) Piece() (streamed bool, err error) {
 	if f.place != Linked || f.parked {
 		return true, nil
 	}
-	commits := f.Board.Commits.Load()
+	commits := f.Control.Commits.Load()
 	if f.db == nil || f.state.Shipped.Next == 0 {
 		return commits == f.state.Commits, nil
 	}
@@ -48,14 +48,14 @@ func (f *File) Piece() (streamed bool, err error) {
 		done = f.open.commits
 	}
 	if f.beginBatch(commits != done); f.open != nil && !f.open.broken && commits != done {
-		err = f.db.ReadCounted(f.Board.Commits.Load, f.cutPiece)
+		err = f.db.ReadCounted(f.Control.Commits.Load, f.cutPiece)
 	}
 	return f.open == nil || !f.open.broken, err
 }
 
 // beginBatch opens the next batch for streaming, if it has changes or must be sealed.
 func (f *File) beginBatch(changed bool) {
-	at, gate := f.state.Sealed, f.Board.Gate.Load()
+	at, gate := f.state.Sealed, f.Control.Gate.Load()
 	// Until the log has begun, a lost spool is cut anew in the same epoch.
 	if f.open != nil || !f.streaming.Load() || gate == 0 || f.state.Shipped.Next == 0 {
 		return

@@ -149,7 +149,7 @@ func (f *File) overwrite(image *restore.Image, rescue bool) error {
 			report.Errorf("%s had left the log's history, and has been returned to it. Any commits that it lost are in %s, "+
 				"a copy of the database as it was: open that with sqlite3", f.Path, saved)
 		}
-		f.sums, f.state.Commits = image.Sums, f.Board.Commits.Load()
+		f.sums, f.state.Commits = image.Sums, f.Control.Commits.Load()
 		return f.restart(image.Head.Position(), end)
 	})
 	if err != nil {

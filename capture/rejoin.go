@@ -78,12 +78,12 @@ func (f *File) withImage(replay func(restore.Target) error, use func(*restore.Im
 }
 
 // unacknowledged reports whether a commit may still be waiting to hear its fate.
-func (f *File) unacknowledged() bool { return f.Board.Commits.Load() > f.Board.Durable.Load() }
+func (f *File) unacknowledged() bool { return f.Control.Commits.Load() > f.Control.Durable.Load() }
 
 // rewind tells the connections that commits past Durable are lost.
 func (f *File) rewind() {
-	f.Board.Survivors.Store(f.Board.Durable.Load())
-	f.Board.Rewinds.Add(1)
+	f.Control.Survivors.Store(f.Control.Durable.Load())
+	f.Control.Rewinds.Add(1)
 }
 
 // restart links the file, whose WAL ends at end and whose checksums are in

@@ -36,9 +36,9 @@ func (f *File) seal() error {
 		return nil
 	}
 	f.countAbandonedCommit()
-	commits := f.Board.Commits.Load()
+	commits := f.Control.Commits.Load()
 	if f.db == nil {
-		if f.Board.Committing.Load() != 0 && commits == f.state.Commits {
+		if f.Control.Committing.Load() != 0 && commits == f.state.Commits {
 			return nil
 		}
 		mine := f.origin() != 0
@@ -64,7 +64,7 @@ func (f *File) seal() error {
 	}
 	h, err := f.db.Header()
 	if err == nil && (h.Cursor != f.state.Cursor || commits != f.state.Commits || f.state.Sealed.Next == 0 || f.open != nil) {
-		err = f.db.ReadCounted(f.Board.Commits.Load, f.sealView)
+		err = f.db.ReadCounted(f.Control.Commits.Load, f.sealView)
 	}
 	if err != nil {
 		return err
@@ -134,17 +134,17 @@ const abandonedAfter = 100 * time.Millisecond
 
 // countAbandonedCommit finishes the count for a process killed in mid-commit.
 func (f *File) countAbandonedCommit() {
-	commits := f.Board.Commits.Load()
+	commits := f.Control.Commits.Load()
 	switch {
-	case f.Board.Committing.Load() == 0 || f.db == nil:
+	case f.Control.Committing.Load() == 0 || f.db == nil:
 		f.stuckSince = time.Time{}
 	case f.stuckSince.IsZero() || commits != f.stuckAt:
 		f.stuckAt, f.stuckSince = commits, time.Now()
 	case time.Since(f.stuckSince) > abandonedAfter:
 		f.db.IfIdle(func() {
-			if f.Board.Committing.Load() != 0 {
-				f.Board.Commits.Add(1)
-				f.Board.Committing.Store(0)
+			if f.Control.Committing.Load() != 0 {
+				f.Control.Commits.Add(1)
+				f.Control.Committing.Store(0)
 			}
 		})
 	}

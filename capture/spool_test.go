@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // openEmpty opens a database that does not exist, which needs no SQLite.
@@ -14,7 +14,7 @@ func openEmpty(t *testing.T) *File {
 	if err := MakeSideDir(path); err != nil {
 		t.Fatal(err)
 	}
-	f, err := Open(Config{Path: path, Board: new(board.Database), MaxUnshipped: 1 << 20, Changed: func(State) {}})
+	f, err := Open(Config{Path: path, Control: new(shm.Database), MaxUnshipped: 1 << 20, Changed: func(State) {}})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -35,12 +35,12 @@ func TestSendFirstWithNoBatchFailsAndLeavesTheFileUsable(t *testing.T) {
 
 func TestConfirmAcknowledgesNothingInAFileThatHasLeftTheLog(t *testing.T) {
 	f := openEmpty(t)
-	f.Board.Commits.Store(3)
+	f.Control.Commits.Store(3)
 	if err := f.drift(); err != nil {
 		t.Fatal(err)
 	}
 	f.Confirm()
-	if durable, linked := f.Board.Durable.Load(), f.Board.Linked.Load(); durable != 0 || linked != 0 {
+	if durable, linked := f.Control.Durable.Load(), f.Control.Linked.Load(); durable != 0 || linked != 0 {
 		t.Errorf("%d commits count as durable, and linked is %d", durable, linked)
 	}
 }

@@ -35,7 +35,7 @@ func (f *File) Stage() (staged *os.File, info batch.Info, err error) {
 	if staged, err = f.dir.temp(); err != nil {
 		return nil, info, err
 	}
-	err = f.db.ReadCounted(f.Board.Commits.Load, func(v wal.View, commits uint64) error {
+	err = f.db.ReadCounted(f.Control.Commits.Load, func(v wal.View, commits uint64) error {
 		if err := f.sealView(v, commits); err != nil {
 			return err
 		}

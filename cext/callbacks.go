@@ -23,8 +23,8 @@ import (
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/node"
-	"github.com/walrust-go/walrust/internal/sys/board"
 	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // guard returns failure if f fails or panics. No panic may unwind into C.
@@ -110,7 +110,7 @@ func walrustOpen(name, registered *C.char, bound *C.wr_binding) C.int {
 			return err
 		}
 		if options.Durability == config.Fsync {
-			conn.Board.Fsyncs.Store(1)
+			conn.Control.Fsyncs.Store(1)
 		}
 		*bound = C.wr_binding{database: conn.Port().(port).database, handle: C.uintptr_t(cgo.NewHandle(reportingConn{conn})),
 			durability: durabilities[options.Durability], durable_reads: boolean(options.DurableReads)}
@@ -167,7 +167,7 @@ func walrustPragma(f *C.wr_file, name, argument *C.char, stale C.int, result **C
 func walrustRestarted(f *C.wr_file, oldSalt C.uint64_t, oldFrames C.uint32_t, newSalt C.uint64_t) {
 	// A failure costs a scan, or a rescue after a power cut, and loses nothing.
 	guard(C.SQ_ERROR, func() error {
-		path, shared := C.GoString(f.name), (*board.Database)(unsafe.Pointer(f.bound.database.board))
+		path, shared := C.GoString(f.name), (*shm.Database)(unsafe.Pointer(f.bound.database.board))
 		old := wal.Cursor{Salt: uint64(oldSalt), Frame: uint32(oldFrames)}
 		err := capture.Restarted(path, handle{f.real}, old, uint64(newSalt), shared.Commits.Load())
 		if f.checkpointing != 0 || old.Frame == 0 { // the salt will not lead back from here

@@ -11,23 +11,23 @@ import (
 	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/node"
-	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // These stop a build, for any processor, in which C's mirrors end elsewhere than Go has
 // them. TestSharedMemoryMatchesGo checks the place and the type of every field.
 var (
-	_ = [1]struct{}{}[unsafe.Offsetof(board.Lease{}.Commit)-unsafe.Offsetof(C.wr_lease{}.commit_rings)]
-	_ = [1]struct{}{}[unsafe.Offsetof(board.Database{}.Lag)-unsafe.Offsetof(C.wr_board{}.lag)]
+	_ = [1]struct{}{}[unsafe.Offsetof(shm.Node{}.Commit)-unsafe.Offsetof(C.wr_lease{}.commit_rings)]
+	_ = [1]struct{}{}[unsafe.Offsetof(shm.Database{}.Lag)-unsafe.Offsetof(C.wr_board{}.lag)]
 )
 
 // port implements node.Port.
 type port struct{ database *C.wr_database }
 
-func newPort(d *node.Database) node.Port { return portOn(d.Path, d.Lease, d.Board) }
+func newPort(d *node.Database) node.Port { return portOn(d.Path, d.NodeControl, d.Control) }
 
 // portOn takes boards that lie outside Go's heap, so that C may keep them.
-func portOn(path string, lease *board.Lease, database *board.Database) port {
+func portOn(path string, lease *shm.Node, database *shm.Database) port {
 	leaseAt, databaseAt := C.uintptr_t(uintptr(unsafe.Pointer(lease))), C.uintptr_t(uintptr(unsafe.Pointer(database)))
 	var p port
 	withCString(path, func(path *C.char) { p.database = C.wr_new_database(path, leaseAt, databaseAt) })

@@ -12,8 +12,8 @@ import (
 
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/replication/peer"
-	"github.com/walrust-go/walrust/internal/sys/board"
 	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 var (
@@ -33,14 +33,14 @@ func joinProcess() {
 	}
 	joined = true
 	report.SetSink(logInPieces)
-	board.LockFiles.Open = func(path string) (fd int, err error) {
+	shm.LockFiles.Open = func(path string) (fd int, err error) {
 		withCString(path, func(s *C.char) { fd = int(C.wr_open_unshared(s)) })
 		if fd < 0 {
 			return 0, syscall.Errno(-fd)
 		}
 		return fd, nil
 	}
-	board.LockFiles.Close = func(fd int) error {
+	shm.LockFiles.Close = func(fd int) error {
 		C.wr_close_unshared(C.int(fd))
 		return nil
 	}

@@ -19,7 +19,7 @@ import (
 
 	"github.com/walrust-go/walrust/cext/internal/selftest"
 	"github.com/walrust-go/walrust/internal/node"
-	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 var (
@@ -72,8 +72,8 @@ func checkSQLite(databasePath string) error {
 
 func runSelfTest(parent string) (ran bool, err error) {
 	type boards struct {
-		lease    board.Lease
-		database board.Database
+		lease    shm.Node
+		database shm.Database
 	}
 	memory := (*boards)(C.calloc(1, C.size_t(unsafe.Sizeof(boards{}))))
 	if memory == nil {

@@ -181,7 +181,7 @@ func checkTarget(path string, force bool) error {
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 		return fmt.Errorf("%s is not a regular file: give -o the name of a file", path)
 	}
-	for _, used := range []string{path, path + "-shm", node.BoardPath(path)} {
+	for _, used := range []string{path, path + "-shm", node.ControlPath(path)} {
 		if lockedByAnother(used) {
 			return fmt.Errorf("%s is open in another process: stop that first, or restore to another file", path)
 		}

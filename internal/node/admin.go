@@ -18,8 +18,8 @@ import (
 	"github.com/walrust-go/walrust/internal/query/feed"
 	"github.com/walrust-go/walrust/internal/replication/peer"
 	"github.com/walrust-go/walrust/internal/store"
-	"github.com/walrust-go/walrust/internal/sys/board"
 	"github.com/walrust-go/walrust/internal/sys/durable"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // serveAdmin answers at the admin address. After a failure supervise runs it again.
@@ -39,7 +39,7 @@ func (r *leaseRunner) serveAdmin(ctx context.Context) error {
 }
 
 func (n *node) adminAddress() (address string) {
-	n.board.Shared.Admin.Load(&address)
+	n.board.Control.Admin.Load(&address)
 	return address
 }
 
@@ -93,10 +93,10 @@ func (n watched) peek(path string, look func(*Database)) (found bool) {
 	if data, err := os.ReadFile(path); err != nil || json.Unmarshal(data, &l) != nil {
 		return false
 	}
-	board.Peek(BoardPath(l.Path), func(b *board.Database) {
+	shm.Peek(ControlPath(l.Path), func(b *shm.Database) {
 		var o owner
 		if found = b.Owner.Load(&o) && o.NodeDir == n.dir && o.Name == l.Name; found {
-			look(&Database{Path: l.Path, Board: b, Lease: n.board.Shared, node: n.node, options: config.Database{Name: l.Name, PollInterval: l.Poll}})
+			look(&Database{Path: l.Path, Control: b, NodeControl: n.board.Control, node: n.node, options: config.Database{Name: l.Name, PollInterval: l.Poll}})
 		}
 	})
 	return found
@@ -123,7 +123,7 @@ func (n watched) Applied(name string) (lease election.Lease, txid uint64, err er
 }
 
 func (n watched) Report() admin.Report {
-	note, shared := n.note(), n.board.Shared
+	note, shared := n.note(), n.board.Control
 	r := admin.Report{Node: cmp.Or(note.Node, n.id), Lease: note.Lease, Counts: &shared.Counts, LagThreshold: n.options.Admin.LagThreshold,
 		Leading: shared.Epoch.Load() != 0 && int64(now()) < shared.Deadline.Load()}
 	for group := range shared.Shipped {
@@ -151,7 +151,7 @@ func (n watched) Report() admin.Report {
 }
 
 func (d *Database) report() admin.Database {
-	s, note, b := d.status(), d.note(), d.Board
+	s, note, b := d.status(), d.note(), d.Control
 	if s.Role = "follower"; d.leading() {
 		s.Role = "leader"
 	}

@@ -40,7 +40,7 @@ func (d *Database) bookmark() bookmark {
 	note := d.note()
 	b := bookmark{database: databaseTag(note.ID)}
 	if unsealed := d.unsealed(note); unsealed > 0 {
-		b.origin, b.serial, b.batch = cmp.Or(d.Board.Gate.Load(), note.Sealed.Epoch), note.SealedCommits+unsealed, note.Sealed.Next
+		b.origin, b.serial, b.batch = cmp.Or(d.Control.Gate.Load(), note.Sealed.Epoch), note.SealedCommits+unsealed, note.Sealed.Next
 	} else if note.Ahead.Epoch != 0 {
 		b.origin, b.serial, b.batch = note.Ahead.Epoch, note.Ahead.Serial, note.Sealed.Next
 		if b.serial == note.Sealed.Serial {
@@ -67,7 +67,7 @@ func (d *Database) reach(ctx context.Context, b bookmark) error {
 			return true, nil
 		case note.ID != "" && databaseTag(note.ID) != b.database:
 			return false, errors.New("the bookmark is from another database")
-		case d.Board.Gate.Load() == b.origin && d.Board.Commits.Load() >= b.serial:
+		case d.Control.Gate.Load() == b.origin && d.Control.Commits.Load() >= b.serial:
 			return true, nil
 		case at.Origin == b.origin && at.Serial >= b.serial && at.Next > b.batch:
 			return true, nil
@@ -81,7 +81,7 @@ func (d *Database) reach(ctx context.Context, b bookmark) error {
 		}
 		if now() >= nextPoll {
 			nextPoll = now() + bookmarkPoll
-			d.Board.Hurry.Store(true)
+			d.Control.Hurry.Store(true)
 			d.node.work.Ring()
 		}
 		return false, nil

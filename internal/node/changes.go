@@ -8,11 +8,11 @@ import (
 
 	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // A follower with many databases cannot afford to poll each. The lease, which it
-// reads anyway, carries a count of batches for each of board.Groups groups of
+// reads anyway, carries a count of batches for each of shm.Groups groups of
 // names. It polls a database while that is busy, and otherwise only when its
 // group's count moves. The counts are hints: a wrong one costs a request or a delay.
 const (
@@ -25,13 +25,13 @@ const (
 )
 
 // hasMany counts the databases of all the node's processes, closed ones too.
-func (n *node) hasMany() bool { return n.board.Shared.UsedCount.Load() > fewDatabases }
+func (n *node) hasMany() bool { return n.board.Control.UsedCount.Load() > fewDatabases }
 
-func groupOf(name string) int { return int(crc32.ChecksumIEEE([]byte(name)) % board.Groups) }
+func groupOf(name string) int { return int(crc32.ChecksumIEEE([]byte(name)) % shm.Groups) }
 
 func (n *node) count(name string) {
-	if !n.board.Shared.Used[groupOf(name)].Swap(true) {
-		n.board.Shared.UsedCount.Add(1)
+	if !n.board.Control.Used[groupOf(name)].Swap(true) {
+		n.board.Control.UsedCount.Add(1)
 	}
 }
 
@@ -41,8 +41,8 @@ func (n *node) changes() string {
 		return "" // each change would cost it a write of the lease
 	}
 	var counts []string
-	for group := range board.Groups {
-		if count := n.board.Shared.Shipped[group].Load(); count > 0 || group == 0 { // never empty
+	for group := range shm.Groups {
+		if count := n.board.Control.Shipped[group].Load(); count > 0 || group == 0 { // never empty
 			counts = append(counts, fmt.Sprintf("%d:%d", group, uint32(count)))
 		}
 	}
@@ -52,10 +52,10 @@ func (n *node) changes() string {
 // hear posts the lease's counts on the board, and reports whether any has moved.
 // They all move with the epoch, since a leader may die with changes untold.
 func (n *node) hear(lease election.Lease) (moved bool) {
-	var counts [board.Groups]uint32
+	var counts [shm.Groups]uint32
 	for field := range strings.FieldsSeq(lease.Changes) {
 		var group, count uint32
-		if _, err := fmt.Sscanf(field, "%d:%d", &group, &count); err == nil && group < board.Groups {
+		if _, err := fmt.Sscanf(field, "%d:%d", &group, &count); err == nil && group < shm.Groups {
 			counts[group] = count
 		}
 	}
@@ -64,7 +64,7 @@ func (n *node) hear(lease election.Lease) (moved bool) {
 		if lease.Changes == "" {
 			hint = 0
 		}
-		moved = n.board.Shared.Heard[group].Swap(hint) != hint || moved
+		moved = n.board.Control.Heard[group].Swap(hint) != hint || moved
 	}
 	return moved
 }
@@ -86,7 +86,7 @@ func newPace(name string) pace {
 
 // hinted reports whether a resting database's group has changed since the last call.
 func (r *runner) hinted() bool {
-	heard := r.Lease.Heard[r.pace.group].Load()
+	heard := r.NodeControl.Heard[r.pace.group].Load()
 	moved := heard != r.pace.heard
 	if r.pace.heard = heard; moved && r.pace.resting {
 		r.pace.changedAt = now()
@@ -97,7 +97,7 @@ func (r *runner) hinted() bool {
 // missedBatches reports whether the lease counts batches that polls have not
 // found, as when they have been pruned.
 func (r *runner) missedBatches() bool {
-	heard := r.Lease.Heard[r.pace.group].Load()
+	heard := r.NodeControl.Heard[r.pace.group].Load()
 	epoch, lead := heard>>32, int64(r.file.State().Shipped.Next)-int64(uint32(heard))
 	missed := epoch == r.pace.leadEpoch && lead < r.pace.lead
 	if missed || epoch != r.pace.leadEpoch {
@@ -114,10 +114,10 @@ func (r *runner) quiet() bool {
 // shipped counts a leader's batch. If followers may have stopped polling, the
 // lease goes out early.
 func (r *runner) shipped() {
-	r.Lease.Active.Store(true)
-	r.Lease.Shipped[r.pace.group].Add(1)
+	r.NodeControl.Active.Store(true)
+	r.NodeControl.Shipped[r.pace.group].Add(1)
 	if now()-r.pace.changedAt > busyFor/2*r.options.PollInterval && r.node.hasMany() {
-		r.Lease.News.Store(true)
+		r.NodeControl.News.Store(true)
 		r.node.election.Ring()
 	}
 	r.pace.changedAt = now()

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/sys/board"
 	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // parkDelay is how long a file stays open after a last close that does not flush.
@@ -15,10 +15,10 @@ const parkDelay = time.Second
 // Close ends the connection, whose last commit had the given serial, or 0. The process's
 // last connection to the database flushes, if its options say so and that is worth a wait.
 func (c *Conn) Close(lastCommit uint64) {
-	board.Raise(&c.committed, lastCommit)
+	shm.Raise(&c.committed, lastCommit)
 	registry.Lock()
 	last := c.connections.Load() == 1 && !c.detached.Load()
-	flushing := last && c.Options.FlushOnClose && c.Board.Durable.Load() < c.committed.Load() && !c.inOutage()
+	flushing := last && c.Options.FlushOnClose && c.Control.Durable.Load() < c.committed.Load() && !c.inOutage()
 	if !last {
 		c.connections.Add(-1)
 	} else if flushing {
@@ -39,7 +39,7 @@ func (c *Conn) Close(lastCommit uint64) {
 	registry.Lock()
 	defer registry.Unlock()
 	if errors.Is(err, ErrTimeout) && !c.detached.Load() {
-		c.stalled, c.stalledAt = true, c.Board.Durable.Load()
+		c.stalled, c.stalledAt = true, c.Control.Durable.Load()
 	}
 	c.parkAt.Store(0)
 	if !c.Options.FlushOnClose {
@@ -62,7 +62,7 @@ func (c *Conn) Close(lastCommit uint64) {
 // one did in this process, or a batch has been failing for as long as this one may wait.
 // The caller holds the registry.
 func (c *Conn) inOutage() bool {
-	if c.stalled && c.stalledAt == c.Board.Durable.Load() {
+	if c.stalled && c.stalledAt == c.Control.Durable.Load() {
 		return true
 	}
 	note := c.note()

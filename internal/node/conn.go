@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // Conn is one SQLite connection's view of a database.
@@ -30,7 +30,7 @@ func (c *Conn) timeout() (context.Context, context.CancelFunc) {
 func (c *Conn) AwaitCommit(serial, rewinds uint64) error {
 	defer c.timeAck(now())
 	if c.Options.Durability == config.Fsync {
-		return c.fsyncs.cover(c.Path, c.Board, serial)
+		return c.fsyncs.cover(c.Path, c.Control, serial)
 	}
 	c.told = serial // this wait tells it
 	ctx, cancel := c.timeout()
@@ -43,14 +43,14 @@ func (c *Conn) AwaitCommit(serial, rewinds uint64) error {
 	askAt, asked := now()+hedge, false
 	return c.await(ctx, recheck, func() (bool, error) {
 		// These are read first: after a rewind they pass commits that were lost.
-		durable := c.Board.Durable.Load() >= serial || c.acknowledged(need, serial)
+		durable := c.Control.Durable.Load() >= serial || c.acknowledged(need, serial)
 		if !durable && !asked && now() >= askAt {
 			asked = true
-			c.Board.Waits.Add(1)
-			board.Raise(&c.Board.Wanted, serial)
+			c.Control.Waits.Add(1)
+			shm.Raise(&c.Control.Wanted, serial)
 			c.node.work.Ring()
 		}
-		if c.Board.Rewinds.Load() != rewinds {
+		if c.Control.Rewinds.Load() != rewinds {
 			return false, errors.New("this node lost the lease, and has returned to the new leader's history")
 		}
 		return durable, nil
@@ -74,21 +74,21 @@ const (
 func (c *Conn) AwaitDurableRead() error {
 	ctx, cancel := c.timeout()
 	defer cancel()
-	defer c.Board.HoldUntil.Store(0)
+	defer c.Control.HoldUntil.Store(0)
 	nudgeAt, askAt := now()+readNudge, now()+c.hedge(1)
 	err := c.await(ctx, readCheck, func() (bool, error) {
-		committing, commits := c.Board.Committing.Load() != 0, c.Board.Commits.Load()
+		committing, commits := c.Control.Committing.Load() != 0, c.Control.Commits.Load()
 		if committing && now() >= nudgeAt {
 			nudgeAt = now() + readNudge
-			c.Board.Sync.Asked.Add(1)
+			c.Control.Sync.Asked.Add(1)
 			c.node.work.Ring()
 		}
-		if !committing && max(c.Board.Durable.Load(), c.Board.Safe.Load()) >= commits {
-			return c.Board.Unvouched.Load() == 0 && (c.leading() || c.Board.Following.Load() != 0), nil
+		if !committing && max(c.Control.Durable.Load(), c.Control.Safe.Load()) >= commits {
+			return c.Control.Unvouched.Load() == 0 && (c.leading() || c.Control.Following.Load() != 0), nil
 		}
-		c.Board.HoldUntil.Store(int64(now() + readHold))
-		if c.Board.Wanted.Load() < commits && now() >= askAt {
-			board.Raise(&c.Board.Wanted, commits)
+		c.Control.HoldUntil.Store(int64(now() + readHold))
+		if c.Control.Wanted.Load() < commits && now() >= askAt {
+			shm.Raise(&c.Control.Wanted, commits)
 			c.node.work.Ring()
 		}
 		return false, nil

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // crowd times the seal so that concurrent writers share one PUT.
@@ -20,7 +20,7 @@ type crowd struct {
 	releasedAt  time.Duration
 }
 
-func (c *crowd) released(b *board.Database, took time.Duration) {
+func (c *crowd) released(b *shm.Database, took time.Duration) {
 	c.expected, c.put, c.releasedAt = b.Waits.Load()+c.lastBatch, took, now()
 }
 
@@ -28,7 +28,7 @@ func (c *crowd) released(b *board.Database, took time.Duration) {
 const maxGather = 50 * time.Millisecond
 
 // gather waits for the released writers, for at most half a PUT.
-func (c *crowd) gather(ctx context.Context, b *board.Database, bell *board.Bell) {
+func (c *crowd) gather(ctx context.Context, b *shm.Database, bell *shm.Bell) {
 	until := c.releasedAt + min(c.put/2, maxGather)
 	for {
 		wake := bell.Next()

@@ -13,21 +13,21 @@ import (
 	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
-	"github.com/walrust-go/walrust/internal/sys/board"
 	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // Database is this process's part in one replicated file.
 type Database struct {
 	Path string
-	// Board and Lease are the memory that the commit gate reads.
-	Board *board.Database
-	Lease *board.Lease
+	// Control and Lease are the memory that the commit gate reads.
+	Control     *shm.Database
+	NodeControl *shm.Node
 
 	options config.Database
 	node    *node
 	log     *ltxlog.Log
-	board   *board.Board[board.Database]
+	board   *shm.Region[shm.Database]
 	port    Port
 	fsyncs  fsyncGroup
 
@@ -51,8 +51,8 @@ type Database struct {
 // owner is what all processes must agree on for one file.
 type owner struct{ Replica, Name, NodeDir string }
 
-// BoardPath returns the file that every process using the database holds open.
-func BoardPath(path string) string { return filepath.Join(capture.SideDir(path), "board") }
+// ControlPath returns the file that every process using the database holds open.
+func ControlPath(path string) string { return filepath.Join(capture.SideDir(path), "board") }
 
 // attach starts this process's part in a database. The caller holds the registry.
 func attach(path string, options config.Options, newPort func(*Database) Port) (_ *Database, err error) {
@@ -75,14 +75,14 @@ func attach(path string, options config.Options, newPort func(*Database) Port) (
 		return nil, fmt.Errorf("%s already replicates as %q on this node: give this file another name option, "+
 			"or make it a second node with the node option", other.Path, options.Name)
 	}
-	d := &Database{Path: path, Lease: n.board.Shared, options: options.Database, node: n, log: ltxlog.New(n.store, options.Name)}
+	d := &Database{Path: path, NodeControl: n.board.Control, options: options.Database, node: n, log: ltxlog.New(n.store, options.Name)}
 	if err = capture.MakeSideDir(path); err == nil {
-		d.board, err = board.Open[board.Database](BoardPath(path))
+		d.board, err = shm.Open[shm.Database](ControlPath(path))
 	}
 	if err != nil {
 		return nil, unwritable(err)
 	}
-	d.Board = d.board.Shared
+	d.Control = d.board.Control
 	if err := d.claimOwner(owner{Replica: n.key.replica, Name: options.Name, NodeDir: n.dir}); err != nil {
 		return nil, errors.Join(err, d.board.Close(), d.board.Unmap())
 	}
@@ -110,14 +110,14 @@ const ownerWait = 5 * time.Second
 func (d *Database) claimOwner(mine owner) error {
 	for began := now(); now()-began < ownerWait; time.Sleep(time.Millisecond) {
 		var theirs owner
-		switch known := d.Board.Owner.Load(&theirs); {
+		switch known := d.Control.Owner.Load(&theirs); {
 		case known && theirs == mine:
 			return nil
 		case known:
 			return fmt.Errorf("another process has it open as %q in %s, or with another node option: use the same options",
 				theirs.Name, theirs.Replica)
 		case d.board.TryRun():
-			return d.Board.Owner.Store(mine)
+			return d.Control.Owner.Store(mine)
 		}
 	}
 	return errors.New("another process is stuck opening it: try again")

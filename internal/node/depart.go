@@ -32,7 +32,7 @@ func (n *node) awaitDeparture(ctx context.Context) { pollUntil(ctx, n.board.TryD
 // and stops the old ones before the new have opened the database. It returns when one has
 // joined the node, or all have ended. It leaves half of ctx's time for the abdication.
 func (n *node) awaitNewWorker(ctx context.Context) {
-	if !n.board.Alone() || n.board.Shared.Epoch.Load() == 0 {
+	if !n.board.Alone() || n.board.Control.Epoch.Load() == 0 {
 		return
 	}
 	wait := reloadWait

@@ -55,7 +55,7 @@ func (r *leaseRunner) logLease(ctx context.Context) error {
 
 // rejected records that the log would not have this node's epoch.
 func (r *runner) rejected() {
-	r.Lease.Counts.Yields.Add(1)
+	r.NodeControl.Counts.Yields.Add(1)
 	r.node.event(report.Warn, "fencing_rejection", "source", "log", "database", r.options.Name, "epoch", r.Epoch())
 }
 
@@ -73,10 +73,10 @@ func (o *observer) observe() {
 	}
 	o.due = now() + observeEvery
 	n, name := o.node, o.options.Name
-	if count := o.notLeader.since(o.Board.RefusedNotLeader.Load()); count > 0 {
+	if count := o.notLeader.since(o.Control.RefusedNotLeader.Load()); count > 0 {
 		n.event(report.Info, "append_refused", "database", name, "reason", "not_leader", "count", count)
 	}
-	if count := o.backlog.since(o.Board.RefusedBacklog.Load()); count > 0 {
+	if count := o.backlog.since(o.Control.RefusedBacklog.Load()); count > 0 {
 		n.event(report.Warn, "append_refused", "database", name, "reason", "backlog", "count", count)
 	}
 
@@ -105,4 +105,4 @@ func (o *observer) observe() {
 }
 
 // timeAck is deferred with the time at which a commit began to wait.
-func (c *Conn) timeAck(began time.Duration) { c.Board.AckWaits.Add(now() - began) }
+func (c *Conn) timeAck(began time.Duration) { c.Control.AckWaits.Add(now() - began) }

@@ -7,8 +7,8 @@ import (
 	"path/filepath"
 	"sync"
 
-	"github.com/walrust-go/walrust/internal/sys/board"
 	"github.com/walrust-go/walrust/internal/sys/durable"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // fsyncGroup lets the commits of one process share syncs of the WAL.
@@ -22,7 +22,7 @@ type fsyncGroup struct {
 }
 
 // cover returns once a sync that began after commit serial has ended.
-func (g *fsyncGroup) cover(path string, b *board.Database, serial uint64) error {
+func (g *fsyncGroup) cover(path string, b *shm.Database, serial uint64) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	for g.failure == nil && g.synced < serial {

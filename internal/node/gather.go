@@ -13,8 +13,8 @@ import (
 	"github.com/walrust-go/walrust/internal/replication/peer"
 	"github.com/walrust-go/walrust/internal/replication/quorum"
 	"github.com/walrust-go/walrust/internal/replication/tail"
-	"github.com/walrust-go/walrust/internal/sys/board"
 	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // fenceMessage is a candidate's request, which has only Epoch, and each message of
@@ -44,7 +44,7 @@ func (r *leaseRunner) serveFence(s *peer.Stream) error {
 		return err
 	}
 	if held := r.view.Load().Held; held != 0 && held < request.Epoch {
-		board.Raise(&r.shared.Floor, request.Epoch)
+		shm.Raise(&r.shared.Floor, request.Epoch)
 	}
 	r.election.Ring()
 	if err := s.Send(fenceMessage{Epoch: r.link.shelf.Epoch(), Disk: disk}); err != nil {
@@ -157,7 +157,7 @@ func (g *gathering) checkPromise(promised uint64) error {
 	if promised <= g.epoch {
 		return nil
 	}
-	board.Raise(&g.shared.Floor, promised)
+	shm.Raise(&g.shared.Floor, promised)
 	g.election.Ring()
 	return tail.ErrDeposed
 }

@@ -21,10 +21,10 @@ func (n *node) heartbeat(ctx context.Context, changed <-chan struct{}) error {
 		var err error
 		// A request is not cut off by a stop, or it could land after the removal.
 		request, cancel := outlive(ctx)
-		if session := n.note().Lease.SessionID; n.board.Shared.Epoch.Load() == 0 && session != "" && !n.retiring.Load() {
+		if session := n.note().Lease.SessionID; n.board.Control.Epoch.Load() == 0 && session != "" && !n.retiring.Load() {
 			registered, mayBeRegistered = true, true
 			err = election.Register(request, n.store, n.registration(session))
-		} else if n.board.Shared.Epoch.Load() != 0 && mayBeRegistered {
+		} else if n.board.Control.Epoch.Load() != 0 && mayBeRegistered {
 			// One try: where deletes are denied, the registration goes stale instead.
 			registered, mayBeRegistered = false, false
 			err = election.Deregister(request, n.store, n.id)

@@ -34,7 +34,7 @@ func (r *runner) tend(ctx context.Context, begun bool) {
 	if !t.busy.CompareAndSwap(false, true) {
 		return
 	}
-	if gate := r.Board.Gate.Load(); gate != t.epoch {
+	if gate := r.Control.Gate.Load(); gate != t.epoch {
 		if t.epoch, t.keeper = gate, nil; gate != 0 {
 			t.keeper = history.New(history.Config{Policy: r.policy(), Log: r.log, Check: r.log.Check,
 				Merge: history.StreamMerger(r.log, r.file.SpillDir, nil), Repair: r.repair})

@@ -37,7 +37,7 @@ func (r *runner) followLink(ctx context.Context) error {
 	var lostAt time.Duration
 	for leader := uint64(0); ; {
 		wake, pause := r.node.work.Next(), time.Hour
-		if serial := r.Lease.Leaders.Load(); serial != leader {
+		if serial := r.NodeControl.Leaders.Load(); serial != leader {
 			leader, lostAt = serial, now()
 		}
 		var err error
@@ -54,7 +54,7 @@ func (r *runner) followLink(ctx context.Context) error {
 			r.linked("", err)
 		}
 		// Other work rings the bell too.
-		for until := now() + pause; now() < until && r.Lease.Leaders.Load() == leader; wake = r.node.work.Next() {
+		for until := now() + pause; now() < until && r.NodeControl.Leaders.Load() == leader; wake = r.node.work.Next() {
 			if !sleep(ctx, wake, min(until-now(), time.Second)) {
 				return nil
 			}
@@ -86,7 +86,7 @@ func (r *runner) followSource(ctx context.Context, leader uint64, lease election
 	defer cancel()
 	assist(&helpers, func() {
 		defer cancel()
-		for wake := r.node.work.Next(); r.Lease.Leaders.Load() == leader && sleep(ctx, wake, time.Second); {
+		for wake := r.node.work.Next(); r.NodeControl.Leaders.Load() == leader && sleep(ctx, wake, time.Second); {
 			wake = r.node.work.Next()
 		}
 	})
@@ -176,7 +176,7 @@ func (r *runner) receive(ctx context.Context, id string, at quorum.Endpoint, ami
 			r.outflow.status.ring()
 		}
 		if errors.Is(err, tail.ErrDeposed) {
-			r.Lease.Counts.Fenced.Add(1)
+			r.NodeControl.Counts.Fenced.Add(1)
 		}
 		if err != nil {
 			return false, fmt.Errorf("stream from %s: %w", id, err)
@@ -197,7 +197,7 @@ func (r *runner) applyStream(ctx context.Context, intake *tail.Intake) error {
 		moved := r.inflow.moved.next()
 		at, status := intake.Received()
 		limit := at.Mark
-		if r.Board.DurableReaders.Load() && status.Safe.Compare(limit) < 0 {
+		if r.Control.DurableReaders.Load() && status.Safe.Compare(limit) < 0 {
 			limit = status.Safe
 		}
 		advanced, err := r.file.Advance(limit, status.Safe)
@@ -212,7 +212,7 @@ func (r *runner) applyStream(ctx context.Context, intake *tail.Intake) error {
 		}
 		if r.shippedNext() < status.Landed && hurried != status.Landed {
 			hurried = status.Landed
-			r.Board.Hurry.Store(true)
+			r.Control.Hurry.Store(true)
 			r.node.work.Ring()
 		}
 		if !sleep(ctx, moved, time.Second) {

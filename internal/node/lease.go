@@ -15,15 +15,15 @@ import (
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/replication/quorum"
 	"github.com/walrust-go/walrust/internal/store/probe"
-	"github.com/walrust-go/walrust/internal/sys/board"
 	"github.com/walrust-go/walrust/internal/sys/clock"
 	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // leaseRunner drives the elector, and is its election.Host.
 type leaseRunner struct {
 	*node
-	shared  *board.Lease
+	shared  *shm.Node
 	latest  leaseNote
 	changed chan struct{} // tells the heartbeat of a new session or role
 
@@ -56,7 +56,7 @@ func (f *fault) String() string {
 }
 
 func (n *node) runLease(ctx context.Context) error {
-	r := &leaseRunner{node: n, shared: n.board.Shared, latest: n.note(), changed: make(chan struct{}, 1)}
+	r := &leaseRunner{node: n, shared: n.board.Control, latest: n.note(), changed: make(chan struct{}, 1)}
 	r.latest.Node = n.id
 	r.Drain(false)
 	r.view.Store(&election.View{})
@@ -227,7 +227,7 @@ func (r *leaseRunner) tellHeartbeat() {
 }
 
 // Fit implements election.Host.
-func (r *leaseRunner) Fit() bool { return r.board.Any(board.Fit) && r.needsLink() == nil }
+func (r *leaseRunner) Fit() bool { return r.board.Any(shm.Fit) && r.needsLink() == nil }
 
 // Floor implements election.Host.
 func (r *leaseRunner) Floor() uint64 { return r.shared.Floor.Load() }
@@ -243,7 +243,7 @@ func (r *leaseRunner) Drain(on bool) {
 }
 
 // Drained implements election.Host.
-func (r *leaseRunner) Drained() bool { return !r.board.Any(board.Leading) }
+func (r *leaseRunner) Drained() bool { return !r.board.Any(shm.Leading) }
 
 // Active implements election.Host.
 func (r *leaseRunner) Active() bool { return r.shared.Active.Swap(false) }

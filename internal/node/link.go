@@ -18,8 +18,8 @@ import (
 	"github.com/walrust-go/walrust/internal/replication/quorum"
 	"github.com/walrust-go/walrust/internal/replication/tail"
 	"github.com/walrust-go/walrust/internal/store"
-	"github.com/walrust-go/walrust/internal/sys/board"
 	"github.com/walrust-go/walrust/internal/sys/durable"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // link is this process's part in the peer link. The process that runs the lease
@@ -28,7 +28,7 @@ type link struct {
 	identity *peer.Identity
 	client   *peer.Client
 	shelf    *tail.Shelf
-	commit   *board.Bell
+	commit   *shm.Bell
 	key      quorum.Key
 }
 
@@ -42,7 +42,7 @@ const (
 
 func (n *node) openLink() (_ *link, err error) {
 	l, o := &link{}, n.options.Link
-	if l.shelf, err = tail.OpenShelf(filepath.Join(n.dir, "tails"), &n.board.Shared.Promise); err != nil {
+	if l.shelf, err = tail.OpenShelf(filepath.Join(n.dir, "tails"), &n.board.Control.Promise); err != nil {
 		return nil, unwritable(err)
 	}
 	if o.CA != "" {
@@ -53,7 +53,7 @@ func (n *node) openLink() (_ *link, err error) {
 	if err != nil {
 		return nil, err
 	}
-	l.client, l.commit, l.key = peer.NewClient(l.identity), board.NewBell(&n.board.Shared.Commit), quorum.Key{ID: n.id, Disk: l.shelf.Disk()}
+	l.client, l.commit, l.key = peer.NewClient(l.identity), shm.NewBell(&n.board.Control.Commit), quorum.Key{ID: n.id, Disk: l.shelf.Disk()}
 	return l, nil
 }
 
@@ -65,7 +65,7 @@ type linkNote struct {
 
 func (n *node) endpoint() quorum.Endpoint {
 	var note linkNote
-	n.board.Shared.Link.Load(&note)
+	n.board.Control.Link.Load(&note)
 	return note.Endpoint
 }
 

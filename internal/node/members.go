@@ -100,7 +100,7 @@ func needBit(need quorum.Need) uint32 { return 1 << (need - quorum.All) }
 
 // want has the roster serve a connection's need from now on.
 func (n *node) want(need quorum.Need) {
-	if need != 0 && n.board.Shared.Needs.Or(needBit(need))&needBit(need) == 0 {
+	if need != 0 && n.board.Control.Needs.Or(needBit(need))&needBit(need) == 0 {
 		n.election.Ring()
 	}
 }
@@ -179,13 +179,13 @@ const hedgeAfter = 20 * time.Millisecond
 
 // acknowledged reports whether so many followers hold the commit.
 func (d *Database) acknowledged(need quorum.Need, serial uint64) bool {
-	count := need.Of(int(d.Lease.Followers.Load()))
-	return count > 0 && count < len(d.Board.Acked) && d.Board.Acked[count].Load() >= serial
+	count := need.Of(int(d.NodeControl.Followers.Load()))
+	return count > 0 && count < len(d.Control.Acked) && d.Control.Acked[count].Load() >= serial
 }
 
 // hedge returns how long to leave the bucket out of a wait.
 func (d *Database) hedge(need quorum.Need) time.Duration {
-	if need == 0 || d.Lease.Counting.Load() == 0 || int(d.Board.InSync.Load()) < need.Of(int(d.Lease.Followers.Load())) {
+	if need == 0 || d.NodeControl.Counting.Load() == 0 || int(d.Control.InSync.Load()) < need.Of(int(d.NodeControl.Followers.Load())) {
 		return 0
 	}
 	return hedgeAfter

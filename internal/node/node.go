@@ -17,10 +17,10 @@ import (
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/counted"
-	"github.com/walrust-go/walrust/internal/sys/board"
 	"github.com/walrust-go/walrust/internal/sys/clock"
 	"github.com/walrust-go/walrust/internal/sys/durable"
 	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 const (
@@ -46,8 +46,8 @@ type node struct {
 
 	joinedAt time.Duration // when this process joined the node
 
-	board                    *board.Board[board.Lease]
-	election, work, progress *board.Bell
+	board                    *shm.Region[shm.Node]
+	election, work, progress *shm.Bell
 
 	link *link // nil without one
 
@@ -74,7 +74,7 @@ type leaseNote struct {
 }
 
 func (n *node) note() (note leaseNote) {
-	n.board.Shared.Note.Load(&note)
+	n.board.Control.Note.Load(&note)
 	return note
 }
 
@@ -104,19 +104,19 @@ func joinNode(dir string, options config.Options) (*node, error) {
 		return nil, err
 	}
 	if err = durable.MkdirAll(n.dir); err == nil {
-		n.board, err = board.Open[board.Lease](filepath.Join(n.dir, "board"))
+		n.board, err = shm.Open[shm.Node](filepath.Join(n.dir, "board"))
 	}
 	if err != nil {
 		return nil, unwritable(err)
 	}
-	n.store = counted.New(n.store, &n.board.Shared.Counts.Store)
+	n.store = counted.New(n.store, &n.board.Control.Counts.Store)
 	if options.Link.On() {
 		if n.link, err = n.openLink(); err != nil {
 			return nil, errors.Join(err, n.board.Close(), n.board.Unmap())
 		}
 	}
-	shared := n.board.Shared
-	n.election, n.work, n.progress = board.NewBell(&shared.Election), board.NewBell(&shared.Work), board.NewBell(&shared.Progress)
+	shared := n.board.Control
+	n.election, n.work, n.progress = shm.NewBell(&shared.Election), shm.NewBell(&shared.Work), shm.NewBell(&shared.Progress)
 	registry.nodes[key] = n
 	return n, nil
 }
@@ -188,7 +188,7 @@ func (n *node) await(ctx context.Context, recheck time.Duration, check func() (b
 
 // abdicate refuses commits, flushes, and releases the lease.
 func (n *node) abdicate(ctx context.Context) error {
-	shared := n.board.Shared
+	shared := n.board.Control
 	ticket := shared.Abdicate.Asked.Add(1)
 	n.election.Ring()
 	err := n.await(ctx, time.Second, func() (bool, error) { return shared.Abdicate.Done.Load() >= ticket, nil })
@@ -214,14 +214,14 @@ func (n *node) retire(ctx context.Context, exiting bool) error {
 	}
 	// Other processes may have committed since this one flushed, and failed to flush.
 	for _, d := range n.databases {
-		if ctx.Err() == nil && d.Board.Durable.Load() < d.Board.Commits.Load() {
+		if ctx.Err() == nil && d.Control.Durable.Load() < d.Control.Commits.Load() {
 			if err := d.flush(ctx); err != nil && !errors.Is(err, ErrLost) {
 				return fmt.Errorf("%s: %w", d.Path, err)
 			}
 		}
 	}
 	n.retiring.Store(true)
-	if n.board.Shared.Epoch.Load() == 0 || ctx.Err() != nil {
+	if n.board.Control.Epoch.Load() == 0 || ctx.Err() != nil {
 		return nil
 	}
 	return n.abdicate(ctx)
@@ -234,9 +234,9 @@ func (n *node) leave() error {
 	n.workers.Wait()
 	store.Close(n.store)
 	if n.board.Alone() {
-		n.board.Shared.Epoch.Store(0)
+		n.board.Control.Epoch.Store(0)
 	}
-	for _, bell := range []*board.Bell{n.election, n.work, n.progress} {
+	for _, bell := range []*shm.Bell{n.election, n.work, n.progress} {
 		bell.Close()
 	}
 	if n.link != nil {

@@ -39,7 +39,7 @@ type databaseNote struct {
 func (note *databaseNote) txid() uint64 { return max(note.Sealed.TXID(), note.Ahead.TXID()) }
 
 func (d *Database) note() (note databaseNote) {
-	d.Board.Note.Load(&note)
+	d.Control.Note.Load(&note)
 	return note
 }
 
@@ -81,10 +81,10 @@ func (r *runner) fileChanged(s capture.State) {
 			defer r.outflow.status.ring()
 		}
 		note.Ahead = s.Ahead
-		if r.Board.Linked.Load() == 0 && r.Board.Parked.Load() {
+		if r.Control.Linked.Load() == 0 && r.Control.Parked.Load() {
 			note.Stepped = false // it has changed while parked, and opens wait for it again
 		}
-		note.ID, note.Shipped, note.Sealed, note.SealedCommits = s.ID, s.Shipped, s.Sealed, r.Board.Sealed.Load()
+		note.ID, note.Shipped, note.Sealed, note.SealedCommits = s.ID, s.Shipped, s.Sealed, r.Control.Sealed.Load()
 		note.Tail, note.TailBytes, note.TailUnixMilli, note.HasData = s.Tail, s.TailBytes, s.First.UnixMilli, !s.Empty()
 	})
 }
@@ -93,7 +93,7 @@ func (r *runner) update(change func(*databaseNote)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	change(&r.latest)
-	if err := r.Board.Note.Store(r.latest); err != nil {
+	if err := r.Control.Note.Store(r.latest); err != nil {
 		report.Errorf("%s: publish the status: %v", r.Path, err)
 	}
 }

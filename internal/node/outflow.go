@@ -63,7 +63,7 @@ var errNoSource = errors.New("that node neither leads the database nor has a str
 
 // streamStatus returns what this node can tell a follower now.
 func (r *runner) streamStatus(f *follower, cascade bool) (s tail.Status, ok bool) {
-	gate := r.Board.Gate.Load()
+	gate := r.Control.Gate.Load()
 	if gate == 0 {
 		heard := r.inflow.heard.Load()
 		if !cascade || heard == nil || heard.Hops >= mostHops {
@@ -86,7 +86,7 @@ func (r *runner) streamStatus(f *follower, cascade bool) (s tail.Status, ok bool
 			s.Sync = s.Sync || m.Key == f.key
 		}
 	}
-	return s, gate == r.Board.Gate.Load()
+	return s, gate == r.Control.Gate.Load()
 }
 
 func (r *runner) serveStream(ctx context.Context, s *peer.Stream) error {
@@ -160,10 +160,10 @@ func (r *runner) feed(ctx context.Context, s *peer.Stream, f *follower, sub subs
 			if more = record != nil; more {
 				s.QueuePiece(record)
 				sent += int64(len(record))
-				r.Lease.Counts.PiecesSent.Add(1)
+				r.NodeControl.Counts.PiecesSent.Add(1)
 			}
 		}
-		r.Lease.Counts.BytesSent.Add(uint64(s.Queued()))
+		r.NodeControl.Counts.BytesSent.Add(uint64(s.Queued()))
 		if err := s.Flush(); err != nil {
 			return err
 		}
@@ -207,21 +207,21 @@ func (r *runner) pump(ctx context.Context) error {
 	idle := time.NewTicker(time.Second)
 	defer idle.Stop()
 	defer r.file.Stream(false)
-	defer r.Board.InSync.Store(0)
-	defer r.Board.Lag.Store(0)
+	defer r.Control.InSync.Store(0)
+	defer r.Control.Lag.Store(0)
 	for {
 		commit, attached := r.node.link.commit.Next(), r.outflow.attached.next()
 		followed, counting := r.survey()
-		streaming := followed && r.Board.Gate.Load() != 0
+		streaming := followed && r.Control.Gate.Load() != 0
 		if r.file.Stream(streaming); streaming {
-			r.Board.Watched.Store(1)
-			before := r.Board.Commits.Load()
+			r.Control.Watched.Store(1)
+			before := r.Control.Commits.Load()
 			streamed, err := r.file.Piece()
 			trouble.Set(r.Path+": stream the latest commits, which go by the bucket instead", err)
 			if !streamed && !r.overdue.Swap(true) {
 				r.node.work.Ring()
 			}
-			if !counting && r.Board.Commits.Load() != before {
+			if !counting && r.Control.Commits.Load() != before {
 				sleep(ctx, nil, pieceSpacing)
 			}
 		}
@@ -256,5 +256,5 @@ func (r *runner) tellFollowers() {
 		notes = append(notes, followerNote{f.key.ID, uint64(f.applied.Load())})
 	}
 	r.outflow.mu.Unlock()
-	_ = r.Board.Followers.Store(notes[:min(len(notes), shownFollowers)]) // it is only for show
+	_ = r.Control.Followers.Store(notes[:min(len(notes), shownFollowers)]) // it is only for show
 }

@@ -48,7 +48,7 @@ func Open(path string, options config.Options, newPort func(*Database) Port) (*C
 	}
 	d.node.want(options.Need())
 	if options.DurableReads {
-		d.Board.DurableReaders.Store(true)
+		d.Control.DurableReaders.Store(true)
 	}
 	if err := d.awaitReady(); err != nil {
 		if d.runner.Load() == nil { // else the runner has reported it
@@ -111,7 +111,7 @@ func (d *Database) expire() error {
 	switch {
 	case d.connections.Load() > 0 || d.detached.Load():
 		return nil
-	case len(d.node.databases) == 1 || d.note().Tail > 0 || d.Board.Durable.Load() < d.Board.Commits.Load():
+	case len(d.node.databases) == 1 || d.note().Tail > 0 || d.Control.Durable.Load() < d.Control.Commits.Load():
 		d.linger()
 		return nil
 	}

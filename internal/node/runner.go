@@ -12,8 +12,8 @@ import (
 
 	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/replication/tail"
-	"github.com/walrust-go/walrust/internal/sys/board"
 	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 	"github.com/walrust-go/walrust/shipper"
 )
 
@@ -81,7 +81,7 @@ func (r *runner) open() (err error) {
 			return err
 		}
 	}
-	file, err := capture.Open(capture.Config{Path: r.Path, Board: r.Board, Connect: r.port.Connect, Tail: r.tail,
+	file, err := capture.Open(capture.Config{Path: r.Path, Control: r.Control, Connect: r.port.Connect, Tail: r.tail,
 		MaxUnshipped: r.options.MaxUnshipped, Idle: r.idle, Changed: r.fileChanged})
 	if errors.Is(err, capture.ErrNotDatabase) {
 		return fmt.Errorf("%w; it has not been changed. Check the path, or move the file away to restore from the log", err)
@@ -97,7 +97,7 @@ const drainCheck = 5 * time.Millisecond
 
 func (r *runner) newReplica() *shipper.Replica {
 	return shipper.New(shipper.Config{Log: r.log, File: r.file, Seat: r, Poll: r.options.PollInterval,
-		NewID: uuid.NewString, Led: r.Board.Gate.Load()})
+		NewID: uuid.NewString, Led: r.Control.Gate.Load()})
 }
 
 func (r *runner) loop(ctx context.Context) {
@@ -107,32 +107,32 @@ func (r *runner) loop(ctx context.Context) {
 	var epoch, answered uint64
 	for {
 		wake := r.node.work.Next()
-		ticket, asked := r.Board.Sync.Pending()
-		draining := r.Lease.Draining.Load() != 0
+		ticket, asked := r.Control.Sync.Pending()
+		draining := r.NodeControl.Draining.Load() != 0
 		moved := r.Epoch() != epoch
 		epoch = r.Epoch()
 		var err error
-		if r.Board.Parked.Load() && !r.idle() && (!failed || now() >= due) {
+		if r.Control.Parked.Load() && !r.idle() && (!failed || now() >= due) {
 			err = r.file.Wake()
 			r.node.progress.Ring()
 		}
 		moved = moved || err != nil || !r.stepsKnown()
-		if replica.Leading() != r.Board.Gate.Load() { // the file has shut its gate
+		if replica.Leading() != r.Control.Gate.Load() { // the file has shut its gate
 			replica, moved = r.newReplica(), true
 		}
 		leading := replica.Leading() != 0
 		if epoch != 0 && !draining {
-			r.node.board.Set(board.Leading, &r.leads, true)
+			r.node.board.Set(shm.Leading, &r.leads, true)
 		}
 
 		// A failure is retried on its own schedule, however many are waiting.
 		hinted := r.hinted()
-		urgent := moved || ticket != answered || (!failed && (r.Board.Hurry.Swap(false) || hinted))
+		urgent := moved || ticket != answered || (!failed && (r.Control.Hurry.Swap(false) || hinted))
 		if leading && (urgent || !failed || now() >= due) {
 			if asked || draining {
 				err = r.seal()
 			} else if r.sealWanted() && r.file.State().Tail == 0 {
-				r.crowd.gather(ctx, r.Board, r.node.work)
+				r.crowd.gather(ctx, r.Control, r.node.work)
 				err = r.seal()
 			}
 			urgent = urgent || asked || err != nil || r.file.State().Tail > 0
@@ -154,7 +154,7 @@ func (r *runner) loop(ctx context.Context) {
 			failed, due = err != nil, now()+wait
 			r.stepped(err)
 			if asked && !failed && (replica.Leading() != 0 || r.flushed()) {
-				r.Board.Sync.Done.Store(ticket)
+				r.Control.Sync.Done.Store(ticket)
 			}
 			r.raiseFit(!failed || replica.Leading() != 0)
 			r.node.progress.Ring()
@@ -162,7 +162,7 @@ func (r *runner) loop(ctx context.Context) {
 
 		wait := due - now()
 		if epoch == 0 || (draining && (r.flushed() || (failed && replica.Leading() == 0))) {
-			r.node.board.Set(board.Leading, &r.leads, false)
+			r.node.board.Set(shm.Leading, &r.leads, false)
 		} else if draining && !failed {
 			wait = min(wait, drainCheck)
 		}
@@ -176,12 +176,12 @@ func (r *runner) loop(ctx context.Context) {
 }
 
 func (r *runner) sealWanted() bool {
-	return r.Board.Wanted.Load() > r.Board.Sealed.Load() || r.overdue.Load()
+	return r.Control.Wanted.Load() > r.Control.Sealed.Load() || r.overdue.Load()
 }
 
 // flushed reports whether the log has every commit, and none is in progress.
 func (r *runner) flushed() bool {
-	return r.Board.Committing.Load() == 0 && r.Board.Durable.Load() >= r.Board.Commits.Load() && r.file.State().Tail == 0
+	return r.Control.Committing.Load() == 0 && r.Control.Durable.Load() >= r.Control.Commits.Load() && r.file.State().Tail == 0
 }
 
 func (r *runner) step(ctx context.Context, replica *shipper.Replica, thorough bool) (time.Duration, error) {
@@ -198,12 +198,12 @@ func (r *runner) step(ctx context.Context, replica *shipper.Replica, thorough bo
 	switch {
 	case leading && advanced:
 		r.shipped()
-		r.crowd.released(r.Board, now()-began)
+		r.crowd.released(r.Control, now()-began)
 	case advanced:
 		r.pace.changedAt = now()
 	}
 	if !leading && s.Place == capture.Linked && s.Tail == 0 {
-		r.Board.Following.Store(1)
+		r.Control.Following.Store(1)
 	}
 	quiet := !leading && r.quiet()
 	r.pace.resting = quiet
@@ -224,7 +224,7 @@ func (r *runner) step(ctx context.Context, replica *shipper.Replica, thorough bo
 }
 
 func (r *runner) raiseFit(fit bool) {
-	if r.node.board.Set(board.Fit, &r.fit, fit) && fit {
+	if r.node.board.Set(shm.Fit, &r.fit, fit) && fit {
 		r.node.election.Ring()
 	}
 }
@@ -257,8 +257,8 @@ func (r *runner) opened() *capture.File {
 
 // close ends the runner after its goroutines. last is as for capture.File.Close.
 func (r *runner) close(last bool) error {
-	r.node.board.Set(board.Fit, &r.fit, false)
-	r.node.board.Set(board.Leading, &r.leads, false)
+	r.node.board.Set(shm.Fit, &r.fit, false)
+	r.node.board.Set(shm.Leading, &r.leads, false)
 	if r.tail != nil {
 		defer r.tail.Close()
 	}

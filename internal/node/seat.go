@@ -6,17 +6,17 @@ import (
 
 	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/history"
-	"github.com/walrust-go/walrust/internal/sys/board"
 	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // Epoch implements shipper.Seat.
-func (r *runner) Epoch() uint64 { return r.Lease.Epoch.Load() }
+func (r *runner) Epoch() uint64 { return r.NodeControl.Epoch.Load() }
 
 // Yield implements shipper.Seat.
 func (r *runner) Yield(floor uint64) {
 	r.rejected()
-	board.Raise(&r.Lease.Floor, floor)
+	shm.Raise(&r.NodeControl.Floor, floor)
 	r.node.election.Ring()
 }
 

@@ -45,12 +45,12 @@ func (d *Database) status() status {
 		LagMillis: d.lag(note).Milliseconds(), UnshippedBytes: note.TailBytes,
 		Rescued: capture.Rescued(d.Path), LastError: cmp.Or(d.lastError(), note.HistoryError, lease.LinkError, note.LinkError),
 		LinkAddress: d.node.endpoint().Address, Source: note.Source, Members: []string{}, Followers: []followerNote{},
-		Acks: lease.Lease.Acks, InSync: d.Board.InSync.Load(), AdminAddress: d.node.adminAddress(),
+		Acks: lease.Lease.Acks, InSync: d.Control.InSync.Load(), AdminAddress: d.node.adminAddress(),
 	}
 	for _, m := range lease.Lease.Members {
 		s.Members = append(s.Members, m.ID)
 	}
-	d.Board.Followers.Load(&s.Followers)
+	d.Control.Followers.Load(&s.Followers)
 	if note.SnapshotUnixMilli != 0 {
 		s.SnapshotAt = time.UnixMilli(note.SnapshotUnixMilli).UTC()
 	}
@@ -62,7 +62,7 @@ func (d *Database) status() status {
 
 // unsealed counts the commits made since note's last batch.
 func (d *Database) unsealed(note databaseNote) uint64 {
-	return max(d.Board.Commits.Load(), note.SealedCommits) - note.SealedCommits
+	return max(d.Control.Commits.Load(), note.SealedCommits) - note.SealedCommits
 }
 
 // lastError returns the failure that the database is now retrying through, or "".

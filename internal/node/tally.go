@@ -6,14 +6,14 @@ import (
 
 	"github.com/walrust-go/walrust/internal/replication/quorum"
 	"github.com/walrust-go/walrust/internal/replication/tail"
-	"github.com/walrust-go/walrust/internal/sys/board"
 	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // roster returns the lease's roster if this node wrote it, and whether its
 // acknowledgements count now. The caller holds outflow.mu.
 func (r *runner) roster() (roster quorum.Roster, counts bool) {
-	o, version, gate := &r.outflow, r.Lease.Counting.Load(), r.Board.Gate.Load()
+	o, version, gate := &r.outflow, r.NodeControl.Counting.Load(), r.Control.Gate.Load()
 	if version != 0 && (o.roster.Version != version || o.roster.Since != gate) {
 		o.roster = r.node.note().Lease.Roster
 	}
@@ -40,12 +40,12 @@ func (r *runner) survey() (followed, counting bool) {
 		}
 		inSync = roster.Count(func(m quorum.Member) bool { return streaming[m.Key] })
 	}
-	safe := max(r.Board.Safe.Load(), r.Board.Durable.Load())
-	if behind := r.Board.Commits.Load() - safe; inSync > 0 && behind > lagCommits {
+	safe := max(r.Control.Safe.Load(), r.Control.Durable.Load())
+	if behind := r.Control.Commits.Load() - safe; inSync > 0 && behind > lagCommits {
 		lag = 750 + min((behind-lagCommits)*250/lagCommits, 249)
 	}
-	r.Board.InSync.Store(int64(inSync))
-	r.Board.Lag.Store(lag)
+	r.Control.InSync.Store(int64(inSync))
+	r.Control.Lag.Store(lag)
 	return len(o.followers) > 0, counting
 }
 
@@ -67,10 +67,10 @@ func (r *runner) tally(key quorum.Key, at tail.Point) {
 	levels := roster.Levels(o.vouched)
 	var moved bool
 	for n, level := range levels {
-		moved = moved || level.Serial > r.Board.Acked[n].Load()
-		board.Raise(&r.Board.Acked[n], level.Serial)
+		moved = moved || level.Serial > r.Control.Acked[n].Load()
+		shm.Raise(&r.Control.Acked[n], level.Serial)
 	}
-	if board.Raise(&r.Board.Safe, levels[1].Serial); moved {
+	if shm.Raise(&r.Control.Safe, levels[1].Serial); moved {
 		r.node.progress.Ring()
 	}
 	if levels[1].Compare(o.safe) > 0 {

@@ -30,7 +30,7 @@ func (r *runner) keepTime(ctx context.Context) error {
 	events := observer{runner: r}
 	for sleep(ctx, nil, min(pause, sealDue-now())) {
 		if now() >= sealDue {
-			if r.Board.Gate.Load() != 0 {
+			if r.Control.Gate.Load() != 0 {
 				sealDue = r.sealOnTime(interval)
 			} else {
 				sealDue = now() + interval
@@ -44,7 +44,7 @@ func (r *runner) keepTime(ctx context.Context) error {
 		}
 		if pause = idleTick; busy {
 			pause = tick
-			if backlog := r.file.Backlog(); backlog >= sealBytes && r.Board.Gate.Load() != 0 {
+			if backlog := r.file.Backlog(); backlog >= sealBytes && r.Control.Gate.Load() != 0 {
 				r.sealNow()
 				pause = rushTick
 			} else if backlog > 0 {
@@ -68,7 +68,7 @@ func (r *runner) sealOnTime(interval time.Duration) time.Duration {
 	// Behind a slow store, commits wait for the next batch and share it. In an outage
 	// they go to the spool, where they count toward its bound, in ever larger batches.
 	spacing := min(interval*time.Duration(tail/evenBatches), time.Minute)
-	crowded := r.Board.Commits.Load()-r.Board.Sealed.Load() > batch.Span/2
+	crowded := r.Control.Commits.Load()-r.Control.Sealed.Load() > batch.Span/2
 	if tail > 0 && !crowded && (!failing || began < last+spacing) {
 		r.overdue.Store(true)
 		r.node.work.Ring()
@@ -84,9 +84,9 @@ func (r *runner) sealNow() {
 	failedBefore := r.sealError != nil
 	r.mu.Unlock()
 	if err := r.seal(); err != nil || failedBefore {
-		r.Board.Hurry.Store(true) // the loop reports the failure, or its end
+		r.Control.Hurry.Store(true) // the loop reports the failure, or its end
 	}
-	if r.Board.Hurry.Load() || r.Board.Gate.Load() == 0 || r.file.State().Tail > 0 {
+	if r.Control.Hurry.Load() || r.Control.Gate.Load() == 0 || r.file.State().Tail > 0 {
 		r.node.work.Ring()
 	}
 }

@@ -18,7 +18,7 @@ func (d *Database) awaitReady() error {
 	if err := d.awaitWake(); err != nil {
 		return err
 	}
-	if d.ready.Load() && (d.Board.Linked.Load() != 0 || d.note().Error != "") && !d.retaking() {
+	if d.ready.Load() && (d.Control.Linked.Load() != 0 || d.note().Error != "") && !d.retaking() {
 		return nil
 	}
 	var stalledSince time.Duration
@@ -37,8 +37,8 @@ func (d *Database) awaitReady() error {
 			}
 			return false, nil
 		}
-		if epoch := d.Lease.Epoch.Load(); epoch != 0 {
-			return d.Board.Gate.Load() == epoch, nil
+		if epoch := d.NodeControl.Epoch.Load(); epoch != 0 {
+			return d.Control.Gate.Load() == epoch, nil
 		}
 		if stalledSince == 0 {
 			stalledSince = now()
@@ -51,7 +51,7 @@ func (d *Database) awaitReady() error {
 
 // awaitWake has the runner take hold of a parked file again.
 func (d *Database) awaitWake() error {
-	if !d.Board.Parked.Load() {
+	if !d.Control.Parked.Load() {
 		return nil
 	}
 	if file := d.runner.Load().opened(); file != nil {
@@ -64,47 +64,47 @@ func (d *Database) awaitWake() error {
 	}
 	d.node.work.Ring()
 	return d.node.await(context.Background(), standbyCheck, func() (bool, error) {
-		if note := d.note(); d.Board.Parked.Load() && (note.Refused || note.Failures >= openTries) {
+		if note := d.note(); d.Control.Parked.Load() && (note.Refused || note.Failures >= openTries) {
 			return false, errors.New(note.Error)
 		}
-		return !d.Board.Parked.Load() || d.detached.Load(), nil
+		return !d.Control.Parked.Load() || d.detached.Load(), nil
 	})
 }
 
 // retaking reports whether the node holds the lease and is about to open the gate.
 func (d *Database) retaking() bool {
-	epoch := d.Lease.Epoch.Load()
-	return epoch != 0 && d.Board.Gate.Load() != epoch && d.note().Error == ""
+	epoch := d.NodeControl.Epoch.Load()
+	return epoch != 0 && d.Control.Gate.Load() != epoch && d.note().Error == ""
 }
 
 // leading reports whether the gate is open, as cext/gate.c decides it.
 func (d *Database) leading() bool {
-	gate := d.Board.Gate.Load()
-	return gate != 0 && gate == d.Lease.Epoch.Load() && int64(now()) < d.Lease.Deadline.Load() && !d.detached.Load()
+	gate := d.Control.Gate.Load()
+	return gate != 0 && gate == d.NodeControl.Epoch.Load() && int64(now()) < d.NodeControl.Deadline.Load() && !d.detached.Load()
 }
 
 // flush ships this node's commits, if it is in a position to.
 func (d *Database) flush(ctx context.Context) error {
-	if d.Board.Gate.Load() == 0 {
+	if d.Control.Gate.Load() == 0 {
 		return nil
 	}
 	// Only the runner can tell whether a writer without the shim has been at work.
-	if d.Board.Committing.Load() == 0 && d.Board.Durable.Load() >= d.Board.Commits.Load() && d.runner.Load() == nil {
+	if d.Control.Committing.Load() == 0 && d.Control.Durable.Load() >= d.Control.Commits.Load() && d.runner.Load() == nil {
 		return nil
 	}
 	// A commit that has just passed the gate is counted within moments.
-	if counted := d.Board.Commits.Load(); d.Board.Committing.Load() != 0 {
+	if counted := d.Control.Commits.Load(); d.Control.Committing.Load() != 0 {
 		inProgress, cancel := context.WithTimeout(ctx, time.Second)
 		defer cancel()
 		_ = d.await(inProgress, time.Millisecond, func() (bool, error) {
-			return d.Board.Committing.Load() == 0 || d.Board.Commits.Load() != counted, nil
+			return d.Control.Committing.Load() == 0 || d.Control.Commits.Load() != counted, nil
 		})
 	}
-	rewinds := d.Board.Rewinds.Load()
+	rewinds := d.Control.Rewinds.Load()
 	if err := d.sync(ctx); err != nil {
 		return fmt.Errorf("flush: %w", err)
 	}
-	if d.Board.Rewinds.Load() != rewinds {
+	if d.Control.Rewinds.Load() != rewinds {
 		return fmt.Errorf("flush: %w", ErrLost)
 	}
 	return nil
@@ -112,9 +112,9 @@ func (d *Database) flush(ctx context.Context) error {
 
 // sync waits until the file and the log are level.
 func (d *Database) sync(ctx context.Context) error {
-	ticket := d.Board.Sync.Asked.Add(1)
+	ticket := d.Control.Sync.Asked.Add(1)
 	d.node.work.Ring()
-	return d.await(ctx, time.Second, func() (bool, error) { return d.Board.Sync.Done.Load() >= ticket, nil })
+	return d.await(ctx, time.Second, func() (bool, error) { return d.Control.Sync.Done.Load() >= ticket, nil })
 }
 
 var (

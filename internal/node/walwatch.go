@@ -22,7 +22,7 @@ type walWatch struct {
 
 // look reports whether there have been commits since the last look.
 func (w *walWatch) look(ctx context.Context) (busy bool, err error) {
-	commits := w.Board.Commits.Load()
+	commits := w.Control.Commits.Load()
 	if commits == w.commits {
 		return false, w.shrinkIdle()
 	}
@@ -47,8 +47,8 @@ func (w *walWatch) shrinkIdle() error {
 	if complete, err := w.file.Checkpoint(); !complete || err != nil {
 		return err
 	}
-	w.Board.HoldUntil.Store(int64(now() + maxHold))
-	defer w.Board.HoldUntil.Store(0)
+	w.Control.HoldUntil.Store(int64(now() + maxHold))
+	defer w.Control.HoldUntil.Store(0)
 	return w.file.SettleIfUnread()
 }
 
@@ -60,12 +60,12 @@ func (r *runner) letWALRestart(ctx context.Context) (bool, error) {
 		return false, err
 	}
 	until := now() + maxHold
-	defer r.Board.HoldUntil.Store(0)
+	defer r.Control.HoldUntil.Store(0)
 	for now() < until {
-		r.Board.HoldUntil.Store(int64(until))
-		commits := r.Board.Commits.Load()
+		r.Control.HoldUntil.Store(int64(until))
+		commits := r.Control.Commits.Load()
 		complete, err := r.file.Checkpoint()
-		if err != nil || (complete && r.Board.Committing.Load() == 0 && r.Board.Commits.Load() == commits) {
+		if err != nil || (complete && r.Control.Committing.Load() == 0 && r.Control.Commits.Load() == commits) {
 			return true, err
 		}
 		if !sleep(ctx, nil, time.Millisecond) {

@@ -14,7 +14,7 @@ import (
 
 	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
-	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // Shim opens the scratch database in the host's SQLite.
@@ -46,8 +46,8 @@ func (e Error) Error() string { return fmt.Sprintf("%s (code %d)", e.Message, e.
 type Scratch struct {
 	Path string
 
-	lease *board.Lease
-	board *board.Database
+	lease *shm.Node
+	board *shm.Database
 	shim  Shim
 
 	conn    Conn
@@ -64,7 +64,7 @@ const (
 )
 
 // New makes a scratch directory in parent. The boards must be zeroed, and last until Run returns.
-func New(parent string, lease *board.Lease, database *board.Database) (*Scratch, error) {
+func New(parent string, lease *shm.Node, database *shm.Database) (*Scratch, error) {
 	parent, err := filepath.EvalSymlinks(parent) // as SQLite will
 	if err == nil {
 		parent, err = filepath.Abs(parent)

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/store/counted"
-	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // exposition writes https://prometheus.io/docs/instrumenting/exposition_formats/.
@@ -128,8 +128,8 @@ func (e *exposition) databases(all []Database) {
 		var count uint64
 		for i, n := range d.Acks {
 			bound := "+Inf"
-			if count += n; i < len(board.LatencyBounds) {
-				bound = seconds(board.LatencyBounds[i])
+			if count += n; i < len(shm.LatencyBounds) {
+				bound = seconds(shm.LatencyBounds[i])
 			}
 			e.sample("_bucket", count, "database", d.Name, "le", bound)
 		}

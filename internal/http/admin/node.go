@@ -6,7 +6,7 @@ import (
 
 	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/store"
-	"github.com/walrust-go/walrust/internal/sys/board"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // Node is what the routes show.
@@ -23,7 +23,7 @@ type Report struct {
 	Node         string
 	Leading      bool
 	Lease        election.Lease
-	Counts       *board.Counts
+	Counts       *shm.Counts
 	Batches      uint64
 	LagThreshold time.Duration
 	Databases    []Database // by name
@@ -44,7 +44,7 @@ type Database struct {
 
 	Commits, RefusedNotLeader, RefusedBacklog uint64
 
-	Acks      [len(board.LatencyBounds) + 1]uint64
+	Acks      [len(shm.LatencyBounds) + 1]uint64
 	AckMicros uint64
 }
 

@@ -4,7 +4,7 @@
 // A board lives as long as some process has it open, as SQLite's -shm file
 // does. The first process to arrive clears it, so nothing on it outlasts a
 // restart of the machine.
-package board
+package shm
 
 import (
 	"encoding/binary"
@@ -25,8 +25,8 @@ import (
 // layoutVersion changes with any change to Lease or Database.
 const layoutVersion = 1
 
-// Lease is the board of a node. cext/shim.h mirrors the fields up to Commit.
-type Lease struct {
+// Node is the board of a node. cext/shim.h mirrors the fields up to Commit.
+type Node struct {
 	Epoch    atomic.Uint64 // the epoch that the node holds, or 0
 	Deadline atomic.Int64  // when the gate closes, by clock.System's Elapsed
 	Draining atomic.Uint64 // 1 while the node refuses writes in order to step down
@@ -141,9 +141,9 @@ const (
 	flagCount
 )
 
-// Board is an open board. A process opens each at most once.
-type Board[T any] struct {
-	Shared *T
+// Region is an open board. A process opens each at most once.
+type Region[T any] struct {
+	Control *T
 
 	memory []byte
 	locks  int // a descriptor that is not mapped, since a mapping would keep its locks
@@ -157,13 +157,13 @@ type layout[T any] struct {
 }
 
 // Open joins the board at path, and clears it if no other process has it open.
-func Open[T any](path string) (*Board[T], error) {
+func Open[T any](path string) (*Region[T], error) {
 	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o666)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
-	b := &Board[T]{}
+	b := &Region[T]{}
 	if b.locks, err = LockFiles.Open(path); err != nil {
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
@@ -175,7 +175,7 @@ func Open[T any](path string) (*Board[T], error) {
 
 const joinWait = 5 * time.Second
 
-func (b *Board[T]) join(file *os.File) error {
+func (b *Region[T]) join(file *os.File) error {
 	size := int(unsafe.Sizeof(layout[T]{}))
 	for start := time.Now(); ; time.Sleep(time.Millisecond) {
 		if b.lock(present, unix.F_WRLCK) == nil {
@@ -201,7 +201,7 @@ func (b *Board[T]) join(file *os.File) error {
 	if mapped.version.Load() != layoutVersion {
 		return errors.Join(errOtherLayout, unix.Munmap(memory))
 	}
-	b.Shared, b.memory = &mapped.shared, memory
+	b.Control, b.memory = &mapped.shared, memory
 	return nil
 }
 
@@ -219,17 +219,17 @@ func blank(file *os.File, size int) error {
 var errOtherLayout = errors.New("another version of walrust has it open: stop that process first")
 
 // TryRun makes this process the runner, unless another is.
-func (b *Board[T]) TryRun() bool { return b.lock(Runner, unix.F_WRLCK) == nil }
+func (b *Region[T]) TryRun() bool { return b.lock(Runner, unix.F_WRLCK) == nil }
 
 // TryDepart makes this the one process that is leaving, until Close, unless another is.
-func (b *Board[T]) TryDepart() bool { return b.lock(departing, unix.F_WRLCK) == nil }
+func (b *Region[T]) TryDepart() bool { return b.lock(departing, unix.F_WRLCK) == nil }
 
 // Alone reports whether no other process has the board open.
-func (b *Board[T]) Alone() bool { return !b.heldElsewhere(present) }
+func (b *Region[T]) Alone() bool { return !b.heldElsewhere(present) }
 
 // Set raises or lowers a flag for one holder, whose state *held records. It
 // reports whether that changed anything.
-func (b *Board[T]) Set(flag Flag, held *bool, up bool) bool {
+func (b *Region[T]) Set(flag Flag, held *bool, up bool) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if *held == up {
@@ -246,18 +246,18 @@ func (b *Board[T]) Set(flag Flag, held *bool, up bool) bool {
 }
 
 // Any reports whether any holder in any process has the flag raised.
-func (b *Board[T]) Any(flag Flag) bool {
+func (b *Region[T]) Any(flag Flag) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.raised[flag] > 0 || b.heldElsewhere(flag)
 }
 
 // Close leaves the board and drops this process's flags. Shared stays mapped.
-func (b *Board[T]) Close() error {
+func (b *Region[T]) Close() error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return LockFiles.Close(b.locks)
 }
 
 // Unmap ends all use of Shared.
-func (b *Board[T]) Unmap() error { return unix.Munmap(b.memory) }
+func (b *Region[T]) Unmap() error { return unix.Munmap(b.memory) }

@@ -1,4 +1,4 @@
-package board
+package shm
 
 import (
 	"os"
@@ -16,7 +16,7 @@ func Peek[T any](path string, look func(*T)) (found bool) {
 	}
 	defer file.Close()
 	size := int(unsafe.Sizeof(layout[T]{}))
-	if info, err := file.Stat(); err != nil || info.Size() < int64(size) || (&Board[T]{locks: int(file.Fd())}).Alone() {
+	if info, err := file.Stat(); err != nil || info.Size() < int64(size) || (&Region[T]{locks: int(file.Fd())}).Alone() {
 		return false
 	}
 	memory, err := unix.Mmap(int(file.Fd()), 0, size, unix.PROT_READ, unix.MAP_SHARED)

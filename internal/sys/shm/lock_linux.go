@@ -1,4 +1,4 @@
-package board
+package shm
 
 import (
 	"io"
@@ -21,11 +21,11 @@ var LockFiles = struct {
 	Close: unix.Close,
 }
 
-func (b *Board[T]) lock(flag Flag, kind int16) error {
+func (b *Region[T]) lock(flag Flag, kind int16) error {
 	return unix.FcntlFlock(uintptr(b.locks), unix.F_OFD_SETLK, &unix.Flock_t{Type: kind, Whence: io.SeekStart, Start: int64(flag), Len: 1})
 }
 
-func (b *Board[T]) heldElsewhere(flag Flag) bool {
+func (b *Region[T]) heldElsewhere(flag Flag) bool {
 	probe := unix.Flock_t{Type: unix.F_WRLCK, Whence: io.SeekStart, Start: int64(flag), Len: 1}
 	return unix.FcntlFlock(uintptr(b.locks), unix.F_OFD_GETLK, &probe) == nil && probe.Type != unix.F_UNLCK
 }
