@@ -82,7 +82,7 @@ func (d *Database) reach(ctx context.Context, b bookmark) error {
 		if now() >= nextPoll {
 			nextPoll = now() + bookmarkPoll
 			d.Control.Hurry.Store(true)
-			d.node.work.Ring()
+			d.node.work.Notify()
 		}
 		return false, nil
 	})

@@ -118,7 +118,7 @@ func (r *runner) shipped() {
 	r.NodeControl.Shipped[r.pace.group].Add(1)
 	if now()-r.pace.changedAt > busyFor/2*r.options.PollInterval && r.node.hasMany() {
 		r.NodeControl.News.Store(true)
-		r.node.election.Ring()
+		r.node.election.Notify()
 	}
 	r.pace.changedAt = now()
 }

@@ -77,7 +77,7 @@ func (d *Database) park() error {
 	}
 	err := file.Park()
 	if d.note().Tail > 0 {
-		d.node.work.Ring()
+		d.node.work.Notify()
 	}
 	return err
 }

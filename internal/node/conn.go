@@ -48,7 +48,7 @@ func (c *Conn) AwaitCommit(serial, rewinds uint64) error {
 			asked = true
 			c.Control.Waits.Add(1)
 			shm.Raise(&c.Control.Wanted, serial)
-			c.node.work.Ring()
+			c.node.work.Notify()
 		}
 		if c.Control.Rewinds.Load() != rewinds {
 			return false, errors.New("this node lost the lease, and has returned to the new leader's history")
@@ -81,7 +81,7 @@ func (c *Conn) AwaitDurableRead() error {
 		if committing && now() >= nudgeAt {
 			nudgeAt = now() + readNudge
 			c.Control.Sync.Asked.Add(1)
-			c.node.work.Ring()
+			c.node.work.Notify()
 		}
 		if !committing && max(c.Control.Durable.Load(), c.Control.Safe.Load()) >= commits {
 			return c.Control.Unvouched.Load() == 0 && (c.leading() || c.Control.Following.Load() != 0), nil
@@ -89,7 +89,7 @@ func (c *Conn) AwaitDurableRead() error {
 		c.Control.HoldUntil.Store(int64(now() + readHold))
 		if c.Control.Wanted.Load() < commits && now() >= askAt {
 			shm.Raise(&c.Control.Wanted, commits)
-			c.node.work.Ring()
+			c.node.work.Notify()
 		}
 		return false, nil
 	})

@@ -28,7 +28,7 @@ func (c *crowd) released(b *shm.Database, took time.Duration) {
 const maxGather = 50 * time.Millisecond
 
 // gather waits for the released writers, for at most half a PUT.
-func (c *crowd) gather(ctx context.Context, b *shm.Database, bell *shm.Bell) {
+func (c *crowd) gather(ctx context.Context, b *shm.Database, bell *shm.Notifier) {
 	until := c.releasedAt + min(c.put/2, maxGather)
 	for {
 		wake := bell.Next()

@@ -157,7 +157,7 @@ func (d *Database) detach(intact bool) error {
 	delete(n.databases, d.options.Name)
 	delete(registry.databases, d.Path)
 	n.mu.Unlock()
-	n.progress.Ring()
+	n.progress.Notify()
 
 	err = errors.Join(err, d.board.Close())
 	if d.connections.Load() == 0 {

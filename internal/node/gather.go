@@ -46,7 +46,7 @@ func (r *leaseRunner) serveFence(s *peer.Stream) error {
 	if held := r.view.Load().Held; held != 0 && held < request.Epoch {
 		shm.Raise(&r.shared.Floor, request.Epoch)
 	}
-	r.election.Ring()
+	r.election.Notify()
 	if err := s.Send(fenceMessage{Epoch: r.link.shelf.Epoch(), Disk: disk}); err != nil {
 		return err
 	}
@@ -158,7 +158,7 @@ func (g *gathering) checkPromise(promised uint64) error {
 		return nil
 	}
 	shm.Raise(&g.shared.Floor, promised)
-	g.election.Ring()
+	g.election.Notify()
 	return tail.ErrDeposed
 }
 

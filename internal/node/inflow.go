@@ -205,7 +205,7 @@ func (r *runner) applyStream(ctx context.Context, intake *tail.Intake) error {
 			return fmt.Errorf("apply the stream: %w", err)
 		}
 		if r.file.Landed(status.Epoch, status.Landed); advanced {
-			r.node.progress.Ring()
+			r.node.progress.Notify()
 			if ctx.Err() == nil {
 				continue
 			}
@@ -213,7 +213,7 @@ func (r *runner) applyStream(ctx context.Context, intake *tail.Intake) error {
 		if r.shippedNext() < status.Landed && hurried != status.Landed {
 			hurried = status.Landed
 			r.Control.Hurry.Store(true)
-			r.node.work.Ring()
+			r.node.work.Notify()
 		}
 		if !sleep(ctx, moved, time.Second) {
 			return nil

@@ -46,7 +46,7 @@ type fault struct {
 func (f *fault) set(r *leaseRunner, err error) {
 	if text := f.once.Set(r.key.replica, err); text != f.String() {
 		f.text.Store(text)
-		r.election.Ring()
+		r.election.Notify()
 	}
 }
 
@@ -187,7 +187,7 @@ func (r *leaseRunner) announce() {
 	if err := r.shared.Note.Store(r.latest); err != nil {
 		report.Errorf("publish the lease: %v", err)
 	}
-	r.progress.Ring()
+	r.progress.Notify()
 }
 
 // Publish implements election.Host. The databases hear of an epoch only once the
@@ -211,7 +211,7 @@ func (r *leaseRunner) Publish(v election.View) {
 		moved = true
 	}
 	if heard := v.Held == 0 && r.hear(v.Lease); heard || moved {
-		r.work.Ring()
+		r.work.Notify()
 	}
 	before := r.view.Swap(&v)
 	if before.Held != v.Held || before.Lease.Serial != v.Lease.Serial || !before.Lease.SameLeader(v.Lease) {
@@ -239,7 +239,7 @@ func (r *leaseRunner) Drain(on bool) {
 		word = 1
 	}
 	r.shared.Draining.Store(word)
-	r.work.Ring()
+	r.work.Notify()
 }
 
 // Drained implements election.Host.

@@ -28,7 +28,7 @@ type link struct {
 	identity *peer.Identity
 	client   *peer.Client
 	shelf    *tail.Shelf
-	commit   *shm.Bell
+	commit   *shm.Notifier
 	key      quorum.Key
 }
 
@@ -53,7 +53,7 @@ func (n *node) openLink() (_ *link, err error) {
 	if err != nil {
 		return nil, err
 	}
-	l.client, l.commit, l.key = peer.NewClient(l.identity), shm.NewBell(&n.board.Control.Commit), quorum.Key{ID: n.id, Disk: l.shelf.Disk()}
+	l.client, l.commit, l.key = peer.NewClient(l.identity), shm.NewNotifier(&n.board.Control.Commit), quorum.Key{ID: n.id, Disk: l.shelf.Disk()}
 	return l, nil
 }
 
@@ -108,7 +108,7 @@ func (r *leaseRunner) listen(ctx context.Context, l net.Listener) {
 		r.listenError.set(r, err)
 		if l != nil {
 			r.shared.Look.Asked.Add(1)
-			r.election.Ring()
+			r.election.Notify()
 			r.tellHeartbeat()
 		}
 	}

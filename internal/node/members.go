@@ -52,7 +52,7 @@ func (r *leaseRunner) Lease() (uint64, quorum.Roster) {
 // Clear implements quorum.Host.
 func (r *leaseRunner) Clear(epoch uint64) {
 	r.cleared.Store(epoch)
-	r.election.Ring()
+	r.election.Notify()
 }
 
 // Cleared implements quorum.Host.
@@ -91,7 +91,7 @@ func (r *leaseRunner) settle(ctx context.Context, database string, epoch uint64,
 func (r *leaseRunner) GiveUp() {
 	if !r.view.Load().Lease.Solo {
 		r.shared.Abdicate.Asked.Add(1)
-		r.election.Ring()
+		r.election.Notify()
 	}
 }
 
@@ -101,7 +101,7 @@ func needBit(need quorum.Need) uint32 { return 1 << (need - quorum.All) }
 // want has the roster serve a connection's need from now on.
 func (n *node) want(need quorum.Need) {
 	if need != 0 && n.board.Control.Needs.Or(needBit(need))&needBit(need) == 0 {
-		n.election.Ring()
+		n.election.Notify()
 	}
 }
 
@@ -125,7 +125,7 @@ func (r *leaseRunner) Count(version uint64) {
 		r.shared.Followers.Store(int64(len(r.view.Load().Lease.Members) - 1))
 	}
 	if r.shared.Counting.Swap(version) != version && r.link != nil {
-		r.link.commit.Ring()
+		r.link.commit.Notify()
 	}
 }
 
@@ -150,7 +150,7 @@ func (r *leaseRunner) Owed(epoch uint64) (owed []string, err error) {
 // Propose implements quorum.Host.
 func (r *leaseRunner) Propose(roster quorum.Roster) {
 	r.proposal.Store(&roster)
-	r.election.Ring()
+	r.election.Notify()
 }
 
 // spent reports whether a lease may be released with no roster. The leader is in

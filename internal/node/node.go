@@ -47,7 +47,7 @@ type node struct {
 	joinedAt time.Duration // when this process joined the node
 
 	board                    *shm.Region[shm.Node]
-	election, work, progress *shm.Bell
+	election, work, progress *shm.Notifier
 
 	link *link // nil without one
 
@@ -116,7 +116,7 @@ func joinNode(dir string, options config.Options) (*node, error) {
 		}
 	}
 	shared := n.board.Control
-	n.election, n.work, n.progress = shm.NewBell(&shared.Election), shm.NewBell(&shared.Work), shm.NewBell(&shared.Progress)
+	n.election, n.work, n.progress = shm.NewNotifier(&shared.Election), shm.NewNotifier(&shared.Work), shm.NewNotifier(&shared.Progress)
 	registry.nodes[key] = n
 	return n, nil
 }
@@ -190,7 +190,7 @@ func (n *node) await(ctx context.Context, recheck time.Duration, check func() (b
 func (n *node) abdicate(ctx context.Context) error {
 	shared := n.board.Control
 	ticket := shared.Abdicate.Asked.Add(1)
-	n.election.Ring()
+	n.election.Notify()
 	err := n.await(ctx, time.Second, func() (bool, error) { return shared.Abdicate.Done.Load() >= ticket, nil })
 	if err != nil || shared.Epoch.Load() != 0 {
 		return fmt.Errorf("abdicate: %w", timedOut(n.note().Error))
@@ -236,7 +236,7 @@ func (n *node) leave() error {
 	if n.board.Alone() {
 		n.board.Control.Epoch.Store(0)
 	}
-	for _, bell := range []*shm.Bell{n.election, n.work, n.progress} {
+	for _, bell := range []*shm.Notifier{n.election, n.work, n.progress} {
 		bell.Close()
 	}
 	if n.link != nil {

@@ -219,7 +219,7 @@ func (r *runner) pump(ctx context.Context) error {
 			streamed, err := r.file.Piece()
 			trouble.Set(r.Path+": stream the latest commits, which go by the bucket instead", err)
 			if !streamed && !r.overdue.Swap(true) {
-				r.node.work.Ring()
+				r.node.work.Notify()
 			}
 			if !counting && r.Control.Commits.Load() != before {
 				sleep(ctx, nil, pieceSpacing)

@@ -135,7 +135,7 @@ func (c *Conn) promote() error {
 			return false, err
 		}
 		c.NodeControl.Look.Asked.Add(1)
-		n.election.Ring()
+		n.election.Notify()
 		return false, nil
 	})
 }

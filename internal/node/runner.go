@@ -51,7 +51,7 @@ func (d *Database) run(ctx context.Context) error {
 		if err := r.open(); err != nil {
 			r.stepped(err)
 			r.update(func(note *databaseNote) { note.Refused = true })
-			d.node.progress.Ring()
+			d.node.progress.Notify()
 			return nil
 		}
 	}
@@ -114,7 +114,7 @@ func (r *runner) loop(ctx context.Context) {
 		var err error
 		if r.Control.Parked.Load() && !r.idle() && (!failed || now() >= due) {
 			err = r.file.Wake()
-			r.node.progress.Ring()
+			r.node.progress.Notify()
 		}
 		moved = moved || err != nil || !r.stepsKnown()
 		if replica.Leading() != r.Control.Gate.Load() { // the file has shut its gate
@@ -157,7 +157,7 @@ func (r *runner) loop(ctx context.Context) {
 				r.Control.Sync.Done.Store(ticket)
 			}
 			r.raiseFit(!failed || replica.Leading() != 0)
-			r.node.progress.Ring()
+			r.node.progress.Notify()
 		}
 
 		wait := due - now()
@@ -225,7 +225,7 @@ func (r *runner) step(ctx context.Context, replica *shipper.Replica, thorough bo
 
 func (r *runner) raiseFit(fit bool) {
 	if r.node.board.Set(shm.Fit, &r.fit, fit) && fit {
-		r.node.election.Ring()
+		r.node.election.Notify()
 	}
 }
 

@@ -17,7 +17,7 @@ func (r *runner) Epoch() uint64 { return r.NodeControl.Epoch.Load() }
 func (r *runner) Yield(floor uint64) {
 	r.rejected()
 	shm.Raise(&r.NodeControl.Floor, floor)
-	r.node.election.Ring()
+	r.node.election.Notify()
 }
 
 // auditTries bounds the attempts to record a fence, which nothing depends on.

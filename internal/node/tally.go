@@ -71,7 +71,7 @@ func (r *runner) tally(key quorum.Key, at tail.Point) {
 		shm.Raise(&r.Control.Acked[n], level.Serial)
 	}
 	if shm.Raise(&r.Control.Safe, levels[1].Serial); moved {
-		r.node.progress.Ring()
+		r.node.progress.Notify()
 	}
 	if levels[1].Compare(o.safe) > 0 {
 		o.safe = levels[1].Mark

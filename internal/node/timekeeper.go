@@ -71,7 +71,7 @@ func (r *runner) sealOnTime(interval time.Duration) time.Duration {
 	crowded := r.Control.Commits.Load()-r.Control.Sealed.Load() > batch.Span/2
 	if tail > 0 && !crowded && (!failing || began < last+spacing) {
 		r.overdue.Store(true)
-		r.node.work.Ring()
+		r.node.work.Notify()
 		return began + interval
 	}
 	r.sealNow()
@@ -87,6 +87,6 @@ func (r *runner) sealNow() {
 		r.Control.Hurry.Store(true) // the loop reports the failure, or its end
 	}
 	if r.Control.Hurry.Load() || r.Control.Gate.Load() == 0 || r.file.State().Tail > 0 {
-		r.node.work.Ring()
+		r.node.work.Notify()
 	}
 }

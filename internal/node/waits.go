@@ -56,13 +56,13 @@ func (d *Database) awaitWake() error {
 	}
 	if file := d.runner.Load().opened(); file != nil {
 		err := file.Wake()
-		d.node.work.Ring()
+		d.node.work.Notify()
 		if err != nil {
 			report.Errorf("%s: %v", d.Path, err)
 		}
 		return err
 	}
-	d.node.work.Ring()
+	d.node.work.Notify()
 	return d.node.await(context.Background(), standbyCheck, func() (bool, error) {
 		if note := d.note(); d.Control.Parked.Load() && (note.Refused || note.Failures >= openTries) {
 			return false, errors.New(note.Error)
@@ -113,7 +113,7 @@ func (d *Database) flush(ctx context.Context) error {
 // sync waits until the file and the log are level.
 func (d *Database) sync(ctx context.Context) error {
 	ticket := d.Control.Sync.Asked.Add(1)
-	d.node.work.Ring()
+	d.node.work.Notify()
 	return d.await(ctx, time.Second, func() (bool, error) { return d.Control.Sync.Done.Load() >= ticket, nil })
 }
 

@@ -92,7 +92,7 @@ func (r *leaseRunner) serveWatch(ctx context.Context, s *peer.Stream) error {
 		defer s.Close()
 		for s.Expect(&h) == nil {
 			r.shared.Look.Asked.Add(1)
-			r.election.Ring()
+			r.election.Notify()
 		}
 	})
 	for {
@@ -173,13 +173,13 @@ func (r *leaseRunner) watchLeader(ctx context.Context) error {
 		} else if refusedAt == 0 {
 			refusedAt = now()
 		} else if now()-refusedAt >= goneAfter && r.gone.Swap(&lease.SessionID) == nil {
-			r.election.Ring()
+			r.election.Notify()
 		}
 		// The next leader's claim is moments away, so read the lease ahead of its poll.
 		if since := now() - lostAt; view.Held == 0 && linked.Epoch != 0 && linked.SameLeader(lease) && since < r.poll {
 			if pause = min(pause, redial); now() >= lookAt {
 				lookAt = now() + max(redial, since)
-				r.election.Ring()
+				r.election.Notify()
 			}
 		}
 		if !sleep(ctx, moved, pause) {

@@ -30,7 +30,7 @@ type Node struct {
 	Epoch    atomic.Uint64 // the epoch that the node holds, or 0
 	Deadline atomic.Int64  // when the gate closes, by clock.System's Elapsed
 	Draining atomic.Uint64 // 1 while the node refuses writes in order to step down
-	Commit   BellWord      // rung by a commit that finds its database Watched
+	Commit   NotifierWord  // rung by a commit that finds its database Watched
 
 	Promise   atomic.Uint64 // the highest epoch seen, once that is on disk
 	Counting  atomic.Uint64 // the version of the roster whose acknowledgements count, or 0
@@ -46,9 +46,9 @@ type Node struct {
 	Active   atomic.Bool   // a batch has shipped since the elector last looked
 	Look     Request       // read the lease now
 	Abdicate Request
-	Election BellWord // rung for the process that runs the lease
-	Work     BellWord // rung for the processes that run the databases
-	Progress BellWord // rung by both
+	Election NotifierWord // rung for the process that runs the lease
+	Work     NotifierWord // rung for the processes that run the databases
+	Progress NotifierWord // rung by both
 	Note     Note[[16 << 10]byte]
 
 	// Batches by group of databases: as this node counts them while it leads, and

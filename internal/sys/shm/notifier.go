@@ -5,15 +5,15 @@ import (
 	"sync/atomic"
 )
 
-// BellWord is a bell's place in shared memory.
-type BellWord struct {
+// NotifierWord is a bell's place in shared memory.
+type NotifierWord struct {
 	rings     atomic.Uint32
 	listeners atomic.Uint32 // processes that ever joined; with one, no ring needs the kernel
 }
 
-// Bell wakes every goroutine that listens to it, in every process of the node.
-type Bell struct {
-	word   *BellWord
+// Notifier wakes every goroutine that listens to it, in every process of the node.
+type Notifier struct {
+	word   *NotifierWord
 	closed atomic.Bool
 	done   chan struct{}
 
@@ -22,9 +22,9 @@ type Bell struct {
 	next  chan struct{}
 }
 
-// NewBell starts listening to word. The caller closes the bell.
-func NewBell(word *BellWord) *Bell {
-	b := &Bell{word: word, next: make(chan struct{}), done: make(chan struct{})}
+// NewNotifier starts listening to word. The caller closes the bell.
+func NewNotifier(word *NotifierWord) *Notifier {
+	b := &Notifier{word: word, next: make(chan struct{}), done: make(chan struct{})}
 	word.listeners.Add(1)
 	go b.relay()
 	return b
@@ -32,21 +32,21 @@ func NewBell(word *BellWord) *Bell {
 
 // Next returns a channel that closes at the next ring. Take it before checking
 // the condition that the ring announces.
-func (b *Bell) Next() <-chan struct{} {
+func (b *Notifier) Next() <-chan struct{} {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.next
 }
 
-// Ring wakes the listeners.
-func (b *Bell) Ring() {
+// Notify wakes the listeners.
+func (b *Notifier) Notify() {
 	b.hear(b.word.rings.Add(1))
 	if b.word.listeners.Load() > 1 {
 		wakeAll(&b.word.rings)
 	}
 }
 
-func (b *Bell) hear(rings uint32) {
+func (b *Notifier) hear(rings uint32) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if rings != b.heard {
@@ -57,7 +57,7 @@ func (b *Bell) hear(rings uint32) {
 }
 
 // relay passes on the rings of other processes.
-func (b *Bell) relay() {
+func (b *Notifier) relay() {
 	defer close(b.done)
 	for {
 		rings := b.word.rings.Load()
@@ -70,9 +70,9 @@ func (b *Bell) relay() {
 }
 
 // Close rings once more and stops listening.
-func (b *Bell) Close() {
+func (b *Notifier) Close() {
 	b.closed.Store(true)
-	b.Ring()
+	b.Notify()
 	wakeAll(&b.word.rings)
 	<-b.done
 }
