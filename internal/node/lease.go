@@ -184,7 +184,7 @@ func sleep(ctx context.Context, wake <-chan struct{}, d time.Duration) bool {
 }
 
 func (r *leaseRunner) announce() {
-	if err := r.shared.Note.Store(r.latest); err != nil {
+	if err := r.shared.Status.Store(r.latest); err != nil {
 		report.Errorf("publish the lease: %v", err)
 	}
 	r.progress.Notify()

@@ -74,7 +74,7 @@ type leaseNote struct {
 }
 
 func (n *node) note() (note leaseNote) {
-	n.board.Control.Note.Load(&note)
+	n.board.Control.Status.Load(&note)
 	return note
 }
 

@@ -39,7 +39,7 @@ type databaseNote struct {
 func (note *databaseNote) txid() uint64 { return max(note.Sealed.TXID(), note.Ahead.TXID()) }
 
 func (d *Database) note() (note databaseNote) {
-	d.Control.Note.Load(&note)
+	d.Control.Status.Load(&note)
 	return note
 }
 
@@ -93,7 +93,7 @@ func (r *runner) update(change func(*databaseNote)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	change(&r.latest)
-	if err := r.Control.Note.Store(r.latest); err != nil {
+	if err := r.Control.Status.Store(r.latest); err != nil {
 		report.Errorf("%s: publish the status: %v", r.Path, err)
 	}
 }

@@ -38,8 +38,8 @@ type Node struct {
 	// Needs has a bit for each quorum.Need that a connection has asked for.
 	Needs   atomic.Uint32
 	Leaders atomic.Uint64 // rises when the lease names another leader, or none
-	Link    Note[[2 << 10]byte]
-	Admin   Note[[256]byte] // the address that is bound
+	Link    Value[[2 << 10]byte]
+	Admin   Value[[256]byte] // the address that is bound
 	Counts  Counts
 
 	Floor    atomic.Uint64 // the highest epoch under which a database refused to lead
@@ -49,7 +49,7 @@ type Node struct {
 	Election NotifierWord // rung for the process that runs the lease
 	Work     NotifierWord // rung for the processes that run the databases
 	Progress NotifierWord // rung by both
-	Note     Note[[16 << 10]byte]
+	Status   Value[[16 << 10]byte]
 
 	// Batches by group of databases: as this node counts them while it leads, and
 	// as the lease last told. A Heard of 0 is no information.
@@ -107,9 +107,9 @@ type Database struct {
 	Floor     atomic.Uint64 // how many of them are on record as being in the main file
 	Survivors atomic.Uint64 // Durable at the last rewind
 	Sync      Request
-	Owner     Note[[3 << 10]byte] // which node the file belongs to
-	Note      Note[[5 << 10]byte]
-	Followers Note[[4 << 10]byte] // the streams that it serves
+	Owner     Value[[3 << 10]byte] // which node the file belongs to
+	Status    Value[[5 << 10]byte]
+	Followers Value[[4 << 10]byte] // the streams that it serves
 }
 
 // Request asks for a piece of work that serves all who asked before it began.

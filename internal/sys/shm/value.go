@@ -9,10 +9,10 @@ import (
 	"unsafe"
 )
 
-// Note holds one JSON value that one writer replaces and anyone reads. It has
+// Value holds one JSON value that one writer replaces and anyone reads. It has
 // two slots, so a writer that dies or stalls leaves the last value readable.
 // Room is an array of bytes.
-type Note[Room any] struct {
+type Value[Room any] struct {
 	version atomic.Uint64
 	slots   [2]struct {
 		length, crc atomic.Uint32
@@ -25,7 +25,7 @@ func bytesOf[Room any](room *Room) []byte {
 }
 
 // Store replaces the value.
-func (n *Note[Room]) Store(v any) error {
+func (n *Value[Room]) Store(v any) error {
 	data, err := json.Marshal(v)
 	if err != nil {
 		return err
@@ -43,7 +43,7 @@ func (n *Note[Room]) Store(v any) error {
 }
 
 // Load reads the value into v, and reports whether there is one.
-func (n *Note[Room]) Load(v any) bool {
+func (n *Value[Room]) Load(v any) bool {
 	for range 1000 {
 		version := n.version.Load()
 		if version == 0 {
