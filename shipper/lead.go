@@ -65,7 +65,7 @@ func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
 	if r.recoveredAt.Next > 0 && r.recoveredAt.Next+1 == s.Shipped.Next && s.Shipped.Epoch == epoch {
 		s.Shipped = r.recoveredAt
 	}
-	r.Seat.Fenced(epoch, s.Shipped.TXID())
+	r.Lease.Fenced(epoch, s.Shipped.TXID())
 	return nil
 }
 
@@ -175,6 +175,6 @@ func (r *Replica) ship(ctx context.Context, epoch uint64) error {
 func (r *Replica) yield(epoch, floor uint64, why string) error {
 	r.closeGate()
 	r.yielded = epoch
-	r.Seat.Yield(floor)
+	r.Lease.Yield(floor)
 	return fmt.Errorf("this node no longer leads in epoch %d: %s", epoch, why)
 }

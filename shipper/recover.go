@@ -16,7 +16,7 @@ import (
 // recoverTail makes the last leader's streamed commits the fence of epoch, unless
 // the file's own tail has them all. If it returns nil, there were none to ship.
 func (r *Replica) recoverTail(ctx context.Context, epoch uint64, s capture.State) error {
-	return r.Seat.Tails(epoch, func(logs ...*tail.Log) error {
+	return r.Lease.Tails(epoch, func(logs ...*tail.Log) error {
 		run, ok := tail.Beyond(s.Shipped, logs...)
 		if !ok || covers(s, run.Last) {
 			return nil

@@ -45,8 +45,8 @@ type File interface {
 
 var _ File = (*capture.File)(nil)
 
-// Seat is the node's side of the lease.
-type Seat interface {
+// LeaseHandle is the node's side of the lease.
+type LeaseHandle interface {
 	// Epoch returns the epoch that the node holds, or 0.
 	Epoch() uint64
 	// Yield says that no epoch up to floor can lead this database.
@@ -68,7 +68,7 @@ var (
 type Config struct {
 	Log   *ltxlog.Log
 	File  File
-	Seat  Seat
+	Lease LeaseHandle
 	Poll  time.Duration
 	NewID func() string // for a new log
 	// Led is the epoch in which the gate is already open, when this process takes
@@ -119,7 +119,7 @@ const (
 // epoch changes or a batch is sealed. With thorough, a follower makes sure that
 // it has reached the head of the log.
 func (r *Replica) Step(ctx context.Context, thorough bool) (time.Duration, error) {
-	epoch := r.Seat.Epoch()
+	epoch := r.Lease.Epoch()
 	if epoch == r.yielded {
 		epoch = 0
 	}

@@ -25,7 +25,7 @@ type runner struct {
 	vouched          map[quorum.Key]tail.Point
 }
 
-var _ shipper.Seat = (*runner)(nil)
+var _ shipper.LeaseHandle = (*runner)(nil)
 
 const drainCheck = 50 * time.Millisecond
 
@@ -54,7 +54,7 @@ func newLog(l *link, c *machineClock) *ltxlog.Log {
 }
 
 func (r *runner) newReplica() *shipper.Replica {
-	return shipper.New(shipper.Config{Log: newLog(r.link, r.clock), File: r.file, Seat: r, Poll: pollInterval, Led: r.db.gate,
+	return shipper.New(shipper.Config{Log: newLog(r.link, r.clock), File: r.file, Lease: r, Poll: pollInterval, Led: r.db.gate,
 		NewID: func() string { return fmt.Sprintf("log-%x", r.w.rand.Uint32()) }})
 }
 
