@@ -99,7 +99,7 @@ func (e *Elector) claim(ctx context.Context, reason string) error {
 		last = max(last, recorded, e.Memory.Epoch)
 	}
 	lease := Lease{InstanceID: e.ID, Address: e.Address, SessionID: e.NewSession(), Epoch: max(last, e.taken) + 1,
-		ClaimedAt: e.Clock.Now().UTC(), TTLSecs: e.TTL.Seconds(), Solo: e.Solo, Roster: previous.Roster}
+		ClaimedAt: e.Clock.Now().UTC(), TTLSecs: e.TTL.Seconds(), Solo: e.Solo, MemberSet: previous.MemberSet}
 	lease.Waived = len(lease.Members) > 0 && (lease.Waived || previous.Forced)
 
 	// Rule 1, ahead of the claim: a node that cannot write its disk does not stand.

@@ -62,7 +62,7 @@ type Config struct {
 	// Gone, if set, reports whether the process behind a session has plainly ended.
 	Gone func(session string) bool
 	// Spent, if set, reports whether the bucket has all that a roster's members have acknowledged.
-	Spent func(quorum.Roster) bool
+	Spent func(quorum.MemberSet) bool
 	// Probe checks that the store honours conditions.
 	Probe func(context.Context) error
 
@@ -90,7 +90,7 @@ type Elector struct {
 
 	renewAt    time.Duration
 	recheck    bool
-	proposal   quorum.Roster
+	proposal   quorum.MemberSet
 	unfitSince time.Duration // 0 while fit
 	resigning  *resignation
 	restUntil  time.Duration // the node leaves a free lease to others until then

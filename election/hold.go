@@ -38,7 +38,7 @@ func (e *Elector) Recheck() {
 }
 
 // Propose has the next renewal write a roster, if the node still holds its epoch.
-func (e *Elector) Propose(r quorum.Roster) { e.proposal, e.renewAt = r, 0 }
+func (e *Elector) Propose(r quorum.MemberSet) { e.proposal, e.renewAt = r, 0 }
 
 func (e *Elector) hold(ctx context.Context) (time.Duration, error) {
 	if e.Host.Floor() >= e.view.Held {
@@ -77,12 +77,12 @@ func (e *Elector) hold(ctx context.Context) (time.Duration, error) {
 func (e *Elector) renew(ctx context.Context) error {
 	sent, held := e.Clock.Elapsed(), e.view.Lease
 	if e.proposal.Since == held.Epoch {
-		held.Roster = e.proposal
+		held.MemberSet = e.proposal
 	}
 	link, _ := e.link()
 	var err error
 	switch {
-	case !held.Solo || held.Changes != e.changes() || held.Link != link || !held.Equal(e.view.Lease.Roster):
+	case !held.Solo || held.Changes != e.changes() || held.Link != link || !held.Equal(e.view.Lease.MemberSet):
 		if err = e.write(ctx, held); err == nil {
 			e.renewed(sent)
 			return nil
@@ -105,7 +105,7 @@ func (e *Elector) renew(ctx context.Context) error {
 	case lease.SessionID != held.SessionID || lease.Released:
 		e.resigning = nil
 		e.drop()
-	case held.Solo && held.Equal(lease.Roster):
+	case held.Solo && held.Equal(lease.MemberSet):
 		e.renewed(sent)
 	}
 	return nil
@@ -134,8 +134,8 @@ func (e *Elector) drop() {
 func (e *Elector) release(ctx context.Context) error {
 	lease := e.view.Lease
 	lease.Released = true
-	if lease.Since == lease.Epoch && e.Spent != nil && e.Spent(lease.Roster) {
-		lease.Roster = quorum.Roster{}
+	if lease.Since == lease.Epoch && e.Spent != nil && e.Spent(lease.MemberSet) {
+		lease.MemberSet = quorum.MemberSet{}
 	}
 	if e.resigning != nil && e.resigning.successor != "" {
 		lease.Successor = e.resigning.successor

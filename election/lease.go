@@ -45,7 +45,7 @@ type Lease struct {
 	// FastFailover lets a follower claim as soon as Link refuses connections.
 	FastFailover bool `json:"fast_failover,omitempty"`
 	// A claim carries the roster forward, until its holder has made it needless.
-	quorum.Roster
+	quorum.MemberSet
 }
 
 // TTL is how long the lease lasts without renewal.

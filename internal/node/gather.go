@@ -102,7 +102,7 @@ const (
 var errNoLink = errors.New("this node has no listen option")
 
 // Gather implements quorum.Host.
-func (r *leaseRunner) Gather(ctx context.Context, epoch uint64, roster quorum.Roster) ([]error, error) {
+func (r *leaseRunner) Gather(ctx context.Context, epoch uint64, roster quorum.MemberSet) ([]error, error) {
 	failures := make([]error, len(roster.Members))
 	for i := range failures {
 		failures[i] = errNoLink

@@ -32,7 +32,7 @@ type leaseRunner struct {
 	moved                                 signal // the view, the needs or the presence have
 	presence                              presence
 	cleared                               atomic.Uint64 // the last epoch for which the members' tails were gathered
-	proposal                              atomic.Pointer[quorum.Roster]
+	proposal                              atomic.Pointer[quorum.MemberSet]
 	gone                                  atomic.Pointer[string] // a session whose port refuses
 	rosterError, listenError, memberError fault
 }

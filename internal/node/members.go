@@ -18,7 +18,7 @@ var _ quorum.Host = (*leaseRunner)(nil)
 
 // keepRoster drives the steward. Gather, the largest part of its host, has a file of its own.
 func (r *leaseRunner) keepRoster(ctx context.Context) error {
-	steward := quorum.Steward{Host: r, Clock: clock.System{}, TTL: r.options.LeaseTTL}
+	steward := quorum.Membership{Host: r, Clock: clock.System{}, TTL: r.options.LeaseTTL}
 	for {
 		moved := r.moved.next()
 		wait, err := steward.Step(ctx)
@@ -44,9 +44,9 @@ func (r *leaseRunner) explain(err error) error {
 }
 
 // Lease implements quorum.Host.
-func (r *leaseRunner) Lease() (uint64, quorum.Roster) {
+func (r *leaseRunner) Lease() (uint64, quorum.MemberSet) {
 	view := r.view.Load()
-	return view.Held, view.Lease.Roster
+	return view.Held, view.Lease.MemberSet
 }
 
 // Clear implements quorum.Host.
@@ -106,9 +106,9 @@ func (n *node) want(need quorum.Need) {
 }
 
 // Wanted implements quorum.Host.
-func (r *leaseRunner) Wanted() quorum.Roster {
+func (r *leaseRunner) Wanted() quorum.MemberSet {
 	if r.link == nil {
-		return quorum.Roster{}
+		return quorum.MemberSet{}
 	}
 	var needs []quorum.Need
 	for need := quorum.All; need <= quorum.MostFollowers; need++ {
@@ -116,7 +116,7 @@ func (r *leaseRunner) Wanted() quorum.Roster {
 			needs = append(needs, need)
 		}
 	}
-	return quorum.NewRoster(r.member(), r.presence.members(), needs)
+	return quorum.NewMemberSet(r.member(), r.presence.members(), needs)
 }
 
 // Count implements quorum.Host.
@@ -148,14 +148,14 @@ func (r *leaseRunner) Owed(epoch uint64) (owed []string, err error) {
 }
 
 // Propose implements quorum.Host.
-func (r *leaseRunner) Propose(roster quorum.Roster) {
+func (r *leaseRunner) Propose(roster quorum.MemberSet) {
 	r.proposal.Store(&roster)
 	r.election.Notify()
 }
 
 // spent reports whether a lease may be released with no roster. The leader is in
 // every acknowledging set, so its own tails tell.
-func (r *leaseRunner) spent(roster quorum.Roster) bool {
+func (r *leaseRunner) spent(roster quorum.MemberSet) bool {
 	if len(roster.Members) == 0 || r.link == nil {
 		return len(roster.Members) == 0
 	}

@@ -40,7 +40,7 @@ type outflow struct {
 
 	mu        sync.Mutex
 	followers map[*follower]bool
-	roster    quorum.Roster
+	roster    quorum.MemberSet
 	safe      tail.Mark
 	vouched   map[quorum.Key]tail.Point
 }

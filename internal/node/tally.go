@@ -12,13 +12,13 @@ import (
 
 // roster returns the lease's roster if this node wrote it, and whether its
 // acknowledgements count now. The caller holds outflow.mu.
-func (r *runner) roster() (roster quorum.Roster, counts bool) {
+func (r *runner) roster() (roster quorum.MemberSet, counts bool) {
 	o, version, gate := &r.outflow, r.NodeControl.Counting.Load(), r.Control.Gate.Load()
 	if version != 0 && (o.roster.Version != version || o.roster.Since != gate) {
-		o.roster = r.node.note().Lease.Roster
+		o.roster = r.node.note().Lease.MemberSet
 	}
 	if o.roster.Since != gate {
-		return quorum.Roster{}, false
+		return quorum.MemberSet{}, false
 	}
 	return o.roster, version != 0 && o.roster.Version == version && o.roster.Acks > 0
 }

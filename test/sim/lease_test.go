@@ -20,7 +20,7 @@ type leaseRunner struct {
 	steward  *task
 	view     election.View
 	cleared  uint64
-	proposal *quorum.Roster
+	proposal *quorum.MemberSet
 	present  map[quorum.Member]time.Duration // when each follower was last heard from
 	blocked  bool
 }
@@ -102,7 +102,7 @@ func (r *leaseRunner) Publish(v election.View) {
 		return
 	}
 	r.w.preempt()
-	r.view, r.lease.roster = v, v.Lease.Roster
+	r.view, r.lease.roster = v, v.Lease.MemberSet
 	if r.w.linked {
 		r.steward.ring()
 		if v.Held != r.cleared {

@@ -89,7 +89,7 @@ func (r *runner) receive(source *node) {
 				return errPeer
 			}
 			serving, source.runner.file.streaming = source.runner, true
-			roster := source.elector.view.Lease.Roster
+			roster := source.elector.view.Lease.MemberSet
 			status = tail.Status{Epoch: source.db.gate, Landed: serving.file.shipped.Next, Sync: roster.Acks > 0}
 			if feed == nil {
 				feed = tail.NewFeed(serving.file.pieces, ask, status)

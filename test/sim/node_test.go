@@ -44,7 +44,7 @@ type leaseBoard struct {
 	deadline                            time.Duration
 	draining, active, abdicate, recheck bool
 	counting                            uint64
-	roster                              quorum.Roster
+	roster                              quorum.MemberSet
 }
 
 type databaseBoard struct {

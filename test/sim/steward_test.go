@@ -17,7 +17,7 @@ var _ quorum.Host = (*leaseRunner)(nil)
 
 // keepRoster drives the real steward.
 func (r *leaseRunner) keepRoster() {
-	steward := quorum.Steward{Host: r, Clock: r.clock, TTL: leaseTTL}
+	steward := quorum.Membership{Host: r, Clock: r.clock, TTL: leaseTTL}
 	for {
 		r.steward.rung = false
 		wait, err := steward.Step(context.Background())
@@ -34,12 +34,12 @@ func (r *leaseRunner) keepRoster() {
 	}
 }
 
-func (r *leaseRunner) Lease() (uint64, quorum.Roster) {
+func (r *leaseRunner) Lease() (uint64, quorum.MemberSet) {
 	r.w.preempt()
-	return r.view.Held, r.view.Lease.Roster
+	return r.view.Held, r.view.Lease.MemberSet
 }
 
-func (r *leaseRunner) Gather(_ context.Context, epoch uint64, roster quorum.Roster) ([]error, error) {
+func (r *leaseRunner) Gather(_ context.Context, epoch uint64, roster quorum.MemberSet) ([]error, error) {
 	if err := r.disk.shelf.Raise(epoch); err != nil {
 		return nil, err
 	}
@@ -134,10 +134,10 @@ func (r *leaseRunner) GiveUp() {
 	r.task.ring()
 }
 
-func (r *leaseRunner) Wanted() quorum.Roster {
+func (r *leaseRunner) Wanted() quorum.MemberSet {
 	maps.DeleteFunc(r.present, func(_ quorum.Member, at time.Duration) bool { return r.w.now-at > time.Second })
 	followers := slices.SortedFunc(maps.Keys(r.present), func(a, b quorum.Member) int { return strings.Compare(a.ID+a.Disk, b.ID+b.Disk) })
-	return quorum.NewRoster(r.member(), followers, r.needs)
+	return quorum.NewMemberSet(r.member(), followers, r.needs)
 }
 
 func (r *leaseRunner) Count(version uint64) {
@@ -156,13 +156,13 @@ func (r *leaseRunner) Owed(epoch uint64) (owed []string, err error) {
 	return owed, err
 }
 
-func (r *leaseRunner) Propose(roster quorum.Roster) {
+func (r *leaseRunner) Propose(roster quorum.MemberSet) {
 	r.w.note("members changed")
 	r.proposal = &roster
 	r.task.ring()
 }
 
-func (r *leaseRunner) spent(roster quorum.Roster) bool {
+func (r *leaseRunner) spent(roster quorum.MemberSet) bool {
 	r.lease.counting = 0
 	owed, _ := r.Owed(roster.Since)
 	return len(roster.Members) == 0 || (len(owed) == 0 && roster.Members[0].Key == r.member().Key)

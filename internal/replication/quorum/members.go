@@ -31,8 +31,8 @@ type Member struct {
 	Zone string `json:"zone,omitempty"`
 }
 
-// Roster is the part of the lease that says who may hold commits which the bucket lacks.
-type Roster struct {
+// MemberSet is the part of the lease that says who may hold commits which the bucket lacks.
+type MemberSet struct {
 	// Members begins with the leader that wrote the roster.
 	Members []Member `json:"members,omitempty"`
 	// Acks is the fewest followers that make a commit safe, or 0 if none do.
@@ -44,19 +44,19 @@ type Roster struct {
 	Waived bool `json:"members_waived,omitempty"`
 }
 
-func (r Roster) sameRules(other Roster) bool {
+func (r MemberSet) sameRules(other MemberSet) bool {
 	return r.Acks == other.Acks && slices.Equal(r.Members, other.Members)
 }
 
 // Equal reports whether two rosters are the same version.
-func (r Roster) Equal(other Roster) bool {
+func (r MemberSet) Equal(other MemberSet) bool {
 	return r.sameRules(other) && r.Since == other.Since && r.Version == other.Version
 }
 
 // Count returns how many followers are among the members for which has is true, or
 // 0 if those members cannot make a commit safe. That takes the leader, Acks
 // followers and, if the leader has a zone, one follower in another.
-func (r Roster) Count(has func(Member) bool) (followers int) {
+func (r MemberSet) Count(has func(Member) bool) (followers int) {
 	if r.Acks <= 0 || len(r.Members) == 0 || !has(r.Members[0]) {
 		return 0
 	}
@@ -76,13 +76,13 @@ func (r Roster) Count(has func(Member) bool) (followers int) {
 
 // Met reports whether every set that could make a commit safe has a member for
 // which reached is true.
-func (r Roster) Met(reached func(Member) bool) bool {
+func (r MemberSet) Met(reached func(Member) bool) bool {
 	return r.Count(func(m Member) bool { return !reached(m) }) == 0
 }
 
 // Levels returns, at each index n, the latest point that is safe on n followers or
 // more, given what each member has vouched for.
-func (r Roster) Levels(vouched map[Key]tail.Point) (levels [MostFollowers + 1]tail.Point) {
+func (r MemberSet) Levels(vouched map[Key]tail.Point) (levels [MostFollowers + 1]tail.Point) {
 	for _, candidate := range r.Members {
 		at := vouched[candidate.Key]
 		if at.Epoch != r.Since {
@@ -118,12 +118,12 @@ func (n Need) Of(followers int) int {
 	return int(n)
 }
 
-// NewRoster returns the rules for a leader, its followers, and the needs of its connections.
-func NewRoster(leader Member, followers []Member, needs []Need) Roster {
+// NewMemberSet returns the rules for a leader, its followers, and the needs of its connections.
+func NewMemberSet(leader Member, followers []Member, needs []Need) MemberSet {
 	if len(followers) == 0 {
-		return Roster{}
+		return MemberSet{}
 	}
-	r := Roster{Members: append([]Member{leader}, followers...)}
+	r := MemberSet{Members: append([]Member{leader}, followers...)}
 	for _, need := range needs {
 		if count := need.Of(len(followers)); count <= len(followers) && (r.Acks == 0 || count < r.Acks) {
 			r.Acks = count

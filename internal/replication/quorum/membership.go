@@ -14,11 +14,11 @@ import (
 // Host is the node that a Steward works for.
 type Host interface {
 	// Lease returns the epoch that the node holds, or 0, and the lease's roster as last seen.
-	Lease() (held uint64, seen Roster)
+	Lease() (held uint64, seen MemberSet)
 	// Gather has this node, and then each member, promise epoch and hand over its
 	// tails. It returns a failure or nil for each member, and need not wait for the
 	// rest once the roster is met. An error of its own says that nothing can be trusted.
-	Gather(ctx context.Context, epoch uint64, r Roster) ([]error, error)
+	Gather(ctx context.Context, epoch uint64, r MemberSet) ([]error, error)
 	// Clear lets the databases take over in epoch. Cleared returns the last such epoch.
 	Clear(epoch uint64)
 	Cleared() uint64
@@ -29,19 +29,19 @@ type Host interface {
 	GiveUp()
 
 	// Wanted returns the rules for the followers and connections that there are now.
-	Wanted() Roster
+	Wanted() MemberSet
 	// Count lets acknowledgements count under a version of the roster. 0 stops them.
 	Count(version uint64)
 	// Owed names the batches that this node has streamed in epoch, and the bucket lacks.
 	Owed(epoch uint64) ([]string, error)
 	// Propose has the roster written to the lease, if its epoch still holds that.
-	Propose(Roster)
+	Propose(MemberSet)
 }
 
-// Steward is the state machine of the roster. In each epoch it gathers from the
+// Membership is the state machine of the roster. In each epoch it gathers from the
 // last leader's members, sees their tails into the bucket, and then keeps a roster
 // of its own. It serves one goroutine and starts none.
-type Steward struct {
+type Membership struct {
 	Host  Host
 	Clock clock.Clock
 	TTL   time.Duration
@@ -50,7 +50,7 @@ type Steward struct {
 	since    time.Duration // when the present stage began
 	giveUps  int
 	settled  bool
-	target   Roster // Since is 0 until there is one
+	target   MemberSet // Since is 0 until there is one
 	owed     []string
 	proposed bool
 }
@@ -68,11 +68,11 @@ var ErrTooFew = errors.New("too few members of the last leader have answered, an
 
 // Step does the work that is due, and returns how long to wait unless the lease,
 // the followers or the needs change.
-func (s *Steward) Step(ctx context.Context) (time.Duration, error) {
+func (s *Membership) Step(ctx context.Context) (time.Duration, error) {
 	held, seen := s.Host.Lease()
 	if held != s.epoch {
 		s.Host.Count(0)
-		*s = Steward{Host: s.Host, Clock: s.Clock, TTL: s.TTL, giveUps: s.giveUps, epoch: held, since: s.Clock.Elapsed()}
+		*s = Membership{Host: s.Host, Clock: s.Clock, TTL: s.TTL, giveUps: s.giveUps, epoch: held, since: s.Clock.Elapsed()}
 	}
 	if held == 0 {
 		return Idle, nil
@@ -96,7 +96,7 @@ func (s *Steward) Step(ctx context.Context) (time.Duration, error) {
 	return s.keep(seen)
 }
 
-func (s *Steward) gather(ctx context.Context, r Roster) error {
+func (s *Membership) gather(ctx context.Context, r MemberSet) error {
 	failures, err := s.Host.Gather(ctx, s.epoch, r)
 	if err == nil {
 		var silent []string
@@ -120,7 +120,7 @@ func (s *Steward) gather(ctx context.Context, r Roster) error {
 
 // keep moves the roster to what is wanted: it stops counting, lets the bucket catch
 // up, writes the lease, and counts again once it has seen that very write.
-func (s *Steward) keep(seen Roster) (time.Duration, error) {
+func (s *Membership) keep(seen MemberSet) (time.Duration, error) {
 	wanted := s.Host.Wanted()
 	if s.target.Since == 0 && len(wanted.Members) == 0 && len(seen.Members) == 0 {
 		return Idle, nil

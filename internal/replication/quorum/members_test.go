@@ -8,12 +8,12 @@ import (
 	"github.com/walrust-go/walrust/internal/replication/tail"
 )
 
-func roster(need Need, zones ...string) Roster {
+func roster(need Need, zones ...string) MemberSet {
 	var members []Member
 	for i, zone := range zones {
 		members = append(members, Member{Key: Key{ID: fmt.Sprint(i)}, Zone: zone})
 	}
-	r := NewRoster(members[0], members[1:], []Need{need})
+	r := NewMemberSet(members[0], members[1:], []Need{need})
 	r.Since = 7
 	return r
 }
@@ -43,7 +43,7 @@ func TestACandidateMeetsEverySetThatCanAcknowledge(t *testing.T) {
 
 func TestLevels(t *testing.T) {
 	for _, c := range []struct {
-		roster  Roster
+		roster  MemberSet
 		vouched []uint32 // by the leader first
 		want    [3]uint64
 	}{
