@@ -16,7 +16,7 @@ var ErrAhead = errors.New("the file has streamed commits that the batch does not
 // Ahead is how far a follower's file has gone past the log by the link. The zero
 // value is not at all.
 type Ahead struct {
-	tail.Point
+	tail.Progress
 	// Commits counts those in the batch that is still open.
 	Commits   uint64
 	PageCount uint32
@@ -38,16 +38,16 @@ type streamed struct {
 	closed []batch.Info
 }
 
-func (f *File) nextMark() tail.Mark {
+func (f *File) nextMark() tail.Offset {
 	if f.state.Ahead.Epoch != 0 {
-		return f.state.Ahead.Mark
+		return f.state.Ahead.Offset
 	}
-	return tail.Mark{Epoch: f.state.Shipped.Origin, Batch: f.state.Shipped.Next}
+	return tail.Offset{Epoch: f.state.Shipped.Origin, Batch: f.state.Shipped.Next}
 }
 
 // Advance applies the next piece in the node's tail, if it is there and ends at or
 // before limit. safe ends the pieces that no failover can lose.
-func (f *File) Advance(limit, safe tail.Mark) (advanced bool, err error) {
+func (f *File) Advance(limit, safe tail.Offset) (advanced bool, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	defer f.vouch(safe)
@@ -56,7 +56,7 @@ func (f *File) Advance(limit, safe tail.Mark) (advanced bool, err error) {
 		return false, nil
 	}
 	at := f.nextMark()
-	p, ok, err := f.Tail.Piece(at)
+	p, ok, err := f.Tail.Record(at)
 	if !ok || at.Epoch != limit.Epoch || p.End().Compare(limit) > 0 || (f.state.Ahead.Epoch == 0 && !p.Follows(f.state.Shipped)) {
 		return false, err
 	}
@@ -87,7 +87,7 @@ func (f *File) Advance(limit, safe tail.Mark) (advanced bool, err error) {
 		}
 		change.Commit()
 		f.state.Cursor = end
-		f.took(p.Head, pgnos)
+		f.took(p.Meta, pgnos)
 		f.changed(change.Pgnos())
 		return nil
 	})
@@ -95,13 +95,13 @@ func (f *File) Advance(limit, safe tail.Mark) (advanced bool, err error) {
 }
 
 // vouch tells durable readers whether all that the file shows is safe.
-func (f *File) vouch(safe tail.Mark) {
+func (f *File) vouch(safe tail.Offset) {
 	if a := f.state.Ahead; a.Epoch == 0 || (a.Epoch == safe.Epoch && a.Compare(safe) <= 0) {
 		f.Control.Unvouched.Store(0)
 	}
 }
 
-func (f *File) took(p tail.Head, pgnos []uint32) {
+func (f *File) took(p tail.Meta, pgnos []uint32) {
 	if f.state.Ahead.Epoch == 0 {
 		f.streamed = streamed{dirty: map[uint32]batch.Number{}}
 	}
@@ -110,7 +110,7 @@ func (f *File) took(p tail.Head, pgnos []uint32) {
 			f.streamed.dirty[pgno] = p.First
 		}
 	}
-	f.state.Ahead = Ahead{Point: p.End(), Commits: p.Serial - p.After.Serial, PageCount: p.PageCount}
+	f.state.Ahead = Ahead{Progress: p.End(), Commits: p.Serial - p.After.Serial, PageCount: p.PageCount}
 	if p.Closes {
 		f.streamed.closed, f.state.Ahead.Commits = append(f.streamed.closed, p.Info), 0
 	}
@@ -189,13 +189,13 @@ func (f *File) recognize(total batch.Sum) (found bool) {
 	}
 	saved := f.state.Ahead
 	f.state.Ahead = Ahead{}
-	_ = run.Walk(func(p tail.Piece) (bool, error) { // a failure finds nothing
+	_ = run.Walk(func(p tail.Record) (bool, error) { // a failure finds nothing
 		var pgnos []uint32
 		err := p.Pages(func(pgno uint32, _ []byte) error {
 			pgnos = append(pgnos, pgno)
 			return nil
 		})
-		f.took(p.Head, pgnos)
+		f.took(p.Meta, pgnos)
 		found = err == nil && p.Sum() == total
 		return !found, err
 	})

@@ -195,7 +195,7 @@ func (f *File) compare(v wal.View, sumsKnown, tampered bool) error {
 	}
 	// The count above can fall short. A piece that this file has passed knows better.
 	if f.origin() != 0 {
-		f.reviewOwnPieces(func(p tail.Piece) {
+		f.reviewOwnPieces(func(p tail.Record) {
 			if p.Sum() == actual.Total() || (explained && p.WALSalt == v.Salt1() && p.WALFrame <= v.Frame) {
 				serial = max(serial, p.Serial)
 			}

@@ -31,9 +31,9 @@ type openBatch struct {
 // Stream turns the cutting of pieces on or off, from the next batch at the latest.
 func (f *File) Stream(on bool) { f.streaming.Store(on) }
 
-// Piece adds the latest commits to the node's tail. It reports false if they have
+// StreamCommits adds the latest commits to the node's tail. It reports false if they have
 // to go by the bucket, which calls for a seal.
-func (f *File) Piece() (streamed bool, err error) {
+func (f *File) StreamCommits() (streamed bool, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.place != Linked || f.parked {
@@ -62,9 +62,9 @@ func (f *File) beginBatch(changed bool) {
 	}
 	// A stream starts after a batch of its own epoch, and never inside one that an
 	// earlier process streamed. Then a batch's pieces have only one version.
-	if at.Origin != gate || f.Tail.Holds(tail.Mark{Epoch: gate, Batch: at.Next}) {
+	if at.Origin != gate || f.Tail.Holds(tail.Offset{Epoch: gate, Batch: at.Next}) {
 		f.open = &openBatch{broken: true}
-		f.reviewOwnPieces(func(tail.Piece) {})
+		f.reviewOwnPieces(func(tail.Record) {})
 	} else if changed {
 		f.open = &openBatch{cursor: f.state.Cursor, commits: f.state.Commits, sums: map[uint32]batch.Sum{},
 			total: f.sums.Total(), pageCount: f.sums.PageCount()}
@@ -73,14 +73,14 @@ func (f *File) beginBatch(changed bool) {
 
 // reviewOwnPieces visits what an earlier process streamed after the last batch, and
 // has the next batch cover its pages.
-func (f *File) reviewOwnPieces(visit func(tail.Piece)) {
+func (f *File) reviewOwnPieces(visit func(tail.Record)) {
 	if f.Tail == nil {
 		return
 	}
 	if run, ok := tail.Beyond(f.state.Sealed, f.Tail); ok {
 		f.open = &openBatch{broken: true}
 		// After a failure a follower may have to rebuild, and no more.
-		_ = run.Walk(func(p tail.Piece) (bool, error) {
+		_ = run.Walk(func(p tail.Record) (bool, error) {
 			visit(p)
 			return true, p.Pages(func(pgno uint32, _ []byte) error {
 				f.open.touched.add(pgno)
@@ -100,7 +100,7 @@ func (f *File) Recovered(fence batch.Info) (found bool, err error) {
 		return false, err
 	}
 	if run, ok := tail.Beyond(f.state.Shipped, f.Tail); ok {
-		_ = run.Walk(func(p tail.Piece) (bool, error) { // a failure finds nothing
+		_ = run.Walk(func(p tail.Record) (bool, error) { // a failure finds nothing
 			found = p.Origin == fence.Origin && p.Serial == fence.Serial && p.UnixMilli == fence.UnixMilli &&
 				p.Post == fence.Post && p.Sum() == f.sums.Total()
 			return !found, nil
@@ -123,7 +123,7 @@ var errTooLarge = errors.New("too large for a piece")
 // cutPiece appends what v adds to the open batch. A failure breaks the batch.
 func (f *File) cutPiece(v wal.View, commits uint64) error {
 	o, at := f.open, f.state.Sealed
-	p := tail.Piece{Head: tail.Head{Index: o.index, After: at, Info: batch.Info{Header: batch.Header{
+	p := tail.Record{Meta: tail.Meta{Index: o.index, After: at, Info: batch.Info{Header: batch.Header{
 		First: at.Next, Last: at.Next, PageSize: v.PageSize, PageCount: v.PageCount, UnixMilli: batch.Stamp(time.Now()),
 		Pre: o.total.CRC, Epoch: at.Origin, Origin: at.Origin, Serial: commits, WALSalt: v.Salt1(), WALFrame: v.Frame}}}}
 	var body bytes.Buffer
@@ -135,7 +135,7 @@ func (f *File) cutPiece(v wal.View, commits uint64) error {
 		})
 	}
 	if p.LTX, p.Hash = body.Bytes(), o.total.Hash; err == nil {
-		err = f.Tail.Append(p.Head, p.Encode())
+		err = f.Tail.Append(p.Meta, p.Encode())
 	}
 	o.index, o.cursor, o.commits, o.broken = o.index+1, v.Cursor, commits, err != nil
 	if errors.Is(err, errTooLarge) || errors.Is(err, tail.ErrFull) {
@@ -209,8 +209,8 @@ func (f *File) lastPiece(v wal.View, commits uint64) {
 // closeBatch tells the stream that the open batch has been sealed as info.
 func (f *File) closeBatch(after batch.Position, info batch.Info) {
 	if o := f.open; o != nil && !o.broken && o.total == f.sums.Total() {
-		p := tail.Piece{Head: tail.Head{Info: info, Index: o.index, Closes: true, After: after, Hash: o.total.Hash}}
-		_ = f.Tail.Append(p.Head, p.Encode()) // followers then wait for the bucket
+		p := tail.Record{Meta: tail.Meta{Info: info, Index: o.index, Closes: true, After: after, Hash: o.total.Hash}}
+		_ = f.Tail.Append(p.Meta, p.Encode()) // followers then wait for the bucket
 	}
 	f.open = nil
 }

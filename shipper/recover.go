@@ -35,7 +35,7 @@ func (r *Replica) recoverTail(ctx context.Context, epoch uint64, s capture.State
 
 // covers reports whether the file's own tail holds all that a piece does. A piece may
 // hold one commit more than it counts, and a durable reader may have seen that one.
-func covers(s capture.State, last tail.Head) bool {
+func covers(s capture.State, last tail.Meta) bool {
 	same := s.Sealed.Serial == last.Serial && last.Sum() == batch.Sum{CRC: s.Sealed.Checksum, Hash: s.Hash}
 	return s.Tail > 0 && s.Sealed.Origin == last.Origin && (same || s.Sealed.Serial > last.Serial)
 }

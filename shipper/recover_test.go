@@ -9,7 +9,7 @@ import (
 )
 
 func TestOwnTailCoversAPieceOnlyWithProof(t *testing.T) {
-	piece := tail.Head{Info: batch.Info{Header: batch.Header{Origin: 3, Serial: 10}, Post: 77}, Hash: 88}
+	piece := tail.Meta{Info: batch.Info{Header: batch.Header{Origin: 3, Serial: 10}, Post: 77}, Hash: 88}
 	for _, c := range []struct {
 		origin, serial, hash uint64
 		want                 bool

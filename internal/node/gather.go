@@ -56,7 +56,7 @@ func (r *leaseRunner) serveFence(s *peer.Stream) error {
 			current = database
 			s.Queue(fenceMessage{Database: database})
 		}
-		if s.QueuePiece(record); s.Queued() < sendBytes {
+		if s.QueueRecord(record); s.Queued() < sendBytes {
 			return nil
 		}
 		return s.Flush()
@@ -231,7 +231,7 @@ func (g *gathering) keep(database string, record []byte) error {
 		}
 		g.logs[database] = log
 	}
-	return g.logs[database].Append(p.Head, record)
+	return g.logs[database].Append(p.Meta, record)
 }
 
 // Tails implements shipper.Seat.

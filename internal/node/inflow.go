@@ -196,7 +196,7 @@ func (r *runner) applyStream(ctx context.Context, intake *tail.Intake) error {
 	for {
 		moved := r.inflow.moved.next()
 		at, status := intake.Received()
-		limit := at.Mark
+		limit := at.Offset
 		if r.Control.DurableReaders.Load() && status.Safe.Compare(limit) < 0 {
 			limit = status.Safe
 		}

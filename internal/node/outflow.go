@@ -26,9 +26,9 @@ type subscription struct {
 
 // receipt is what a follower sends back.
 type receipt struct {
-	Bytes   int64      `json:"bytes"`
-	Applied uint64     `json:"applied_txid"`
-	Vouched tail.Point `json:"synced,omitzero"`
+	Bytes   int64         `json:"bytes"`
+	Applied uint64        `json:"applied_txid"`
+	Vouched tail.Progress `json:"synced,omitzero"`
 }
 
 // outflow is the streams that one database serves.
@@ -41,8 +41,8 @@ type outflow struct {
 	mu        sync.Mutex
 	followers map[*follower]bool
 	roster    quorum.MemberSet
-	safe      tail.Mark
-	vouched   map[quorum.Key]tail.Point
+	safe      tail.Offset
+	vouched   map[quorum.Key]tail.Progress
 }
 
 type follower struct {
@@ -77,7 +77,7 @@ func (r *runner) streamStatus(f *follower, cascade bool) (s tail.Status, ok bool
 	s = tail.Status{Epoch: gate, Landed: r.shippedNext()}
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	s.Safe = tail.Mark{Epoch: gate, Batch: s.Landed}
+	s.Safe = tail.Offset{Epoch: gate, Batch: s.Landed}
 	if o.safe.Epoch == gate && o.safe.Compare(s.Safe) > 0 {
 		s.Safe = o.safe
 	}
@@ -158,9 +158,9 @@ func (r *runner) feed(ctx context.Context, s *peer.Stream, f *follower, sub subs
 				return err
 			}
 			if more = record != nil; more {
-				s.QueuePiece(record)
+				s.QueueRecord(record)
 				sent += int64(len(record))
-				r.NodeControl.Counts.PiecesSent.Add(1)
+				r.NodeControl.Counts.RecordsSent.Add(1)
 			}
 		}
 		r.NodeControl.Counts.BytesSent.Add(uint64(s.Queued()))
@@ -216,7 +216,7 @@ func (r *runner) pump(ctx context.Context) error {
 		if r.file.Stream(streaming); streaming {
 			r.Control.Watched.Store(1)
 			before := r.Control.Commits.Load()
-			streamed, err := r.file.Piece()
+			streamed, err := r.file.StreamCommits()
 			trouble.Set(r.Path+": stream the latest commits, which go by the bucket instead", err)
 			if !streamed && !r.overdue.Swap(true) {
 				r.node.work.Notify()

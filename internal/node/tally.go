@@ -50,14 +50,14 @@ func (r *runner) survey() (followed, counting bool) {
 }
 
 // tally counts a member's word, and acknowledges the commits that it makes safe.
-func (r *runner) tally(key quorum.Key, at tail.Point) {
+func (r *runner) tally(key quorum.Key, at tail.Progress) {
 	o := &r.outflow
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if len(o.vouched) > mostFollowers || o.vouched == nil {
-		o.vouched = map[quorum.Key]tail.Point{}
+		o.vouched = map[quorum.Key]tail.Progress{}
 	}
-	if at.Compare(o.vouched[key].Mark) > 0 {
+	if at.Compare(o.vouched[key].Offset) > 0 {
 		o.vouched[key] = at
 	}
 	roster, counts := r.roster()
@@ -74,7 +74,7 @@ func (r *runner) tally(key quorum.Key, at tail.Point) {
 		r.node.progress.Notify()
 	}
 	if levels[1].Compare(o.safe) > 0 {
-		o.safe = levels[1].Mark
+		o.safe = levels[1].Offset
 		o.status.ring()
 	}
 }

@@ -78,7 +78,7 @@ func (r *runner) receive(source *node) {
 	intake, ask := tail.NewIntake(r.file.pieces, r.disk.shelf)
 	var feed *tail.Feed
 	var serving *runner
-	var acknowledged tail.Point
+	var acknowledged tail.Progress
 	self := r.member()
 	for r.lease.epoch == 0 && r.elector.view.Lease.InstanceID == source.id {
 		var status tail.Status
@@ -121,7 +121,7 @@ func (r *runner) receive(source *node) {
 		if err != nil {
 			return
 		}
-		for r.file.advance(at.Mark) {
+		for r.file.advance(at.Offset) {
 		}
 		r.file.landed(status.Epoch, status.Landed)
 		r.clock.wait(streamPoll, false)
@@ -145,11 +145,11 @@ func (r *runner) pump() {
 	}
 }
 
-func (r *runner) tally(key quorum.Key, at tail.Point) {
+func (r *runner) tally(key quorum.Key, at tail.Progress) {
 	if r.runner != r {
 		return
 	}
-	if at.Compare(r.vouched[key].Mark) > 0 {
+	if at.Compare(r.vouched[key].Offset) > 0 {
 		r.vouched[key] = at
 	}
 	if roster := r.lease.roster; r.lease.counting != 0 && roster.Version == r.lease.counting && roster.Since == r.db.gate {

@@ -28,7 +28,7 @@ func (f *file) piece() bool {
 	case f.open != nil || !f.streaming || gate == 0:
 	case f.shipped.Next == 0:
 		return commits == f.commits
-	case at.Origin != gate || f.pieces.Holds(tail.Mark{Epoch: gate, Batch: at.Next}):
+	case at.Origin != gate || f.pieces.Holds(tail.Offset{Epoch: gate, Batch: at.Next}):
 		f.open = &openBatch{broken: true}
 	case commits != f.commits:
 		f.open = &openBatch{commits: f.commits, post: at.Checksum}
@@ -36,10 +36,10 @@ func (f *file) piece() bool {
 	o := f.open
 	if o != nil && !o.broken && o.commits != commits {
 		v := f.current()
-		p := tail.Piece{Head: tail.Head{Index: o.index, After: at, Info: batch.Info{Post: v.content.checksum(), Header: batch.Header{
+		p := tail.Record{Meta: tail.Meta{Index: o.index, After: at, Info: batch.Info{Post: v.content.checksum(), Header: batch.Header{
 			First: at.Next, Last: at.Next, PageSize: pageSize, PageCount: pageCount, Pre: o.post,
 			Epoch: at.Origin, Origin: at.Origin, Serial: commits, WALSalt: v.end.salt, WALFrame: v.end.frame}}}}
-		o.broken = f.n.w.chance(f.n.w.hugeCommits) || f.pieces.Append(p.Head, p.Encode()) != nil
+		o.broken = f.n.w.chance(f.n.w.hugeCommits) || f.pieces.Append(p.Meta, p.Encode()) != nil
 		o.index, o.commits, o.post = o.index+1, commits, p.Post
 	}
 	return o == nil || !o.broken
@@ -47,21 +47,21 @@ func (f *file) piece() bool {
 
 func (f *file) closeBatch(after batch.Position, info batch.Info) {
 	if o := f.open; o != nil && !o.broken {
-		p := tail.Piece{Head: tail.Head{Info: info, Index: o.index, Closes: true, After: after}}
-		_ = f.pieces.Append(p.Head, p.Encode())
+		p := tail.Record{Meta: tail.Meta{Info: info, Index: o.index, Closes: true, After: after}}
+		_ = f.pieces.Append(p.Meta, p.Encode())
 	}
 	f.open = nil
 }
 
-func (f *file) advance(limit tail.Mark) bool {
+func (f *file) advance(limit tail.Offset) bool {
 	if f.place != capture.Linked || f.current().content == nil || f.origin() != 0 || f.unconfirmed || !f.allSealed() {
 		return false
 	}
-	at := f.ahead.Mark
+	at := f.ahead.Offset
 	if f.ahead.Epoch == 0 {
-		at = tail.Mark{Epoch: f.shipped.Origin, Batch: f.shipped.Next}
+		at = tail.Offset{Epoch: f.shipped.Origin, Batch: f.shipped.Next}
 	}
-	p, ok, _ := f.pieces.Piece(at)
+	p, ok, _ := f.pieces.Record(at)
 	if !ok || at.Epoch != limit.Epoch || p.End().Compare(limit) > 0 || (f.ahead.Epoch == 0 && !p.Follows(f.shipped)) {
 		return false
 	}
@@ -69,17 +69,17 @@ func (f *file) advance(limit tail.Mark) bool {
 		f.replace(f.n.w.content(p.Post))
 	}
 	f.cursor = f.current().end
-	f.took(p.Head)
+	f.took(p.Meta)
 	f.n.w.note("piece applied")
 	f.changed("applied a piece")
 	return true
 }
 
-func (f *file) took(p tail.Head) {
+func (f *file) took(p tail.Meta) {
 	if f.ahead.Epoch == 0 {
 		f.closed, f.blind = nil, false
 	}
-	if f.ahead, f.aheadSum = (capture.Ahead{Point: p.End()}), p.Post; p.Closes {
+	if f.ahead, f.aheadSum = (capture.Ahead{Progress: p.End()}), p.Post; p.Closes {
 		f.closed = append(f.closed, p.Info)
 	}
 }
@@ -118,8 +118,8 @@ func (f *file) recognize() (found bool) {
 	}
 	before := f.saved
 	f.ahead = capture.Ahead{}
-	_ = run.Walk(func(p tail.Piece) (bool, error) {
-		f.took(p.Head)
+	_ = run.Walk(func(p tail.Record) (bool, error) {
+		f.took(p.Meta)
 		found = p.Post == f.current().content.checksum()
 		return !found, nil
 	})
@@ -137,7 +137,7 @@ func (f *file) Recovered(fence batch.Info) (found bool, err error) {
 		return false, nil
 	}
 	if run, ok := tail.Beyond(f.shipped, f.pieces); ok {
-		_ = run.Walk(func(p tail.Piece) (bool, error) {
+		_ = run.Walk(func(p tail.Record) (bool, error) {
 			found = p.Origin == fence.Origin && p.Serial == fence.Serial && p.Post == fence.Post && p.Post == f.sum()
 			return !found, nil
 		})

@@ -22,7 +22,7 @@ type runner struct {
 	refused          bool
 
 	follower, pumper *task
-	vouched          map[quorum.Key]tail.Point
+	vouched          map[quorum.Key]tail.Progress
 }
 
 var _ shipper.LeaseHandle = (*runner)(nil)
@@ -34,7 +34,7 @@ func startRunner(n *node, warm bool) *runner {
 	r.task = n.w.spawn(n.id+" shipper", &n.pausedUntil, r.loop)
 	r.timekeeper = n.w.spawn(n.id+" timekeeper", &n.pausedUntil, r.keepTime)
 	if n.w.linked {
-		r.vouched = map[quorum.Key]tail.Point{}
+		r.vouched = map[quorum.Key]tail.Progress{}
 		r.follower, r.pumper = n.w.spawn(n.id+" stream", &n.pausedUntil, r.follow), n.w.spawn(n.id+" pump", &n.pausedUntil, r.pump)
 	}
 	return r

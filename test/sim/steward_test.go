@@ -50,7 +50,7 @@ func (r *leaseRunner) Gather(_ context.Context, epoch uint64, roster quorum.Memb
 	gathered := r.disk.gathered.open()
 	keep := func(record []byte) error {
 		p, _ := tail.Decode(record)
-		return gathered.Append(p.Head, record)
+		return gathered.Append(p.Meta, record)
 	}
 	if err := r.disk.shelf.open().Each(keep); err != nil {
 		return nil, err

@@ -79,7 +79,7 @@ func (e *exposition) node(r Report) {
 	e.single("required_replicas", "The fewest followers that make a commit safe without the bucket.", r.Lease.Acks)
 	e.family("sent_records_total", "Batches shipped to the store, and pieces streamed on the link.")
 	e.sample("", r.Batches, "to", "store")
-	e.sample("", c.PiecesSent.Load(), "to", "link")
+	e.sample("", c.RecordsSent.Load(), "to", "link")
 	e.family("sent_bytes_total", "Bytes put in the store, and streamed on the link.")
 	e.sample("", c.Store.BytesPut.Load(), "to", "store")
 	e.sample("", c.BytesSent.Load(), "to", "link")

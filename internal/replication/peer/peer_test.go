@@ -139,7 +139,7 @@ func receiver(wire []byte) *Stream {
 var largePiece = []byte(strings.Repeat("walrust ", compressFrom))
 
 func TestLargePiecesAreCompressed(t *testing.T) {
-	wire := sent(func(s *Stream) { s.QueuePiece(largePiece) })
+	wire := sent(func(s *Stream) { s.QueueRecord(largePiece) })
 	if got, err := receiver(wire).Receive(nil); err != nil || !bytes.Equal(got, largePiece) || len(wire) > len(largePiece)/2 {
 		t.Errorf("%d bytes went as %d, and came back as %d: %v", len(largePiece), len(wire), len(got), err)
 	}
@@ -149,7 +149,7 @@ func TestOversizedMessagesAreRefused(t *testing.T) {
 	for name, wire := range map[string][]byte{
 		"a length":      {byte(kindPiece), 0, 0xff, 0xff, 0xff, 0xff},
 		"a message":     sent(func(s *Stream) { s.Queue(string(largePiece)) }),
-		"a packed size": sent(func(s *Stream) { s.QueuePiece(make([]byte, tail.MaxBytes+1)) }),
+		"a packed size": sent(func(s *Stream) { s.QueueRecord(make([]byte, tail.MaxBytes+1)) }),
 	} {
 		if _, err := receiver(wire).Receive(new(any)); !errors.Is(err, ErrProtocol) {
 			t.Errorf("%s: %v", name, err)
@@ -159,7 +159,7 @@ func TestOversizedMessagesAreRefused(t *testing.T) {
 
 func FuzzReceive(f *testing.F) {
 	f.Add(sent(func(s *Stream) { s.Queue(tail.Status{Epoch: 1}) }))
-	f.Add(sent(func(s *Stream) { s.QueuePiece(largePiece) }))
+	f.Add(sent(func(s *Stream) { s.QueueRecord(largePiece) }))
 	f.Add(sent(func(s *Stream) { s.Refuse(ErrNotOpen) }))
 	f.Fuzz(func(t *testing.T, wire []byte) {
 		if piece, err := receiver(wire).Receive(&tail.Status{}); len(piece) > tail.MaxBytes || (err != nil && piece != nil) {

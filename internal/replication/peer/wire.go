@@ -85,8 +85,8 @@ var (
 	})
 )
 
-// QueuePiece is Queue for an encoded piece.
-func (s *Stream) QueuePiece(record []byte) {
+// QueueRecord is Queue for an encoded piece.
+func (s *Stream) QueueRecord(record []byte) {
 	if len(record) >= compressFrom {
 		if s.rest--; s.rest < 0 {
 			if packed := encoder().EncodeAll(record, nil); len(packed) < len(record)*9/10 {

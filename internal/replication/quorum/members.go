@@ -82,15 +82,15 @@ func (r MemberSet) Met(reached func(Member) bool) bool {
 
 // Levels returns, at each index n, the latest point that is safe on n followers or
 // more, given what each member has vouched for.
-func (r MemberSet) Levels(vouched map[Key]tail.Point) (levels [MostFollowers + 1]tail.Point) {
+func (r MemberSet) Levels(vouched map[Key]tail.Progress) (levels [MostFollowers + 1]tail.Progress) {
 	for _, candidate := range r.Members {
 		at := vouched[candidate.Key]
 		if at.Epoch != r.Since {
 			continue
 		}
-		count := r.Count(func(m Member) bool { return vouched[m.Key].Epoch == r.Since && vouched[m.Key].Compare(at.Mark) >= 0 })
+		count := r.Count(func(m Member) bool { return vouched[m.Key].Epoch == r.Since && vouched[m.Key].Compare(at.Offset) >= 0 })
 		for n := 1; n <= min(count, MostFollowers); n++ {
-			if at.Compare(levels[n].Mark) > 0 {
+			if at.Compare(levels[n].Offset) > 0 {
 				levels[n] = at
 			}
 		}

@@ -54,9 +54,9 @@ func TestLevels(t *testing.T) {
 		{roster(Majority, "a", "a", ""), []uint32{9, 5, 3}, [3]uint64{}},
 		{roster(3, "", "", ""), []uint32{9, 5, 3}, [3]uint64{}},
 	} {
-		vouched := map[Key]tail.Point{}
+		vouched := map[Key]tail.Progress{}
 		for i, index := range c.vouched {
-			vouched[c.roster.Members[i].Key] = tail.Point{Mark: tail.Mark{Epoch: 7, Batch: 1, Index: index}, Serial: uint64(index)}
+			vouched[c.roster.Members[i].Key] = tail.Progress{Offset: tail.Offset{Epoch: 7, Batch: 1, Index: index}, Serial: uint64(index)}
 		}
 		for n, want := range c.want {
 			if got := c.roster.Levels(vouched)[n].Serial; got != want {

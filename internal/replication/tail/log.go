@@ -38,7 +38,7 @@ type Log struct {
 	retired  []*segment
 	bytes    int64
 	shipped  batch.Position
-	last     Point // of the latest Append
+	last     Progress // of the latest Append
 	changed  chan struct{}
 }
 
@@ -77,13 +77,13 @@ func (l *Log) Close() {
 	l.segments, l.retired, l.closed = nil, nil, true
 }
 
-func (l *Log) find(m Mark) (int, bool) {
+func (l *Log) find(m Offset) (int, bool) {
 	m.Index = 0
-	return slices.BinarySearchFunc(l.segments, m, func(s *segment, m Mark) int { return s.start.Compare(m) })
+	return slices.BinarySearchFunc(l.segments, m, func(s *segment, m Offset) int { return s.start.Compare(m) })
 }
 
 // Holds reports whether any piece of the mark's batch may have been here.
-func (l *Log) Holds(m Mark) bool {
+func (l *Log) Holds(m Offset) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	_, ok := l.find(m)
@@ -92,25 +92,25 @@ func (l *Log) Holds(m Mark) bool {
 
 // Append adds the next piece of a batch, given also as its record. A piece that
 // is here already, or in the bucket, is no error.
-func (l *Log) Append(h Head, record []byte) error {
+func (l *Log) Append(h Meta, record []byte) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	i, ok := l.find(h.Mark())
+	i, ok := l.find(h.Offset())
 	switch {
 	case h.Origin < l.shipped.Epoch:
 		return ErrDeposed
 	case h.First < l.shipped.Next || (ok && int(h.Index) < len(l.segments[i].ends)):
 		return nil
-	case (ok && (h.Mark() != l.segments[i].next() || l.segments[i].last.Closes)) || (!ok && h.Index > 0):
+	case (ok && (h.Offset() != l.segments[i].next() || l.segments[i].last.Closes)) || (!ok && h.Index > 0):
 		return fmt.Errorf("piece %d of batch %d is out of order", h.Index, h.First)
 	case l.closed || l.bytes+int64(len(record)) > l.bound.Bytes || (!ok && len(l.segments) >= l.bound.Batches):
 		return ErrFull
 	case !ok:
-		file, err := l.disk.Open(nameOf(h.Mark()), true)
+		file, err := l.disk.Open(nameOf(h.Offset()), true)
 		if err != nil {
 			return err
 		}
-		l.segments = slices.Insert(l.segments, i, &segment{start: h.Mark(), file: file})
+		l.segments = slices.Insert(l.segments, i, &segment{start: h.Offset(), file: file})
 	}
 	if err := l.segments[i].append(h, record); err != nil {
 		return err
@@ -134,7 +134,7 @@ func (l *Log) Changed() <-chan struct{} {
 }
 
 // Last returns the end of the piece that was appended last.
-func (l *Log) Last() Point {
+func (l *Log) Last() Progress {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.last
@@ -193,14 +193,14 @@ func (l *Log) recordSync(d dirtySegment, failure error) {
 	}
 }
 
-// Record returns the encoded piece at a mark, or nil.
-func (l *Log) Record(m Mark) ([]byte, error) {
+// Encoded returns the encoded piece at a mark, or nil.
+func (l *Log) Encoded(m Offset) ([]byte, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	var s *segment
 	if i, ok := l.find(m); ok {
 		s = l.segments[i]
-	} else if i := slices.IndexFunc(l.retired, func(s *segment) bool { return s.start == Mark{m.Epoch, m.Batch, 0} }); i >= 0 {
+	} else if i := slices.IndexFunc(l.retired, func(s *segment) bool { return s.start == Offset{m.Epoch, m.Batch, 0} }); i >= 0 {
 		s = l.retired[i]
 	}
 	if s == nil || int(m.Index) >= len(s.ends) {
@@ -209,9 +209,9 @@ func (l *Log) Record(m Mark) ([]byte, error) {
 	return s.readAt(s.offset(int(m.Index)))
 }
 
-// Piece returns the piece at a mark, if it is here.
-func (l *Log) Piece(m Mark) (p Piece, ok bool, err error) {
-	record, err := l.Record(m)
+// Record returns the piece at a mark, if it is here.
+func (l *Log) Record(m Offset) (p Record, ok bool, err error) {
+	record, err := l.Encoded(m)
 	if record == nil {
 		return p, false, err
 	}
@@ -259,14 +259,14 @@ func (l *Log) Oldest() (oldest batch.Number) {
 // Each visits every piece that is not yet known to be in the bucket, in order.
 func (l *Log) Each(visit func(record []byte) error) error {
 	l.mu.Lock()
-	var ends []Mark
+	var ends []Offset
 	for _, s := range l.segments {
 		ends = append(ends, s.next())
 	}
 	l.mu.Unlock()
 	for _, end := range ends {
-		for m := (Mark{end.Epoch, end.Batch, 0}); m != end; m.Index++ {
-			record, err := l.Record(m)
+		for m := (Offset{end.Epoch, end.Batch, 0}); m != end; m.Index++ {
+			record, err := l.Encoded(m)
 			if record != nil {
 				err = visit(record)
 			}

@@ -13,15 +13,15 @@ import (
 // Run is the pieces that continue the log from a position.
 type Run struct {
 	log   *Log
-	start Mark
+	start Offset
 	// Last is the last of them.
-	Last Head
+	Last Meta
 }
 
 // Beyond returns the longest run that any of the logs holds after a position.
 func Beyond(at batch.Position, logs ...*Log) (longest Run, ok bool) {
 	for _, l := range logs {
-		if run, found := l.beyond(at); found && (!ok || run.Last.End().Compare(longest.Last.End().Mark) > 0) {
+		if run, found := l.beyond(at); found && (!ok || run.Last.End().Compare(longest.Last.End().Offset) > 0) {
 			longest, ok = run, true
 		}
 	}
@@ -31,9 +31,9 @@ func Beyond(at batch.Position, logs ...*Log) (longest Run, ok bool) {
 func (l *Log) beyond(at batch.Position) (run Run, ok bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	run = Run{log: l, start: Mark{at.Origin, at.Next, 0}}
+	run = Run{log: l, start: Offset{at.Origin, at.Next, 0}}
 	for {
-		i, found := l.find(Mark{Epoch: at.Origin, Batch: at.Next})
+		i, found := l.find(Offset{Epoch: at.Origin, Batch: at.Next})
 		if !found || len(l.segments[i].ends) == 0 || !l.segments[i].last.Follows(at) {
 			return run, ok
 		}
@@ -45,9 +45,9 @@ func (l *Log) beyond(at batch.Position) (run Run, ok bool) {
 }
 
 // Walk visits the run's pieces in order, until visit returns false.
-func (r Run) Walk(visit func(Piece) (more bool, err error)) error {
-	for at := r.start; at != r.Last.End().Mark; {
-		p, ok, err := r.log.Piece(at)
+func (r Run) Walk(visit func(Record) (more bool, err error)) error {
+	for at := r.start; at != r.Last.End().Offset; {
+		p, ok, err := r.log.Record(at)
 		if err == nil && !ok {
 			err = io.ErrUnexpectedEOF // the bucket has moved on
 		}
@@ -57,7 +57,7 @@ func (r Run) Walk(visit func(Piece) (more bool, err error)) error {
 		if more, err := visit(p); !more || err != nil {
 			return err
 		}
-		at = p.End().Mark
+		at = p.End().Offset
 	}
 	return nil
 }
@@ -71,7 +71,7 @@ func (r Run) Send(h batch.Header, send func(*io.SectionReader) error) error {
 	}
 	defer scratch.Close()
 	offsets, end, pageCount := map[uint32]int64{}, int64(0), uint32(0)
-	err = r.Walk(func(p Piece) (bool, error) {
+	err = r.Walk(func(p Record) (bool, error) {
 		if p.PageCount < pageCount {
 			maps.DeleteFunc(offsets, func(pgno uint32, _ int64) bool { return pgno > p.PageCount })
 		}

@@ -17,10 +17,10 @@ import (
 // It ends at the first record that does not check, as a torn write leaves it. Only
 // one run of a leader ever streams a batch, so two copies differ only in length.
 type segment struct {
-	start Mark
+	start Offset
 	file  File
 	ends  []int64 // of each record
-	last  Head
+	last  Meta
 	// syncedRecords is how many records no power cut can take. The sync of the first
 	// also makes the file's name durable.
 	syncedRecords int
@@ -33,15 +33,15 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 const nameFormat = "%016x-%016x"
 
-func nameOf(m Mark) string { return fmt.Sprintf(nameFormat, m.Epoch, uint64(m.Batch)) }
+func nameOf(m Offset) string { return fmt.Sprintf(nameFormat, m.Epoch, uint64(m.Batch)) }
 
 // Starts returns the first mark of each batch on a disk, in order.
-func Starts(disk Disk) (starts []Mark, err error) {
+func Starts(disk Disk) (starts []Offset, err error) {
 	names, err := disk.List()
 	for _, name := range names {
 		var epoch, n uint64
-		if _, err := fmt.Sscanf(name, nameFormat, &epoch, &n); err == nil && nameOf(Mark{Epoch: epoch, Batch: batch.Number(n)}) == name {
-			starts = append(starts, Mark{Epoch: epoch, Batch: batch.Number(n)})
+		if _, err := fmt.Sscanf(name, nameFormat, &epoch, &n); err == nil && nameOf(Offset{Epoch: epoch, Batch: batch.Number(n)}) == name {
+			starts = append(starts, Offset{Epoch: epoch, Batch: batch.Number(n)})
 		}
 	}
 	return starts, err
@@ -56,7 +56,7 @@ func (s *segment) offset(index int) int64 {
 	return s.ends[index-1]
 }
 
-func (s *segment) next() Mark { return Mark{s.start.Epoch, s.start.Batch, uint32(len(s.ends))} }
+func (s *segment) next() Offset { return Offset{s.start.Epoch, s.start.Batch, uint32(len(s.ends))} }
 
 // load finds the whole records. A failed read is an error, since a short answer
 // could lose a commit.
@@ -69,10 +69,10 @@ func (s *segment) load() error {
 			return err
 		}
 		p, err := Decode(record)
-		if err != nil || p.Mark() != s.next() {
+		if err != nil || p.Offset() != s.next() {
 			return nil
 		}
-		s.ends, s.last = append(s.ends, s.size()+recordHeadBytes+int64(len(record))), p.Head
+		s.ends, s.last = append(s.ends, s.size()+recordHeadBytes+int64(len(record))), p.Meta
 	}
 	return nil
 }
@@ -96,7 +96,7 @@ func (s *segment) readAt(offset int64) ([]byte, error) {
 	return record, nil
 }
 
-func (s *segment) append(h Head, record []byte) error {
+func (s *segment) append(h Meta, record []byte) error {
 	b := binary.BigEndian.AppendUint32(make([]byte, 0, recordHeadBytes+len(record)), uint32(len(record)))
 	b = append(binary.BigEndian.AppendUint32(b, crc32.Checksum(record, castagnoli)), record...)
 	if _, err := s.file.WriteAt(b, s.size()); err != nil {

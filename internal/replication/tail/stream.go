@@ -10,7 +10,7 @@ import (
 // Ask is where a follower stands: it has every piece from batch Base up to From.
 type Ask struct {
 	Base batch.Number
-	From Point
+	From Progress
 }
 
 // Ask returns the unbroken run of pieces that begins the newest epoch here.
@@ -19,9 +19,9 @@ func (l *Log) Ask() (ask Ask) {
 	defer l.mu.Unlock()
 	for _, s := range l.segments {
 		if s.start.Epoch != ask.From.Epoch {
-			ask = Ask{Base: s.start.Batch, From: Point{Mark: s.start}}
+			ask = Ask{Base: s.start.Batch, From: Progress{Offset: s.start}}
 		}
-		if s.start == ask.From.Mark && len(s.ends) > 0 {
+		if s.start == ask.From.Offset && len(s.ends) > 0 {
 			ask.From = s.last.End()
 		}
 	}
@@ -34,7 +34,7 @@ type Status struct {
 	// Landed is the first batch that is not known to be in the bucket.
 	Landed batch.Number
 	// Safe ends the pieces that no failover can lose.
-	Safe Mark
+	Safe Offset
 	// Sync asks the follower to make pieces durable, and say so.
 	Sync bool
 	// Hops counts the followers between the leader and the receiver.
@@ -42,35 +42,35 @@ type Status struct {
 }
 
 // start returns where a stream begins. All before it is with the follower, or in the bucket.
-func (a Ask) start(s Status) Point {
+func (a Ask) start(s Status) Progress {
 	if a.From.Epoch == s.Epoch && a.Base <= s.Landed {
 		return a.From
 	}
-	return Point{Mark: Mark{s.Epoch, s.Landed, 0}}
+	return Progress{Offset: Offset{s.Epoch, s.Landed, 0}}
 }
 
 // Feed is the sending end of a stream.
 type Feed struct {
 	log *Log
-	at  Mark
+	at  Offset
 }
 
 // NewFeed starts a stream whose first message is the status s.
-func NewFeed(log *Log, ask Ask, s Status) *Feed { return &Feed{log, ask.start(s).Mark} }
+func NewFeed(log *Log, ask Ask, s Status) *Feed { return &Feed{log, ask.start(s).Offset} }
 
 // Next returns the next piece to send after the status s, or nil. It skips what
 // the follower can get only from the bucket, once the bucket has it.
 func (f *Feed) Next(s Status) ([]byte, error) {
-	record, err := f.log.Record(f.at)
+	record, err := f.log.Encoded(f.at)
 	if record == nil && err == nil && f.at.Batch < s.Landed {
-		f.at = Mark{f.at.Epoch, s.Landed, 0}
-		record, err = f.log.Record(f.at)
+		f.at = Offset{f.at.Epoch, s.Landed, 0}
+		record, err = f.log.Encoded(f.at)
 	}
 	if record == nil {
 		return nil, err
 	}
 	p, err := Decode(record)
-	f.at = p.End().Mark
+	f.at = p.End().Offset
 	return record, err
 }
 
@@ -89,7 +89,7 @@ type Intake struct {
 
 	mu     sync.Mutex
 	status Status
-	at     Point
+	at     Progress
 }
 
 // NewIntake starts a stream, and returns what to ask its sender.
@@ -133,13 +133,13 @@ func (in *Intake) Take(record []byte) error {
 	if err != nil {
 		return err
 	}
-	if m := p.Mark(); m.Epoch != in.status.Epoch || (m != in.at.Mark && (m.Index != 0 || m.Batch > in.status.Landed)) {
-		return fmt.Errorf("the stream skipped from %v to %v", in.at.Mark, m)
+	if m := p.Offset(); m.Epoch != in.status.Epoch || (m != in.at.Offset && (m.Index != 0 || m.Batch > in.status.Landed)) {
+		return fmt.Errorf("the stream skipped from %v to %v", in.at.Offset, m)
 	}
 	if err := in.deposed(p.Origin); err != nil {
 		return err
 	}
-	if err := in.log.Append(p.Head, record); err != nil {
+	if err := in.log.Append(p.Meta, record); err != nil {
 		return err
 	}
 	in.mu.Lock()
@@ -149,7 +149,7 @@ func (in *Intake) Take(record []byte) error {
 }
 
 // Received returns the end of the last piece, and the last status.
-func (in *Intake) Received() (Point, Status) {
+func (in *Intake) Received() (Progress, Status) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	return in.at, in.status
@@ -157,7 +157,7 @@ func (in *Intake) Received() (Point, Status) {
 
 // Vouch makes the pieces so far durable, and returns the point up to which the
 // leader may count on them.
-func (in *Intake) Vouch() (Point, error) {
+func (in *Intake) Vouch() (Progress, error) {
 	at, _ := in.Received()
 	return Vouch(in.log, in.promise, at)
 }
@@ -165,12 +165,12 @@ func (in *Intake) Vouch() (Point, error) {
 // Vouch is how any node, the leader too, acknowledges the pieces up to at. A
 // candidate raises the promise and then reads the log. This has the log written and
 // then reads the promise. So either the candidate gets a piece, or nobody counts it.
-func Vouch(log *Log, promise Promise, at Point) (Point, error) {
+func Vouch(log *Log, promise Promise, at Progress) (Progress, error) {
 	if err := log.Sync(); err != nil {
-		return Point{}, fmt.Errorf("sync the commits that wait for the bucket: %w", err)
+		return Progress{}, fmt.Errorf("sync the commits that wait for the bucket: %w", err)
 	}
 	if deposed(promise, at.Epoch) {
-		return Point{}, ErrDeposed
+		return Progress{}, ErrDeposed
 	}
 	return at, nil
 }

@@ -44,7 +44,7 @@ func openHooked(t *testing.T) (*hookedDisk, *Log) {
 	return disk, log
 }
 
-func add(log *Log, p Piece) error { return log.Append(p.Head, p.Encode()) }
+func add(log *Log, p Record) error { return log.Append(p.Meta, p.Encode()) }
 
 func TestSyncDoesNotCountOnASyncInProgress(t *testing.T) {
 	for _, what := range []string{"names", "data"} {

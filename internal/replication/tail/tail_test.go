@@ -29,7 +29,7 @@ func must[T any](v T, err error) T {
 }
 
 // piece fills each page with the byte given for it.
-func piece(index, pageCount uint32, fills map[uint32]byte) Piece {
+func piece(index, pageCount uint32, fills map[uint32]byte) Record {
 	var body bytes.Buffer
 	header := batch.Header{First: 5, Last: 5, PageSize: 512, PageCount: pageCount, Pre: ltx.ChecksumFlag | ltx.Checksum(index),
 		Epoch: 2, Origin: 2, Serial: uint64(index + 1)}
@@ -39,17 +39,17 @@ func piece(index, pageCount uint32, fills map[uint32]byte) Piece {
 		}
 		return header.Pre + 1, err
 	}))
-	return Piece{Head{Info: info, Index: index, After: start}, body.Bytes()}
+	return Record{Meta{Info: info, Index: index, After: start}, body.Bytes()}
 }
 
-var pieces = []Piece{piece(0, 5, map[uint32]byte{1: 1, 4: 1, 5: 1}), piece(1, 3, map[uint32]byte{1: 2}), piece(2, 4, map[uint32]byte{2: 3, 4: 3})}
+var pieces = []Record{piece(0, 5, map[uint32]byte{1: 1, 4: 1, 5: 1}), piece(1, 3, map[uint32]byte{1: 2}), piece(2, 4, map[uint32]byte{2: 3, 4: 3})}
 
 func filled(t *testing.T) (Dir, *Log) {
 	dir := Dir(t.TempDir())
 	log := must(Open(dir, roomy))
 	t.Cleanup(log.Close)
 	for _, p := range pieces {
-		must(0, log.Append(p.Head, p.Encode()))
+		must(0, log.Append(p.Meta, p.Encode()))
 	}
 	return dir, log
 }
@@ -77,7 +77,7 @@ func TestRunBecomesOneBatch(t *testing.T) {
 
 func TestTornFileKeepsItsWholePieces(t *testing.T) {
 	dir, _ := filled(t)
-	path := filepath.Join(string(dir), nameOf(pieces[0].Mark()))
+	path := filepath.Join(string(dir), nameOf(pieces[0].Offset()))
 	whole := must(os.ReadFile(path))
 	for length, end, want := 0, 0, uint32(0); length < len(whole); length += 7 {
 		if next := end + recordHeadBytes + len(pieces[want].Encode()); length >= next {
@@ -132,8 +132,8 @@ func FuzzPiece(f *testing.F) {
 		if err != nil && !errors.Is(err, ErrDamaged) {
 			t.Fatal(err)
 		}
-		if err == nil && must(Decode(p.Encode())).Head != p.Head {
-			t.Fatalf("%+v does not survive encoding", p.Head)
+		if err == nil && must(Decode(p.Encode())).Meta != p.Meta {
+			t.Fatalf("%+v does not survive encoding", p.Meta)
 		}
 	})
 }

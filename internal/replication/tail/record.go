@@ -16,26 +16,26 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 )
 
-// Mark is a place in one leader's stream: before piece Index of a batch.
-type Mark struct {
+// Offset is a place in one leader's stream: before piece Index of a batch.
+type Offset struct {
 	Epoch uint64
 	Batch batch.Number
 	Index uint32
 }
 
 // Compare orders marks by epoch, and then by place.
-func (m Mark) Compare(other Mark) int {
+func (m Offset) Compare(other Offset) int {
 	return cmp.Or(cmp.Compare(m.Epoch, other.Epoch), cmp.Compare(m.Batch, other.Batch), cmp.Compare(m.Index, other.Index))
 }
 
-// Point is a mark with the leader's count of commits there.
-type Point struct {
-	Mark
+// Progress is a mark with the leader's count of commits there.
+type Progress struct {
+	Offset
 	Serial uint64
 }
 
-// Head describes a piece.
-type Head struct {
+// Meta describes a piece.
+type Meta struct {
 	// Info is what the batch would be if it ended here, but for Pre, which is the
 	// checksum before this piece. In a closing piece it is the batch itself.
 	batch.Info
@@ -48,30 +48,30 @@ type Head struct {
 	Hash uint64
 }
 
-// Mark is the place before the piece.
-func (h Head) Mark() Mark { return Mark{h.Origin, h.First, h.Index} }
+// Offset is the place before the piece.
+func (h Meta) Offset() Offset { return Offset{h.Origin, h.First, h.Index} }
 
 // End is the place after it.
-func (h Head) End() Point {
+func (h Meta) End() Progress {
 	if h.Closes {
-		return Point{Mark{h.Origin, h.First + 1, 0}, h.Serial}
+		return Progress{Offset{h.Origin, h.First + 1, 0}, h.Serial}
 	}
-	return Point{Mark{h.Origin, h.First, h.Index + 1}, h.Serial}
+	return Progress{Offset{h.Origin, h.First, h.Index + 1}, h.Serial}
 }
 
 // Sum is the database's sum after the piece.
-func (h Head) Sum() batch.Sum { return batch.Sum{CRC: h.Post, Hash: h.Hash} }
+func (h Meta) Sum() batch.Sum { return batch.Sum{CRC: h.Post, Hash: h.Hash} }
 
 // Follows reports whether the piece's batch begins at a position of the log,
 // whichever epoch shipped the batch before.
-func (h Head) Follows(at batch.Position) bool {
+func (h Meta) Follows(at batch.Position) bool {
 	at.Epoch = h.After.Epoch
 	return at == h.After
 }
 
-// Piece is a run of commits inside a batch.
-type Piece struct {
-	Head
+// Record is a run of commits inside a batch.
+type Record struct {
+	Meta
 	LTX []byte // the pages that they changed, or nothing
 }
 
@@ -83,24 +83,24 @@ const (
 	MaxBytes = MaxPageBytes + MaxPageBytes/8
 )
 
-var headBytes = 1 + binary.Size(Head{})
+var headBytes = 1 + binary.Size(Meta{})
 
 // ErrDamaged says that bytes are not a piece.
 var ErrDamaged = errors.New("damaged piece of a batch")
 
 // Encode returns the piece as it is stored and sent: the format's version in one
 // byte, the fields of Head in big-endian order, and the LTX file.
-func (p Piece) Encode() []byte {
-	b, _ := binary.Append(append(make([]byte, 0, headBytes+len(p.LTX)), formatVersion), binary.BigEndian, &p.Head) // its size is fixed
+func (p Record) Encode() []byte {
+	b, _ := binary.Append(append(make([]byte, 0, headBytes+len(p.LTX)), formatVersion), binary.BigEndian, &p.Meta) // its size is fixed
 	return append(b, p.LTX...)
 }
 
 // Decode reads a piece, which goes on referring to b. It does not check the pages.
-func Decode(b []byte) (p Piece, err error) {
+func Decode(b []byte) (p Record, err error) {
 	if len(b) < headBytes || len(b) > MaxBytes || b[0] != formatVersion {
 		return p, fmt.Errorf("%w: it has a wrong size or format", ErrDamaged)
 	}
-	if _, err := binary.Decode(b[1:], binary.BigEndian, &p.Head); err != nil {
+	if _, err := binary.Decode(b[1:], binary.BigEndian, &p.Meta); err != nil {
 		return p, fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
 	p.LTX = b[headBytes:]
@@ -112,7 +112,7 @@ func Decode(b []byte) (p Piece, err error) {
 }
 
 // Check is Decode for a piece from a peer, and checks the pages too.
-func Check(b []byte) (Piece, error) {
+func Check(b []byte) (Record, error) {
 	p, err := Decode(b)
 	if err == nil {
 		err = p.Pages(func(uint32, []byte) error { return nil })
@@ -121,7 +121,7 @@ func Check(b []byte) (Piece, error) {
 }
 
 // Pages hands each page to visit. They are not proven sound until it returns nil.
-func (p Piece) Pages(visit batch.PageFunc) error {
+func (p Record) Pages(visit batch.PageFunc) error {
 	if len(p.LTX) == 0 {
 		return nil
 	}
