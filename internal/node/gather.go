@@ -39,7 +39,7 @@ func (r *leaseRunner) serveFence(s *peer.Stream) error {
 	if err := s.Expect(&request); err != nil {
 		return err
 	}
-	disk, err := r.link.shelf.Stand(request.Epoch)
+	disk, err := r.link.shelf.RaiseOnDisk(request.Epoch)
 	if err != nil {
 		return err
 	}
@@ -116,7 +116,7 @@ func (r *leaseRunner) Gather(ctx context.Context, epoch uint64, roster quorum.Me
 			log.Close()
 		}
 	}()
-	disk, err := r.link.shelf.Stand(epoch)
+	disk, err := r.link.shelf.RaiseOnDisk(epoch)
 	if err == nil {
 		err = errors.Join(g.checkPromise(r.link.shelf.Epoch()), os.RemoveAll(string(r.link.shelf.Gathered())))
 	}

@@ -27,7 +27,7 @@ import (
 type link struct {
 	identity *peer.Identity
 	client   *peer.Client
-	shelf    *tail.Shelf
+	shelf    *tail.Store
 	commit   *shm.Notifier
 	key      quorum.Key
 }
@@ -42,7 +42,7 @@ const (
 
 func (n *node) openLink() (_ *link, err error) {
 	l, o := &link{}, n.options.Link
-	if l.shelf, err = tail.OpenShelf(filepath.Join(n.dir, "tails"), &n.board.Control.Promise); err != nil {
+	if l.shelf, err = tail.OpenStore(filepath.Join(n.dir, "tails"), &n.board.Control.Promise); err != nil {
 		return nil, unwritable(err)
 	}
 	if o.CA != "" {

@@ -160,7 +160,7 @@ func (r *leaseRunner) spent(roster quorum.MemberSet) bool {
 		return len(roster.Members) == 0
 	}
 	r.shared.Counting.Store(0)
-	disk, err := r.link.shelf.Stand(0)
+	disk, err := r.link.shelf.RaiseOnDisk(0)
 	owed, listErr := r.Owed(roster.Since)
 	return err == nil && listErr == nil && len(owed) == 0 && roster.Members[0].Disk == disk
 }

@@ -93,7 +93,7 @@ func TestTornFileKeepsItsWholePieces(t *testing.T) {
 }
 
 func TestIntakeRefusesGapsDamageAndOldEpochs(t *testing.T) {
-	shelf := must(OpenShelf(t.TempDir(), new(atomic.Uint64)))
+	shelf := must(OpenStore(t.TempDir(), new(atomic.Uint64)))
 	log := must(Open(shelf.Own().Of("db"), Bound{Bytes: int64(len(pieces[0].Encode()) + len(pieces[1].Encode()) + 100), Batches: 1}))
 	defer log.Close()
 	intake, _ := NewIntake(log, shelf)
@@ -112,13 +112,13 @@ func TestIntakeRefusesGapsDamageAndOldEpochs(t *testing.T) {
 	}
 
 	must(0, shelf.Raise(3))
-	restarted := must(OpenShelf(shelf.dir, new(atomic.Uint64)))
+	restarted := must(OpenStore(shelf.dir, new(atomic.Uint64)))
 	again, _ := NewIntake(log, restarted)
 	if _, err := intake.Vouch(); !errors.Is(err, ErrDeposed) || !errors.Is(again.Hear(Status{Epoch: 2}), ErrDeposed) || restarted.Disk() != shelf.Disk() {
 		t.Fatal("the promise did not hold")
 	}
 	must(0, os.RemoveAll(shelf.dir))
-	if must(shelf.Stand(0)) == shelf.Disk() {
+	if must(shelf.RaiseOnDisk(0)) == shelf.Disk() {
 		t.Fatal("a shelf that was lost has kept its identity")
 	}
 }

@@ -13,15 +13,15 @@ import (
 	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
-// Shelf is the directory of a node's tails, with the promise that goes with them.
+// Store is the directory of a node's tails, with the promise that goes with them.
 // Any number of the node's processes may use it.
-type Shelf struct {
+type Store struct {
 	dir      string
 	promised *atomic.Uint64 // shared by those processes
 	disk     string
 }
 
-var _ Promise = (*Shelf)(nil)
+var _ Promise = (*Store)(nil)
 
 // promise is the shelf's one synced record.
 type promise struct {
@@ -31,30 +31,30 @@ type promise struct {
 	Epoch uint64 `json:"epoch"`
 }
 
-// OpenShelf opens or makes the shelf in dir.
-func OpenShelf(dir string, promised *atomic.Uint64) (*Shelf, error) {
-	s := &Shelf{dir: dir, promised: promised}
+// OpenStore opens or makes the shelf in dir.
+func OpenStore(dir string, promised *atomic.Uint64) (*Store, error) {
+	s := &Store{dir: dir, promised: promised}
 	var err error
-	s.disk, err = s.Stand(0)
+	s.disk, err = s.RaiseOnDisk(0)
 	return s, err
 }
 
 // Disk returns the shelf's identity when it was opened.
-func (s *Shelf) Disk() string { return s.disk }
+func (s *Store) Disk() string { return s.disk }
 
 // Epoch implements Promise.
-func (s *Shelf) Epoch() uint64 { return s.promised.Load() }
+func (s *Store) Epoch() uint64 { return s.promised.Load() }
 
 // Raise implements Promise.
-func (s *Shelf) Raise(epoch uint64) (err error) {
+func (s *Store) Raise(epoch uint64) (err error) {
 	if s.Epoch() < epoch {
-		_, err = s.Stand(epoch)
+		_, err = s.RaiseOnDisk(epoch)
 	}
 	return err
 }
 
-// Stand is Raise, and returns the shelf's identity as it is on disk now.
-func (s *Shelf) Stand(epoch uint64) (disk string, err error) {
+// RaiseOnDisk is Raise, and returns the shelf's identity as it is on disk now.
+func (s *Store) RaiseOnDisk(epoch uint64) (disk string, err error) {
 	if err := durable.MkdirAll(s.dir); err != nil {
 		return "", err
 	}
@@ -93,10 +93,10 @@ func (s *Shelf) Stand(epoch uint64) (disk string, err error) {
 
 // Own returns the directory of the node's own tails, and Gathered that of the
 // copies which it has taken as a candidate. Each has a Dir for each database.
-func (s *Shelf) Own() Dir { return Dir(filepath.Join(s.dir, "own")) }
+func (s *Store) Own() Dir { return Dir(filepath.Join(s.dir, "own")) }
 
 // Gathered is described at Own.
-func (s *Shelf) Gathered() Dir { return Dir(filepath.Join(s.dir, "gathered")) }
+func (s *Store) Gathered() Dir { return Dir(filepath.Join(s.dir, "gathered")) }
 
 // Of returns the directory of one database.
 func (d Dir) Of(database string) Dir { return Dir(filepath.Join(string(d), database)) }
