@@ -138,7 +138,7 @@ func (r *runner) upstreamAnswers(ctx context.Context, lease election.Lease, upst
 		return false
 	}
 	defer s.Close()
-	return s.Send(subscription{Ask: r.tail.Ask(), Cascade: true}) == nil && s.Expect(&tail.Status{}) == nil
+	return s.Send(subscription{Holdings: r.tail.Holdings(), Cascade: true}) == nil && s.Expect(&tail.Status{}) == nil
 }
 
 // receive runs one stream. It reports whether the source had anything to say.
@@ -152,8 +152,8 @@ func (r *runner) receive(ctx context.Context, id string, at quorum.Endpoint, ami
 		return false, fmt.Errorf("reach %s at %s: %w", id, at.Address, err)
 	}
 	defer s.Close()
-	intake, ask := tail.NewIntake(r.tail, r.node.link.shelf)
-	if err := s.Send(subscription{Ask: ask, Disk: r.node.link.key.Disk, Window: window, Cascade: r.node.options.Link.Upstream != ""}); err != nil {
+	intake, ask := tail.NewReceiver(r.tail, r.node.link.shelf)
+	if err := s.Send(subscription{Holdings: ask, Disk: r.node.link.key.Disk, Window: window, Cascade: r.node.options.Link.Upstream != ""}); err != nil {
 		return false, err
 	}
 	defer r.outflow.status.ring()
@@ -169,9 +169,9 @@ func (r *runner) receive(ctx context.Context, id string, at quorum.Endpoint, ami
 			return opened && !errors.Is(err, peer.ErrProtocol), fmt.Errorf("stream from %s: %w", id, err)
 		}
 		if record != nil {
-			err = intake.Take(record)
+			err = intake.ReceiveRecord(record)
 			received.Add(int64(len(record)))
-		} else if err = intake.Hear(status); err == nil {
+		} else if err = intake.ReceiveStatus(status); err == nil {
 			r.inflow.heard.Store(&status)
 			r.outflow.status.ring()
 		}
@@ -191,7 +191,7 @@ func (r *runner) receive(ctx context.Context, id string, at quorum.Endpoint, ami
 }
 
 // applyStream moves the file along the stream, and has the bucket fill any gap.
-func (r *runner) applyStream(ctx context.Context, intake *tail.Intake) error {
+func (r *runner) applyStream(ctx context.Context, intake *tail.Receiver) error {
 	var hurried batch.Number
 	for {
 		moved := r.inflow.moved.next()
@@ -222,7 +222,7 @@ func (r *runner) applyStream(ctx context.Context, intake *tail.Intake) error {
 }
 
 // acknowledge tells the source what is synced at once, and the rest now and then.
-func (r *runner) acknowledge(ctx context.Context, s *peer.Stream, intake *tail.Intake, received *atomic.Int64) error {
+func (r *runner) acknowledge(ctx context.Context, s *peer.Stream, intake *tail.Receiver, received *atomic.Int64) error {
 	var told receipt
 	var toldAt time.Duration
 	for {

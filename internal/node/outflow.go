@@ -16,7 +16,7 @@ import (
 
 // subscription opens a stream.
 type subscription struct {
-	tail.Ask
+	tail.Holdings
 	Disk string `json:"disk"`
 	// Window is the most bytes that may be on their way, beyond one piece.
 	Window int64 `json:"window"`
@@ -137,7 +137,7 @@ func (r *runner) serveStream(ctx context.Context, s *peer.Stream) error {
 const mostWindow = 16 << 20
 
 func (r *runner) feed(ctx context.Context, s *peer.Stream, f *follower, sub subscription, told tail.Status) error {
-	feed, window, sent := tail.NewFeed(r.tail, sub.Ask, told), min(max(sub.Window, 1), mostWindow), int64(0)
+	feed, window, sent := tail.NewSender(r.tail, sub.Holdings, told), min(max(sub.Window, 1), mostWindow), int64(0)
 	s.Queue(told)
 	recheck := time.NewTicker(statusWait)
 	defer recheck.Stop()

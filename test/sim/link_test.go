@@ -75,8 +75,8 @@ func (r *runner) follow() {
 }
 
 func (r *runner) receive(source *node) {
-	intake, ask := tail.NewIntake(r.file.pieces, r.disk.shelf)
-	var feed *tail.Feed
+	intake, ask := tail.NewReceiver(r.file.pieces, r.disk.shelf)
+	var feed *tail.Sender
 	var serving *runner
 	var acknowledged tail.Progress
 	self := r.member()
@@ -92,7 +92,7 @@ func (r *runner) receive(source *node) {
 			roster := source.elector.view.Lease.MemberSet
 			status = tail.Status{Epoch: source.db.gate, Landed: serving.file.shipped.Next, Sync: roster.Acks > 0}
 			if feed == nil {
-				feed = tail.NewFeed(serving.file.pieces, ask, status)
+				feed = tail.NewSender(serving.file.pieces, ask, status)
 			}
 			for range pick(&r.w.scheduler, 1, 100) {
 				if record, _ := feed.Next(status); record != nil {
@@ -102,11 +102,11 @@ func (r *runner) receive(source *node) {
 			return nil
 		})
 		if err == nil {
-			err = intake.Hear(status)
+			err = intake.ReceiveStatus(status)
 		}
 		for _, record := range records {
 			if err == nil {
-				err = intake.Take(record)
+				err = intake.ReceiveRecord(record)
 			}
 		}
 		at, _ := intake.Received()

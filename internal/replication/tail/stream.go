@@ -7,19 +7,19 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 )
 
-// Ask is where a follower stands: it has every piece from batch Base up to From.
-type Ask struct {
+// Holdings is where a follower stands: it has every piece from batch Base up to From.
+type Holdings struct {
 	Base batch.Number
 	From Progress
 }
 
-// Ask returns the unbroken run of pieces that begins the newest epoch here.
-func (l *Log) Ask() (ask Ask) {
+// Holdings returns the unbroken run of pieces that begins the newest epoch here.
+func (l *Log) Holdings() (ask Holdings) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, s := range l.segments {
 		if s.start.Epoch != ask.From.Epoch {
-			ask = Ask{Base: s.start.Batch, From: Progress{Offset: s.start}}
+			ask = Holdings{Base: s.start.Batch, From: Progress{Offset: s.start}}
 		}
 		if s.start == ask.From.Offset && len(s.ends) > 0 {
 			ask.From = s.last.End()
@@ -42,25 +42,25 @@ type Status struct {
 }
 
 // start returns where a stream begins. All before it is with the follower, or in the bucket.
-func (a Ask) start(s Status) Progress {
+func (a Holdings) start(s Status) Progress {
 	if a.From.Epoch == s.Epoch && a.Base <= s.Landed {
 		return a.From
 	}
 	return Progress{Offset: Offset{s.Epoch, s.Landed, 0}}
 }
 
-// Feed is the sending end of a stream.
-type Feed struct {
+// Sender is the sending end of a stream.
+type Sender struct {
 	log *Log
 	at  Offset
 }
 
-// NewFeed starts a stream whose first message is the status s.
-func NewFeed(log *Log, ask Ask, s Status) *Feed { return &Feed{log, ask.start(s).Offset} }
+// NewSender starts a stream whose first message is the status s.
+func NewSender(log *Log, ask Holdings, s Status) *Sender { return &Sender{log, ask.start(s).Offset} }
 
 // Next returns the next piece to send after the status s, or nil. It skips what
 // the follower can get only from the bucket, once the bucket has it.
-func (f *Feed) Next(s Status) ([]byte, error) {
+func (f *Sender) Next(s Status) ([]byte, error) {
 	record, err := f.log.Encoded(f.at)
 	if record == nil && err == nil && f.at.Batch < s.Landed {
 		f.at = Offset{f.at.Epoch, s.Landed, 0}
@@ -81,34 +81,34 @@ type Promise interface {
 	Raise(epoch uint64) error
 }
 
-// Intake is the receiving end of a stream. One goroutine receives, and another may acknowledge.
-type Intake struct {
+// Receiver is the receiving end of a stream. One goroutine receives, and another may acknowledge.
+type Receiver struct {
 	log     *Log
 	promise Promise
-	ask     Ask
+	ask     Holdings
 
 	mu     sync.Mutex
 	status Status
 	at     Progress
 }
 
-// NewIntake starts a stream, and returns what to ask its sender.
-func NewIntake(log *Log, promise Promise) (*Intake, Ask) {
-	in := &Intake{log: log, promise: promise, ask: log.Ask()}
+// NewReceiver starts a stream, and returns what to ask its sender.
+func NewReceiver(log *Log, promise Promise) (*Receiver, Holdings) {
+	in := &Receiver{log: log, promise: promise, ask: log.Holdings()}
 	return in, in.ask
 }
 
 func deposed(promise Promise, epoch uint64) bool { return promise.Epoch() > epoch }
 
-func (in *Intake) deposed(epoch uint64) error {
+func (in *Receiver) deposed(epoch uint64) error {
 	if deposed(in.promise, epoch) {
 		return fmt.Errorf("refused a stream of epoch %d, having seen epoch %d: %w", epoch, in.promise.Epoch(), ErrDeposed)
 	}
 	return nil
 }
 
-// Hear takes a status.
-func (in *Intake) Hear(s Status) error {
+// ReceiveStatus takes a status.
+func (in *Receiver) ReceiveStatus(s Status) error {
 	if s.Epoch == 0 || (in.status.Epoch != 0 && s.Epoch != in.status.Epoch) {
 		return fmt.Errorf("the stream went from epoch %d to %d", in.status.Epoch, s.Epoch)
 	}
@@ -127,8 +127,8 @@ func (in *Intake) Hear(s Status) error {
 	return nil
 }
 
-// Take checks a piece and stores it.
-func (in *Intake) Take(record []byte) error {
+// ReceiveRecord checks a piece and stores it.
+func (in *Receiver) ReceiveRecord(record []byte) error {
 	p, err := Check(record)
 	if err != nil {
 		return err
@@ -149,7 +149,7 @@ func (in *Intake) Take(record []byte) error {
 }
 
 // Received returns the end of the last piece, and the last status.
-func (in *Intake) Received() (Progress, Status) {
+func (in *Receiver) Received() (Progress, Status) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	return in.at, in.status
@@ -157,7 +157,7 @@ func (in *Intake) Received() (Progress, Status) {
 
 // Vouch makes the pieces so far durable, and returns the point up to which the
 // leader may count on them.
-func (in *Intake) Vouch() (Progress, error) {
+func (in *Receiver) Vouch() (Progress, error) {
 	at, _ := in.Received()
 	return Vouch(in.log, in.promise, at)
 }

@@ -85,7 +85,7 @@ func TestTornFileKeepsItsWholePieces(t *testing.T) {
 		}
 		must(0, os.WriteFile(path, whole[:length], 0o600))
 		log := must(Open(dir, roomy))
-		if got := log.Ask().From.Index; got != want {
+		if got := log.Holdings().From.Index; got != want {
 			t.Fatalf("cut to %d bytes, it has %d pieces, want %d", length, got, want)
 		}
 		log.Close()
@@ -96,15 +96,15 @@ func TestIntakeRefusesGapsDamageAndOldEpochs(t *testing.T) {
 	shelf := must(OpenStore(t.TempDir(), new(atomic.Uint64)))
 	log := must(Open(shelf.Own().Of("db"), Bound{Bytes: int64(len(pieces[0].Encode()) + len(pieces[1].Encode()) + 100), Batches: 1}))
 	defer log.Close()
-	intake, _ := NewIntake(log, shelf)
-	must(0, intake.Hear(Status{Epoch: 2, Landed: 5}))
+	intake, _ := NewReceiver(log, shelf)
+	must(0, intake.ReceiveStatus(Status{Epoch: 2, Landed: 5}))
 	damaged := pieces[0].Encode()
 	damaged[len(damaged)-1] ^= 1
-	if intake.Take(pieces[1].Encode()) == nil || !errors.Is(intake.Take(damaged), ErrDamaged) {
+	if intake.ReceiveRecord(pieces[1].Encode()) == nil || !errors.Is(intake.ReceiveRecord(damaged), ErrDamaged) {
 		t.Fatal("a gap or damage was taken")
 	}
-	must(0, errors.Join(intake.Take(pieces[0].Encode()), intake.Take(pieces[1].Encode())))
-	if err := intake.Take(pieces[2].Encode()); !errors.Is(err, ErrFull) {
+	must(0, errors.Join(intake.ReceiveRecord(pieces[0].Encode()), intake.ReceiveRecord(pieces[1].Encode())))
+	if err := intake.ReceiveRecord(pieces[2].Encode()); !errors.Is(err, ErrFull) {
 		t.Fatalf("past the bound: %v", err)
 	}
 	if at := must(intake.Vouch()); at != pieces[1].End() {
@@ -113,8 +113,8 @@ func TestIntakeRefusesGapsDamageAndOldEpochs(t *testing.T) {
 
 	must(0, shelf.Raise(3))
 	restarted := must(OpenStore(shelf.dir, new(atomic.Uint64)))
-	again, _ := NewIntake(log, restarted)
-	if _, err := intake.Vouch(); !errors.Is(err, ErrDeposed) || !errors.Is(again.Hear(Status{Epoch: 2}), ErrDeposed) || restarted.Disk() != shelf.Disk() {
+	again, _ := NewReceiver(log, restarted)
+	if _, err := intake.Vouch(); !errors.Is(err, ErrDeposed) || !errors.Is(again.ReceiveStatus(Status{Epoch: 2}), ErrDeposed) || restarted.Disk() != shelf.Disk() {
 		t.Fatal("the promise did not hold")
 	}
 	must(0, os.RemoveAll(shelf.dir))
