@@ -61,7 +61,7 @@ func (f *File) Advance(limit, safe tail.Offset) (advanced bool, err error) {
 		return false, err
 	}
 	if p.End().Compare(safe) > 0 {
-		f.Control.Unvouched.Store(1)
+		f.Control.ShowsUnsafe.Store(1)
 	}
 	if err := f.keepWALShort(); err != nil {
 		return false, err
@@ -97,7 +97,7 @@ func (f *File) Advance(limit, safe tail.Offset) (advanced bool, err error) {
 // vouch tells durable readers whether all that the file shows is safe.
 func (f *File) vouch(safe tail.Offset) {
 	if a := f.state.Ahead; a.Epoch == 0 || (a.Epoch == safe.Epoch && a.Compare(safe) <= 0) {
-		f.Control.Unvouched.Store(0)
+		f.Control.ShowsUnsafe.Store(0)
 	}
 }
 
@@ -148,7 +148,7 @@ func (f *File) pass(info batch.Info) {
 // level records that the file is no longer ahead.
 func (f *File) level() {
 	f.state.Ahead, f.streamed = Ahead{}, streamed{}
-	f.Control.Unvouched.Store(0)
+	f.Control.ShowsUnsafe.Store(0)
 }
 
 // overlay checks that a batch overwrites every page that the link has written, so

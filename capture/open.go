@@ -40,7 +40,7 @@ func (f *File) opened() {
 		f.Control.Linked.Store(0)
 	}
 	if f.state.Ahead.Epoch != 0 {
-		f.Control.Unvouched.Store(1)
+		f.Control.ShowsUnsafe.Store(1)
 	}
 	f.state.Clean, f.parked = nil, false
 	f.changed(nil)

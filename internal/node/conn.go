@@ -84,7 +84,7 @@ func (c *Conn) AwaitDurableRead() error {
 			c.node.work.Notify()
 		}
 		if !committing && max(c.Control.Durable.Load(), c.Control.Safe.Load()) >= commits {
-			return c.Control.Unvouched.Load() == 0 && (c.leading() || c.Control.Following.Load() != 0), nil
+			return c.Control.ShowsUnsafe.Load() == 0 && (c.leading() || c.Control.Following.Load() != 0), nil
 		}
 		c.Control.HoldUntil.Store(int64(now() + readHold))
 		if c.Control.Wanted.Load() < commits && now() >= askAt {

@@ -229,7 +229,7 @@ func (r *runner) acknowledge(ctx context.Context, s *peer.Stream, intake *tail.R
 		moved, next := r.inflow.moved.next(), told
 		if at, status := intake.Received(); status.Sync && at != told.Vouched {
 			var err error
-			if next.Vouched, err = intake.Vouch(); err != nil {
+			if next.Vouched, err = intake.Acknowledge(); err != nil {
 				return err
 			}
 		}

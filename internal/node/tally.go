@@ -88,7 +88,7 @@ func (r *runner) vouchForSelf(ctx context.Context) error {
 		roster, _ := r.roster()
 		r.outflow.mu.Unlock()
 		if last := r.tail.Last(); roster.Acks > 0 && last.Epoch == roster.Since {
-			at, err := tail.Vouch(r.tail, r.node.link.shelf, last)
+			at, err := tail.Acknowledge(r.tail, r.node.link.shelf, last)
 			if trouble.Set(r.Path+": commits wait for the bucket", err); err == nil {
 				r.tally(r.node.link.key, at)
 			}

@@ -111,7 +111,7 @@ func (r *runner) receive(source *node) {
 		}
 		at, _ := intake.Received()
 		if err == nil && status.Sync && at != acknowledged {
-			if acknowledged, err = intake.Vouch(); err == nil {
+			if acknowledged, err = intake.Acknowledge(); err == nil {
 				r.send(source, func() { serving.tally(self.Key, at) })
 			}
 		}
@@ -137,7 +137,7 @@ func (r *runner) pump() {
 			r.task.ring()
 		}
 		if last := r.file.pieces.Last(); last.Epoch == r.db.gate && last != r.vouched[r.member().Key] {
-			if at, err := tail.Vouch(r.file.pieces, r.disk.shelf, last); err == nil {
+			if at, err := tail.Acknowledge(r.file.pieces, r.disk.shelf, last); err == nil {
 				r.tally(r.member().Key, at)
 			}
 		}

@@ -171,9 +171,9 @@ func (s *Scratch) checkSuperJournal() error {
 }
 
 func (s *Scratch) checkDurableRead() error {
-	s.board.Unvouched.Store(1)
+	s.board.ShowsUnsafe.Store(1)
 	s.onRead = func() error {
-		s.board.Unvouched.Store(0)
+		s.board.ShowsUnsafe.Store(0)
 		return s.applyUserVersion(7)
 	}
 	return s.expect("PRAGMA user_version", "7")

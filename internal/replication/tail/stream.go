@@ -155,17 +155,17 @@ func (in *Receiver) Received() (Progress, Status) {
 	return in.at, in.status
 }
 
-// Vouch makes the pieces so far durable, and returns the point up to which the
+// Acknowledge makes the pieces so far durable, and returns the point up to which the
 // leader may count on them.
-func (in *Receiver) Vouch() (Progress, error) {
+func (in *Receiver) Acknowledge() (Progress, error) {
 	at, _ := in.Received()
-	return Vouch(in.log, in.promise, at)
+	return Acknowledge(in.log, in.promise, at)
 }
 
-// Vouch is how any node, the leader too, acknowledges the pieces up to at. A
+// Acknowledge is how any node, the leader too, acknowledges the pieces up to at. A
 // candidate raises the promise and then reads the log. This has the log written and
 // then reads the promise. So either the candidate gets a piece, or nobody counts it.
-func Vouch(log *Log, promise Promise, at Progress) (Progress, error) {
+func Acknowledge(log *Log, promise Promise, at Progress) (Progress, error) {
 	if err := log.Sync(); err != nil {
 		return Progress{}, fmt.Errorf("sync the commits that wait for the bucket: %w", err)
 	}

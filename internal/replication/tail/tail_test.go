@@ -107,14 +107,14 @@ func TestIntakeRefusesGapsDamageAndOldEpochs(t *testing.T) {
 	if err := intake.ReceiveRecord(pieces[2].Encode()); !errors.Is(err, ErrFull) {
 		t.Fatalf("past the bound: %v", err)
 	}
-	if at := must(intake.Vouch()); at != pieces[1].End() {
+	if at := must(intake.Acknowledge()); at != pieces[1].End() {
 		t.Fatalf("it vouches for %v", at)
 	}
 
 	must(0, shelf.Raise(3))
 	restarted := must(OpenStore(shelf.dir, new(atomic.Uint64)))
 	again, _ := NewReceiver(log, restarted)
-	if _, err := intake.Vouch(); !errors.Is(err, ErrDeposed) || !errors.Is(again.ReceiveStatus(Status{Epoch: 2}), ErrDeposed) || restarted.Disk() != shelf.Disk() {
+	if _, err := intake.Acknowledge(); !errors.Is(err, ErrDeposed) || !errors.Is(again.ReceiveStatus(Status{Epoch: 2}), ErrDeposed) || restarted.Disk() != shelf.Disk() {
 		t.Fatal("the promise did not hold")
 	}
 	must(0, os.RemoveAll(shelf.dir))
