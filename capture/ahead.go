@@ -52,7 +52,7 @@ func (f *File) Advance(limit, safe tail.Offset) (advanced bool, err error) {
 	defer f.mu.Unlock()
 	defer f.vouch(safe)
 	// A node that led at this position has a tail of its own there, or has lost it.
-	if f.parked || f.place != Linked || f.db == nil || len(f.spool.entries) > 0 || f.origin() != 0 || f.state.Unconfirmed {
+	if f.parked || f.place != PositionKnown || f.db == nil || len(f.spool.entries) > 0 || f.origin() != 0 || f.state.Unconfirmed {
 		return false, nil
 	}
 	at := f.nextMark()

@@ -44,7 +44,7 @@ func (f *File) admit(h batch.Header) (needed bool, err error) {
 	if err := f.wake(); err != nil {
 		return false, err
 	}
-	if f.place != Linked || f.db == nil || len(f.spool.entries) > 0 {
+	if f.place != PositionKnown || f.db == nil || len(f.spool.entries) > 0 {
 		return false, ErrUnsealed
 	}
 	if h.Last < f.state.Shipped.Next && f.Tail != nil {
@@ -197,7 +197,7 @@ func (f *File) SettleIfUnread() error {
 }
 
 func (f *File) settle() error {
-	if f.db == nil || f.place != Linked || f.Control.Linked.Load() == 0 {
+	if f.db == nil || f.place != PositionKnown || f.Control.PositionVerified.Load() == 0 {
 		return nil // the WAL as found may yet be needed as proof
 	}
 	if stampOf(f.Path+"-wal").Size == 0 {

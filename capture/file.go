@@ -33,23 +33,23 @@ var (
 	ErrUnsealed = errors.New("the file has changed locally")
 )
 
-// Place says how much is known about the file's place in the log.
-type Place int
+// Tracking says how much is known about the file's place in the log.
+type Tracking int
 
 const (
-	// Linked files equal the log at State.Shipped, plus their tail. An empty file
+	// PositionKnown files equal the log at State.Shipped, plus their tail. An empty file
 	// is linked, before the first batch.
-	Linked Place = iota
-	// Adrift files belong to the log, at a place that has been lost.
-	Adrift
+	PositionKnown Tracking = iota
+	// PositionLost files belong to the log, at a place that has been lost.
+	PositionLost
 	// Foreign files have data and no record of any log.
 	Foreign
 )
 
 // State is what the shipper decides by.
 type State struct {
-	ID    string // of the log that the file is bound to
-	Place Place
+	ID       string // of the log that the file is bound to
+	Tracking Tracking
 	// Shipped is the last position seen in the log. Sealed lies Tail batches on.
 	Shipped, Sealed batch.Position
 	Tail            int
@@ -69,7 +69,7 @@ type State struct {
 }
 
 // Empty reports whether the file has no pages.
-func (s State) Empty() bool { return s.Place == Linked && s.Sealed.Next == 0 }
+func (s State) Empty() bool { return s.Tracking == PositionKnown && s.Sealed.Next == 0 }
 
 // Config ties a File to its surroundings.
 type Config struct {
@@ -98,7 +98,7 @@ type File struct {
 	conn     Conn    // nil until there is a file
 	db       *wal.DB // nil until the file is in WAL mode
 	identity identity
-	place    Place
+	place    Tracking
 	parked   bool
 	state    savedState
 	sums     batch.Sums // at state.Sealed, or at state.Ahead
@@ -132,7 +132,7 @@ func (f *File) State() State {
 
 func (f *File) stateLocked() State {
 	s := State{
-		ID: f.identity.ID, Place: f.place, Shipped: f.state.Shipped, Sealed: f.state.Sealed,
+		ID: f.identity.ID, Tracking: f.place, Shipped: f.state.Shipped, Sealed: f.state.Sealed,
 		Tail: len(f.spool.entries), TailBytes: f.spool.bytes,
 		WALSalt: f.state.Cursor.Salt1(), WALFrame: f.state.Cursor.Frame,
 		Mine: f.origin() != 0, Doubtful: f.state.Doubtful, Unconfirmed: f.state.Unconfirmed, Ahead: f.state.Ahead, Hash: f.sums.Total().Hash,
@@ -158,7 +158,7 @@ func (f *File) origin() uint64 {
 
 // changed saves and announces the state. pgnos are the pages whose sums changed.
 func (f *File) changed(pgnos []uint32) {
-	if f.place == Linked {
+	if f.place == PositionKnown {
 		f.cache.save(f.state, &f.sums, pgnos)
 		if f.Tail != nil && !f.state.Unconfirmed {
 			f.Tail.Trim(f.state.Shipped)
@@ -185,7 +185,7 @@ func (f *File) bind(id string) error {
 		return err
 	}
 	if f.state.ID = id; f.place == Foreign {
-		f.place = Adrift
+		f.place = PositionLost
 	}
 	f.changed(nil)
 	return nil
@@ -240,7 +240,7 @@ func (f *File) Shipped(info batch.Info) error {
 func (f *File) Confirm() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.place != Linked {
+	if f.place != PositionKnown {
 		return
 	}
 	if len(f.spool.entries) == 0 {
@@ -249,7 +249,7 @@ func (f *File) Confirm() {
 		shm.Raise(&f.Control.Durable, f.state.Shipped.Serial)
 	}
 	if f.unfenced = f.unfenced && f.origin() != 0; !f.unfenced {
-		f.Control.Linked.Store(1)
+		f.Control.PositionVerified.Store(1)
 	}
 	f.trusted, f.inHand = false, false
 	if f.state.Unconfirmed {
@@ -275,7 +275,7 @@ func (f *File) beginLeading(epoch uint64) {
 	defer f.mu.Unlock()
 	if f.unfenced {
 		f.unfenced = false
-		f.Control.Linked.Store(1)
+		f.Control.PositionVerified.Store(1)
 	}
 	if last := f.state.Sealed; last.Origin == epoch && last.Serial > f.state.Commits {
 		skipped := last.Serial - f.state.Commits

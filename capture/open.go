@@ -35,9 +35,9 @@ func Open(config Config) (*File, error) {
 }
 
 func (f *File) opened() {
-	if f.place != Linked {
+	if f.place != PositionKnown {
 		f.SetGate(0)
-		f.Control.Linked.Store(0)
+		f.Control.PositionVerified.Store(0)
 	}
 	if f.state.Ahead.Epoch != 0 {
 		f.Control.ShowsUnsafe.Store(1)
@@ -58,7 +58,7 @@ func (f *File) examine() error {
 	// Read before SQLite touches the files.
 	untouched := ok && saved.Clean != nil && saved.Clean.WAL == stampOf(f.Path+"-wal")
 	unchanged := untouched && saved.Clean.Database == stampOf(f.Path)
-	f.unfenced = !unchanged && f.Control.Linked.Load() == 0
+	f.unfenced = !unchanged && f.Control.PositionVerified.Load() == 0
 	replaced := ok && saved.Inode != 0 && saved.Inode != stampOf(f.Path).Inode
 
 	hasData, err := f.connect(ok && saved.Sealed.Next > 0)
@@ -237,7 +237,7 @@ func (f *File) intact() bool {
 
 // drift gives up the saved link. The file may lack what the spool holds.
 func (f *File) drift() error {
-	f.place, f.spool.entries, f.spool.bytes, f.open, f.streamed = Adrift, nil, 0, nil, streamed{}
+	f.place, f.spool.entries, f.spool.bytes, f.open, f.streamed = PositionLost, nil, 0, nil, streamed{}
 	f.state = savedState{Shipped: f.state.Shipped, Commits: f.Control.Commits.Load()}
 	return errors.Join(f.dir.setAsideSpool(), f.cache.drop())
 }
@@ -252,7 +252,7 @@ func (f *File) Close(last bool) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	var err error
-	if last && f.db != nil && f.place == Linked {
+	if last && f.db != nil && f.place == PositionKnown {
 		err = f.stopCleanly()
 	}
 	if err = errors.Join(err, f.disconnect()); last && f.state.Clean != nil {

@@ -9,7 +9,7 @@ package capture
 func (f *File) Park() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.parked || f.db == nil || f.place != Linked {
+	if f.parked || f.db == nil || f.place != PositionKnown {
 		return nil
 	}
 	// Raised first: a process that arrives after the check below finds it, and waits.
@@ -79,7 +79,7 @@ func (f *File) wake() error {
 // reopen examines a file that has changed while parked, as Open would.
 func (f *File) reopen() error {
 	f.SetGate(0)
-	f.Control.Linked.Store(0)
+	f.Control.PositionVerified.Store(0)
 	f.spool = spool{dir: f.dir}
 	if err := f.disconnect(); err != nil {
 		return err

@@ -36,7 +36,7 @@ func (f *File) Stream(on bool) { f.streaming.Store(on) }
 func (f *File) StreamCommits() (streamed bool, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.place != Linked || f.parked {
+	if f.place != PositionKnown || f.parked {
 		return true, nil
 	}
 	commits := f.Control.Commits.Load()
@@ -96,7 +96,7 @@ func (f *File) reviewOwnPieces(visit func(tail.Record)) {
 func (f *File) Recovered(fence batch.Info) (found bool, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if err := f.wake(); err != nil || f.Tail == nil || f.place != Linked || f.state.Shipped.Accepts(fence.Header) != nil {
+	if err := f.wake(); err != nil || f.Tail == nil || f.place != PositionKnown || f.state.Shipped.Accepts(fence.Header) != nil {
 		return false, err
 	}
 	if run, ok := tail.Beyond(f.state.Shipped, f.Tail); ok {

@@ -100,7 +100,7 @@ func (f *File) install(image *restore.Image) error {
 	if err := os.Link(image.File.Name(), f.Path); err != nil {
 		return err
 	}
-	f.place = Adrift // until it is linked below
+	f.place = PositionLost // until it is linked below
 	if err := errors.Join(os.Remove(image.File.Name()), durable.SyncDir(filepath.Dir(f.Path))); err != nil {
 		return err
 	}
@@ -127,7 +127,7 @@ func (f *File) overwrite(image *restore.Image, rescue bool) error {
 	err = f.db.Write(func(tx *wal.Tx) error {
 		// A database of one page has no tables, and so nothing to lose.
 		diverged := hadData && tx.Before.PageCount > 1 &&
-			(rescue || f.place != Linked || !f.sealedAt(tx.Before) || !f.state.Ahead.Within(image.Head.Header))
+			(rescue || f.place != PositionKnown || !f.sealedAt(tx.Before) || !f.state.Ahead.Within(image.Head.Header))
 		if err := putDifferences(tx, image); err != nil {
 			return err
 		}
@@ -169,7 +169,7 @@ func (f *File) create(pageSize uint32) error {
 	if err := f.switchToWAL(); err != nil {
 		return err
 	}
-	f.place = Adrift
+	f.place = PositionLost
 	_, err := f.connect(true)
 	return err
 }

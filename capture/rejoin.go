@@ -22,7 +22,7 @@ func (f *File) Checksum() (ltx.Checksum, error) {
 	if err := f.wake(); err != nil || f.db == nil {
 		return 0, err
 	}
-	if f.place == Linked {
+	if f.place == PositionKnown {
 		err := f.seal()
 		return f.sums.Total().CRC, err
 	}
@@ -39,9 +39,9 @@ func (f *File) Checksum() (ltx.Checksum, error) {
 	return f.sums.Total().CRC, err
 }
 
-// Relink has replay build a state of the log that has the file's Checksum, which
+// Reposition has replay build a state of the log that has the file's Checksum, which
 // is only a hint. If the two are equal, it places the file there and reports true.
-func (f *File) Relink(id string, replay func(restore.Target) error) (bool, error) {
+func (f *File) Reposition(id string, replay func(restore.Target) error) (bool, error) {
 	linked := false
 	err := f.withImage(replay, func(image *restore.Image) error {
 		f.mu.Lock()
@@ -91,7 +91,7 @@ func (f *File) rewind() {
 func (f *File) restart(at batch.Position, end wal.Cursor) error {
 	f.state = savedState{ID: f.identity.ID, Shipped: at, Sealed: at, Cursor: end,
 		Commits: f.state.Commits, Inode: stampOf(f.Path).Inode}
-	f.place, f.cache.stale, f.trusted, f.inHand = Linked, true, false, false
+	f.place, f.cache.stale, f.trusted, f.inHand = PositionKnown, true, false, false
 	f.open = nil
 	f.level()
 	err := f.spool.clear()

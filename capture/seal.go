@@ -32,7 +32,7 @@ func (f *File) Seal() error {
 }
 
 func (f *File) seal() error {
-	if f.place != Linked {
+	if f.place != PositionKnown {
 		return nil
 	}
 	f.countAbandonedCommit()

@@ -178,11 +178,11 @@ func (f *File) lostSpool(cause error) error {
 		if err := f.wake(); err != nil {
 			return err
 		}
-		f.inHand = f.place == Linked && f.Control.Linked.Load() != 0
+		f.inHand = f.place == PositionKnown && f.Control.PositionVerified.Load() != 0
 		f.SetGate(0)
-		f.Control.Linked.Store(0)
+		f.Control.PositionVerified.Store(0)
 		f.state.Sealed, f.open = batch.Position{}, nil
-		f.place, cause = Adrift, errors.Join(cause, f.noteFound(), f.spool.clear())
+		f.place, cause = PositionLost, errors.Join(cause, f.noteFound(), f.spool.clear())
 		f.changed(nil)
 	}
 	return fmt.Errorf("read an unshipped batch: %w", cause)

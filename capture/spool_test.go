@@ -40,7 +40,7 @@ func TestConfirmAcknowledgesNothingInAFileThatHasLeftTheLog(t *testing.T) {
 		t.Fatal(err)
 	}
 	f.Confirm()
-	if durable, linked := f.Control.Durable.Load(), f.Control.Linked.Load(); durable != 0 || linked != 0 {
+	if durable, linked := f.Control.Durable.Load(), f.Control.PositionVerified.Load(); durable != 0 || linked != 0 {
 		t.Errorf("%d commits count as durable, and linked is %d", durable, linked)
 	}
 }

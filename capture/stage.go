@@ -29,7 +29,7 @@ func (f *File) Stage() (staged *os.File, info batch.Info, err error) {
 	if err := f.wake(); err != nil {
 		return nil, info, err
 	}
-	if f.place != Linked || f.db == nil || f.origin() == 0 {
+	if f.place != PositionKnown || f.db == nil || f.origin() == 0 {
 		return nil, info, errors.New("this node does not lead")
 	}
 	if staged, err = f.dir.temp(); err != nil {

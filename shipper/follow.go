@@ -18,8 +18,8 @@ import (
 var (
 	// errBehind says that the batches which the file needs next are gone.
 	errBehind = errors.New("the log no longer holds the next batch")
-	// errAstray says that the file may hold what the log does not.
-	errAstray = errors.New("the file is not on the log's history")
+	// errDiverged says that the file may hold what the log does not.
+	errDiverged = errors.New("the file is not on the log's history")
 )
 
 // catchUpRounds bounds how often one step rejoins and starts again.
@@ -33,7 +33,7 @@ func (r *Replica) catchUp(ctx context.Context, thorough bool) (err error) {
 			return err
 		}
 		s := r.File.State()
-		if !thorough && s.Place == capture.Linked && (s.Tail == 0 || s.Mine) {
+		if !thorough && s.Tracking == capture.PositionKnown && (s.Tail == 0 || s.Mine) {
 			if atHead, err := r.poll(ctx, s); atHead || err != nil {
 				return err
 			}
@@ -48,7 +48,7 @@ func (r *Replica) catchUp(ctx context.Context, thorough bool) (err error) {
 			r.checked, r.checkedAt = true, began
 			return nil
 		case errors.Is(err, errBehind) && r.leap(ctx):
-		case errors.Is(err, errBehind), errors.Is(err, errAstray), errors.Is(err, batch.ErrChain), errors.Is(err, capture.ErrAhead):
+		case errors.Is(err, errBehind), errors.Is(err, errDiverged), errors.Is(err, batch.ErrChain), errors.Is(err, capture.ErrAhead):
 			if err := r.rejoin(ctx, errors.Is(err, errBehind) || errors.Is(err, capture.ErrAhead)); err != nil {
 				return err
 			}
@@ -91,7 +91,7 @@ func (r *Replica) checkIdentity(ctx context.Context) (err error) {
 	}
 	s := r.File.State()
 	switch {
-	case s.ID == r.logID || s.Place == capture.Foreign || s.Empty():
+	case s.ID == r.logID || s.Tracking == capture.Foreign || s.Empty():
 		return nil
 	case r.logID == "":
 		return r.logGone()
@@ -118,7 +118,7 @@ func (r *Replica) unrelated() error {
 func (r *Replica) advance(ctx context.Context) error {
 	s := r.File.State()
 	from := max(s.Shipped.Next, 1) - 1
-	if s.Place != capture.Linked {
+	if s.Tracking != capture.PositionKnown {
 		from = 0
 	}
 	files, err := r.Log.From(ctx, from, 0)
@@ -128,14 +128,14 @@ func (r *Replica) advance(ctx context.Context) error {
 	case len(files) == 0 && s.Shipped.Next > 0:
 		return r.logGone()
 	case len(files) == 0:
-		if s.Place == capture.Linked {
+		if s.Tracking == capture.PositionKnown {
 			r.File.Confirm()
 		}
 		return nil
 	case s.Empty():
 		return errBehind
-	case s.Place != capture.Linked || (s.Tail > 0 && (!s.Mine || s.Doubtful)):
-		return errAstray
+	case s.Tracking != capture.PositionKnown || (s.Tail > 0 && (!s.Mine || s.Doubtful)):
+		return errDiverged
 	}
 	if files[0].First < s.Shipped.Next {
 		files = files[1:]
@@ -156,7 +156,7 @@ func (r *Replica) advance(ctx context.Context) error {
 		return err
 	}
 	if s = r.File.State(); s.Tail > 0 && !s.Mine {
-		return errAstray
+		return errDiverged
 	}
 	r.File.Confirm()
 	return nil
@@ -166,7 +166,7 @@ func (r *Replica) advance(ctx context.Context) error {
 // download of the whole database. It reports whether the file has moved.
 func (r *Replica) leap(ctx context.Context) bool {
 	s := r.File.State()
-	if s.Empty() || s.Place != capture.Linked || s.Tail > 0 || s.Unconfirmed {
+	if s.Empty() || s.Tracking != capture.PositionKnown || s.Tail > 0 || s.Unconfirmed {
 		return false
 	}
 	files, err := r.Log.All(ctx)
@@ -197,7 +197,7 @@ func (r *Replica) applier(ctx context.Context) func(io.Reader) error {
 func (r *Replica) checkHead(ctx context.Context, at batch.Position) error {
 	head, err := r.Log.Stat(ctx, at.Next-1)
 	if err == nil && head.Position() != at {
-		return errAstray
+		return errDiverged
 	}
 	return err
 }
@@ -212,7 +212,7 @@ func (r *Replica) matchTail(ctx context.Context, files []ltxlog.File) ([]ltxlog.
 		}
 		same := info.SameCommits(s.First)
 		if !same && (!info.Fence || info.Post != s.Sealed.Checksum) {
-			return nil, errAstray
+			return nil, errDiverged
 		}
 		if err := r.Log.Prove(ctx, info.Header); err != nil {
 			return nil, err
@@ -222,7 +222,7 @@ func (r *Replica) matchTail(ctx context.Context, files []ltxlog.File) ([]ltxlog.
 				return nil, err
 			}
 		} else if ok, err := r.File.Recovered(info); !ok || err != nil {
-			return nil, cmp.Or(err, errAstray)
+			return nil, cmp.Or(err, errDiverged)
 		}
 	}
 	return files, nil

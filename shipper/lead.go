@@ -33,7 +33,7 @@ func (r *Replica) takeOver(ctx context.Context, epoch uint64) error {
 func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
 	// A file that has lost its link cuts its tail anew, while a PUT of the old cut may
 	// still land. Only a new epoch, with its fence, keeps the two apart.
-	if s := r.File.State(); s.Place != capture.Linked && s.Shipped.Epoch == epoch {
+	if s := r.File.State(); s.Tracking != capture.PositionKnown && s.Shipped.Epoch == epoch {
 		return r.yield(epoch, epoch, "the file has lost its place in the log")
 	}
 	if err := r.catchUp(ctx, true); err != nil {
@@ -41,7 +41,7 @@ func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
 	}
 	s := r.File.State()
 	// Rule 2. An equal epoch is this node's own earlier fence.
-	if head := s.Shipped.Epoch; s.Place == capture.Linked && (head > epoch || (head == epoch && !s.Mine)) {
+	if head := s.Shipped.Epoch; s.Tracking == capture.PositionKnown && (head > epoch || (head == epoch && !s.Mine)) {
 		return r.yield(epoch, head, "the log has already reached a later epoch")
 	}
 	if err := r.prepare(ctx, epoch); err != nil {
@@ -83,7 +83,7 @@ func (r *Replica) prepare(ctx context.Context, epoch uint64) (err error) {
 	if err := r.File.Lead(epoch); err != nil {
 		return fmt.Errorf("record epoch %d on disk: %w", epoch, err)
 	}
-	if r.File.State().Place != capture.Linked { // which catchUp allows only on an empty log
+	if r.File.State().Tracking != capture.PositionKnown { // which catchUp allows only on an empty log
 		return r.File.Adopt()
 	}
 	return nil

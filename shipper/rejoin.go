@@ -30,7 +30,7 @@ func (r *Replica) rejoin(ctx context.Context, onlyBehind bool) error {
 	s := r.File.State()
 	remedy := capture.Rescue
 	switch {
-	case s.Place != capture.Linked || s.Tail > 0:
+	case s.Tracking != capture.PositionKnown || s.Tail > 0:
 		var done bool
 		var err error
 		if remedy, done, err = r.diagnose(ctx); done || err != nil {
@@ -66,7 +66,7 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 	s := r.File.State()
 	match, found, err := r.search(ctx, files, sum, s)
 	if found {
-		found, err = r.File.Relink(r.logID, func(target restore.Target) error {
+		found, err = r.File.Reposition(r.logID, func(target restore.Target) error {
 			return restore.ReplayTo(ctx, r.Log, restore.Goal{TXID: match.TXID()}, target, nil)
 		})
 	}
@@ -87,7 +87,7 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 	// A batch sent just before a power loss can land after the WAL has moved on without it.
 	case lineage == capture.Holding && sum != head.Pre:
 		return capture.Rebase, false, nil
-	case lineage == capture.Unknown && s.Place == capture.Foreign:
+	case lineage == capture.Unknown && s.Tracking == capture.Foreign:
 		r.searched.sum, r.searched.upTo = sum, head.Last+1
 		return 0, false, r.unrelated()
 	}
@@ -104,7 +104,7 @@ func (r *Replica) search(ctx context.Context, files []ltxlog.File, sum ltx.Check
 	switch {
 	case sum == 0:
 		return batch.Position{}, false, nil
-	case s.Place == capture.Linked && !s.Doubtful:
+	case s.Tracking == capture.PositionKnown && !s.Doubtful:
 		// A tail that happens to recreate an earlier state is still a tail.
 		earliest = max(s.Shipped.Next, 1) - 1
 	case sum == r.searched.sum:

@@ -36,7 +36,7 @@ type File interface {
 	Apply(io.Reader) error
 
 	Checksum() (ltx.Checksum, error)
-	Relink(id string, replay func(restore.Target) error) (bool, error)
+	Reposition(id string, replay func(restore.Target) error) (bool, error)
 	Trust()
 	Adopt() error
 	LineageOf(head batch.Info) capture.Lineage
@@ -123,7 +123,7 @@ func (r *Replica) Step(ctx context.Context, thorough bool) (time.Duration, error
 	if epoch == r.yielded {
 		epoch = 0
 	}
-	if r.Led != 0 && (r.Led != epoch || r.File.State().Place != capture.Linked) {
+	if r.Led != 0 && (r.Led != epoch || r.File.State().Tracking != capture.PositionKnown) {
 		r.closeGate()
 	}
 	var err error

@@ -81,7 +81,7 @@ func (r *runner) fileChanged(s capture.State) {
 			defer r.outflow.status.ring()
 		}
 		note.Ahead = s.Ahead
-		if r.Control.Linked.Load() == 0 && r.Control.Parked.Load() {
+		if r.Control.PositionVerified.Load() == 0 && r.Control.Parked.Load() {
 			note.Stepped = false // it has changed while parked, and opens wait for it again
 		}
 		note.ID, note.Shipped, note.Sealed, note.SealedCommits = s.ID, s.Shipped, s.Sealed, r.Control.Sealed.Load()

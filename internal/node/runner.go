@@ -202,7 +202,7 @@ func (r *runner) step(ctx context.Context, replica *shipper.Replica, thorough bo
 	case advanced:
 		r.pace.changedAt = now()
 	}
-	if !leading && s.Place == capture.Linked && s.Tail == 0 {
+	if !leading && s.Tracking == capture.PositionKnown && s.Tail == 0 {
 		r.Control.Following.Store(1)
 	}
 	quiet := !leading && r.quiet()

@@ -18,7 +18,7 @@ func (d *Database) awaitReady() error {
 	if err := d.awaitWake(); err != nil {
 		return err
 	}
-	if d.ready.Load() && (d.Control.Linked.Load() != 0 || d.note().Error != "") && !d.retaking() {
+	if d.ready.Load() && (d.Control.PositionVerified.Load() != 0 || d.note().Error != "") && !d.retaking() {
 		return nil
 	}
 	var stalledSince time.Duration

@@ -20,7 +20,7 @@ type file struct {
 	n *node
 	*disk
 	saved
-	place capture.Place
+	place capture.Tracking
 
 	found           cursor
 	trusted, inHand bool
@@ -62,13 +62,13 @@ func openFile(n *node, warm bool) *file {
 	case known && f.recognize():
 		f.cursor, f.commits = v.end, n.db.commits
 	case !known || !v.end.passed(f.cursor.salt, f.cursor.frame):
-		f.saved, f.place, f.cache = saved{shipped: f.shipped, commits: n.db.commits}, capture.Adrift, nil
+		f.saved, f.place, f.cache = saved{shipped: f.shipped, commits: n.db.commits}, capture.PositionLost, nil
 	default:
 		// Across a restart of the WAL, nothing explains the pages that differ.
 		f.doubtful = f.doubtful || (v.end.salt != f.cursor.salt && f.sealed.Next > 0 && len(f.tail) == 0)
 		f.cut(max(f.commits+uint64(v.end.frame-min(f.cursor.frame, v.end.frame)), f.sealed.Serial), n.db.commits)
 	}
-	if f.place != capture.Linked {
+	if f.place != capture.PositionKnown {
 		n.db.gate, n.db.linked = 0, false
 	}
 	f.changed("opened")
@@ -76,7 +76,7 @@ func openFile(n *node, warm bool) *file {
 }
 
 func (f *file) changed(how string) {
-	if f.place == capture.Linked {
+	if f.place == capture.PositionKnown {
 		f.cache = append(f.cache, f.saved)
 		if f.pieces != nil && !f.unconfirmed {
 			f.pieces.Trim(f.shipped)
@@ -101,7 +101,7 @@ func (f *file) origin() uint64 {
 
 func (f *file) State() capture.State {
 	f.n.w.preempt()
-	s := capture.State{ID: f.logID, Place: f.place, Shipped: f.shipped, Sealed: f.sealed, Tail: len(f.tail),
+	s := capture.State{ID: f.logID, Tracking: f.place, Shipped: f.shipped, Sealed: f.sealed, Tail: len(f.tail),
 		WALSalt: f.cursor.salt, WALFrame: f.cursor.frame, Mine: f.origin() != 0, Doubtful: f.doubtful, Unconfirmed: f.unconfirmed}
 	if s.Tail > 0 {
 		s.First = f.tail[0]
@@ -120,7 +120,7 @@ func (f *file) Bind(id string) error {
 		return err
 	}
 	if f.place == capture.Foreign {
-		f.place = capture.Adrift
+		f.place = capture.PositionLost
 	}
 	f.changed("bound")
 	return nil
@@ -159,7 +159,7 @@ func (f *file) Seal() error {
 
 func (f *file) seal() {
 	v, commits := f.current(), f.n.db.commits
-	if f.place == capture.Linked && v.content != nil && (v.end != f.cursor || commits != f.commits || f.sealed.Next == 0 || f.open != nil) {
+	if f.place == capture.PositionKnown && v.content != nil && (v.end != f.cursor || commits != f.commits || f.sealed.Next == 0 || f.open != nil) {
 		f.piece()
 		f.cut(commits, commits)
 	}
@@ -185,7 +185,7 @@ func (f *file) SendFirst(epoch uint64, fence bool, send func(*io.SectionReader) 
 		w.note("spool lost")
 		f.found, f.trusted, f.inHand = f.current().end, true, f.n.db.linked
 		f.n.db.gate, f.n.db.linked = 0, false
-		f.place, f.sealed, f.tail, f.cache, f.open = capture.Adrift, batch.Position{}, nil, nil, nil
+		f.place, f.sealed, f.tail, f.cache, f.open = capture.PositionLost, batch.Position{}, nil, nil, nil
 		f.changed("lost its spool")
 		return errDisk
 	}
@@ -227,7 +227,7 @@ func (f *file) Apply(r io.Reader) error {
 		return err
 	}
 	f.n.w.preempt()
-	if f.place != capture.Linked || f.current().content == nil || len(f.tail) > 0 {
+	if f.place != capture.PositionKnown || f.current().content == nil || len(f.tail) > 0 {
 		return capture.ErrUnsealed
 	}
 	if info.Last < f.shipped.Next && f.pieces != nil {
@@ -267,13 +267,13 @@ func (f *file) replace(content *commit) {
 func (f *file) Checksum() (ltx.Checksum, error) {
 	f.n.w.preempt()
 	f.seal()
-	if f.place != capture.Linked {
+	if f.place != capture.PositionKnown {
 		f.cursor = f.current().end
 	}
 	return f.current().content.checksum(), nil
 }
 
-func (f *file) Relink(id string, replay func(restore.Target) error) (bool, error) {
+func (f *file) Reposition(id string, replay func(restore.Target) error) (bool, error) {
 	var m image
 	if err := replay(&m); err != nil || f.current().content.checksum() != m.at.Checksum {
 		return false, err
@@ -291,7 +291,7 @@ func (f *file) Relink(id string, replay func(restore.Target) error) (bool, error
 
 func (f *file) restart(at batch.Position, end cursor, how string) {
 	f.saved = saved{shipped: at, sealed: at, cursor: end, commits: f.commits}
-	f.place, f.trusted, f.inHand = capture.Linked, false, false
+	f.place, f.trusted, f.inHand = capture.PositionKnown, false, false
 	f.open = nil
 	f.level()
 	f.n.w.note(how)
@@ -354,7 +354,7 @@ func (f *file) Rebuild(remedy capture.Remedy, replay func(restore.Target) error)
 	}
 	f.floor = 0
 	old, how := f.current().content, "overwrite"
-	diverged := old != nil && (remedy != capture.Overwrite || f.place != capture.Linked || !f.allSealed() || !f.ahead.Within(m.head.Header))
+	diverged := old != nil && (remedy != capture.Overwrite || f.place != capture.PositionKnown || !f.allSealed() || !f.ahead.Within(m.head.Header))
 	if diverged {
 		if f.ahead.Epoch != 0 {
 			w.note("follower rewound")

@@ -116,7 +116,7 @@ func (w *world) lacksAgreement(prompt bool) (lacking string) {
 	for _, n := range w.nodes {
 		if !n.up() {
 			lacking = n.id + " is down"
-		} else if f := n.runner.file; f.place != capture.Linked || f.shipped != w.head() || !f.allSealed() || f.ahead.Epoch != 0 {
+		} else if f := n.runner.file; f.place != capture.PositionKnown || f.shipped != w.head() || !f.allSealed() || f.ahead.Epoch != 0 {
 			lacking = n.id + " is not at the head of the log"
 			if prompt {
 				n.sync()

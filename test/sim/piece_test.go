@@ -20,7 +20,7 @@ type openBatch struct {
 
 // piece reports false if the commits must go by the bucket.
 func (f *file) piece() bool {
-	if f.place != capture.Linked || f.pieces == nil {
+	if f.place != capture.PositionKnown || f.pieces == nil {
 		return true
 	}
 	at, gate, commits := f.sealed, f.n.db.gate, f.n.db.commits
@@ -54,7 +54,7 @@ func (f *file) closeBatch(after batch.Position, info batch.Info) {
 }
 
 func (f *file) advance(limit tail.Offset) bool {
-	if f.place != capture.Linked || f.current().content == nil || f.origin() != 0 || f.unconfirmed || !f.allSealed() {
+	if f.place != capture.PositionKnown || f.current().content == nil || f.origin() != 0 || f.unconfirmed || !f.allSealed() {
 		return false
 	}
 	at := f.ahead.Offset
@@ -133,7 +133,7 @@ func (f *file) recognize() (found bool) {
 
 func (f *file) Recovered(fence batch.Info) (found bool, err error) {
 	f.n.w.preempt()
-	if f.pieces == nil || f.place != capture.Linked || f.shipped.Accepts(fence.Header) != nil {
+	if f.pieces == nil || f.place != capture.PositionKnown || f.shipped.Accepts(fence.Header) != nil {
 		return false, nil
 	}
 	if run, ok := tail.Beyond(f.shipped, f.pieces); ok {

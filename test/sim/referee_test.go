@@ -142,7 +142,7 @@ func (w *world) checkNothingDropped(n *node, old, next *commit) {
 // checkRescueIsNeeded holds a node to shipping its tail while nobody has led since.
 func (w *world) checkRescueIsNeeded(f *file) {
 	head := w.head()
-	if f.place == capture.Linked && len(f.tail) > 0 && f.shipped == head && w.history[head.Next-1].author == f.disk {
+	if f.place == capture.PositionKnown && len(f.tail) > 0 && f.shipped == head && w.history[head.Next-1].author == f.disk {
 		w.fail(ownTail, "%s gives up %s, though it wrote the head of the log", f.n.id, f.current().content)
 	}
 }
@@ -182,7 +182,7 @@ func (w *world) checkNodes() {
 		if !n.up() {
 			continue
 		}
-		if f := n.runner.file; f.place == capture.Linked {
+		if f := n.runner.file; f.place == capture.PositionKnown {
 			w.checkPosition(n.id, f.shipped)
 			if f.allSealed() && f.shipped.Next > 0 && f.current().content.checksum() != f.sum() {
 				w.fail(samePosition, "%s holds %s, which is not what its position says", n.id, f.current().content)

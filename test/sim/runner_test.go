@@ -126,7 +126,7 @@ func (r *runner) keepTime() {
 				r.task.ring()
 			}
 		}
-		if f := r.file; f.place == capture.Linked && r.db.linked && f.cursor.frame > 0 && r.w.chance(0.1) {
+		if f := r.file; f.place == capture.PositionKnown && r.db.linked && f.cursor.frame > 0 && r.w.chance(0.1) {
 			f.settle()
 			f.seal()
 		}

@@ -75,7 +75,7 @@ func (s *Scratch) checkFirstTransaction() error {
 // checkRecovery is the first read of the WAL, which builds the wal-index.
 func (s *Scratch) checkRecovery() (err error) {
 	s.board.Gate.Store(0)
-	s.board.Linked.Store(0)
+	s.board.PositionVerified.Store(0)
 	if err := s.expect("SELECT count(*) FROM self_test", "0"); err != nil {
 		return err
 	}
@@ -190,7 +190,7 @@ func (s *Scratch) checkRestart() error {
 	if err != nil {
 		return err
 	}
-	s.board.Linked.Store(0)
+	s.board.PositionVerified.Store(0)
 	if err := checkpointAndCommit(); err != nil {
 		return err
 	}
@@ -203,7 +203,7 @@ func (s *Scratch) checkRestart() error {
 	}); err != nil {
 		return err
 	}
-	s.board.Linked.Store(1)
+	s.board.PositionVerified.Store(1)
 	if err := checkpointAndCommit(); err != nil {
 		return err
 	}

@@ -92,7 +92,7 @@ func (s *Scratch) Run(shim Shim) error {
 	}
 	for _, a := range assumptions {
 		s.board.Gate.Store(epoch)
-		s.board.Linked.Store(1)
+		s.board.PositionVerified.Store(1)
 		s.onCommit, s.onRead = nil, nil
 		if err := a.check(s); err != nil {
 			return fmt.Errorf("walrust needs that %s, but: %w", a.text, err)

@@ -73,21 +73,21 @@ const Groups = 256
 
 // Database is the board of one file. cext/shim.h mirrors the fields up to RefusedBacklog.
 type Database struct {
-	Gate        atomic.Uint64 // the epoch whose fence is in the log, or 0
-	Commits     atomic.Uint64 // commits through the gate
-	Committing  atomic.Uint64 // 1 from the gate until Commits has counted the commit
-	Sealed      atomic.Uint64 // how many of Commits are in batches
-	Durable     atomic.Uint64 // how many of Commits are in the log
-	Pressure    atomic.Uint64 // unshipped bytes, in thousandths of their bound
-	Rewinds     atomic.Uint64 // times that the file's history was replaced
-	Linked      atomic.Uint64 // 1 while the file's place in the log is known
-	HoldUntil   atomic.Int64  // writers wait until then for a durable reader
-	Fsyncs      atomic.Uint64 // 1 once a connection has used durability=fsync
-	Following   atomic.Uint64 // 1 if the file has followed the log since it last led
-	Safe        atomic.Uint64 // how many of Commits enough members hold
-	ShowsUnsafe atomic.Uint64 // 1 while a follower shows streamed commits that could still be lost
-	Watched     atomic.Uint64 // 1 while the runner waits for a commit to stream
-	Lag         atomic.Uint64 // as Pressure, for what members have yet to acknowledge
+	Gate             atomic.Uint64 // the epoch whose fence is in the log, or 0
+	Commits          atomic.Uint64 // commits through the gate
+	Committing       atomic.Uint64 // 1 from the gate until Commits has counted the commit
+	Sealed           atomic.Uint64 // how many of Commits are in batches
+	Durable          atomic.Uint64 // how many of Commits are in the log
+	Pressure         atomic.Uint64 // unshipped bytes, in thousandths of their bound
+	Rewinds          atomic.Uint64 // times that the file's history was replaced
+	PositionVerified atomic.Uint64 // 1 while the file's place in the log is known
+	HoldUntil        atomic.Int64  // writers wait until then for a durable reader
+	Fsyncs           atomic.Uint64 // 1 once a connection has used durability=fsync
+	Following        atomic.Uint64 // 1 if the file has followed the log since it last led
+	Safe             atomic.Uint64 // how many of Commits enough members hold
+	ShowsUnsafe      atomic.Uint64 // 1 while a follower shows streamed commits that could still be lost
+	Watched          atomic.Uint64 // 1 while the runner waits for a commit to stream
+	Lag              atomic.Uint64 // as Pressure, for what members have yet to acknowledge
 
 	RefusedNotLeader, RefusedBacklog atomic.Uint64 // attempts to write
 	AckWaits                         Latencies
