@@ -52,9 +52,9 @@ type State struct {
 	Tracking Tracking
 	// Shipped is the last position seen in the log. Sealed lies Tail batches on.
 	Shipped, Sealed batch.Position
-	Tail            int
-	First           batch.Info // of the tail
-	TailBytes       int64
+	Spooled         int
+	FirstSpooled    batch.Info // of the tail
+	SpoolBytes      int64
 	// WALSalt and WALFrame say where the WAL ended at Sealed.
 	WALSalt, WALFrame uint32
 	// Mine says that this file's node led at Shipped, so a tail may be shipped.
@@ -133,12 +133,12 @@ func (f *File) State() State {
 func (f *File) stateLocked() State {
 	s := State{
 		ID: f.identity.ID, Tracking: f.place, Shipped: f.state.Shipped, Sealed: f.state.Sealed,
-		Tail: len(f.spool.entries), TailBytes: f.spool.bytes,
+		Spooled: len(f.spool.entries), SpoolBytes: f.spool.bytes,
 		WALSalt: f.state.Cursor.Salt1(), WALFrame: f.state.Cursor.Frame,
 		Mine: f.origin() != 0, Doubtful: f.state.Doubtful, Unconfirmed: f.state.Unconfirmed, Ahead: f.state.Ahead, Hash: f.sums.Total().Hash,
 	}
-	if s.Tail > 0 {
-		s.First = f.spool.entries[0].info
+	if s.Spooled > 0 {
+		s.FirstSpooled = f.spool.entries[0].info
 	}
 	return s
 }

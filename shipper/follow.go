@@ -33,7 +33,7 @@ func (r *Replica) catchUp(ctx context.Context, thorough bool) (err error) {
 			return err
 		}
 		s := r.File.State()
-		if !thorough && s.Tracking == capture.PositionKnown && (s.Tail == 0 || s.Mine) {
+		if !thorough && s.Tracking == capture.PositionKnown && (s.Spooled == 0 || s.Mine) {
 			if atHead, err := r.poll(ctx, s); atHead || err != nil {
 				return err
 			}
@@ -66,7 +66,7 @@ const pollBatches = 3
 // poll asks for the next key, and reports whether that settled the matter.
 func (r *Replica) poll(ctx context.Context, s capture.State) (atHead bool, err error) {
 	for next := s.Shipped.Next; next < s.Shipped.Next+pollBatches; next++ {
-		if s.Tail > 0 || s.Empty() {
+		if s.Spooled > 0 || s.Empty() {
 			if _, err = r.Log.Stat(ctx, next); err == nil {
 				return false, nil
 			}
@@ -134,7 +134,7 @@ func (r *Replica) advance(ctx context.Context) error {
 		return nil
 	case s.Empty():
 		return errBehind
-	case s.Tracking != capture.PositionKnown || (s.Tail > 0 && (!s.Mine || s.Doubtful)):
+	case s.Tracking != capture.PositionKnown || (s.Spooled > 0 && (!s.Mine || s.Doubtful)):
 		return errDiverged
 	}
 	if files[0].First < s.Shipped.Next {
@@ -155,7 +155,7 @@ func (r *Replica) advance(ctx context.Context) error {
 	} else if err != nil {
 		return err
 	}
-	if s = r.File.State(); s.Tail > 0 && !s.Mine {
+	if s = r.File.State(); s.Spooled > 0 && !s.Mine {
 		return errDiverged
 	}
 	r.File.Confirm()
@@ -166,7 +166,7 @@ func (r *Replica) advance(ctx context.Context) error {
 // download of the whole database. It reports whether the file has moved.
 func (r *Replica) leap(ctx context.Context) bool {
 	s := r.File.State()
-	if s.Empty() || s.Tracking != capture.PositionKnown || s.Tail > 0 || s.Unconfirmed {
+	if s.Empty() || s.Tracking != capture.PositionKnown || s.Spooled > 0 || s.Unconfirmed {
 		return false
 	}
 	files, err := r.Log.All(ctx)
@@ -205,12 +205,12 @@ func (r *Replica) checkHead(ctx context.Context, at batch.Position) error {
 // matchTail drops the batches of the tail that the log already has, and returns
 // the files after them.
 func (r *Replica) matchTail(ctx context.Context, files []ltxlog.File) ([]ltxlog.File, error) {
-	for s := r.File.State(); s.Tail > 0 && len(files) > 0; s, files = r.File.State(), files[1:] {
+	for s := r.File.State(); s.Spooled > 0 && len(files) > 0; s, files = r.File.State(), files[1:] {
 		info, err := r.Log.Stat(ctx, files[0].First)
 		if err != nil {
 			return nil, err
 		}
-		same := info.SameCommits(s.First)
+		same := info.SameCommits(s.FirstSpooled)
 		if !same && (!info.Fence || info.Post != s.Sealed.Checksum) {
 			return nil, errDiverged
 		}

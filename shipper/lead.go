@@ -96,7 +96,7 @@ func (r *Replica) fence(ctx context.Context, epoch uint64, s capture.State) erro
 	var empty bytes.Buffer
 	var err error
 	// Rule 3.
-	if s.Tail > 0 {
+	if s.Spooled > 0 {
 		err = r.File.SendFirst(epoch, next > 0, put)
 	} else if err = r.encodeEmpty(&empty, epoch, s); err == nil {
 		err = put(store.Bytes(empty.Bytes()))
@@ -116,11 +116,11 @@ func (r *Replica) fence(ctx context.Context, epoch uint64, s capture.State) erro
 		return r.yield(epoch, epoch, "the log goes on past its fence")
 	}
 
-	if s.Tail == 0 {
+	if s.Spooled == 0 {
 		return r.File.Apply(&empty)
 	}
-	s.First.Epoch = epoch
-	return r.File.Shipped(s.First)
+	s.FirstSpooled.Epoch = epoch
+	return r.File.Shipped(s.FirstSpooled)
 }
 
 func (r *Replica) encodeEmpty(w io.Writer, epoch uint64, s capture.State) error {
@@ -147,8 +147,8 @@ func (r *Replica) lead(ctx context.Context) error {
 
 // ship puts the batches now in the tail, one at a time.
 func (r *Replica) ship(ctx context.Context, epoch uint64) error {
-	for range r.File.State().Tail {
-		info := r.File.State().First
+	for range r.File.State().Spooled {
+		info := r.File.State().FirstSpooled
 		info.Epoch = epoch
 		// Rule 5.
 		err := r.File.SendFirst(epoch, false, func(body *io.SectionReader) error { return r.Log.Put(ctx, info.First, body) })

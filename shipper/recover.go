@@ -37,7 +37,7 @@ func (r *Replica) recoverTail(ctx context.Context, epoch uint64, s capture.State
 // hold one commit more than it counts, and a durable reader may have seen that one.
 func covers(s capture.State, last tail.Meta) bool {
 	same := s.Sealed.Serial == last.Serial && last.Sum() == batch.Sum{CRC: s.Sealed.Checksum, Hash: s.Hash}
-	return s.Tail > 0 && s.Sealed.Origin == last.Origin && (same || s.Sealed.Serial > last.Serial)
+	return s.Spooled > 0 && s.Sealed.Origin == last.Origin && (same || s.Sealed.Serial > last.Serial)
 }
 
 // putRun puts a run of pieces after at, as one fence. It is no error if the key is taken.

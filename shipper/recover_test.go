@@ -20,7 +20,7 @@ func TestOwnTailCoversAPieceOnlyWithProof(t *testing.T) {
 		{3, 9, 88, false},
 		{2, 11, 88, false},
 	} {
-		s := capture.State{Tail: 1, Sealed: batch.Position{Origin: c.origin, Serial: c.serial, Checksum: 77}, Hash: c.hash}
+		s := capture.State{Spooled: 1, Sealed: batch.Position{Origin: c.origin, Serial: c.serial, Checksum: 77}, Hash: c.hash}
 		if covers(s, piece) != c.want {
 			t.Errorf("%+v", c)
 		}

@@ -30,7 +30,7 @@ func (r *Replica) rejoin(ctx context.Context, onlyBehind bool) error {
 	s := r.File.State()
 	remedy := capture.Rescue
 	switch {
-	case s.Tracking != capture.PositionKnown || s.Tail > 0:
+	case s.Tracking != capture.PositionKnown || s.Spooled > 0:
 		var done bool
 		var err error
 		if remedy, done, err = r.diagnose(ctx); done || err != nil {

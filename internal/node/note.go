@@ -85,7 +85,7 @@ func (r *runner) fileChanged(s capture.State) {
 			note.Stepped = false // it has changed while parked, and opens wait for it again
 		}
 		note.ID, note.Shipped, note.Sealed, note.SealedCommits = s.ID, s.Shipped, s.Sealed, r.Control.Sealed.Load()
-		note.Tail, note.TailBytes, note.TailUnixMilli, note.HasData = s.Tail, s.TailBytes, s.First.UnixMilli, !s.Empty()
+		note.Tail, note.TailBytes, note.TailUnixMilli, note.HasData = s.Spooled, s.SpoolBytes, s.FirstSpooled.UnixMilli, !s.Empty()
 	})
 }
 

@@ -131,11 +131,11 @@ func (r *runner) loop(ctx context.Context) {
 		if leading && (urgent || !failed || now() >= due) {
 			if asked || draining {
 				err = r.seal()
-			} else if r.sealWanted() && r.file.State().Tail == 0 {
+			} else if r.sealWanted() && r.file.State().Spooled == 0 {
 				r.crowd.gather(ctx, r.Control, r.node.work)
 				err = r.seal()
 			}
-			urgent = urgent || asked || err != nil || r.file.State().Tail > 0
+			urgent = urgent || asked || err != nil || r.file.State().Spooled > 0
 		}
 		if urgent || now() >= due {
 			answered = ticket
@@ -181,7 +181,7 @@ func (r *runner) sealWanted() bool {
 
 // flushed reports whether the log has every commit, and none is in progress.
 func (r *runner) flushed() bool {
-	return r.Control.Committing.Load() == 0 && r.Control.Durable.Load() >= r.Control.Commits.Load() && r.file.State().Tail == 0
+	return r.Control.Committing.Load() == 0 && r.Control.Durable.Load() >= r.Control.Commits.Load() && r.file.State().Spooled == 0
 }
 
 func (r *runner) step(ctx context.Context, replica *shipper.Replica, thorough bool) (time.Duration, error) {
@@ -202,7 +202,7 @@ func (r *runner) step(ctx context.Context, replica *shipper.Replica, thorough bo
 	case advanced:
 		r.pace.changedAt = now()
 	}
-	if !leading && s.Tracking == capture.PositionKnown && s.Tail == 0 {
+	if !leading && s.Tracking == capture.PositionKnown && s.Spooled == 0 {
 		r.Control.Following.Store(1)
 	}
 	quiet := !leading && r.quiet()

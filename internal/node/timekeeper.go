@@ -86,7 +86,7 @@ func (r *runner) sealNow() {
 	if err := r.seal(); err != nil || failedBefore {
 		r.Control.Hurry.Store(true) // the loop reports the failure, or its end
 	}
-	if r.Control.Hurry.Load() || r.Control.Gate.Load() == 0 || r.file.State().Tail > 0 {
+	if r.Control.Hurry.Load() || r.Control.Gate.Load() == 0 || r.file.State().Spooled > 0 {
 		r.node.work.Notify()
 	}
 }

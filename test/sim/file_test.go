@@ -101,10 +101,10 @@ func (f *file) origin() uint64 {
 
 func (f *file) State() capture.State {
 	f.n.w.preempt()
-	s := capture.State{ID: f.logID, Tracking: f.place, Shipped: f.shipped, Sealed: f.sealed, Tail: len(f.tail),
+	s := capture.State{ID: f.logID, Tracking: f.place, Shipped: f.shipped, Sealed: f.sealed, Spooled: len(f.tail),
 		WALSalt: f.cursor.salt, WALFrame: f.cursor.frame, Mine: f.origin() != 0, Doubtful: f.doubtful, Unconfirmed: f.unconfirmed}
-	if s.Tail > 0 {
-		s.First = f.tail[0]
+	if s.Spooled > 0 {
+		s.FirstSpooled = f.tail[0]
 	}
 	return s
 }
