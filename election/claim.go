@@ -90,7 +90,7 @@ func (e *Elector) vacancy() (reason string, freeIn time.Duration) {
 
 func (e *Elector) claim(ctx context.Context, reason string) error {
 	previous := e.view.Lease
-	last := max(previous.Epoch, e.Host.Floor())
+	last := max(previous.Epoch, e.Host.RejectedEpoch())
 	if e.etag == "" {
 		recorded, err := lastEpoch(ctx, e.Store)
 		if err != nil {

@@ -37,8 +37,8 @@ type Host interface {
 	Remember(m Memory) error
 	// Fit reports whether the node has a database that it could lead.
 	Fit() bool
-	// Floor returns the highest epoch in which a database has refused to lead.
-	Floor() uint64
+	// RejectedEpoch returns the highest epoch in which a database has refused to lead.
+	RejectedEpoch() uint64
 	// Drain refuses new commits, or allows them again.
 	Drain(on bool)
 	// Drained reports whether every commit is in the bucket.

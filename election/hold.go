@@ -41,7 +41,7 @@ func (e *Elector) Recheck() {
 func (e *Elector) Propose(r quorum.MemberSet) { e.proposal, e.renewAt = r, 0 }
 
 func (e *Elector) hold(ctx context.Context) (time.Duration, error) {
-	if e.Host.Floor() >= e.view.Held {
+	if e.Host.RejectedEpoch() >= e.view.Held {
 		e.drop()
 		return 0, nil
 	}

@@ -44,7 +44,7 @@ func (r *leaseRunner) serveFence(s *peer.Stream) error {
 		return err
 	}
 	if held := r.view.Load().Held; held != 0 && held < request.Epoch {
-		shm.Raise(&r.shared.Floor, request.Epoch)
+		shm.Raise(&r.shared.RejectedEpoch, request.Epoch)
 	}
 	r.election.Notify()
 	if err := s.Send(fenceMessage{Epoch: r.link.shelf.Epoch(), Disk: disk}); err != nil {
@@ -157,7 +157,7 @@ func (g *gathering) checkPromise(promised uint64) error {
 	if promised <= g.epoch {
 		return nil
 	}
-	shm.Raise(&g.shared.Floor, promised)
+	shm.Raise(&g.shared.RejectedEpoch, promised)
 	g.election.Notify()
 	return tail.ErrDeposed
 }

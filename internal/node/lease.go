@@ -229,8 +229,8 @@ func (r *leaseRunner) tellHeartbeat() {
 // Fit implements election.Host.
 func (r *leaseRunner) Fit() bool { return r.board.Any(shm.Fit) && r.needsLink() == nil }
 
-// Floor implements election.Host.
-func (r *leaseRunner) Floor() uint64 { return r.shared.Floor.Load() }
+// RejectedEpoch implements election.Host.
+func (r *leaseRunner) RejectedEpoch() uint64 { return r.shared.RejectedEpoch.Load() }
 
 // Drain implements election.Host.
 func (r *leaseRunner) Drain(on bool) {

@@ -16,7 +16,7 @@ func (r *runner) Epoch() uint64 { return r.NodeControl.Epoch.Load() }
 // Yield implements shipper.Seat.
 func (r *runner) Yield(floor uint64) {
 	r.rejected()
-	shm.Raise(&r.NodeControl.Floor, floor)
+	shm.Raise(&r.NodeControl.RejectedEpoch, floor)
 	r.node.election.Notify()
 }
 

@@ -123,9 +123,9 @@ func (r *leaseRunner) Remember(m election.Memory) error {
 	return r.w.persist(func() { r.disk.memory = m })
 }
 
-func (r *leaseRunner) Fit() bool     { return r.runner.fit }
-func (r *leaseRunner) Floor() uint64 { return r.lease.floor }
-func (r *leaseRunner) Drained() bool { return !r.runner.leads }
+func (r *leaseRunner) Fit() bool             { return r.runner.fit }
+func (r *leaseRunner) RejectedEpoch() uint64 { return r.lease.floor }
+func (r *leaseRunner) Drained() bool         { return !r.runner.leads }
 
 func (r *leaseRunner) Drain(on bool) {
 	r.w.preempt()

@@ -42,14 +42,14 @@ type Node struct {
 	Admin   Value[[256]byte] // the address that is bound
 	Counts  Counts
 
-	Floor    atomic.Uint64 // the highest epoch under which a database refused to lead
-	Active   atomic.Bool   // a batch has shipped since the elector last looked
-	Look     Request       // read the lease now
-	Abdicate Request
-	Election NotifierWord // rung for the process that runs the lease
-	Work     NotifierWord // rung for the processes that run the databases
-	Progress NotifierWord // rung by both
-	Status   Value[[16 << 10]byte]
+	RejectedEpoch atomic.Uint64 // the highest epoch under which a database refused to lead
+	Active        atomic.Bool   // a batch has shipped since the elector last looked
+	Look          Request       // read the lease now
+	Abdicate      Request
+	Election      NotifierWord // rung for the process that runs the lease
+	Work          NotifierWord // rung for the processes that run the databases
+	Progress      NotifierWord // rung by both
+	Status        Value[[16 << 10]byte]
 
 	// Batches by group of databases: as this node counts them while it leads, and
 	// as the lease last told. A Heard of 0 is no information.
