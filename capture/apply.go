@@ -185,9 +185,9 @@ func (f *File) Checkpoint() (complete bool, err error) {
 	return complete, err
 }
 
-// SettleIfUnread moves all of the WAL into the main file. It leaves the WAL
+// TruncateWALIfUnread moves all of the WAL into the main file. It leaves the WAL
 // alone while a leader has a reader, whose transaction could then not write.
-func (f *File) SettleIfUnread() error {
+func (f *File) TruncateWALIfUnread() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.db == nil || (f.Control.Gate.Load() != 0 && f.db.HasReaders()) {

@@ -52,9 +52,9 @@ func putRun(ctx context.Context, log *ltxlog.Log, epoch uint64, at batch.Positio
 	return nil
 }
 
-// Settle reports whether the log holds all that a gathered tail could add to it.
+// ShipGathered reports whether the log holds all that a gathered tail could add to it.
 // With salvage it ships the rest, which needs no file.
-func Settle(ctx context.Context, log *ltxlog.Log, epoch uint64, gathered *tail.Log, salvage bool) (bool, error) {
+func ShipGathered(ctx context.Context, log *ltxlog.Log, epoch uint64, gathered *tail.Log, salvage bool) (bool, error) {
 	files, err := log.From(ctx, max(gathered.Oldest(), 1)-1, 0)
 	if err != nil || len(files) == 0 {
 		return err == nil, err

@@ -38,13 +38,13 @@ func (r *rise) since(count uint64) (by uint64) {
 // logLease logs the events of the node as a whole.
 func (r *leaseRunner) logLease(ctx context.Context) error {
 	counts := &r.shared.Counts
-	fenced := rise{told: counts.Fenced.Load()}
+	fenced := rise{told: counts.StreamsRejected.Load()}
 	for {
 		moved, view := r.moved.next(), r.view.Load()
 		if lease := view.Lease; lease.Epoch != 0 && counts.LoggedEpoch.Swap(lease.Epoch) != lease.Epoch {
 			r.event(report.Info, "epoch_changed", "epoch", lease.Epoch, "leader", lease.InstanceID)
 		}
-		if count := fenced.since(counts.Fenced.Load()); count > 0 {
+		if count := fenced.since(counts.StreamsRejected.Load()); count > 0 {
 			r.event(report.Warn, "fencing_rejection", "source", "link", "epoch", view.Lease.Epoch, "count", count)
 		}
 		if !sleep(ctx, moved, observeEvery) {

@@ -176,7 +176,7 @@ func (r *runner) receive(ctx context.Context, id string, at quorum.Endpoint, ami
 			r.outflow.status.ring()
 		}
 		if errors.Is(err, tail.ErrDeposed) {
-			r.NodeControl.Counts.Fenced.Add(1)
+			r.NodeControl.Counts.StreamsRejected.Add(1)
 		}
 		if err != nil {
 			return false, fmt.Errorf("stream from %s: %w", id, err)

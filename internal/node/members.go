@@ -58,8 +58,8 @@ func (r *leaseRunner) Clear(epoch uint64) {
 // Cleared implements quorum.Host.
 func (r *leaseRunner) Cleared() uint64 { return r.cleared.Load() }
 
-// Settle implements quorum.Host.
-func (r *leaseRunner) Settle(ctx context.Context, epoch uint64, salvage bool) (bool, error) {
+// ShipGathered implements quorum.Host.
+func (r *leaseRunner) ShipGathered(ctx context.Context, epoch uint64, salvage bool) (bool, error) {
 	if r.link == nil {
 		return true, nil
 	}
@@ -81,7 +81,7 @@ func (r *leaseRunner) settle(ctx context.Context, database string, epoch uint64,
 		return false, err
 	}
 	defer gathered.Close()
-	if done, err := shipper.Settle(ctx, ltxlog.New(r.store, database), epoch, gathered, salvage); !done || err != nil {
+	if done, err := shipper.ShipGathered(ctx, ltxlog.New(r.store, database), epoch, gathered, salvage); !done || err != nil {
 		return false, err
 	}
 	return true, os.RemoveAll(string(dir))

@@ -49,7 +49,7 @@ func (w *walWatch) shrinkIdle() error {
 	}
 	w.Control.HoldUntil.Store(int64(now() + maxHold))
 	defer w.Control.HoldUntil.Store(0)
-	return w.file.SettleIfUnread()
+	return w.file.TruncateWALIfUnread()
 }
 
 // letWALRestart checkpoints the whole WAL, so that the next writer starts it

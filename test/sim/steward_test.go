@@ -117,12 +117,12 @@ func (r *leaseRunner) Clear(epoch uint64) {
 
 func (r *leaseRunner) Cleared() uint64 { return r.cleared }
 
-func (r *leaseRunner) Settle(ctx context.Context, epoch uint64, salvage bool) (bool, error) {
+func (r *leaseRunner) ShipGathered(ctx context.Context, epoch uint64, salvage bool) (bool, error) {
 	if len(r.disk.gathered.files) == 0 {
 		return true, nil
 	}
 	// An open database usually wins the race, so most salvages here start early.
-	done, err := shipper.Settle(ctx, newLog(r.link, r.clock), epoch, r.disk.gathered.open(), salvage || r.w.chance(r.w.eagerSalvage))
+	done, err := shipper.ShipGathered(ctx, newLog(r.link, r.clock), epoch, r.disk.gathered.open(), salvage || r.w.chance(r.w.eagerSalvage))
 	if done && err == nil {
 		r.disk.gathered = r.w.newShelf()
 	}

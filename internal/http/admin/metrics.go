@@ -85,7 +85,7 @@ func (e *exposition) node(r Report) {
 	e.sample("", c.BytesSent.Load(), "to", "link")
 	e.family("fencing_rejections_total", "Times that the log refused this node's epoch, or this node a deposed leader's stream.")
 	e.sample("", c.Yields.Load(), "source", "log")
-	e.sample("", c.Fenced.Load(), "source", "link")
+	e.sample("", c.StreamsRejected.Load(), "source", "link")
 	e.family("store_requests_total", "Requests to the store.")
 	for i, verb := range counted.Verbs {
 		e.sample("", c.Store.Requests[i].Load(), "verb", verb)

@@ -22,9 +22,9 @@ type Host interface {
 	// Clear lets the databases take over in epoch. Cleared returns the last such epoch.
 	Clear(epoch uint64)
 	Cleared() uint64
-	// Settle reports whether the bucket has every gathered tail. With salvage it
+	// ShipGathered reports whether the bucket has every gathered tail. With salvage it
 	// ships those that no open database has shipped.
-	Settle(ctx context.Context, epoch uint64, salvage bool) (bool, error)
+	ShipGathered(ctx context.Context, epoch uint64, salvage bool) (bool, error)
 	// GiveUp leaves the lease to a node that may reach more members.
 	GiveUp()
 
@@ -87,7 +87,7 @@ func (s *Membership) Step(ctx context.Context) (time.Duration, error) {
 	}
 	if !s.settled && len(seen.Members) > 0 && seen.Since != held {
 		waited := s.Clock.Elapsed() - s.since
-		done, err := s.Host.Settle(ctx, held, waited >= salvageAfter)
+		done, err := s.Host.ShipGathered(ctx, held, waited >= salvageAfter)
 		if !done || err != nil {
 			return min(max(waited/2, retry/4), time.Minute), err
 		}

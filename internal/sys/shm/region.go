@@ -62,7 +62,7 @@ type Node struct {
 // Counts is what a node has done since its board was cleared.
 type Counts struct {
 	RecordsSent, BytesSent atomic.Uint64
-	Fenced                 atomic.Uint64 // streams refused for their epoch
+	StreamsRejected        atomic.Uint64 // streams refused for their epoch
 	Yields                 atomic.Uint64 // times that a log refused the node's epoch
 	LoggedEpoch            atomic.Uint64
 	Store                  counted.Counts
