@@ -108,7 +108,7 @@ func Parse(path, registered string, params []Param, getenv func(string) string) 
 		},
 		Connection: Connection{
 			Durability:    choice(v, "durability", Async, Fsync, Bucket, Quorum, All),
-			Acks:          v.count("acks", quorum.MostFollowers),
+			Acks:          v.count("acks", quorum.MaxFollowers),
 			DurableReads:  choice(v, "reads", "local", "durable") == "durable",
 			CommitTimeout: v.duration("commit_timeout", 10*time.Second),
 			FlushOnClose:  v.flag("flush_on_close", true),

@@ -111,7 +111,7 @@ func (r *leaseRunner) Wanted() quorum.MemberSet {
 		return quorum.MemberSet{}
 	}
 	var needs []quorum.Need
-	for need := quorum.All; need <= quorum.MostFollowers; need++ {
+	for need := quorum.All; need <= quorum.MaxFollowers; need++ {
 		if r.shared.Needs.Load()&needBit(need) != 0 {
 			needs = append(needs, need)
 		}

@@ -53,7 +53,7 @@ func (p *presence) members() (members []quorum.Member) {
 		members = append(members, m)
 	}
 	slices.SortFunc(members, func(a, b quorum.Member) int { return cmp.Compare(a.ID, b.ID) })
-	return members[:min(len(members), quorum.MostFollowers)]
+	return members[:min(len(members), quorum.MaxFollowers)]
 }
 
 var errNotLeading = errors.New("that node does not hold the lease")

@@ -8,8 +8,8 @@ import (
 	"github.com/walrust-go/walrust/internal/replication/tail"
 )
 
-// MostFollowers bounds the members beside the leader.
-const MostFollowers = 8
+// MaxFollowers bounds the members beside the leader.
+const MaxFollowers = 8
 
 // Endpoint is where a node's peer link is, and how to recognize it.
 type Endpoint struct {
@@ -82,14 +82,14 @@ func (r MemberSet) Met(reached func(Member) bool) bool {
 
 // Levels returns, at each index n, the latest point that is safe on n followers or
 // more, given what each member has vouched for.
-func (r MemberSet) Levels(vouched map[Key]tail.Progress) (levels [MostFollowers + 1]tail.Progress) {
+func (r MemberSet) Levels(vouched map[Key]tail.Progress) (levels [MaxFollowers + 1]tail.Progress) {
 	for _, candidate := range r.Members {
 		at := vouched[candidate.Key]
 		if at.Epoch != r.Since {
 			continue
 		}
 		count := r.Count(func(m Member) bool { return vouched[m.Key].Epoch == r.Since && vouched[m.Key].Compare(at.Offset) >= 0 })
-		for n := 1; n <= min(count, MostFollowers); n++ {
+		for n := 1; n <= min(count, MaxFollowers); n++ {
 			if at.Compare(levels[n].Offset) > 0 {
 				levels[n] = at
 			}

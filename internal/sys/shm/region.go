@@ -93,7 +93,7 @@ type Database struct {
 	AckWaits                         Latencies
 
 	// Acked[n] is how many of Commits n followers or more hold, and InSync how many could acknowledge now.
-	Acked          [quorum.MostFollowers + 1]atomic.Uint64
+	Acked          [quorum.MaxFollowers + 1]atomic.Uint64
 	InSync         atomic.Int64
 	DurableReaders atomic.Bool // a connection has used reads=durable
 
