@@ -44,7 +44,7 @@ func newCompact(c *common) *cobra.Command {
 			}
 			debug.SetGCPercent(mergeGCPercent)
 			progress, done := showProgress()
-			keeper := history.New(history.Config{Policy: policy, Log: log, Check: log.Check,
+			keeper := history.NewCompactor(history.CompactorConfig{Policy: policy, Log: log, Check: log.Check,
 				Merge: history.StreamMerger(log, os.TempDir, progress)})
 			err = keeper.Pass(cmd.Context())
 			done()
@@ -62,7 +62,7 @@ func newCompact(c *common) *cobra.Command {
 }
 
 func readPolicy(ctx context.Context, log *ltxlog.Log, retention, batchRetention string) (history.Policy, error) {
-	policy, _, err := history.Recorded(ctx, log)
+	policy, _, err := history.RecordedPolicy(ctx, log)
 	if err != nil && (retention == "" || batchRetention == "") {
 		return policy, err
 	}

@@ -16,7 +16,7 @@ import (
 const fanOut = 16
 
 // compact writes the ranges that have filled up.
-func (k *Keeper) compact(ctx context.Context) error {
+func (k *Compactor) compact(ctx context.Context) error {
 	head, _ := k.files.head()
 	span := batch.Number(fanOut)
 	for level := ltxlog.FirstRangeLevel; level <= ltxlog.LastRangeLevel; level, span = level+1, span*fanOut {
@@ -30,7 +30,7 @@ func (k *Keeper) compact(ctx context.Context) error {
 }
 
 // firstOpenSlot returns the end of the first range that a level could still gain.
-func (k *Keeper) firstOpenSlot(level int, span batch.Number) batch.Number {
+func (k *Compactor) firstOpenSlot(level int, span batch.Number) batch.Number {
 	from, _ := k.files.head()
 	var done batch.Number
 	for other, files := range k.files {
@@ -46,7 +46,7 @@ func (k *Keeper) firstOpenSlot(level int, span batch.Number) batch.Number {
 }
 
 // fill merges the batches from first to last, or as many at the end as the log has whole.
-func (k *Keeper) fill(ctx context.Context, level int, first, last batch.Number) error {
+func (k *Compactor) fill(ctx context.Context, level int, first, last batch.Number) error {
 	for {
 		var sources []ltxlog.File
 		begin := last + 1
@@ -68,7 +68,7 @@ func (k *Keeper) fill(ctx context.Context, level int, first, last batch.Number) 
 // mostSources bounds the memory of a merge.
 const mostSources = 256
 
-func (k *Keeper) write(ctx context.Context, sources []ltxlog.File, level int) (err error) {
+func (k *Compactor) write(ctx context.Context, sources []ltxlog.File, level int) (err error) {
 	target := k.Log.FileOf(level, sources[0].First, sources[len(sources)-1].Last)
 	if target.Size, err = k.Merge(ctx, sources, target); err == nil {
 		k.wrote(target)
@@ -76,7 +76,7 @@ func (k *Keeper) write(ctx context.Context, sources []ltxlog.File, level int) (e
 	return err
 }
 
-func (k *Keeper) wrote(f ltxlog.File) {
+func (k *Compactor) wrote(f ltxlog.File) {
 	k.files.add(f)
 	if k.Tally.BytesWritten += f.Size; f.Level == ltxlog.SnapshotLevel {
 		k.Tally.Snapshots++
@@ -88,7 +88,7 @@ func (k *Keeper) wrote(f ltxlog.File) {
 
 // snapshot writes one if the log has changed and the newest is old enough, or at
 // once if the log is damaged.
-func (k *Keeper) snapshot(ctx context.Context) error {
+func (k *Compactor) snapshot(ctx context.Context) error {
 	head, _ := k.files.head()
 	if snapshots := k.usable(k.files.snapshots()); len(snapshots) > 0 {
 		newest := snapshots[len(snapshots)-1]
@@ -122,7 +122,7 @@ func (k *Keeper) snapshot(ctx context.Context) error {
 	return nil
 }
 
-func (k *Keeper) writeSnapshot(ctx context.Context, head batch.Number) error {
+func (k *Compactor) writeSnapshot(ctx context.Context, head batch.Number) error {
 	for {
 		chain, err := restore.Chain(k.Log, k.usable(k.files.all()), 0, head)
 		if err != nil {
@@ -135,7 +135,7 @@ func (k *Keeper) writeSnapshot(ctx context.Context, head batch.Number) error {
 	}
 }
 
-func (k *Keeper) repair(ctx context.Context, hole error) error {
+func (k *Compactor) repair(ctx context.Context, hole error) error {
 	if k.damage == nil {
 		k.damage = hole
 	}

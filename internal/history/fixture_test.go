@@ -121,7 +121,7 @@ type fixture struct {
 	now    time.Time
 	bucket *memory
 	log    *ltxlog.Log
-	keeper *Keeper
+	keeper *Compactor
 
 	sums    batch.Sums
 	epoch   uint64
@@ -145,7 +145,7 @@ func newFixture(t *testing.T, policy Policy, pageCount uint32) *fixture {
 func (f *fixture) Now() time.Time { return f.now }
 
 func (f *fixture) restart(policy Policy) {
-	f.keeper = New(Config{Policy: policy, Log: f.log, Check: f.log.Check, Merge: StreamMerger(f.log, os.TempDir, nil)})
+	f.keeper = NewCompactor(CompactorConfig{Policy: policy, Log: f.log, Check: f.log.Check, Merge: StreamMerger(f.log, os.TempDir, nil)})
 }
 
 func (f *fixture) must(err error) {

@@ -290,7 +290,7 @@ func FuzzRecord(f *testing.F) {
 	f.Add([]byte(`{"format":1,"retention_secs":-1,"batch_retention_secs":1e300}`))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		log := ltxlog.New(&memory{objects: map[string][]byte{"db/retention.json": data}}, "db")
-		if p, found, _ := Recorded(t.Context(), log); found && (p.Retention <= 0 || p.BatchRetention <= 0) {
+		if p, found, _ := RecordedPolicy(t.Context(), log); found && (p.Retention <= 0 || p.BatchRetention <= 0) {
 			t.Errorf("%q gives %+v", data, p)
 		}
 	})

@@ -55,8 +55,8 @@ const recordFormat = 1
 
 func recordKey(log *ltxlog.Log) string { return log.Name + "/retention.json" }
 
-// Recorded returns the retention that a leader last recorded, if one has.
-func Recorded(ctx context.Context, log *ltxlog.Log) (p Policy, found bool, err error) {
+// RecordedPolicy returns the retention that a leader last recorded, if one has.
+func RecordedPolicy(ctx context.Context, log *ltxlog.Log) (p Policy, found bool, err error) {
 	var r record
 	if _, err := store.GetJSON(ctx, log.Store, recordKey(log), &r); errors.Is(err, store.ErrNotFound) {
 		return p, false, nil
@@ -70,8 +70,8 @@ func Recorded(ctx context.Context, log *ltxlog.Log) (p Policy, found bool, err e
 	return Policy{Retention: time.Duration(r.RetentionSecs * 1e9), BatchRetention: time.Duration(r.BatchRetentionSecs * 1e9)}, true, nil
 }
 
-// Record publishes p, unless that is what stands.
-func Record(ctx context.Context, log *ltxlog.Log, p Policy) error {
+// RecordPolicy publishes p, unless that is what stands.
+func RecordPolicy(ctx context.Context, log *ltxlog.Log, p Policy) error {
 	want, have := record{recordFormat, p.Retention.Seconds(), p.BatchRetention.Seconds()}, record{}
 	if _, err := store.GetJSON(ctx, log.Store, recordKey(log), &have); err == nil && have == want {
 		return nil

@@ -14,11 +14,11 @@ import (
 
 // pruning is one round of deletes.
 type pruning struct {
-	*Keeper
+	*Compactor
 	removed map[string]bool
 }
 
-func (k *Keeper) prune(ctx context.Context) error {
+func (k *Compactor) prune(ctx context.Context) error {
 	p := pruning{k, map[string]bool{}}
 	for _, step := range []func(context.Context) error{p.coarsen, p.expire} {
 		err := step(ctx)

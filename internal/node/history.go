@@ -19,7 +19,7 @@ const mostKeepers = 2
 type tending struct {
 	busy    atomic.Bool // guards the rest
 	epoch   uint64
-	keeper  *history.Keeper
+	keeper  *history.Compactor
 	trouble report.Once
 }
 
@@ -36,7 +36,7 @@ func (r *runner) tend(ctx context.Context, begun bool) {
 	}
 	if gate := r.Control.Gate.Load(); gate != t.epoch {
 		if t.epoch, t.keeper = gate, nil; gate != 0 {
-			t.keeper = history.New(history.Config{Policy: r.policy(), Log: r.log, Check: r.log.Check,
+			t.keeper = history.NewCompactor(history.CompactorConfig{Policy: r.policy(), Log: r.log, Check: r.log.Check,
 				Merge: history.StreamMerger(r.log, r.file.SpillDir, nil), Repair: r.repair})
 		}
 		if begun && gate != 0 {

@@ -33,7 +33,7 @@ func (r *runner) Fenced(epoch, txid uint64) {
 		for try := 1; ; try++ {
 			err := report.Guard(func() error {
 				return errors.Join(election.RecordFence(request, r.node.store, epoch, r.options.Name, txid),
-					history.Record(request, r.log, r.policy()))
+					history.RecordPolicy(request, r.log, r.policy()))
 			})
 			if err == nil || !sleep(ctx, nil, time.Second) {
 				return

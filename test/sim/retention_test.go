@@ -52,7 +52,7 @@ func (w *world) keep() {
 	})
 }
 
-func (w *world) newKeeper() *history.Keeper {
+func (w *world) newKeeper() *history.Compactor {
 	clock := w.newClock()
 	clock.skew = 1000 * time.Hour // every file is old
 	log := newLog(&link{w: w}, clock)
@@ -60,7 +60,7 @@ func (w *world) newKeeper() *history.Keeper {
 	if w.chance(0.2) {
 		policy.SnapshotInterval = 10_000 * time.Hour
 	}
-	return history.New(history.Config{Policy: policy, Log: log,
+	return history.NewCompactor(history.CompactorConfig{Policy: policy, Log: log,
 		Check: func(ctx context.Context, f ltxlog.File) (batch.Info, error) {
 			header, err := log.Header(ctx, f)
 			return batch.Info{Header: header}, err

@@ -31,7 +31,7 @@ type world struct {
 
 	realKeepers bool
 	keepers     int
-	idleKeepers []*history.Keeper
+	idleKeepers []*history.Compactor
 
 	commits  []*commit
 	history  []entry

@@ -20,8 +20,8 @@ import (
 	"github.com/walrust-go/walrust/restore"
 )
 
-// Config is what a Keeper works with.
-type Config struct {
+// CompactorConfig is what a Keeper works with.
+type CompactorConfig struct {
 	Policy
 	Log   *ltxlog.Log
 	Merge Merger
@@ -31,8 +31,8 @@ type Config struct {
 	Repair func(ctx context.Context, damage error) (ltxlog.File, error)
 }
 
-// Tally counts a keeper's work.
-type Tally struct {
+// CompactionStats counts a keeper's work.
+type CompactionStats struct {
 	Snapshots    int   `json:"snapshots_written"`
 	Ranges       int   `json:"ranges_written"`
 	BytesWritten int64 `json:"bytes_written"`
@@ -41,10 +41,10 @@ type Tally struct {
 	Swept        int   `json:"uploads_aborted"`
 }
 
-// Keeper tends one log. It serves one goroutine, and with Log.Parallel at 0 starts none.
-type Keeper struct {
-	Config
-	Tally Tally
+// Compactor tends one log. It serves one goroutine, and with Log.Parallel at 0 starts none.
+type Compactor struct {
+	CompactorConfig
+	Tally CompactionStats
 	// SnapshotAt is the time of the state that the newest snapshot holds, once known.
 	SnapshotAt time.Time
 
@@ -65,28 +65,28 @@ type Keeper struct {
 	sweep      bool
 }
 
-// New returns a keeper whose first pass is due at once.
-func New(config Config) *Keeper {
-	return &Keeper{Config: config, strikes: map[string]int{}, sweep: true}
+// NewCompactor returns a keeper whose first pass is due at once.
+func NewCompactor(config CompactorConfig) *Compactor {
+	return &Compactor{CompactorConfig: config, strikes: map[string]int{}, sweep: true}
 }
 
 // Begun tells a new keeper that the log holds only batch 0, cut just now.
-func (k *Keeper) Begun() {
+func (k *Compactor) Begun() {
 	k.next, k.passedAt, k.SnapshotAt, k.dueAt = 1, k.now(), k.now(), k.now().Add(never)
 }
 
-func (k *Keeper) now() time.Time { return k.Log.Clock.Now().Round(0) }
+func (k *Compactor) now() time.Time { return k.Log.Clock.Now().Round(0) }
 
 // longestBackoff bounds the pause after failures.
 const longestBackoff = time.Hour
 
-func (k *Keeper) backoff(failures int) time.Duration {
+func (k *Compactor) backoff(failures int) time.Duration {
 	return min(k.pause()<<min(failures, 20), longestBackoff)
 }
 
 // Due reports, with no request, whether a pass has work when the log has reached
 // the batch before next.
-func (k *Keeper) Due(next batch.Number) bool {
+func (k *Compactor) Due(next batch.Number) bool {
 	now := k.now()
 	if next == 0 || now.Sub(k.passedAt).Abs() < k.backoff(k.failures) {
 		return false
@@ -97,7 +97,7 @@ func (k *Keeper) Due(next batch.Number) bool {
 }
 
 // wake notes that there will be work at t.
-func (k *Keeper) wake(t time.Time) {
+func (k *Compactor) wake(t time.Time) {
 	if t.Before(k.dueAt) {
 		k.dueAt = t
 	}
@@ -107,7 +107,7 @@ func (k *Keeper) wake(t time.Time) {
 const passTries = 4
 
 // Pass does the work that is due. Every step is tried, whichever fails.
-func (k *Keeper) Pass(ctx context.Context) (err error) {
+func (k *Compactor) Pass(ctx context.Context) (err error) {
 	for range passTries {
 		if err = k.pass(ctx); err != nil {
 			k.listed = false
@@ -122,7 +122,7 @@ func (k *Keeper) Pass(ctx context.Context) (err error) {
 	return errors.Join(err, k.pruneError)
 }
 
-func (k *Keeper) pass(ctx context.Context) error {
+func (k *Compactor) pass(ctx context.Context) error {
 	k.dueAt = k.now().Add(never)
 	if err := k.list(ctx); err != nil {
 		return fmt.Errorf("list the log: %w", err)
@@ -152,7 +152,7 @@ func (k *Keeper) pass(ctx context.Context) error {
 }
 
 // list reads the whole log once, and after that only the new batches.
-func (k *Keeper) list(ctx context.Context) error {
+func (k *Compactor) list(ctx context.Context) error {
 	var files []ltxlog.File
 	var err error
 	if k.listed {
@@ -178,7 +178,7 @@ func (k *Keeper) list(ctx context.Context) error {
 }
 
 // header reads a file's header, once.
-func (k *Keeper) header(ctx context.Context, f ltxlog.File) (batch.Header, error) {
+func (k *Compactor) header(ctx context.Context, f ltxlog.File) (batch.Header, error) {
 	if h, ok := k.headers[f.Key]; ok {
 		return h, nil
 	}
@@ -194,7 +194,7 @@ func (k *Keeper) header(ctx context.Context, f ltxlog.File) (batch.Header, error
 const strikesOut = 2
 
 // strike reports whether err blames a file, and counts it against that file.
-func (k *Keeper) strike(err error) bool {
+func (k *Compactor) strike(err error) bool {
 	var file *ltxlog.FileError
 	if !restore.Unusable(err) || !errors.As(err, &file) {
 		return false
@@ -205,14 +205,14 @@ func (k *Keeper) strike(err error) bool {
 	return true
 }
 
-func (k *Keeper) usable(files []ltxlog.File) []ltxlog.File {
+func (k *Compactor) usable(files []ltxlog.File) []ltxlog.File {
 	return slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return k.strikes[f.Key] >= strikesOut })
 }
 
 // abandonedAfter is the age of an unfinished upload at which it is aborted.
 const abandonedAfter = 24 * time.Hour
 
-func (k *Keeper) sweepUploads(ctx context.Context) error {
+func (k *Compactor) sweepUploads(ctx context.Context) error {
 	streamer, ok := k.Log.Store.(store.Streamer)
 	if !ok || !k.sweep {
 		return nil
