@@ -45,9 +45,9 @@ func (f *File) nextMark() tail.Offset {
 	return tail.Offset{Epoch: f.state.Shipped.Origin, Batch: f.state.Shipped.Next}
 }
 
-// Advance applies the next piece in the node's tail, if it is there and ends at or
+// ApplyNextRecord applies the next piece in the node's tail, if it is there and ends at or
 // before limit. safe ends the pieces that no failover can lose.
-func (f *File) Advance(limit, safe tail.Offset) (advanced bool, err error) {
+func (f *File) ApplyNextRecord(limit, safe tail.Offset) (advanced bool, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	defer f.vouch(safe)
@@ -116,8 +116,8 @@ func (f *File) took(p tail.Meta, pgnos []uint32) {
 	}
 }
 
-// Landed takes the word of the leader of epoch that the bucket has its batches before next.
-func (f *File) Landed(epoch uint64, next batch.Number) {
+// PassShipped takes the word of the leader of epoch that the bucket has its batches before next.
+func (f *File) PassShipped(epoch uint64, next batch.Number) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for len(f.streamed.closed) > 0 && len(f.spool.entries) == 0 && !f.parked {

@@ -57,11 +57,11 @@ type State struct {
 	SpoolBytes      int64
 	// WALSalt and WALFrame say where the WAL ended at Sealed.
 	WALSalt, WALFrame uint32
-	// Mine says that this file's node led at Shipped, so a tail may be shipped.
-	Mine bool
-	// Doubtful says that the tail was made without the shim while the node was
+	// LedLast says that this file's node led at Shipped, so a tail may be shipped.
+	LedLast bool
+	// OutsideWrite says that the tail was made without the shim while the node was
 	// down, and may be an old copy of the database in disguise.
-	Doubtful bool
+	OutsideWrite bool
 	// Unconfirmed says that batches have left the tail since the last Confirm.
 	Unconfirmed bool
 	Ahead       Ahead
@@ -135,7 +135,7 @@ func (f *File) stateLocked() State {
 		ID: f.identity.ID, Tracking: f.place, Shipped: f.state.Shipped, Sealed: f.state.Sealed,
 		Spooled: len(f.spool.entries), SpoolBytes: f.spool.bytes,
 		WALSalt: f.state.Cursor.Salt1(), WALFrame: f.state.Cursor.Frame,
-		Mine: f.origin() != 0, Doubtful: f.state.Doubtful, Unconfirmed: f.state.Unconfirmed, Ahead: f.state.Ahead, Hash: f.sums.Total().Hash,
+		LedLast: f.origin() != 0, OutsideWrite: f.state.Doubtful, Unconfirmed: f.state.Unconfirmed, Ahead: f.state.Ahead, Hash: f.sums.Total().Hash,
 	}
 	if s.Spooled > 0 {
 		s.FirstSpooled = f.spool.entries[0].info
@@ -194,8 +194,8 @@ func (f *File) bind(id string) error {
 // maxEpochs bounds the record of epochs whose fence may or may not have landed.
 const maxEpochs = 64
 
-// Lead durably records that the file's node is about to write the log in epoch.
-func (f *File) Lead(epoch uint64) error {
+// RecordEpoch durably records that the file's node is about to write the log in epoch.
+func (f *File) RecordEpoch(epoch uint64) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if slices.Contains(f.identity.Epochs, epoch) {

@@ -44,13 +44,13 @@ func (f *File) opened() {
 	}
 	f.state.Clean, f.parked = nil, false
 	f.changed(nil)
-	f.Control.Warm.Store(true)
+	f.Control.Examined.Store(true)
 	f.Control.Parked.Store(false)
 }
 
 func (f *File) examine() error {
 	f.open, f.streamed = nil, streamed{}
-	if !f.Control.Warm.Load() {
+	if !f.Control.Examined.Load() {
 		f.SetGate(0)
 	}
 	saved, ok := f.cache.loadState()
@@ -62,7 +62,7 @@ func (f *File) examine() error {
 	replaced := ok && saved.Inode != 0 && saved.Inode != stampOf(f.Path).Inode
 
 	hasData, err := f.connect(ok && saved.Sealed.Next > 0)
-	if errors.Is(err, ErrNotDatabase) && f.identity.ID != "" && !f.Control.Warm.Load() {
+	if errors.Is(err, ErrNotDatabase) && f.identity.ID != "" && !f.Control.Examined.Load() {
 		hasData, err = false, f.setAsideDatabase()
 	}
 	switch {
@@ -80,7 +80,7 @@ func (f *File) examine() error {
 	}
 	f.state = saved
 	sumsKnown := ok && f.loadTail()
-	if sumsKnown && f.Control.Warm.Load() && !f.diedApplying() {
+	if sumsKnown && f.Control.Examined.Load() && !f.diedApplying() {
 		f.recognizeAgain()
 		return nil // the machine has been up, and the database open, all along
 	}

@@ -20,7 +20,7 @@ func (f *File) Park() error {
 	}
 	err := f.stopCleanly()
 	if f.parked = f.state.Clean != nil; f.parked {
-		f.Control.Warm.Store(false)
+		f.Control.Examined.Store(false)
 	}
 	return err
 }

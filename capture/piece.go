@@ -28,8 +28,8 @@ type openBatch struct {
 	pageCount uint32
 }
 
-// Stream turns the cutting of pieces on or off, from the next batch at the latest.
-func (f *File) Stream(on bool) { f.streaming.Store(on) }
+// SetStreaming turns the cutting of pieces on or off, from the next batch at the latest.
+func (f *File) SetStreaming(on bool) { f.streaming.Store(on) }
 
 // StreamCommits adds the latest commits to the node's tail. It reports false if they have
 // to go by the bucket, which calls for a seal.

@@ -82,7 +82,7 @@ func (f *File) unacknowledged() bool { return f.Control.Commits.Load() > f.Contr
 
 // rewind tells the connections that commits past Durable are lost.
 func (f *File) rewind() {
-	f.Control.Survivors.Store(f.Control.Durable.Load())
+	f.Control.DurableAtRewind.Store(f.Control.Durable.Load())
 	f.Control.Rewinds.Add(1)
 }
 
@@ -99,8 +99,8 @@ func (f *File) restart(at batch.Position, end wal.Cursor) error {
 	return err
 }
 
-// Trust accepts a doubtful tail as an outside write.
-func (f *File) Trust() {
+// AcceptOutsideWrite accepts a doubtful tail as an outside write.
+func (f *File) AcceptOutsideWrite() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	report.Errorf("%s was changed without walrust while its node was down, and that change will be shipped. If the file "+

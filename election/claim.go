@@ -57,7 +57,7 @@ func (e *Elector) watch(ctx context.Context) (time.Duration, error) {
 	if freeIn > 0 {
 		return min(freeIn, nextPoll), nil
 	}
-	if !e.Host.Fit() {
+	if !e.Host.Eligible() {
 		return nextPoll, nil
 	}
 	return 0, e.claim(ctx, reason)
@@ -82,7 +82,7 @@ func (e *Elector) vacancy() (reason string, freeIn time.Duration) {
 		return "released", max(expiresIn, e.restUntil-now)
 	case lease.Solo:
 		return "", time.Hour
-	case lease.FastFailover && e.Gone != nil && e.Gone(lease.SessionID):
+	case lease.FastFailover && e.Dead != nil && e.Dead(lease.SessionID):
 		return "gone", 0
 	}
 	return "expired", expiresIn

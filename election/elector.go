@@ -35,8 +35,8 @@ type Host interface {
 	Publish(View)
 	// Remember makes m durable.
 	Remember(m Memory) error
-	// Fit reports whether the node has a database that it could lead.
-	Fit() bool
+	// Eligible reports whether the node has a database that it could lead.
+	Eligible() bool
 	// RejectedEpoch returns the highest epoch in which a database has refused to lead.
 	RejectedEpoch() uint64
 	// Drain refuses new commits, or allows them again.
@@ -59,10 +59,10 @@ type Config struct {
 	Changes func() string
 	// Link, if set, gives those fields of the lease at each write by its holder.
 	Link func() (link quorum.Endpoint, fastFailover bool)
-	// Gone, if set, reports whether the process behind a session has plainly ended.
-	Gone func(session string) bool
-	// Spent, if set, reports whether the bucket has all that a roster's members have acknowledged.
-	Spent func(quorum.MemberSet) bool
+	// Dead, if set, reports whether the process behind a session has plainly ended.
+	Dead func(session string) bool
+	// AllShipped, if set, reports whether the bucket has all that a roster's members have acknowledged.
+	AllShipped func(quorum.MemberSet) bool
 	// Probe checks that the store honours conditions.
 	Probe func(context.Context) error
 
@@ -106,7 +106,7 @@ func (e *Elector) Holding() bool { return e.view.Held != 0 }
 // that Host reports changes.
 func (e *Elector) Step(ctx context.Context) (time.Duration, error) {
 	now := e.Clock.Elapsed()
-	if e.Host.Fit() {
+	if e.Host.Eligible() {
 		e.unfitSince = 0
 	} else if e.unfitSince == 0 {
 		e.unfitSince = now

@@ -134,7 +134,7 @@ func (e *Elector) drop() {
 func (e *Elector) release(ctx context.Context) error {
 	lease := e.view.Lease
 	lease.Released = true
-	if lease.Since == lease.Epoch && e.Spent != nil && e.Spent(lease.MemberSet) {
+	if lease.Since == lease.Epoch && e.AllShipped != nil && e.AllShipped(lease.MemberSet) {
 		lease.MemberSet = quorum.MemberSet{}
 	}
 	if e.resigning != nil && e.resigning.successor != "" {

@@ -33,7 +33,7 @@ func (r *Replica) catchUp(ctx context.Context, thorough bool) (err error) {
 			return err
 		}
 		s := r.File.State()
-		if !thorough && s.Tracking == capture.PositionKnown && (s.Spooled == 0 || s.Mine) {
+		if !thorough && s.Tracking == capture.PositionKnown && (s.Spooled == 0 || s.LedLast) {
 			if atHead, err := r.poll(ctx, s); atHead || err != nil {
 				return err
 			}
@@ -134,7 +134,7 @@ func (r *Replica) advance(ctx context.Context) error {
 		return nil
 	case s.Empty():
 		return errBehind
-	case s.Tracking != capture.PositionKnown || (s.Spooled > 0 && (!s.Mine || s.Doubtful)):
+	case s.Tracking != capture.PositionKnown || (s.Spooled > 0 && (!s.LedLast || s.OutsideWrite)):
 		return errDiverged
 	}
 	if files[0].First < s.Shipped.Next {
@@ -155,7 +155,7 @@ func (r *Replica) advance(ctx context.Context) error {
 	} else if err != nil {
 		return err
 	}
-	if s = r.File.State(); s.Spooled > 0 && !s.Mine {
+	if s = r.File.State(); s.Spooled > 0 && !s.LedLast {
 		return errDiverged
 	}
 	r.File.Confirm()

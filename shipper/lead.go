@@ -41,7 +41,7 @@ func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
 	}
 	s := r.File.State()
 	// Rule 2. An equal epoch is this node's own earlier fence.
-	if head := s.Shipped.Epoch; s.Tracking == capture.PositionKnown && (head > epoch || (head == epoch && !s.Mine)) {
+	if head := s.Shipped.Epoch; s.Tracking == capture.PositionKnown && (head > epoch || (head == epoch && !s.LedLast)) {
 		return r.yield(epoch, head, "the log has already reached a later epoch")
 	}
 	if err := r.prepare(ctx, epoch); err != nil {
@@ -80,7 +80,7 @@ func (r *Replica) prepare(ctx context.Context, epoch uint64) (err error) {
 		return err
 	}
 	// Rule 1.
-	if err := r.File.Lead(epoch); err != nil {
+	if err := r.File.RecordEpoch(epoch); err != nil {
 		return fmt.Errorf("record epoch %d on disk: %w", epoch, err)
 	}
 	if r.File.State().Tracking != capture.PositionKnown { // which catchUp allows only on an empty log

@@ -75,8 +75,8 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 		return 0, false, err
 	case found:
 		return 0, true, nil
-	case s.Doubtful && s.Mine:
-		r.File.Trust()
+	case s.OutsideWrite && s.LedLast:
+		r.File.AcceptOutsideWrite()
 		return 0, true, nil
 	}
 	head, err := r.Log.Stat(ctx, files[len(files)-1].Last)
@@ -104,7 +104,7 @@ func (r *Replica) search(ctx context.Context, files []ltxlog.File, sum ltx.Check
 	switch {
 	case sum == 0:
 		return batch.Position{}, false, nil
-	case s.Tracking == capture.PositionKnown && !s.Doubtful:
+	case s.Tracking == capture.PositionKnown && !s.OutsideWrite:
 		// A tail that happens to recreate an earlier state is still a tail.
 		earliest = max(s.Shipped.Next, 1) - 1
 	case sum == r.searched.sum:

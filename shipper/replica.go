@@ -25,7 +25,7 @@ import (
 type File interface {
 	State() capture.State
 	Bind(id string) error
-	Lead(epoch uint64) error
+	RecordEpoch(epoch uint64) error
 	SetGate(epoch uint64)
 
 	Seal() error
@@ -37,7 +37,7 @@ type File interface {
 
 	Checksum() (ltx.Checksum, error)
 	Reposition(id string, replay func(restore.Target) error) (bool, error)
-	Trust()
+	AcceptOutsideWrite()
 	Adopt() error
 	LineageOf(head batch.Info) capture.Lineage
 	Rebuild(capture.Remedy, func(restore.Target) error) error

@@ -81,7 +81,7 @@ func (d *Database) reach(ctx context.Context, b bookmark) error {
 		}
 		if now() >= nextPoll {
 			nextPoll = now() + bookmarkPoll
-			d.Control.Hurry.Store(true)
+			d.Control.PollNow.Store(true)
 			d.node.work.Notify()
 		}
 		return false, nil

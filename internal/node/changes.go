@@ -64,7 +64,7 @@ func (n *node) hear(lease election.Lease) (moved bool) {
 		if lease.Changes == "" {
 			hint = 0
 		}
-		moved = n.board.Control.Heard[group].Swap(hint) != hint || moved
+		moved = n.board.Control.LeaseHints[group].Swap(hint) != hint || moved
 	}
 	return moved
 }
@@ -86,7 +86,7 @@ func newPace(name string) pace {
 
 // hinted reports whether a resting database's group has changed since the last call.
 func (r *runner) hinted() bool {
-	heard := r.NodeControl.Heard[r.pace.group].Load()
+	heard := r.NodeControl.LeaseHints[r.pace.group].Load()
 	moved := heard != r.pace.heard
 	if r.pace.heard = heard; moved && r.pace.resting {
 		r.pace.changedAt = now()
@@ -97,7 +97,7 @@ func (r *runner) hinted() bool {
 // missedBatches reports whether the lease counts batches that polls have not
 // found, as when they have been pruned.
 func (r *runner) missedBatches() bool {
-	heard := r.NodeControl.Heard[r.pace.group].Load()
+	heard := r.NodeControl.LeaseHints[r.pace.group].Load()
 	epoch, lead := heard>>32, int64(r.file.State().Shipped.Next)-int64(uint32(heard))
 	missed := epoch == r.pace.leadEpoch && lead < r.pace.lead
 	if missed || epoch != r.pace.leadEpoch {
@@ -117,7 +117,7 @@ func (r *runner) shipped() {
 	r.NodeControl.Active.Store(true)
 	r.NodeControl.Shipped[r.pace.group].Add(1)
 	if now()-r.pace.changedAt > busyFor/2*r.options.PollInterval && r.node.hasMany() {
-		r.NodeControl.News.Store(true)
+		r.NodeControl.ChangesPending.Store(true)
 		r.node.election.Notify()
 	}
 	r.pace.changedAt = now()

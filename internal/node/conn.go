@@ -47,7 +47,7 @@ func (c *Conn) AwaitCommit(serial, rewinds uint64) error {
 		if !durable && !asked && now() >= askAt {
 			asked = true
 			c.Control.Waits.Add(1)
-			shm.Raise(&c.Control.Wanted, serial)
+			shm.Raise(&c.Control.WantedDurable, serial)
 			c.node.work.Notify()
 		}
 		if c.Control.Rewinds.Load() != rewinds {
@@ -87,8 +87,8 @@ func (c *Conn) AwaitDurableRead() error {
 			return c.Control.ShowsUnsafe.Load() == 0 && (c.leading() || c.Control.Following.Load() != 0), nil
 		}
 		c.Control.HoldUntil.Store(int64(now() + readHold))
-		if c.Control.Wanted.Load() < commits && now() >= askAt {
-			shm.Raise(&c.Control.Wanted, commits)
+		if c.Control.WantedDurable.Load() < commits && now() >= askAt {
+			shm.Raise(&c.Control.WantedDurable, commits)
 			c.node.work.Notify()
 		}
 		return false, nil

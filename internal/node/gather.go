@@ -146,7 +146,7 @@ func (r *leaseRunner) Gather(ctx context.Context, epoch uint64, roster quorum.Me
 	for range roster.Members {
 		a := <-answers
 		failures[a.i], reached[roster.Members[a.i]] = a.err, a.err == nil
-		if roster.Met(func(m quorum.Member) bool { return reached[m] }) {
+		if roster.MeetsEveryQuorum(func(m quorum.Member) bool { return reached[m] }) {
 			defer time.AfterFunc(stragglerWait, cancel).Stop()
 		}
 	}

@@ -37,7 +37,7 @@ func (r *runner) followLink(ctx context.Context) error {
 	var lostAt time.Duration
 	for leader := uint64(0); ; {
 		wake, pause := r.node.work.Next(), time.Hour
-		if serial := r.NodeControl.Leaders.Load(); serial != leader {
+		if serial := r.NodeControl.LeaderChanges.Load(); serial != leader {
 			leader, lostAt = serial, now()
 		}
 		var err error
@@ -54,7 +54,7 @@ func (r *runner) followLink(ctx context.Context) error {
 			r.linked("", err)
 		}
 		// Other work rings the bell too.
-		for until := now() + pause; now() < until && r.NodeControl.Leaders.Load() == leader; wake = r.node.work.Next() {
+		for until := now() + pause; now() < until && r.NodeControl.LeaderChanges.Load() == leader; wake = r.node.work.Next() {
 			if !sleep(ctx, wake, min(until-now(), time.Second)) {
 				return nil
 			}
@@ -86,7 +86,7 @@ func (r *runner) followSource(ctx context.Context, leader uint64, lease election
 	defer cancel()
 	assist(&helpers, func() {
 		defer cancel()
-		for wake := r.node.work.Next(); r.NodeControl.Leaders.Load() == leader && sleep(ctx, wake, time.Second); {
+		for wake := r.node.work.Next(); r.NodeControl.LeaderChanges.Load() == leader && sleep(ctx, wake, time.Second); {
 			wake = r.node.work.Next()
 		}
 	})
@@ -200,11 +200,11 @@ func (r *runner) applyStream(ctx context.Context, intake *tail.Receiver) error {
 		if r.Control.DurableReaders.Load() && status.Safe.Compare(limit) < 0 {
 			limit = status.Safe
 		}
-		advanced, err := r.file.Advance(limit, status.Safe)
+		advanced, err := r.file.ApplyNextRecord(limit, status.Safe)
 		if err != nil && !errors.Is(err, capture.ErrUnsealed) { // which the next poll mends
 			return fmt.Errorf("apply the stream: %w", err)
 		}
-		if r.file.Landed(status.Epoch, status.Landed); advanced {
+		if r.file.PassShipped(status.Epoch, status.Landed); advanced {
 			r.node.progress.Notify()
 			if ctx.Err() == nil {
 				continue
@@ -212,7 +212,7 @@ func (r *runner) applyStream(ctx context.Context, intake *tail.Receiver) error {
 		}
 		if r.shippedNext() < status.Landed && hurried != status.Landed {
 			hurried = status.Landed
-			r.Control.Hurry.Store(true)
+			r.Control.PollNow.Store(true)
 			r.node.work.Notify()
 		}
 		if !sleep(ctx, moved, time.Second) {

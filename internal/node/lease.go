@@ -92,12 +92,12 @@ func (r *leaseRunner) newElector() *election.Elector {
 		NewSession: uuid.NewString, Probe: func(ctx context.Context) error { return probe.Conditions(ctx, n.store) },
 		ID: n.id, Address: n.options.Address, Candidate: n.options.Role != config.RoleFollower, Solo: n.options.Role == config.RoleSolo,
 		TTL: n.options.LeaseTTL, Renew: n.options.RenewInterval, Poll: n.poll, DrainTimeout: stopTimeout,
-		Changes: n.changes, Memory: r.recall(), Inherited: r.shared.Epoch.Load(), Spent: r.spent,
+		Changes: n.changes, Memory: r.recall(), Inherited: r.shared.Epoch.Load(), AllShipped: r.spent,
 		Link: func() (quorum.Endpoint, bool) {
 			at := n.endpoint()
 			return at, at.Address != "" && n.options.Link.FastFailover
 		},
-		Gone: func(session string) bool {
+		Dead: func(session string) bool {
 			gone := r.gone.Load()
 			return gone != nil && *gone == session
 		},
@@ -129,14 +129,14 @@ func (r *leaseRunner) loop(ctx context.Context, elector *election.Elector) {
 		if abdicating {
 			elector.Resign("")
 		}
-		look, looking := r.shared.Look.Pending()
+		look, looking := r.shared.ReadLease.Pending()
 		// News goes out at most once a poll, which is as often as it is read.
-		if news := now() >= newsAt && r.shared.News.Swap(false); news || looking {
+		if news := now() >= newsAt && r.shared.ChangesPending.Swap(false); news || looking {
 			newsAt = now() + n.poll
 			elector.Recheck()
 		}
 		wait, err := elector.Step(ctx)
-		if r.shared.News.Load() {
+		if r.shared.ChangesPending.Load() {
 			wait = min(wait, newsAt-now())
 		}
 		if ctx.Err() != nil {
@@ -147,7 +147,7 @@ func (r *leaseRunner) loop(ctx context.Context, elector *election.Elector) {
 		}
 		r.latest.Error = cmp.Or(trouble.Set(n.key.replica, err), r.rosterError.String())
 		r.latest.LinkError = cmp.Or(r.listenError.String(), r.memberError.String())
-		r.shared.Look.Done.Store(look)
+		r.shared.ReadLease.Done.Store(look)
 		if !elector.Resigning() {
 			r.shared.Abdicate.Done.Store(abdication)
 		}
@@ -206,7 +206,7 @@ func (r *leaseRunner) Publish(v election.View) {
 	r.latest.Lease, r.latest.Decided = v.Lease, (v.Decided && epoch == v.Held) || r.rosterError.String() != "" || r.needsLink() != nil
 	r.announce()
 	if moved || !v.Lease.SameLeader(last) || v.Lease.Released != last.Released {
-		r.shared.Leaders.Add(1)
+		r.shared.LeaderChanges.Add(1)
 		r.tellHeartbeat()
 		moved = true
 	}
@@ -226,8 +226,8 @@ func (r *leaseRunner) tellHeartbeat() {
 	}
 }
 
-// Fit implements election.Host.
-func (r *leaseRunner) Fit() bool { return r.board.Any(shm.Fit) && r.needsLink() == nil }
+// Eligible implements election.Host.
+func (r *leaseRunner) Eligible() bool { return r.board.Any(shm.Eligible) && r.needsLink() == nil }
 
 // RejectedEpoch implements election.Host.
 func (r *leaseRunner) RejectedEpoch() uint64 { return r.shared.RejectedEpoch.Load() }

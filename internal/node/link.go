@@ -107,7 +107,7 @@ func (r *leaseRunner) listen(ctx context.Context, l net.Listener) {
 		l, err = r.bind()
 		r.listenError.set(r, err)
 		if l != nil {
-			r.shared.Look.Asked.Add(1)
+			r.shared.ReadLease.Asked.Add(1)
 			r.election.Notify()
 			r.tellHeartbeat()
 		}

@@ -49,14 +49,14 @@ func (r *leaseRunner) Lease() (uint64, quorum.MemberSet) {
 	return view.Held, view.Lease.MemberSet
 }
 
-// Clear implements quorum.Host.
-func (r *leaseRunner) Clear(epoch uint64) {
+// AllowTakeover implements quorum.Host.
+func (r *leaseRunner) AllowTakeover(epoch uint64) {
 	r.cleared.Store(epoch)
 	r.election.Notify()
 }
 
-// Cleared implements quorum.Host.
-func (r *leaseRunner) Cleared() uint64 { return r.cleared.Load() }
+// AllowedEpoch implements quorum.Host.
+func (r *leaseRunner) AllowedEpoch() uint64 { return r.cleared.Load() }
 
 // ShipGathered implements quorum.Host.
 func (r *leaseRunner) ShipGathered(ctx context.Context, epoch uint64, salvage bool) (bool, error) {
@@ -119,18 +119,18 @@ func (r *leaseRunner) Wanted() quorum.MemberSet {
 	return quorum.NewMemberSet(r.member(), r.presence.members(), needs)
 }
 
-// Count implements quorum.Host.
-func (r *leaseRunner) Count(version uint64) {
+// CountAcks implements quorum.Host.
+func (r *leaseRunner) CountAcks(version uint64) {
 	if version != 0 {
 		r.shared.Followers.Store(int64(len(r.view.Load().Lease.Members) - 1))
 	}
-	if r.shared.Counting.Swap(version) != version && r.link != nil {
+	if r.shared.CountedVersion.Swap(version) != version && r.link != nil {
 		r.link.commit.Notify()
 	}
 }
 
-// Owed implements quorum.Host.
-func (r *leaseRunner) Owed(epoch uint64) (owed []string, err error) {
+// Unshipped implements quorum.Host.
+func (r *leaseRunner) Unshipped(epoch uint64) (owed []string, err error) {
 	if r.link == nil {
 		return nil, nil
 	}
@@ -159,9 +159,9 @@ func (r *leaseRunner) spent(roster quorum.MemberSet) bool {
 	if len(roster.Members) == 0 || r.link == nil {
 		return len(roster.Members) == 0
 	}
-	r.shared.Counting.Store(0)
+	r.shared.CountedVersion.Store(0)
 	disk, err := r.link.shelf.RaiseOnDisk(0)
-	owed, listErr := r.Owed(roster.Since)
+	owed, listErr := r.Unshipped(roster.Since)
 	return err == nil && listErr == nil && len(owed) == 0 && roster.Members[0].Disk == disk
 }
 
@@ -185,7 +185,7 @@ func (d *Database) acknowledged(need quorum.Need, serial uint64) bool {
 
 // hedge returns how long to leave the bucket out of a wait.
 func (d *Database) hedge(need quorum.Need) time.Duration {
-	if need == 0 || d.NodeControl.Counting.Load() == 0 || int(d.Control.InSync.Load()) < need.Of(int(d.NodeControl.Followers.Load())) {
+	if need == 0 || d.NodeControl.CountedVersion.Load() == 0 || int(d.Control.InSync.Load()) < need.Of(int(d.NodeControl.Followers.Load())) {
 		return 0
 	}
 	return hedgeAfter

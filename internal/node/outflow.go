@@ -206,14 +206,14 @@ func (r *runner) pump(ctx context.Context) error {
 	var toldAt time.Duration
 	idle := time.NewTicker(time.Second)
 	defer idle.Stop()
-	defer r.file.Stream(false)
+	defer r.file.SetStreaming(false)
 	defer r.Control.InSync.Store(0)
 	defer r.Control.Lag.Store(0)
 	for {
 		commit, attached := r.node.link.commit.Next(), r.outflow.attached.next()
 		followed, counting := r.survey()
 		streaming := followed && r.Control.Gate.Load() != 0
-		if r.file.Stream(streaming); streaming {
+		if r.file.SetStreaming(streaming); streaming {
 			r.Control.Watched.Store(1)
 			before := r.Control.Commits.Load()
 			streamed, err := r.file.StreamCommits()

@@ -32,7 +32,7 @@ type Circumstances struct {
 // lostCommit reports, once, that the connection's last commit has left the history.
 func (c *Conn) lostCommit(at Circumstances) error {
 	rewinds := c.Control.Rewinds.Load() - at.Rewinds
-	if at.Serial <= c.told || rewinds == 0 || (rewinds == 1 && at.Serial <= c.Control.Survivors.Load()) {
+	if at.Serial <= c.told || rewinds == 0 || (rewinds == 1 && at.Serial <= c.Control.DurableAtRewind.Load()) {
 		return nil
 	}
 	c.told = at.Serial
@@ -134,7 +134,7 @@ func (c *Conn) promote() error {
 		if _, err := election.Promote(ctx, untilStopped{n.store, c}, cmp.Or(n.note().Node, n.id), false); err != nil {
 			return false, err
 		}
-		c.NodeControl.Look.Asked.Add(1)
+		c.NodeControl.ReadLease.Asked.Add(1)
 		n.election.Notify()
 		return false, nil
 	})

@@ -127,7 +127,7 @@ func (r *runner) loop(ctx context.Context) {
 
 		// A failure is retried on its own schedule, however many are waiting.
 		hinted := r.hinted()
-		urgent := moved || ticket != answered || (!failed && (r.Control.Hurry.Swap(false) || hinted))
+		urgent := moved || ticket != answered || (!failed && (r.Control.PollNow.Swap(false) || hinted))
 		if leading && (urgent || !failed || now() >= due) {
 			if asked || draining {
 				err = r.seal()
@@ -176,7 +176,7 @@ func (r *runner) loop(ctx context.Context) {
 }
 
 func (r *runner) sealWanted() bool {
-	return r.Control.Wanted.Load() > r.Control.Sealed.Load() || r.overdue.Load()
+	return r.Control.WantedDurable.Load() > r.Control.Sealed.Load() || r.overdue.Load()
 }
 
 // flushed reports whether the log has every commit, and none is in progress.
@@ -224,7 +224,7 @@ func (r *runner) step(ctx context.Context, replica *shipper.Replica, thorough bo
 }
 
 func (r *runner) raiseFit(fit bool) {
-	if r.node.board.Set(shm.Fit, &r.fit, fit) && fit {
+	if r.node.board.Set(shm.Eligible, &r.fit, fit) && fit {
 		r.node.election.Notify()
 	}
 }
@@ -257,7 +257,7 @@ func (r *runner) opened() *capture.File {
 
 // close ends the runner after its goroutines. last is as for capture.File.Close.
 func (r *runner) close(last bool) error {
-	r.node.board.Set(shm.Fit, &r.fit, false)
+	r.node.board.Set(shm.Eligible, &r.fit, false)
 	r.node.board.Set(shm.Leading, &r.leads, false)
 	if r.tail != nil {
 		defer r.tail.Close()

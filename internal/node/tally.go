@@ -13,7 +13,7 @@ import (
 // roster returns the lease's roster if this node wrote it, and whether its
 // acknowledgements count now. The caller holds outflow.mu.
 func (r *runner) roster() (roster quorum.MemberSet, counts bool) {
-	o, version, gate := &r.outflow, r.NodeControl.Counting.Load(), r.Control.Gate.Load()
+	o, version, gate := &r.outflow, r.NodeControl.CountedVersion.Load(), r.Control.Gate.Load()
 	if version != 0 && (o.roster.Version != version || o.roster.Since != gate) {
 		o.roster = r.node.note().Lease.MemberSet
 	}

@@ -84,9 +84,9 @@ func (r *runner) sealNow() {
 	failedBefore := r.sealError != nil
 	r.mu.Unlock()
 	if err := r.seal(); err != nil || failedBefore {
-		r.Control.Hurry.Store(true) // the loop reports the failure, or its end
+		r.Control.PollNow.Store(true) // the loop reports the failure, or its end
 	}
-	if r.Control.Hurry.Load() || r.Control.Gate.Load() == 0 || r.file.State().Spooled > 0 {
+	if r.Control.PollNow.Load() || r.Control.Gate.Load() == 0 || r.file.State().Spooled > 0 {
 		r.node.work.Notify()
 	}
 }

@@ -91,7 +91,7 @@ func (r *leaseRunner) serveWatch(ctx context.Context, s *peer.Stream) error {
 	assist(&reader, func() {
 		defer s.Close()
 		for s.Expect(&h) == nil {
-			r.shared.Look.Asked.Add(1)
+			r.shared.ReadLease.Asked.Add(1)
 			r.election.Notify()
 		}
 	})

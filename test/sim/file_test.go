@@ -102,7 +102,7 @@ func (f *file) origin() uint64 {
 func (f *file) State() capture.State {
 	f.n.w.preempt()
 	s := capture.State{ID: f.logID, Tracking: f.place, Shipped: f.shipped, Sealed: f.sealed, Spooled: len(f.tail),
-		WALSalt: f.cursor.salt, WALFrame: f.cursor.frame, Mine: f.origin() != 0, Doubtful: f.doubtful, Unconfirmed: f.unconfirmed}
+		WALSalt: f.cursor.salt, WALFrame: f.cursor.frame, LedLast: f.origin() != 0, OutsideWrite: f.doubtful, Unconfirmed: f.unconfirmed}
 	if s.Spooled > 0 {
 		s.FirstSpooled = f.tail[0]
 	}
@@ -126,7 +126,7 @@ func (f *file) Bind(id string) error {
 	return nil
 }
 
-func (f *file) Lead(epoch uint64) error {
+func (f *file) RecordEpoch(epoch uint64) error {
 	f.n.w.preempt()
 	if slices.Contains(f.epochs, epoch) {
 		return nil
@@ -298,7 +298,7 @@ func (f *file) restart(at batch.Position, end cursor, how string) {
 	f.changed(how)
 }
 
-func (f *file) Trust() {
+func (f *file) AcceptOutsideWrite() {
 	f.doubtful = false
 	f.n.w.note("trust")
 	f.changed("trusted")

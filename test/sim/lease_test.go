@@ -48,7 +48,7 @@ func (r *leaseRunner) newElector() *election.Elector {
 		Probe: func(context.Context) error { return nil },
 		ID:    r.id, Candidate: r.role != config.RoleFollower, Solo: r.role == config.RoleSolo,
 		TTL: leaseTTL, Renew: renewInterval, Poll: pollInterval, DrainTimeout: stopTimeout,
-		Memory: r.disk.memory, Inherited: r.lease.epoch, Spent: r.spent, Gone: r.gone,
+		Memory: r.disk.memory, Inherited: r.lease.epoch, AllShipped: r.spent, Dead: r.gone,
 		Link: func() (quorum.Endpoint, bool) { return r.member().Endpoint, w.fastFailover },
 	})
 }
@@ -123,7 +123,7 @@ func (r *leaseRunner) Remember(m election.Memory) error {
 	return r.w.persist(func() { r.disk.memory = m })
 }
 
-func (r *leaseRunner) Fit() bool             { return r.runner.fit }
+func (r *leaseRunner) Eligible() bool        { return r.runner.fit }
 func (r *leaseRunner) RejectedEpoch() uint64 { return r.lease.floor }
 func (r *leaseRunner) Drained() bool         { return !r.runner.leads }
 

@@ -101,7 +101,7 @@ func (r *leaseRunner) fence(epoch uint64, m quorum.Member, keep func([]byte) err
 	return err
 }
 
-func (r *leaseRunner) Clear(epoch uint64) {
+func (r *leaseRunner) AllowTakeover(epoch uint64) {
 	r.w.preempt()
 	r.cleared = epoch
 	r.task.ring()
@@ -115,7 +115,7 @@ func (r *leaseRunner) Clear(epoch uint64) {
 	}
 }
 
-func (r *leaseRunner) Cleared() uint64 { return r.cleared }
+func (r *leaseRunner) AllowedEpoch() uint64 { return r.cleared }
 
 func (r *leaseRunner) ShipGathered(ctx context.Context, epoch uint64, salvage bool) (bool, error) {
 	if len(r.disk.gathered.files) == 0 {
@@ -140,12 +140,12 @@ func (r *leaseRunner) Wanted() quorum.MemberSet {
 	return quorum.NewMemberSet(r.member(), followers, r.needs)
 }
 
-func (r *leaseRunner) Count(version uint64) {
+func (r *leaseRunner) CountAcks(version uint64) {
 	r.w.preempt()
 	r.lease.counting = version
 }
 
-func (r *leaseRunner) Owed(epoch uint64) (owed []string, err error) {
+func (r *leaseRunner) Unshipped(epoch uint64) (owed []string, err error) {
 	r.w.preempt()
 	starts, err := tail.Starts(r.disk.shelf)
 	for _, start := range starts {
@@ -164,7 +164,7 @@ func (r *leaseRunner) Propose(roster quorum.MemberSet) {
 
 func (r *leaseRunner) spent(roster quorum.MemberSet) bool {
 	r.lease.counting = 0
-	owed, _ := r.Owed(roster.Since)
+	owed, _ := r.Unshipped(roster.Since)
 	return len(roster.Members) == 0 || (len(owed) == 0 && roster.Members[0].Key == r.member().Key)
 }
 

@@ -74,9 +74,9 @@ func (r MemberSet) Count(has func(Member) bool) (followers int) {
 	return followers
 }
 
-// Met reports whether every set that could make a commit safe has a member for
+// MeetsEveryQuorum reports whether every set that could make a commit safe has a member for
 // which reached is true.
-func (r MemberSet) Met(reached func(Member) bool) bool {
+func (r MemberSet) MeetsEveryQuorum(reached func(Member) bool) bool {
 	return r.Count(func(m Member) bool { return !reached(m) }) == 0
 }
 

@@ -33,7 +33,7 @@ func TestACandidateMeetsEverySetThatCanAcknowledge(t *testing.T) {
 						t.Errorf("%v, need %d: one machine acknowledges alone", zones, need)
 					}
 				}
-				if r.Met(in(reached)) != meetsAll {
+				if r.MeetsEveryQuorum(in(reached)) != meetsAll {
 					t.Errorf("%v, need %d: with members %b reached, Met is %t", zones, need, reached, !meetsAll)
 				}
 			}

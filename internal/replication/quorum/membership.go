@@ -19,9 +19,9 @@ type Host interface {
 	// tails. It returns a failure or nil for each member, and need not wait for the
 	// rest once the roster is met. An error of its own says that nothing can be trusted.
 	Gather(ctx context.Context, epoch uint64, r MemberSet) ([]error, error)
-	// Clear lets the databases take over in epoch. Cleared returns the last such epoch.
-	Clear(epoch uint64)
-	Cleared() uint64
+	// AllowTakeover lets the databases take over in epoch. Cleared returns the last such epoch.
+	AllowTakeover(epoch uint64)
+	AllowedEpoch() uint64
 	// ShipGathered reports whether the bucket has every gathered tail. With salvage it
 	// ships those that no open database has shipped.
 	ShipGathered(ctx context.Context, epoch uint64, salvage bool) (bool, error)
@@ -30,10 +30,10 @@ type Host interface {
 
 	// Wanted returns the rules for the followers and connections that there are now.
 	Wanted() MemberSet
-	// Count lets acknowledgements count under a version of the roster. 0 stops them.
-	Count(version uint64)
-	// Owed names the batches that this node has streamed in epoch, and the bucket lacks.
-	Owed(epoch uint64) ([]string, error)
+	// CountAcks lets acknowledgements count under a version of the roster. 0 stops them.
+	CountAcks(version uint64)
+	// Unshipped names the batches that this node has streamed in epoch, and the bucket lacks.
+	Unshipped(epoch uint64) ([]string, error)
 	// Propose has the roster written to the lease, if its epoch still holds that.
 	Propose(MemberSet)
 }
@@ -71,17 +71,17 @@ var ErrTooFew = errors.New("too few members of the last leader have answered, an
 func (s *Membership) Step(ctx context.Context) (time.Duration, error) {
 	held, seen := s.Host.Lease()
 	if held != s.epoch {
-		s.Host.Count(0)
+		s.Host.CountAcks(0)
 		*s = Membership{Host: s.Host, Clock: s.Clock, TTL: s.TTL, giveUps: s.giveUps, epoch: held, since: s.Clock.Elapsed()}
 	}
 	if held == 0 {
 		return Idle, nil
 	}
-	if s.Host.Cleared() != held {
+	if s.Host.AllowedEpoch() != held {
 		if err := s.gather(ctx, seen); err != nil {
 			return retry, err
 		}
-		s.Host.Clear(held)
+		s.Host.AllowTakeover(held)
 		s.since, s.giveUps = s.Clock.Elapsed(), 0
 		return retry / 4, nil
 	}
@@ -105,7 +105,7 @@ func (s *Membership) gather(ctx context.Context, r MemberSet) error {
 				silent = append(silent, fmt.Sprintf("%s (%v)", r.Members[i].ID, failure))
 			}
 		}
-		if r.Waived || r.Met(func(m Member) bool { return failures[slices.Index(r.Members, m)] == nil }) {
+		if r.Waived || r.MeetsEveryQuorum(func(m Member) bool { return failures[slices.Index(r.Members, m)] == nil }) {
 			return nil
 		}
 		err = fmt.Errorf("%w. No answer from %s", ErrTooFew, strings.Join(silent, ", "))
@@ -126,11 +126,11 @@ func (s *Membership) keep(seen MemberSet) (time.Duration, error) {
 		return Idle, nil
 	}
 	if s.target.Since == 0 || !wanted.sameRules(s.target) {
-		s.Host.Count(0)
+		s.Host.CountAcks(0)
 		var owed []string
 		if seen.Acks > 0 {
 			var err error
-			if owed, err = s.Host.Owed(s.epoch); err != nil {
+			if owed, err = s.Host.Unshipped(s.epoch); err != nil {
 				return retry, err
 			}
 		}
@@ -138,7 +138,7 @@ func (s *Membership) keep(seen MemberSet) (time.Duration, error) {
 		s.target, s.owed, s.proposed = wanted, owed, false
 	}
 	if len(s.owed) > 0 {
-		still, err := s.Host.Owed(s.epoch)
+		still, err := s.Host.Unshipped(s.epoch)
 		if err != nil {
 			return retry, err
 		}
@@ -151,7 +151,7 @@ func (s *Membership) keep(seen MemberSet) (time.Duration, error) {
 		s.proposed = true
 	}
 	if seen.Equal(s.target) {
-		s.Host.Count(s.target.Version)
+		s.Host.CountAcks(s.target.Version)
 	}
 	return Idle, nil
 }

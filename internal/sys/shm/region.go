@@ -32,19 +32,19 @@ type Node struct {
 	Draining atomic.Uint64 // 1 while the node refuses writes in order to step down
 	Commit   NotifierWord  // rung by a commit that finds its database Watched
 
-	Promise   atomic.Uint64 // the highest epoch seen, once that is on disk
-	Counting  atomic.Uint64 // the version of the roster whose acknowledgements count, or 0
-	Followers atomic.Int64  // among that roster's members
+	Promise        atomic.Uint64 // the highest epoch seen, once that is on disk
+	CountedVersion atomic.Uint64 // the version of the roster whose acknowledgements count, or 0
+	Followers      atomic.Int64  // among that roster's members
 	// Needs has a bit for each quorum.Need that a connection has asked for.
-	Needs   atomic.Uint32
-	Leaders atomic.Uint64 // rises when the lease names another leader, or none
-	Link    Value[[2 << 10]byte]
-	Admin   Value[[256]byte] // the address that is bound
-	Counts  Counts
+	Needs         atomic.Uint32
+	LeaderChanges atomic.Uint64 // rises when the lease names another leader, or none
+	Link          Value[[2 << 10]byte]
+	Admin         Value[[256]byte] // the address that is bound
+	Counts        Counts
 
 	RejectedEpoch atomic.Uint64 // the highest epoch under which a database refused to lead
 	Active        atomic.Bool   // a batch has shipped since the elector last looked
-	Look          Request       // read the lease now
+	ReadLease     Request       // read the lease now
 	Abdicate      Request
 	Election      NotifierWord // rung for the process that runs the lease
 	Work          NotifierWord // rung for the processes that run the databases
@@ -52,11 +52,11 @@ type Node struct {
 	Status        Value[[16 << 10]byte]
 
 	// Batches by group of databases: as this node counts them while it leads, and
-	// as the lease last told. A Heard of 0 is no information.
-	Shipped, Heard [Groups]atomic.Uint64
-	Used           [Groups]atomic.Bool // groups in which a process has opened a database
-	UsedCount      atomic.Int64
-	News           atomic.Bool // Shipped should reach the lease before the next renewal
+	// as the lease last told. A LeaseHints of 0 is no information.
+	Shipped, LeaseHints [Groups]atomic.Uint64
+	Used                [Groups]atomic.Bool // groups in which a process has opened a database
+	UsedCount           atomic.Int64
+	ChangesPending      atomic.Bool // Shipped should reach the lease before the next renewal
 }
 
 // Counts is what a node has done since its board was cleared.
@@ -97,19 +97,19 @@ type Database struct {
 	InSync         atomic.Int64
 	DurableReaders atomic.Bool // a connection has used reads=durable
 
-	Warm atomic.Bool // the file has been checked since the board was cleared
+	Examined atomic.Bool // the file has been checked since the board was cleared
 
-	Wanted    atomic.Uint64 // how many of Commits somebody is waiting to see in the log
-	Waits     atomic.Uint64 // commits that have waited for the log
-	Hurry     atomic.Bool   // poll now
-	Parked    atomic.Bool   // the runner has let go of the file, and connections must wait
-	Batches   atomic.Uint64 // how many are sealed, or 0 while the file is not linked
-	Floor     atomic.Uint64 // how many of them are on record as being in the main file
-	Survivors atomic.Uint64 // Durable at the last rewind
-	Sync      Request
-	Owner     Value[[3 << 10]byte] // which node the file belongs to
-	Status    Value[[5 << 10]byte]
-	Followers Value[[4 << 10]byte] // the streams that it serves
+	WantedDurable   atomic.Uint64 // how many of Commits somebody is waiting to see in the log
+	Waits           atomic.Uint64 // commits that have waited for the log
+	PollNow         atomic.Bool   // poll now
+	Parked          atomic.Bool   // the runner has let go of the file, and connections must wait
+	Batches         atomic.Uint64 // how many are sealed, or 0 while the file is not linked
+	Floor           atomic.Uint64 // how many of them are on record as being in the main file
+	DurableAtRewind atomic.Uint64 // Durable at the last rewind
+	Sync            Request
+	Owner           Value[[3 << 10]byte] // which node the file belongs to
+	Status          Value[[5 << 10]byte]
+	Followers       Value[[4 << 10]byte] // the streams that it serves
 }
 
 // Request asks for a piece of work that serves all who asked before it began.
@@ -135,8 +135,8 @@ type Flag int64
 const (
 	present Flag = iota
 	Runner
-	Fit     // the process runs a database that could lead
-	Leading // the process runs a database that has yet to stop and flush
+	Eligible // the process runs a database that could lead
+	Leading  // the process runs a database that has yet to stop and flush
 	departing
 	flagCount
 )
