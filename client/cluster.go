@@ -147,7 +147,7 @@ func (c *cluster) poll(list bool) <-chan struct{} {
 		var registered []election.Registration
 		listErr := err
 		if err == nil && list {
-			registered, listErr = election.Followers(ctx, c.bucket, lease, time.Now())
+			registered, listErr = election.FollowersOf(ctx, c.bucket, lease, time.Now())
 		}
 
 		c.mu.Lock()

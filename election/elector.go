@@ -96,8 +96,8 @@ type Elector struct {
 	restUntil  time.Duration // the node leaves a free lease to others until then
 }
 
-// New returns an elector that has not yet seen the lease.
-func New(config Config) *Elector { return &Elector{Config: config} }
+// NewElector returns an elector that has not yet seen the lease.
+func NewElector(config Config) *Elector { return &Elector{Config: config} }
 
 // Holding reports whether the node holds the lease, as far as it knows.
 func (e *Elector) Holding() bool { return e.view.Held != 0 }

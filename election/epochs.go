@@ -85,8 +85,8 @@ func lastEpoch(ctx context.Context, s store.Store) (uint64, error) {
 	return epochs[len(epochs)-1], nil
 }
 
-// Epochs returns the records of the latest limit epochs, oldest first.
-func Epochs(ctx context.Context, s store.Store, limit int) ([]Epoch, error) {
+// ReadEpochs returns the records of the latest limit epochs, oldest first.
+func ReadEpochs(ctx context.Context, s store.Store, limit int) ([]Epoch, error) {
 	epochs, err := listEpochs(ctx, s)
 	if err != nil {
 		return nil, err

@@ -14,11 +14,11 @@ const promoteTries = 10
 // ErrSolo says that the leader does not hand over on request.
 var ErrSolo = errors.New("the leader has role=solo and gives way only to `walrust promote --force`")
 
-// Promote asks the leader to hand over to the node id, which it does at its next
+// RequestHandover asks the leader to hand over to the node id, which it does at its next
 // renewal. With force it releases the lease in the leader's place, and commits
 // that the leader has not shipped leave the history. It returns the lease as
 // it found it, and does nothing if id holds that.
-func Promote(ctx context.Context, s store.Store, id string, force bool) (Lease, error) {
+func RequestHandover(ctx context.Context, s store.Store, id string, force bool) (Lease, error) {
 	var err error
 	for range promoteTries {
 		found, etag, readErr := ReadLease(ctx, s)

@@ -79,8 +79,8 @@ func Registrations(ctx context.Context, s store.Store) ([]Registration, error) {
 	return all, nil
 }
 
-// Followers returns the fresh registrations made under lease.
-func Followers(ctx context.Context, s store.Store, lease Lease, now time.Time) ([]Registration, error) {
+// FollowersOf returns the fresh registrations made under lease.
+func FollowersOf(ctx context.Context, s store.Store, lease Lease, now time.Time) ([]Registration, error) {
 	all, err := Registrations(ctx, s)
 	return slices.DeleteFunc(all, func(r Registration) bool {
 		return r.LeaderSessionID != lease.SessionID || now.Sub(r.LastSeen) >= staleAfter

@@ -94,8 +94,8 @@ type Replica struct {
 	}
 }
 
-// New returns a replica that has not yet looked at the log.
-func New(config Config) *Replica { return &Replica{Config: config} }
+// NewReplica returns a replica that has not yet looked at the log.
+func NewReplica(config Config) *Replica { return &Replica{Config: config} }
 
 // Leading returns the epoch in which the gate is open, or 0.
 func (r *Replica) Leading() uint64 { return r.Led }

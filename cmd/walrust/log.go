@@ -101,7 +101,7 @@ func readLog(ctx context.Context, log *ltxlog.Log, limit int) (r logReport, err 
 	if log.Foreign {
 		return r, nil
 	}
-	if r.Epochs, err = election.Epochs(ctx, log.Store, limit); err != nil {
+	if r.Epochs, err = election.ReadEpochs(ctx, log.Store, limit); err != nil {
 		return r, err
 	}
 	for _, e := range r.Epochs {

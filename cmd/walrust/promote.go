@@ -68,7 +68,7 @@ func promote(ctx context.Context, s store.Store, id string, force bool) (electio
 		}
 		return before, err
 	}
-	if _, err := election.Promote(ctx, s, id, force); err != nil {
+	if _, err := election.RequestHandover(ctx, s, id, force); err != nil {
 		return before, err
 	}
 	limit := 2*before.TTL() + promoteTimeout
@@ -94,7 +94,7 @@ const registrationWait = 3 * time.Second
 // checkCandidate refuses to depose a leader for a node that will not take over.
 func checkCandidate(ctx context.Context, s store.Store, lease election.Lease, id string) error {
 	for deadline := time.Now().Add(registrationWait); ; {
-		followers, err := election.Followers(ctx, s, lease, time.Now())
+		followers, err := election.FollowersOf(ctx, s, lease, time.Now())
 		if err != nil {
 			return err
 		}

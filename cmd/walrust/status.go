@@ -93,10 +93,10 @@ func readStatus(ctx context.Context, s store.Store) (status clusterStatus, err e
 		}
 		status.Databases = append(status.Databases, d)
 	}
-	if status.Nodes, err = election.Followers(ctx, s, lease, time.Now()); err != nil {
+	if status.Nodes, err = election.FollowersOf(ctx, s, lease, time.Now()); err != nil {
 		return status, err
 	}
-	status.Epochs, err = election.Epochs(ctx, s, shownEpochs)
+	status.Epochs, err = election.ReadEpochs(ctx, s, shownEpochs)
 	return status, err
 }
 

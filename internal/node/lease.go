@@ -87,7 +87,7 @@ func (n *node) runLease(ctx context.Context) error {
 
 func (r *leaseRunner) newElector() *election.Elector {
 	n := r.node
-	return election.New(election.Config{
+	return election.NewElector(election.Config{
 		Store: n.store, Host: r, Clock: clock.System{}, Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 		NewSession: uuid.NewString, Probe: func(ctx context.Context) error { return probe.Conditions(ctx, n.store) },
 		ID: n.id, Address: n.options.Address, Candidate: n.options.Role != config.RoleFollower, Solo: n.options.Role == config.RoleSolo,

@@ -131,7 +131,7 @@ func (c *Conn) promote() error {
 			return c.leading(), nil
 		}
 		askAt = now() + n.options.LeaseTTL
-		if _, err := election.Promote(ctx, untilStopped{n.store, c}, cmp.Or(n.note().Node, n.id), false); err != nil {
+		if _, err := election.RequestHandover(ctx, untilStopped{n.store, c}, cmp.Or(n.note().Node, n.id), false); err != nil {
 			return false, err
 		}
 		c.NodeControl.ReadLease.Asked.Add(1)

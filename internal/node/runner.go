@@ -96,7 +96,7 @@ func (r *runner) open() (err error) {
 const drainCheck = 5 * time.Millisecond
 
 func (r *runner) newReplica() *shipper.Replica {
-	return shipper.New(shipper.Config{Log: r.log, File: r.file, Lease: r, Poll: r.options.PollInterval,
+	return shipper.NewReplica(shipper.Config{Log: r.log, File: r.file, Lease: r, Poll: r.options.PollInterval,
 		NewID: uuid.NewString, Led: r.Control.Gate.Load()})
 }
 

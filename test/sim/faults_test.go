@@ -108,7 +108,7 @@ func (w *world) preempt() {
 func (w *world) promote(n *node, force bool) {
 	w.waived = w.waived || force
 	w.spawn("operator", nil, func() {
-		_, err := election.Promote(context.Background(), &link{w: w}, n.id, force)
+		_, err := election.RequestHandover(context.Background(), &link{w: w}, n.id, force)
 		w.logf("operator: promotes %s, force %t: %v", n.id, force, err)
 		if n.up() {
 			n.lease.recheck = true

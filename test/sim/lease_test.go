@@ -38,7 +38,7 @@ func startLease(n *node) *leaseRunner {
 
 func (r *leaseRunner) newElector() *election.Elector {
 	w := r.w
-	return election.New(election.Config{
+	return election.NewElector(election.Config{
 		Store: r.link, Host: r, Clock: r.clock, Rand: w.rand,
 		NewSession: func() string {
 			session := fmt.Sprintf("s%d", len(w.sessions))

@@ -54,7 +54,7 @@ func newLog(l *link, c *machineClock) *ltxlog.Log {
 }
 
 func (r *runner) newReplica() *shipper.Replica {
-	return shipper.New(shipper.Config{Log: newLog(r.link, r.clock), File: r.file, Lease: r, Poll: pollInterval, Led: r.db.gate,
+	return shipper.NewReplica(shipper.Config{Log: newLog(r.link, r.clock), File: r.file, Lease: r, Poll: pollInterval, Led: r.db.gate,
 		NewID: func() string { return fmt.Sprintf("log-%x", r.w.rand.Uint32()) }})
 }
 

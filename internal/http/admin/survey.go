@@ -69,7 +69,7 @@ func (a *Routes) topology(ctx context.Context, _ *http.Request) (any, error) {
 			t.Epochs = append(t.Epochs, record)
 		}
 	}
-	t.Nodes, err = election.Followers(ctx, s, lease, time.Now())
+	t.Nodes, err = election.FollowersOf(ctx, s, lease, time.Now())
 	return t, err
 }
 
