@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/history"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/shipper"
 )
 
 // A large merge holds about 60 MB of upload parts and page index, which Go's
@@ -44,8 +44,8 @@ func newCompact(c *common) *cobra.Command {
 			}
 			debug.SetGCPercent(mergeGCPercent)
 			progress, done := showProgress()
-			keeper := history.NewCompactor(history.CompactorConfig{Policy: policy, Log: log, Check: log.Check,
-				Merge: history.StreamMerger(log, os.TempDir, progress)})
+			keeper := shipper.NewCompactor(shipper.CompactorConfig{Policy: policy, Log: log, Check: log.Check,
+				Merge: shipper.StreamMerger(log, os.TempDir, progress)})
 			err = keeper.Pass(cmd.Context())
 			done()
 			t := keeper.Tally
@@ -61,8 +61,8 @@ func newCompact(c *common) *cobra.Command {
 	return cmd
 }
 
-func readPolicy(ctx context.Context, log *ltxlog.Log, retention, batchRetention string) (history.Policy, error) {
-	policy, _, err := history.RecordedPolicy(ctx, log)
+func readPolicy(ctx context.Context, log *ltxlog.Log, retention, batchRetention string) (shipper.Policy, error) {
+	policy, _, err := shipper.RecordedPolicy(ctx, log)
 	if err != nil && (retention == "" || batchRetention == "") {
 		return policy, err
 	}

@@ -6,10 +6,10 @@ import (
 	"io"
 	"sync/atomic"
 
-	"github.com/walrust-go/walrust/internal/history"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/shipper"
 )
 
 // mostKeepers is how many of a node's logs one process tends at once, which bounds its memory.
@@ -19,12 +19,12 @@ const mostKeepers = 2
 type tending struct {
 	busy    atomic.Bool // guards the rest
 	epoch   uint64
-	keeper  *history.Compactor
+	keeper  *shipper.Compactor
 	trouble report.Once
 }
 
-func (d *Database) policy() history.Policy {
-	return history.Policy{SnapshotInterval: d.options.SnapshotInterval, Retention: d.options.Retention, BatchRetention: d.options.BatchRetention}
+func (d *Database) policy() shipper.Policy {
+	return shipper.Policy{SnapshotInterval: d.options.SnapshotInterval, Retention: d.options.Retention, BatchRetention: d.options.BatchRetention}
 }
 
 // tend starts a pass over the log if this node leads and one is due. begun says
@@ -36,8 +36,8 @@ func (r *runner) tend(ctx context.Context, begun bool) {
 	}
 	if gate := r.Control.Gate.Load(); gate != t.epoch {
 		if t.epoch, t.keeper = gate, nil; gate != 0 {
-			t.keeper = history.NewCompactor(history.CompactorConfig{Policy: r.policy(), Log: r.log, Check: r.log.Check,
-				Merge: history.StreamMerger(r.log, r.file.SpillDir, nil), Repair: r.repair})
+			t.keeper = shipper.NewCompactor(shipper.CompactorConfig{Policy: r.policy(), Log: r.log, Check: r.log.Check,
+				Merge: shipper.StreamMerger(r.log, r.file.SpillDir, nil), Repair: r.repair})
 		}
 		if begun && gate != 0 {
 			t.keeper.Begun()

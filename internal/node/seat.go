@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/election"
-	"github.com/walrust-go/walrust/internal/history"
 	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/internal/sys/shm"
+	"github.com/walrust-go/walrust/shipper"
 )
 
 // Epoch implements shipper.Seat.
@@ -33,7 +33,7 @@ func (r *runner) Fenced(epoch, txid uint64) {
 		for try := 1; ; try++ {
 			err := report.Guard(func() error {
 				return errors.Join(election.RecordFence(request, r.node.store, epoch, r.options.Name, txid),
-					history.RecordPolicy(request, r.log, r.policy()))
+					shipper.RecordPolicy(request, r.log, r.policy()))
 			})
 			if err == nil || !sleep(ctx, nil, time.Second) {
 				return

@@ -7,10 +7,10 @@ import (
 
 	"github.com/superfly/ltx"
 
-	"github.com/walrust-go/walrust/internal/history"
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/shipper"
 )
 
 // maybeRetain prunes in one of two ways. The model is the harshest that fence rule 6
@@ -52,15 +52,15 @@ func (w *world) keep() {
 	})
 }
 
-func (w *world) newKeeper() *history.Compactor {
+func (w *world) newKeeper() *shipper.Compactor {
 	clock := w.newClock()
 	clock.skew = 1000 * time.Hour // every file is old
 	log := newLog(&link{w: w}, clock)
-	policy := history.Policy{Retention: time.Millisecond, BatchRetention: time.Millisecond}
+	policy := shipper.Policy{Retention: time.Millisecond, BatchRetention: time.Millisecond}
 	if w.chance(0.2) {
 		policy.SnapshotInterval = 10_000 * time.Hour
 	}
-	return history.NewCompactor(history.CompactorConfig{Policy: policy, Log: log,
+	return shipper.NewCompactor(shipper.CompactorConfig{Policy: policy, Log: log,
 		Check: func(ctx context.Context, f ltxlog.File) (batch.Info, error) {
 			header, err := log.Header(ctx, f)
 			return batch.Info{Header: header}, err
@@ -70,7 +70,7 @@ func (w *world) newKeeper() *history.Compactor {
 		}})
 }
 
-// merge does what history.StreamMerger does, for files with no pages.
+// merge does what shipper.StreamMerger does, for files with no pages.
 func merge(ctx context.Context, log *ltxlog.Log, sources []ltxlog.File, target ltxlog.File) (int64, error) {
 	var headers []batch.Header
 	var last batch.Info
@@ -88,7 +88,7 @@ func merge(ctx context.Context, log *ltxlog.Log, sources []ltxlog.File, target l
 	if err != nil {
 		return 0, err
 	}
-	data := encode(batch.Info{Header: history.Combine(headers), Post: last.Post})
+	data := encode(batch.Info{Header: shipper.Combine(headers), Post: last.Post})
 	_, err = log.Store.Put(ctx, target.Key, store.Bytes(data), store.Condition{Absent: true})
 	return int64(len(data)), err
 }

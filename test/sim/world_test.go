@@ -9,9 +9,9 @@ import (
 
 	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/config"
-	"github.com/walrust-go/walrust/internal/history"
 	"github.com/walrust-go/walrust/internal/replication/quorum"
 	"github.com/walrust-go/walrust/restore"
+	"github.com/walrust-go/walrust/shipper"
 )
 
 const (
@@ -31,7 +31,7 @@ type world struct {
 
 	realKeepers bool
 	keepers     int
-	idleKeepers []*history.Compactor
+	idleKeepers []*shipper.Compactor
 
 	commits  []*commit
 	history  []entry

@@ -1,11 +1,4 @@
-// Package history keeps a log small and restorable: it writes snapshots, merges
-// batches into ranges, and prunes what is no longer owed. docs/history.md states
-// the policy.
-//
-// It needs no lease. A merged file is a function of the log's one history, and a
-// file goes only when a larger one has just been seen to hold it. So any number of
-// keepers can work at once, and a deposed leader's does no harm.
-package history
+package shipper
 
 import (
 	"context"
