@@ -27,7 +27,7 @@ var gracefulFaults = []fault{
 		}
 	}},
 	{"handover", func(w *world, _ *node) { w.promote(pick(&w.scheduler, w.nodes...), false) }},
-	{"sync", func(_ *world, n *node) { n.sync() }},
+	{"sync", func(_ *world, n *node) { n.askSync() }},
 	{"restore", func(w *world, _ *node) { w.spawn("restore", nil, func() { _, _ = w.restore() }) }},
 }
 
@@ -118,7 +118,7 @@ func (w *world) promote(n *node, force bool) {
 }
 
 // sync is PRAGMA walrust_sync.
-func (n *node) sync() {
-	n.db.sync = true
+func (n *node) askSync() {
+	n.sync = true
 	n.runner.task.ring()
 }

@@ -37,7 +37,7 @@ var _ shipper.File = (*file)(nil)
 
 // openFile models capture.Open. warm says that the node's board has lived on.
 func openFile(n *node, warm bool) *file {
-	f := &file{n: n, disk: n.disk, unfenced: !n.db.linked}
+	f := &file{n: n, disk: n.disk, unfenced: n.db.PositionVerified.Load() == 0}
 	if n.w.linked {
 		f.pieces = f.shelf.open()
 	}
@@ -50,26 +50,27 @@ func openFile(n *node, warm bool) *file {
 	}
 	switch {
 	case v.content == nil:
-		f.saved = saved{commits: n.db.commits}
+		f.saved = saved{commits: n.db.Commits.Load()}
 		f.wal, f.floor = []version{{end: n.w.newWAL()}}, 0
 	case f.logID == "":
 		f.saved, f.place = saved{}, capture.Foreign
 	case known && warm:
 		f.blind = f.ahead.Epoch != 0 && !f.recognize()
 	case known && v.content.checksum() == f.sum():
-		f.cursor, f.commits = v.end, n.db.commits
+		f.cursor, f.commits = v.end, n.db.Commits.Load()
 		f.blind = f.ahead.Epoch != 0 && !f.recognize()
 	case known && f.recognize():
-		f.cursor, f.commits = v.end, n.db.commits
+		f.cursor, f.commits = v.end, n.db.Commits.Load()
 	case !known || !v.end.passed(f.cursor.salt, f.cursor.frame):
-		f.saved, f.place, f.cache = saved{shipped: f.shipped, commits: n.db.commits}, capture.PositionLost, nil
+		f.saved, f.place, f.cache = saved{shipped: f.shipped, commits: n.db.Commits.Load()}, capture.PositionLost, nil
 	default:
 		// Across a restart of the WAL, nothing explains the pages that differ.
 		f.doubtful = f.doubtful || (v.end.salt != f.cursor.salt && f.sealed.Next > 0 && len(f.tail) == 0)
-		f.cut(max(f.commits+uint64(v.end.frame-min(f.cursor.frame, v.end.frame)), f.sealed.Serial), n.db.commits)
+		f.cut(max(f.commits+uint64(v.end.frame-min(f.cursor.frame, v.end.frame)), f.sealed.Serial), n.db.Commits.Load())
 	}
 	if f.place != capture.PositionKnown {
-		n.db.gate, n.db.linked = 0, false
+		n.db.Gate.Store(0)
+		n.db.PositionVerified.Store(0)
 	}
 	f.changed("opened")
 	return f
@@ -82,7 +83,7 @@ func (f *file) changed(how string) {
 			f.pieces.Trim(f.shipped)
 		}
 	}
-	f.n.db.sealed = f.commits
+	f.n.db.Sealed.Store(f.commits)
 	if w := f.n.w; w.tracing {
 		w.logf("%s: %s: holds %s, place %d, before batch %d (epoch %d), tail %d",
 			f.n.id, how, f.current().content, f.place, f.shipped.Next, f.shipped.Epoch, len(f.tail))
@@ -138,16 +139,19 @@ func (f *file) RecordEpoch(epoch uint64) error {
 
 func (f *file) SetGate(epoch uint64) {
 	f.n.w.preempt()
-	db := &f.n.db
+	db := f.n.db
 	if epoch != 0 && f.sealed.Origin == epoch && f.sealed.Serial > f.commits {
 		skipped := f.sealed.Serial - f.commits
-		db.commits, db.durable, f.commits = db.commits+skipped, db.durable+skipped, f.commits+skipped
+		db.Commits.Add(skipped)
+		db.Durable.Add(skipped)
+		f.commits += skipped
 		f.changed("continued its count")
 	}
 	if epoch != 0 && f.unfenced {
-		f.unfenced, db.linked = false, true
+		f.unfenced = false
+		db.PositionVerified.Store(1)
 	}
-	db.gate = epoch
+	db.Gate.Store(epoch)
 	f.n.w.gateSet(f.n)
 }
 
@@ -158,7 +162,7 @@ func (f *file) Seal() error {
 }
 
 func (f *file) seal() {
-	v, commits := f.current(), f.n.db.commits
+	v, commits := f.current(), f.n.db.Commits.Load()
 	if f.place == capture.PositionKnown && v.content != nil && (v.end != f.cursor || commits != f.commits || f.sealed.Next == 0 || f.open != nil) {
 		f.piece()
 		f.cut(commits, commits)
@@ -183,8 +187,9 @@ func (f *file) SendFirst(epoch uint64, fence bool, send func(*io.SectionReader) 
 	w.preempt()
 	if w.chance(w.spoolFaults) {
 		w.note("spool lost")
-		f.found, f.trusted, f.inHand = f.current().end, true, f.n.db.linked
-		f.n.db.gate, f.n.db.linked = 0, false
+		f.found, f.trusted, f.inHand = f.current().end, true, f.n.db.PositionVerified.Load() != 0
+		f.n.db.Gate.Store(0)
+		f.n.db.PositionVerified.Store(0)
 		f.place, f.sealed, f.tail, f.cache, f.open = capture.PositionLost, batch.Position{}, nil, nil, nil
 		f.changed("lost its spool")
 		return errDisk
@@ -206,14 +211,17 @@ func (f *file) Shipped(info batch.Info) error {
 
 func (f *file) Confirm() {
 	f.n.w.preempt()
-	db := &f.n.db
+	db := f.n.db
 	if len(f.tail) == 0 {
-		db.durable = max(db.durable, f.commits)
-	} else if db.gate != 0 && f.shipped.Origin == db.gate {
-		db.durable = max(db.durable, f.shipped.Serial)
+		db.Durable.Store(max(db.Durable.Load(), f.commits))
+	} else if db.Gate.Load() != 0 && f.shipped.Origin == db.Gate.Load() {
+		db.Durable.Store(max(db.Durable.Load(), f.shipped.Serial))
 	}
 	f.unfenced = f.unfenced && f.origin() != 0
-	db.linked, f.trusted, f.inHand = db.linked || !f.unfenced, false, false
+	if !f.unfenced {
+		db.PositionVerified.Store(1)
+	}
+	f.trusted, f.inHand = false, false
 	if f.unconfirmed {
 		f.unconfirmed = false
 		f.changed("confirmed")
@@ -256,7 +264,7 @@ func (f *file) Apply(r io.Reader) error {
 }
 
 func (f *file) allSealed() bool {
-	return len(f.tail) == 0 && f.current().end == f.cursor && f.n.db.commits == f.commits
+	return len(f.tail) == 0 && f.current().end == f.cursor && f.n.db.Commits.Load() == f.commits
 }
 
 func (f *file) replace(content *commit) {
@@ -282,7 +290,7 @@ func (f *file) Reposition(id string, replay func(restore.Target) error) (bool, e
 		return false, err
 	}
 	f.floor = 0
-	if f.n.db.commits > f.n.db.durable {
+	if f.n.db.Commits.Load() > f.n.db.Durable.Load() {
 		f.n.rewind()
 	}
 	f.restart(m.at, f.cursor, "relink")
@@ -365,11 +373,11 @@ func (f *file) Rebuild(remedy capture.Remedy, replay func(restore.Target) error)
 		}
 		how = "rescue"
 	}
-	if diverged || f.n.db.commits > f.n.db.durable {
+	if diverged || f.n.db.Commits.Load() > f.n.db.Durable.Load() {
 		f.n.rewind()
 	}
 	f.replace(w.content(m.at.Checksum))
-	f.commits = f.n.db.commits
+	f.commits = f.n.db.Commits.Load()
 	f.restart(m.at, f.current().end, how)
 	f.settle()
 	f.seal()

@@ -119,7 +119,7 @@ func (w *world) lacksAgreement(prompt bool) (lacking string) {
 		} else if f := n.runner.file; f.place != capture.PositionKnown || f.shipped != w.head() || !f.allSealed() || f.ahead.Epoch != 0 {
 			lacking = n.id + " is not at the head of the log"
 			if prompt {
-				n.sync()
+				n.askSync()
 			}
 		}
 	}

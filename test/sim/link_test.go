@@ -85,12 +85,12 @@ func (r *runner) receive(source *node) {
 		var records [][]byte
 		err := r.call(source, func() error {
 			source.elector.present[self] = r.w.now
-			if (serving != nil && serving != source.runner) || source.db.gate == 0 {
+			if (serving != nil && serving != source.runner) || source.db.Gate.Load() == 0 {
 				return errPeer
 			}
 			serving, source.runner.file.streaming = source.runner, true
 			roster := source.elector.view.Lease.MemberSet
-			status = tail.Status{Epoch: source.db.gate, Landed: serving.file.shipped.Next, Sync: roster.Acks > 0}
+			status = tail.Status{Epoch: source.db.Gate.Load(), Landed: serving.file.shipped.Next, Sync: roster.Acks > 0}
 			if feed == nil {
 				feed = tail.NewSender(serving.file.pieces, ask, status)
 			}
@@ -132,11 +132,11 @@ func (r *runner) receive(source *node) {
 func (r *runner) pump() {
 	for {
 		r.pumper.rung = false
-		if r.db.gate != 0 && !r.file.piece() {
-			r.db.overdue = true
+		if r.db.Gate.Load() != 0 && !r.file.piece() {
+			r.overdue = true
 			r.task.ring()
 		}
-		if last := r.file.pieces.Last(); last.Epoch == r.db.gate && last != r.vouched[r.member().Key] {
+		if last := r.file.pieces.Last(); last.Epoch == r.db.Gate.Load() && last != r.vouched[r.member().Key] {
 			if at, err := tail.Acknowledge(r.file.pieces, r.disk.shelf, last); err == nil {
 				r.tally(r.member().Key, at)
 			}
@@ -152,8 +152,8 @@ func (r *runner) tally(key quorum.Key, at tail.Progress) {
 	if at.Compare(r.vouched[key].Offset) > 0 {
 		r.vouched[key] = at
 	}
-	if roster := r.lease.roster; r.lease.counting != 0 && roster.Version == r.lease.counting && roster.Since == r.db.gate {
-		r.db.safe = max(r.db.safe, roster.Levels(r.vouched)[1].Serial)
+	if roster := r.lease.roster; r.lease.counting != 0 && roster.Version == r.lease.counting && roster.Since == r.db.Gate.Load() {
+		r.db.Safe.Store(max(r.db.Safe.Load(), roster.Levels(r.vouched)[1].Serial))
 		r.acknowledge()
 	}
 }

@@ -48,7 +48,7 @@ func (l *link) fate(write bool, key string) fate {
 	there, back := w.between(time.Millisecond, w.latency), w.between(time.Millisecond, w.latency)
 	odds := w.requestFaults
 	if write && strings.HasPrefix(key, batchDir) {
-		if odds = max(odds, w.batchFaults); l.node != nil && l.node.db.gate == 0 {
+		if odds = max(odds, w.batchFaults); l.node != nil && l.node.db.Gate.Load() == 0 {
 			odds = max(odds, w.fenceFaults)
 		}
 	}

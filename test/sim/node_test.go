@@ -6,6 +6,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/replication/quorum"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // The product's defaults.
@@ -31,8 +32,10 @@ type node struct {
 	needs    []quorum.Need
 	cutUntil map[*node]time.Duration // its messages to these are lost
 
-	lease leaseBoard
-	db    databaseBoard
+	lease         leaseBoard
+	db            *shm.Database
+	sync, overdue bool
+	waiting       []waiter
 	// Both are nil while the node is down.
 	elector *leaseRunner
 	runner  *runner
@@ -47,12 +50,6 @@ type leaseBoard struct {
 	roster                              quorum.MemberSet
 }
 
-type databaseBoard struct {
-	gate, commits, sealed, durable, safe, wanted uint64
-	sync, linked, overdue                        bool
-	waiting                                      []waiter
-}
-
 // waiter is a commit that has yet to hear its fate.
 type waiter struct {
 	commit *commit
@@ -63,10 +60,10 @@ func (n *node) up() bool { return n.runner != nil }
 
 // gate is wr_gate of cext/gate.c.
 func (n *node) gate() uint64 {
-	if n.lease.draining || n.db.gate == 0 || n.db.gate != n.lease.epoch || n.clock.read() >= n.lease.deadline {
+	if n.lease.draining || n.db.Gate.Load() == 0 || n.db.Gate.Load() != n.lease.epoch || n.clock.read() >= n.lease.deadline {
 		return 0
 	}
-	return n.db.gate
+	return n.db.Gate.Load()
 }
 
 // commit runs a transaction if the gate lets it. With wait it asks for the bucket
@@ -78,13 +75,13 @@ func (n *node) commit(wait bool) *commit {
 	}
 	c := n.w.newCommit(n.disk.current().content)
 	n.disk.write(c)
-	n.db.commits++
-	n.db.waiting = append(n.db.waiting, waiter{c, n.db.commits})
+	n.db.Commits.Add(1)
+	n.waiting = append(n.waiting, waiter{c, n.db.Commits.Load()})
 	n.w.logf("%s: commits %s on %s", n.id, c, c.parent)
-	r, serial := n.runner, n.db.commits
+	r, serial := n.runner, n.db.Commits.Load()
 	askBucket := func() {
 		if n.runner == r && !c.acked {
-			n.db.wanted = max(n.db.wanted, serial)
+			n.db.WantedDurable.Store(max(n.db.WantedDurable.Load(), serial))
 			r.task.ring()
 		}
 	}
@@ -100,10 +97,10 @@ func (n *node) commit(wait bool) *commit {
 }
 
 func (n *node) acknowledge() {
-	n.db.waiting = slices.DeleteFunc(n.db.waiting, func(waiter waiter) bool {
-		if waiter.serial <= n.db.durable {
+	n.waiting = slices.DeleteFunc(n.waiting, func(waiter waiter) bool {
+		if waiter.serial <= n.db.Durable.Load() {
 			n.w.acknowledged(n, waiter.commit)
-		} else if waiter.serial <= n.db.safe {
+		} else if waiter.serial <= n.db.Safe.Load() {
 			n.w.acknowledgedByMembers(n, waiter.commit)
 		}
 		return waiter.commit.acked
@@ -111,7 +108,7 @@ func (n *node) acknowledge() {
 }
 
 // rewind tells the waiting commits that their outcome is unknown.
-func (n *node) rewind() { n.db.waiting = nil }
+func (n *node) rewind() { n.waiting = nil }
 
 // start runs a new process. warm says that another has kept the boards alive.
 func (n *node) start(warm bool) {
@@ -130,13 +127,14 @@ func (n *node) kill() {
 // crash ends every process of the node, and with them its boards.
 func (n *node) crash() {
 	n.kill()
-	n.lease, n.db = leaseBoard{}, databaseBoard{}
+	n.lease = leaseBoard{}
+	n.clearDatabaseControl()
 }
 
 // reopen closes and opens the database, while the node keeps its lease.
 func (n *node) reopen() {
 	n.runner.kill()
-	n.db = databaseBoard{}
+	n.clearDatabaseControl()
 	n.runner = startRunner(n, false)
 }
 
@@ -152,4 +150,8 @@ func (n *node) setClock(step, permille time.Duration) {
 			n.runner.pumper.nudge()
 		}
 	}
+}
+
+func (n *node) clearDatabaseControl() {
+	n.db, n.sync, n.overdue, n.waiting = new(shm.Database), false, false, nil
 }

@@ -23,7 +23,7 @@ func (f *file) piece() bool {
 	if f.place != capture.PositionKnown || f.pieces == nil {
 		return true
 	}
-	at, gate, commits := f.sealed, f.n.db.gate, f.n.db.commits
+	at, gate, commits := f.sealed, f.n.db.Gate.Load(), f.n.db.Commits.Load()
 	switch {
 	case f.open != nil || !f.streaming || gate == 0:
 	case f.shipped.Next == 0:

@@ -100,15 +100,15 @@ func (w *world) extend(author *disk, key string, data []byte) {
 // gateSet deposes every earlier epoch. An empty database is the exception: it has
 // no batch to fence with, so whoever commits first begins the log.
 func (w *world) gateSet(n *node) {
-	w.logf("%s: gate %d", n.id, n.db.gate)
+	w.logf("%s: gate %d", n.id, n.db.Gate.Load())
 	if n.disk.current().content != nil && len(w.history) > 0 && n.runner.file.sealed.Next > 0 {
-		w.opened = max(w.opened, n.db.gate)
+		w.opened = max(w.opened, n.db.Gate.Load())
 		w.checkPromised()
 	}
 }
 
 func (w *world) acknowledgedByMembers(n *node, c *commit) {
-	c.acked, c.epoch = true, n.db.gate
+	c.acked, c.epoch = true, n.db.Gate.Load()
 	w.note("acknowledged by members")
 	w.logf("%s: acknowledges %s by members", n.id, c)
 	w.promised = append(w.promised, c)

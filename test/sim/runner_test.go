@@ -54,7 +54,7 @@ func newLog(l *link, c *machineClock) *ltxlog.Log {
 }
 
 func (r *runner) newReplica() *shipper.Replica {
-	return shipper.NewReplica(shipper.Config{Log: newLog(r.link, r.clock), File: r.file, Lease: r, Poll: pollInterval, Led: r.db.gate,
+	return shipper.NewReplica(shipper.Config{Log: newLog(r.link, r.clock), File: r.file, Lease: r, Poll: pollInterval, Led: r.db.Gate.Load(),
 		NewID: func() string { return fmt.Sprintf("log-%x", r.w.rand.Uint32()) }})
 }
 
@@ -65,17 +65,17 @@ func (r *runner) loop() {
 	var epoch uint64
 	for {
 		r.task.rung = false
-		asked, draining, moved := r.db.sync, r.lease.draining, r.lease.epoch != epoch
-		r.db.sync, epoch = false, r.lease.epoch
-		if replica.Leading() != r.db.gate {
+		asked, draining, moved := r.sync, r.lease.draining, r.lease.epoch != epoch
+		r.sync, epoch = false, r.lease.epoch
+		if replica.Leading() != r.db.Gate.Load() {
 			replica, moved = r.newReplica(), true
 		}
 		r.leads = r.leads || (epoch != 0 && !draining)
 
 		urgent := moved || asked
 		if replica.Leading() != 0 && (urgent || !failed || r.clock.read() >= due) {
-			if asked || draining || ((r.db.wanted > r.db.sealed || r.db.overdue) && len(r.file.tail) == 0) {
-				r.db.overdue = false
+			if asked || draining || ((r.db.WantedDurable.Load() > r.db.Sealed.Load() || r.overdue) && len(r.file.tail) == 0) {
+				r.overdue = false
 				r.file.seal()
 			}
 			urgent = urgent || len(r.file.tail) > 0
@@ -86,13 +86,13 @@ func (r *runner) loop() {
 		}
 
 		wait, leading := due-r.clock.read(), replica.Leading() != 0
-		flushed := r.db.durable >= r.db.commits && len(r.file.tail) == 0
+		flushed := r.db.Durable.Load() >= r.db.Commits.Load() && len(r.file.tail) == 0
 		if epoch == 0 || (draining && (flushed || (failed && !leading))) {
 			r.leads = false
 		} else if draining && !failed {
 			wait = min(wait, drainCheck)
 		}
-		if leading && !failed && r.db.wanted > r.db.sealed {
+		if leading && !failed && r.db.WantedDurable.Load() > r.db.Sealed.Load() {
 			wait = 0
 		}
 		r.clock.wait(wait, true)
@@ -120,13 +120,13 @@ func (r *runner) step(replica *shipper.Replica, thorough bool) (time.Duration, e
 func (r *runner) keepTime() {
 	for {
 		r.clock.wait(syncInterval, false)
-		if r.db.gate != 0 {
+		if r.db.Gate.Load() != 0 {
 			r.file.seal()
 			if len(r.file.tail) > 0 {
 				r.task.ring()
 			}
 		}
-		if f := r.file; f.place == capture.PositionKnown && r.db.linked && f.cursor.frame > 0 && r.w.chance(0.1) {
+		if f := r.file; f.place == capture.PositionKnown && r.db.PositionVerified.Load() != 0 && f.cursor.frame > 0 && r.w.chance(0.1) {
 			f.settle()
 			f.seal()
 		}

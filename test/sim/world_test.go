@@ -79,6 +79,7 @@ func (w *world) note(what string) { w.seen[what] = true }
 
 func (w *world) addNode(role config.Role, content *commit) *node {
 	n := &node{w: w, id: fmt.Sprintf("n%d", len(w.nodes)), role: role, clock: w.newClock(), disk: w.newDisk(content)}
+	n.clearDatabaseControl()
 	n.cutUntil = map[*node]time.Duration{}
 	n.link = &link{w: w, node: n}
 	w.nodes = append(w.nodes, n)
