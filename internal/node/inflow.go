@@ -204,14 +204,14 @@ func (r *runner) applyStream(ctx context.Context, intake *tail.Receiver) error {
 		if err != nil && !errors.Is(err, capture.ErrUnsealed) { // which the next poll mends
 			return fmt.Errorf("apply the stream: %w", err)
 		}
-		if r.file.PassShipped(status.Epoch, status.Landed); advanced {
+		if r.file.PassShipped(status.Epoch, status.ShippedNext); advanced {
 			r.node.progress.Notify()
 			if ctx.Err() == nil {
 				continue
 			}
 		}
-		if r.shippedNext() < status.Landed && hurried != status.Landed {
-			hurried = status.Landed
+		if r.shippedNext() < status.ShippedNext && hurried != status.ShippedNext {
+			hurried = status.ShippedNext
 			r.Control.PollNow.Store(true)
 			r.node.work.Notify()
 		}

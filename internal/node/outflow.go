@@ -74,10 +74,10 @@ func (r *runner) streamStatus(f *follower, cascade bool) (s tail.Status, ok bool
 		return s, true
 	}
 	o := &r.outflow
-	s = tail.Status{Epoch: gate, Landed: r.shippedNext()}
+	s = tail.Status{Epoch: gate, ShippedNext: r.shippedNext()}
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	s.Safe = tail.Offset{Epoch: gate, Batch: s.Landed}
+	s.Safe = tail.Offset{Epoch: gate, Batch: s.ShippedNext}
 	if o.safe.Epoch == gate && o.safe.Compare(s.Safe) > 0 {
 		s.Safe = o.safe
 	}

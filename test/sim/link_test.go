@@ -90,7 +90,7 @@ func (r *runner) receive(source *node) {
 			}
 			serving, source.runner.file.streaming = source.runner, true
 			roster := source.elector.view.Lease.MemberSet
-			status = tail.Status{Epoch: source.db.Gate.Load(), Landed: serving.file.shipped.Next, Sync: roster.Acks > 0}
+			status = tail.Status{Epoch: source.db.Gate.Load(), ShippedNext: serving.file.shipped.Next, Sync: roster.Acks > 0}
 			if feed == nil {
 				feed = tail.NewSender(serving.file.pieces, ask, status)
 			}
@@ -123,7 +123,7 @@ func (r *runner) receive(source *node) {
 		}
 		for r.file.advance(at.Offset) {
 		}
-		r.file.landed(status.Epoch, status.Landed)
+		r.file.landed(status.Epoch, status.ShippedNext)
 		r.clock.wait(streamPoll, false)
 	}
 }

@@ -31,8 +31,8 @@ func (l *Log) Holdings() (ask Holdings) {
 // Status is what a stream says beside its pieces.
 type Status struct {
 	Epoch uint64
-	// Landed is the first batch that is not known to be in the bucket.
-	Landed batch.Number
+	// ShippedNext is the first batch that is not known to be in the bucket.
+	ShippedNext batch.Number `json:"Landed"`
 	// Safe ends the pieces that no failover can lose.
 	Safe Offset
 	// Sync asks the follower to make pieces durable, and say so.
@@ -43,10 +43,10 @@ type Status struct {
 
 // start returns where a stream begins. All before it is with the follower, or in the bucket.
 func (a Holdings) start(s Status) Progress {
-	if a.From.Epoch == s.Epoch && a.Base <= s.Landed {
+	if a.From.Epoch == s.Epoch && a.Base <= s.ShippedNext {
 		return a.From
 	}
-	return Progress{Offset: Offset{s.Epoch, s.Landed, 0}}
+	return Progress{Offset: Offset{s.Epoch, s.ShippedNext, 0}}
 }
 
 // Sender is the sending end of a stream.
@@ -62,8 +62,8 @@ func NewSender(log *Log, ask Holdings, s Status) *Sender { return &Sender{log, a
 // the follower can get only from the bucket, once the bucket has it.
 func (f *Sender) Next(s Status) ([]byte, error) {
 	record, err := f.log.Encoded(f.at)
-	if record == nil && err == nil && f.at.Batch < s.Landed {
-		f.at = Offset{f.at.Epoch, s.Landed, 0}
+	if record == nil && err == nil && f.at.Batch < s.ShippedNext {
+		f.at = Offset{f.at.Epoch, s.ShippedNext, 0}
 		record, err = f.log.Encoded(f.at)
 	}
 	if record == nil {
@@ -133,7 +133,7 @@ func (in *Receiver) ReceiveRecord(record []byte) error {
 	if err != nil {
 		return err
 	}
-	if m := p.Offset(); m.Epoch != in.status.Epoch || (m != in.at.Offset && (m.Index != 0 || m.Batch > in.status.Landed)) {
+	if m := p.Offset(); m.Epoch != in.status.Epoch || (m != in.at.Offset && (m.Index != 0 || m.Batch > in.status.ShippedNext)) {
 		return fmt.Errorf("the stream skipped from %v to %v", in.at.Offset, m)
 	}
 	if err := in.deposed(p.Origin); err != nil {

@@ -97,7 +97,7 @@ func TestIntakeRefusesGapsDamageAndOldEpochs(t *testing.T) {
 	log := must(Open(shelf.Own().Of("db"), Bound{Bytes: int64(len(pieces[0].Encode()) + len(pieces[1].Encode()) + 100), Batches: 1}))
 	defer log.Close()
 	intake, _ := NewReceiver(log, shelf)
-	must(0, intake.ReceiveStatus(Status{Epoch: 2, Landed: 5}))
+	must(0, intake.ReceiveStatus(Status{Epoch: 2, ShippedNext: 5}))
 	damaged := pieces[0].Encode()
 	damaged[len(damaged)-1] ^= 1
 	if intake.ReceiveRecord(pieces[1].Encode()) == nil || !errors.Is(intake.ReceiveRecord(damaged), ErrDamaged) {
