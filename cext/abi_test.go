@@ -59,7 +59,7 @@ func TestSharedMemoryMatchesGo(t *testing.T) {
 		reflect.TypeFor[atomic.Uint32](): "uint32_t", reflect.TypeFor[atomic.Int32](): "int32_t"}
 	shim := readHeader(t, "shim.h")
 	var checks []string
-	for mirror, original := range map[string]reflect.Type{"wr_lease": reflect.TypeFor[shm.Node](), "wr_board": reflect.TypeFor[shm.Database]()} {
+	for mirror, original := range map[string]reflect.Type{"wr_node_control": reflect.TypeFor[shm.Node](), "wr_database_control": reflect.TypeFor[shm.Database]()} {
 		body := regexp.MustCompile(`\{([^}]*)\} ` + mirror + `;`).FindStringSubmatch(shim)
 		if body == nil {
 			t.Fatalf("shim.h has no %s", mirror)

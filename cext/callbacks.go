@@ -90,11 +90,11 @@ func walrustCheck(path, registered *C.char) (problem *C.char) {
 }
 
 //export walrustOpen
-func walrustOpen(name, registered *C.char, bound *C.wr_binding) C.int {
+func walrustOpen(name, registered *C.char, binding *C.wr_binding) C.int {
 	return guard(C.SQ_CANTOPEN, func() error {
 		path := C.GoString(name)
 		if s := scratchOf(path); s != nil {
-			return s.bind(path, bound)
+			return s.bind(path, binding)
 		}
 		joinProcess()
 		options, err := config.Parse(path, C.GoString(registered), uriParams(name), os.Getenv)
@@ -112,7 +112,7 @@ func walrustOpen(name, registered *C.char, bound *C.wr_binding) C.int {
 		if options.Durability == config.Fsync {
 			conn.Control.Fsyncs.Store(1)
 		}
-		*bound = C.wr_binding{database: conn.Port().(port).database, handle: C.uintptr_t(cgo.NewHandle(reportingConn{conn})),
+		*binding = C.wr_binding{database: conn.Port().(port).database, handle: C.uintptr_t(cgo.NewHandle(reportingConn{conn})),
 			durability: durabilities[options.Durability], durable_reads: boolean(options.DurableReads)}
 		return nil
 	})
@@ -141,7 +141,7 @@ func walrustAwaitRead(handle C.uintptr_t) C.int {
 func walrustPragma(f *C.wr_file, name, argument *C.char, stale C.int, result **C.char) C.int {
 	var text string
 	err := report.Guard(func() (err error) {
-		text, err = connOf(f.bound.handle).Pragma(C.GoString(name), C.GoString(argument), node.Circumstances{
+		text, err = connOf(f.binding.handle).Pragma(C.GoString(name), C.GoString(argument), node.Circumstances{
 			InWAL: f.index != nil, Stale: stale != 0, Serial: uint64(f.last_commit), Rewinds: uint64(f.last_commit_rewinds)})
 		return err
 	})
@@ -167,7 +167,7 @@ func walrustPragma(f *C.wr_file, name, argument *C.char, stale C.int, result **C
 func walrustRestarted(f *C.wr_file, oldSalt C.uint64_t, oldFrames C.uint32_t, newSalt C.uint64_t) {
 	// A failure costs a scan, or a rescue after a power cut, and loses nothing.
 	guard(C.SQ_ERROR, func() error {
-		path, shared := C.GoString(f.name), (*shm.Database)(unsafe.Pointer(f.bound.database.board))
+		path, shared := C.GoString(f.name), (*shm.Database)(unsafe.Pointer(f.binding.database.control))
 		old := wal.Cursor{Salt: uint64(oldSalt), Frame: uint32(oldFrames)}
 		err := capture.Restarted(path, handle{f.real}, old, uint64(newSalt), shared.Commits.Load())
 		if f.checkpointing != 0 || old.Frame == 0 { // the salt will not lead back from here

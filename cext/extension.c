@@ -8,9 +8,9 @@
 #include "shim.h"
 
 /* Older versions recover the wal-index under the locks of a WAL restart. */
-#define OLDEST_SQLITE 3034000
+#define MIN_SQLITE_VERSION 3034000
 
-enum { MOST_REGISTRATIONS = 100000 };
+enum { MAX_REGISTRATIONS = 100000 };
 
 const sq_function *wr_api;
 
@@ -55,7 +55,7 @@ static char *add_registration(const char *path, const char *options) {
   r->next = WR_LOAD(*wr_registered);
   do {
     r->count = r->next != NULL ? r->next->count + 1 : 1;
-    if (r->count > MOST_REGISTRATIONS) {
+    if (r->count > MAX_REGISTRATIONS) {
       free(r);
       return strdup("walrust: a process can register at most 100,000 paths: open the others by URI");
     }
@@ -92,7 +92,7 @@ static void register_function(sq_context *context, int count, sq_value **values)
   } else if (full == NULL || (wr_default_vfs->xFullPathname(wr_default_vfs, path, size, full) & 0xff) != SQ_OK) {
     problem = strdup("walrust: SQLite cannot resolve that path: check its length and its directories");
   } else if ((problem = add_registration(full, options)) == NULL) {
-    wr_catch_plain_opens();
+    wr_intercept_default_vfs();
     set_result(context, full);
     return;
   }
@@ -107,7 +107,7 @@ static const char *start(const sq_function *api) {
     return started_with == api ? NULL : "it is already loaded into another copy of SQLite in this process";
   }
   wr_api = api;
-  if (SQ(libversion_number, int, void)() < OLDEST_SQLITE) return "it needs SQLite 3.34.0 or later";
+  if (SQ(libversion_number, int, void)() < MIN_SQLITE_VERSION) return "it needs SQLite 3.34.0 or later";
   if (api[SQ_API_xthreadsafe] == NULL || SQ(xthreadsafe, int, void)() == 0) return "it needs a SQLite built with thread safety";
   started_with = api;
   if (SQ(vfs_find, sq_vfs *, const char *)("walrust") != NULL) return NULL; /* by another copy of the library */
@@ -144,7 +144,7 @@ int walrust_auto_init(sq_connection *db, char **error, const sq_function *api) {
 }
 
 /* succeed starts this copy in a forked child, behind the copy that SQLite knows. */
-static int succeed(wr_handoff *handoff) {
+static int start_as_successor(wr_handoff *handoff) {
   static const wr_copy self = {wr_vfs_open, wr_vfs_sleep, last_error, check_options, wr_remote_open,
                                wr_vfs_delete, &wr_host_signal_calls, shut_down};
   wr_api = handoff->api;
@@ -167,7 +167,7 @@ static void pin(const void *address) {
 
 /* wr_load starts walrust as a loadable extension. Only fork.c passes no connection. */
 int wr_load(sq_connection *db, char **error, const sq_function *api) {
-  if (db == NULL && error == NULL) return succeed((wr_handoff *)api);
+  if (db == NULL && error == NULL) return start_as_successor((wr_handoff *)api);
   int rc = walrust_auto_init(db, error, api);
   if (rc == SQ_OK) rc = SQ(auto_extension, int, sq_function)((sq_function)walrust_auto_init);
   if (rc != SQ_OK) return rc;

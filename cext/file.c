@@ -10,7 +10,7 @@ static int file_unfetch(sq_file *file, sq_int64 offset, void *page) { return CAL
 
 static int file_close(sq_file *file) {
   int rc = CALL(file, xClose);
-  wr_release((wr_file *)file);
+  wr_unbind((wr_file *)file);
   return rc;
 }
 
@@ -41,7 +41,7 @@ static int main_write(sq_file *file, const void *buffer, int size, sq_int64 offs
   wr_file *f = (wr_file *)file;
   int rc = wr_check_usable(f);
   if (rc != SQ_OK) return rc;
-  if (f->creating && offset == 0 && size >= WR_SMALLEST_PAGE) return wr_write_first_page(f, buffer, size);
+  if (f->creating && offset == 0 && size >= WR_MIN_PAGE_BYTES) return wr_write_first_page(f, buffer, size);
   return CALL(file, xWrite, buffer, size, offset);
 }
 
@@ -49,9 +49,9 @@ static int main_lock(sq_file *file, int level) {
   wr_file *f = (wr_file *)file;
   if (f->broken) return SQ_CANTOPEN;
   /* In WAL mode this lock serves only to delete the WAL or to stop sharing it. */
-  if (f->bound.database != NULL && f->index != NULL && level == SQ_LOCK_EXCLUSIVE) return SQ_BUSY;
+  if (f->binding.database != NULL && f->index != NULL && level == SQ_LOCK_EXCLUSIVE) return SQ_BUSY;
   if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
-  if (wr_is_user(f) && level == SQ_LOCK_RESERVED && !f->creating) return wr_begin_first(f);
+  if (wr_is_application(f) && level == SQ_LOCK_RESERVED && !f->creating) return wr_begin_first(f);
   return CALL(file, xLock, level);
 }
 
@@ -68,7 +68,7 @@ static int pragma(wr_file *f, char **arguments) {
     return SQ_NOTFOUND;
   }
   if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
-  int stale = f->bound.durable_reads && f->reading && f->read_epoch != WR_LOAD(f->bound.database->board->gate);
+  int stale = f->binding.durable_reads && f->reading && f->read_epoch != WR_LOAD(f->binding.database->control->gate);
   return WR_GO(walrustPragma(f, arguments[1], arguments[2], stale, &arguments[0]));
 }
 
@@ -85,18 +85,18 @@ static int file_control(sq_file *file, int operation, void *argument) {
   wr_file *f = (wr_file *)file;
   /* With blocking locks (SQLITE_ENABLE_SETLK_TIMEOUT) a writer would take the write lock before its
    * snapshot, as recovery does, and so miss the first gate. SQLite uses them only if the VFS agrees. */
-  if (operation == SQ_FCNTL_LOCK_TIMEOUT && f->bound.database != NULL) return SQ_NOTFOUND;
+  if (operation == SQ_FCNTL_LOCK_TIMEOUT && f->binding.database != NULL) return SQ_NOTFOUND;
   int rc = SQ_NOTFOUND;
   if (operation == SQ_FCNTL_PDB) {
     f->connection = argument;
-    if (f->undecided) wr_decide(f, *f->connection);
-  } else if (operation == SQ_FCNTL_SYNC && argument != NULL && f->creating && f->bound.durability != WR_ASYNC) {
+    if (f->undecided) wr_bind_if_main(f, *f->connection);
+  } else if (operation == SQ_FCNTL_SYNC && argument != NULL && f->creating && f->binding.durability != WR_ASYNC) {
     rc = wr_forked ? wr_refuse_inherited(f->name) : wr_refuse_first_transaction(f);
-  } else if (operation == SQ_FCNTL_COMMIT_PHASETWO && wr_is_user(f)) {
+  } else if (operation == SQ_FCNTL_COMMIT_PHASETWO && wr_is_application(f)) {
     rc = f->creating ? wr_finish_first(f) : wr_await_commit(f);
-  } else if (operation == SQ_FCNTL_PRAGMA && wr_is_user(f)) {
+  } else if (operation == SQ_FCNTL_PRAGMA && wr_is_application(f)) {
     rc = pragma(f, argument);
-  } else if (operation == SQ_FCNTL_PRAGMA && f->bound.database != NULL) {
+  } else if (operation == SQ_FCNTL_PRAGMA && f->binding.database != NULL) {
     rc = private_pragma(argument);
   }
   return rc == SQ_NOTFOUND ? CALL(file, xFileControl, operation, argument) : rc;

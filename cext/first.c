@@ -48,7 +48,7 @@ int wr_finish_first(wr_file *f) {
   int rc = CALL(f, xUnlock, SQ_LOCK_SHARED);
   f->lock_dropped = 1;
   if (rc != SQ_OK) return rc;
-  if (f->bound.durability != WR_FSYNC) return wr_await_commit(f);
+  if (f->binding.durability != WR_FSYNC) return wr_await_commit(f);
   f->serial = 0;
   return CALL(f, xSync, SQ_SYNC_NORMAL) == SQ_OK ? SQ_OK : SQ_IOERR_FSYNC;
 }

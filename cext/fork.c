@@ -23,10 +23,10 @@ int wr_forked;
 
 /* Held for reading while the node may hold one of SQLite's mutexes. */
 static pthread_rwlock_t in_sqlite = PTHREAD_RWLOCK_INITIALIZER;
-static __thread int fork_is_quiet;
-static int forked_midway;
+static __thread int fork_is_safe;
+static int forked_inside_sqlite;
 
-static pthread_mutex_t loading = PTHREAD_MUTEX_INITIALIZER;
+static pthread_mutex_t load_mutex = PTHREAD_MUTEX_INITIALIZER;
 static const wr_copy *successor;
 
 /* The library is kept open, since an upgrade may replace its file. */
@@ -41,8 +41,8 @@ void wr_leave_sqlite(void) {
 }
 
 /* A bit for each descriptor that a child must close, because it carries a lock. */
-enum { MOST_DESCRIPTORS = 1 << 20 };
-static uint64_t unshared[MOST_DESCRIPTORS / 64];
+enum { MAX_DESCRIPTORS = 1 << 20 };
+static uint64_t unshared[MAX_DESCRIPTORS / 64];
 
 /* wr_open_unshared returns such a descriptor, or a negated errno. */
 int wr_open_unshared(const char *path) {
@@ -50,7 +50,7 @@ int wr_open_unshared(const char *path) {
   int fd = open(path, O_RDWR | O_CLOEXEC);
   if (fd < 0) {
     fd = -errno;
-  } else if (fd >= MOST_DESCRIPTORS) {
+  } else if (fd >= MAX_DESCRIPTORS) {
     close(fd);
     fd = -EMFILE;
   } else {
@@ -63,7 +63,7 @@ int wr_open_unshared(const char *path) {
 /* wr_set_unshared does the same for a socket, or undoes it before the socket closes.
  * A child that kept one would hide its parent's death from the peers. */
 void wr_set_unshared(int fd, int on) {
-  if (fd < 0 || fd >= MOST_DESCRIPTORS) return;
+  if (fd < 0 || fd >= MAX_DESCRIPTORS) return;
   if (on) {
     __atomic_or_fetch(&unshared[fd / 64], 1ULL << fd % 64, __ATOMIC_SEQ_CST);
   } else {
@@ -79,7 +79,7 @@ void wr_close_unshared(int fd) {
 }
 
 static void close_unshared(void) {
-  for (int word = 0; word < MOST_DESCRIPTORS / 64; word++) {
+  for (int word = 0; word < MAX_DESCRIPTORS / 64; word++) {
     for (; unshared[word] != 0; unshared[word] &= unshared[word] - 1) close(word * 64 + __builtin_ctzll(unshared[word]));
   }
 }
@@ -88,17 +88,17 @@ static void before_fork(void) {
   struct timespec until;
   clock_gettime(CLOCK_REALTIME, &until);
   until.tv_sec += FORK_WAIT_SECONDS;
-  fork_is_quiet = wr_forked || pthread_rwlock_timedwrlock(&in_sqlite, &until) == 0;
+  fork_is_safe = wr_forked || pthread_rwlock_timedwrlock(&in_sqlite, &until) == 0;
 }
 
 static void in_parent(void) {
-  if (fork_is_quiet) wr_leave_sqlite();
+  if (fork_is_safe) wr_leave_sqlite();
 }
 
 static void in_child(void) {
   wr_forked = 1;
-  forked_midway |= !fork_is_quiet;
-  loading = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
+  forked_inside_sqlite |= !fork_is_safe;
+  load_mutex = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
   wr_release_stop_signals();
   close_unshared();
 }
@@ -128,7 +128,7 @@ void wr_keep_library(const wr_library *inherited) {
 /* The loader hands back a library that it has seen, by name or by inode, so the
  * copy gets a file of its own. Its descriptor stays open to keep the name unique. */
 static const char *load_successor(void) {
-  if (forked_midway) return "it was forked while walrust was busy in SQLite: fork again";
+  if (forked_inside_sqlite) return "it was forked while walrust was busy in SQLite: fork again";
   if (library.path == NULL) return "walrust is linked into it, and cannot start again: exec after the fork";
   if (!is_library(library.fd)) {
     /* The descriptors of the parent's node are gone too, and their numbers may be in use. */
@@ -161,9 +161,9 @@ const wr_copy *wr_loaded_successor(void) { return WR_LOAD(successor); }
 
 /* wr_successor returns the copy that works in this child, or reports why there is none. */
 const wr_copy *wr_successor(void) {
-  pthread_mutex_lock(&loading);
+  pthread_mutex_lock(&load_mutex);
   const char *problem = successor == NULL ? load_successor() : NULL;
-  pthread_mutex_unlock(&loading);
+  pthread_mutex_unlock(&load_mutex);
   if (problem != NULL) wr_report_in_child("this process is a fork, and", problem);
   return wr_loaded_successor();
 }
@@ -173,10 +173,10 @@ static char last_error[512];
 /* wr_report_in_child does what package report would, if Go were running. */
 void wr_report_in_child(const char *subject, const char *problem) {
   char line[sizeof last_error + 16];
-  pthread_mutex_lock(&loading);
+  pthread_mutex_lock(&load_mutex);
   snprintf(last_error, sizeof last_error, "%s %s", subject, problem);
   snprintf(line, sizeof line, "walrust: %s", last_error);
-  pthread_mutex_unlock(&loading);
+  pthread_mutex_unlock(&load_mutex);
   dprintf(STDERR_FILENO, "%s\n", line);
   wr_log(line);
 }
@@ -184,10 +184,10 @@ void wr_report_in_child(const char *subject, const char *problem) {
 /* wr_take_child_error returns what wr_report_in_child last said, or NULL. With
  * forget, a later failure is the successor's to tell. */
 char *wr_take_child_error(int forget) {
-  pthread_mutex_lock(&loading);
+  pthread_mutex_lock(&load_mutex);
   char *text = last_error[0] && !forget ? strdup(last_error) : NULL;
   if (forget) last_error[0] = 0;
-  pthread_mutex_unlock(&loading);
+  pthread_mutex_unlock(&load_mutex);
   return text;
 }
 

@@ -9,48 +9,48 @@ enum {
   /* Writers are slowed from this pressure on, and refused at FULL_PRESSURE. */
   SLOW_PRESSURE = 750,
   FULL_PRESSURE = 1000,
-  LONGEST_SLOWDOWN_MS = 20,
+  MAX_SLOWDOWN_MS = 20,
   /* A batch has 2^20 TXIDs, one for each commit. */
-  MOST_UNSEALED_COMMITS = 1000000,
+  MAX_UNSEALED_COMMITS = 1000000,
   /* The longest that one read waits on hold_until. */
-  LONGEST_HOLD_MS = 1000
+  MAX_HOLD_MS = 1000
 };
 
 static uint64_t held_epoch(const wr_database *d) {
-  uint64_t gate = WR_LOAD(d->board->gate);
-  return gate == WR_LOAD(d->lease->epoch) && wr_now() < WR_LOAD(d->lease->deadline) ? gate : 0;
+  uint64_t gate = WR_LOAD(d->control->gate);
+  return gate == WR_LOAD(d->node_control->epoch) && wr_now_ns() < WR_LOAD(d->node_control->deadline) ? gate : 0;
 }
 
 /* wr_gate returns the epoch under which a commit may pass now, or 0. */
 uint64_t wr_gate(const wr_database *d) {
-  return wr_forked || WR_LOAD(d->stopped) || WR_LOAD(d->lease->draining) ? 0 : held_epoch(d);
+  return wr_forked || WR_LOAD(d->stopped) || WR_LOAD(d->node_control->draining) ? 0 : held_epoch(d);
 }
 
-static int refuse(wr_board *board, int rc) {
-  __atomic_add_fetch(rc == SQ_READONLY ? &board->refused_not_leader : &board->refused_backlog, 1, __ATOMIC_RELAXED);
+static int refuse(wr_database_control *control, int rc) {
+  __atomic_add_fetch(rc == SQ_READONLY ? &control->refused_not_leader : &control->refused_backlog, 1, __ATOMIC_RELAXED);
   return rc;
 }
 
 /* report_shutdown names the cause once. A process that a signal is ending has no use for it. */
 static void report_shutdown(const wr_file *f) {
-  wr_database *d = f->bound.database;
+  wr_database *d = f->binding.database;
   if (wr_forked || !WR_LOAD(d->stopped) || wr_is_stopping() || __atomic_exchange_n(&d->stop_reported, 1, __ATOMIC_SEQ_CST)) return;
   wr_refuse(f->name, SQ_READONLY, "a write was refused, because walrust has been shut down in this process: open the database again");
 }
 
 /* wr_admit is the first gate, before the write lock. */
 int wr_admit(wr_file *f) {
-  wr_board *board = f->bound.database->board;
-  f->epoch = wr_gate(f->bound.database);
+  wr_database_control *control = f->binding.database->control;
+  f->epoch = wr_gate(f->binding.database);
   if (f->epoch == 0) {
     report_shutdown(f);
-    return refuse(board, SQ_READONLY);
+    return refuse(control, SQ_READONLY);
   }
-  uint64_t pressure = WR_LOAD(board->pressure), sealed = WR_LOAD(board->sealed);
-  if (pressure >= FULL_PRESSURE || WR_LOAD(board->commits) - sealed >= MOST_UNSEALED_COMMITS) return refuse(board, SQ_BUSY);
-  if (WR_LOAD(board->lag) > pressure) pressure = WR_LOAD(board->lag);
+  uint64_t pressure = WR_LOAD(control->pressure), sealed = WR_LOAD(control->sealed);
+  if (pressure >= FULL_PRESSURE || WR_LOAD(control->commits) - sealed >= MAX_UNSEALED_COMMITS) return refuse(control, SQ_BUSY);
+  if (WR_LOAD(control->lag) > pressure) pressure = WR_LOAD(control->lag);
   if (pressure > SLOW_PRESSURE) {
-    wr_pause((int64_t)(pressure - SLOW_PRESSURE) * LONGEST_SLOWDOWN_MS * WR_MILLISECOND / (FULL_PRESSURE - SLOW_PRESSURE));
+    wr_sleep_ns((int64_t)(pressure - SLOW_PRESSURE) * MAX_SLOWDOWN_MS * WR_MILLISECOND / (FULL_PRESSURE - SLOW_PRESSURE));
   }
   return SQ_OK;
 }
@@ -58,16 +58,16 @@ int wr_admit(wr_file *f) {
 /* wr_begin_commit is the second gate. It is passed once for a transaction: when
  * the commit frame is on disk, recovery may find it whatever SQLite is told. */
 int wr_begin_commit(wr_file *f) {
-  wr_board *board = f->bound.database->board;
+  wr_database_control *control = f->binding.database->control;
   if (f->committing) return SQ_OK;
   /* Raised before the gate is read, so that whoever closes the gate and then
    * finds this down has seen the last commit. If it is up already, a process
    * died here, and its commit is counted now. */
-  if (WR_LOAD(board->committing)) __atomic_add_fetch(&board->commits, 1, __ATOMIC_SEQ_CST);
-  WR_STORE(board->committing, 1);
-  if (f->epoch == 0 || wr_gate(f->bound.database) != f->epoch) {
-    WR_STORE(board->committing, 0);
-    return refuse(board, SQ_READONLY);
+  if (WR_LOAD(control->committing)) __atomic_add_fetch(&control->commits, 1, __ATOMIC_SEQ_CST);
+  WR_STORE(control->committing, 1);
+  if (f->epoch == 0 || wr_gate(f->binding.database) != f->epoch) {
+    WR_STORE(control->committing, 0);
+    return refuse(control, SQ_READONLY);
   }
   f->committing = 1;
   return SQ_OK;
@@ -75,63 +75,63 @@ int wr_begin_commit(wr_file *f) {
 
 /* wr_end_commit counts a commit, just before the write lock goes. */
 void wr_end_commit(wr_file *f) {
-  wr_board *board = f->bound.database->board;
+  wr_database_control *control = f->binding.database->control;
   if (f->committing) {
-    f->last_commit = __atomic_add_fetch(&board->commits, 1, __ATOMIC_SEQ_CST);
-    f->last_commit_rewinds = WR_LOAD(board->rewinds);
-    WR_STORE(board->committing, 0);
+    f->last_commit = __atomic_add_fetch(&control->commits, 1, __ATOMIC_SEQ_CST);
+    f->last_commit_rewinds = WR_LOAD(control->rewinds);
+    WR_STORE(control->committing, 0);
     f->has_written = 1;
     if (f->wrote_cookie) f->cookie_bias = 0;
   }
   f->committing = f->wrote_cookie = 0;
-  if (f->bound.durability != WR_ASYNC) WR_STORE(f->committer, NULL);
+  if (f->binding.durability != WR_ASYNC) WR_STORE(f->committer, NULL);
   f->epoch = 0;
   /* A transaction that changed nothing waits too. It may rest on commits that are
    * not durable yet, as INSERT OR IGNORE does. */
-  f->serial = WR_LOAD(board->commits);
-  f->serial_rewinds = WR_LOAD(board->rewinds);
+  f->serial = WR_LOAD(control->commits);
+  f->serial_rewinds = WR_LOAD(control->rewinds);
 }
 
 /* wr_announce_commit wakes the runner if it has followers to stream to. */
 void wr_announce_commit(const wr_database *d) {
-  if (WR_LOAD(d->board->watched) && __atomic_exchange_n(&d->board->watched, 0, __ATOMIC_SEQ_CST)) wr_ring(&d->lease->commit_rings);
+  if (WR_LOAD(d->control->watched) && __atomic_exchange_n(&d->control->watched, 0, __ATOMIC_SEQ_CST)) wr_notify(&d->node_control->commit_rings);
 }
 
 /* wr_await_commit waits for durability, after the write lock has gone. */
 int wr_await_commit(wr_file *f) {
   uint64_t serial = f->serial;
   f->serial = 0;
-  if (f->bound.durability == WR_ASYNC || serial == 0) return SQ_OK;
-  return wr_forked ? SQ_IOERR_FSYNC : WR_GO(walrustAwaitCommit(f->bound.handle, serial, f->serial_rewinds));
+  if (f->binding.durability == WR_ASYNC || serial == 0) return SQ_OK;
+  return wr_forked ? SQ_IOERR_FSYNC : WR_GO(walrustAwaitCommit(f->binding.handle, serial, f->serial_rewinds));
 }
 
 static int shows_only_durable(const wr_database *d) {
-  if (WR_LOAD(d->board->committing) || WR_LOAD(d->board->unvouched)) return 0;
-  uint64_t commits = WR_LOAD(d->board->commits);
-  int safe = WR_LOAD(d->board->durable) >= commits || WR_LOAD(d->board->safe) >= commits;
-  return safe && (WR_LOAD(d->board->following) || held_epoch(d) != 0);
+  if (WR_LOAD(d->control->committing) || WR_LOAD(d->control->shows_unsafe)) return 0;
+  uint64_t commits = WR_LOAD(d->control->commits);
+  int safe = WR_LOAD(d->control->durable) >= commits || WR_LOAD(d->control->safe) >= commits;
+  return safe && (WR_LOAD(d->control->following) || held_epoch(d) != 0);
 }
 
 /* wr_begin_read runs when SQLite has read the wal-index header and is about to
  * lock that snapshot. SQLite checks the header again under the lock, and starts
  * over if it has moved or if this returns SQ_BUSY. */
 int wr_begin_read(wr_file *f) {
-  const wr_database *d = f->bound.database;
-  if (f->has_written && WR_LOAD(d->board->hold_until) != 0 && wr_now() < WR_LOAD(d->board->hold_until) && !f->was_held) {
-    int64_t give_up = wr_now() + LONGEST_HOLD_MS * WR_MILLISECOND;
-    for (int64_t now = wr_now(); now < WR_LOAD(d->board->hold_until) && now < give_up; now = wr_now()) {
-      wr_pause(WR_MILLISECOND / 4);
+  const wr_database *d = f->binding.database;
+  if (f->has_written && WR_LOAD(d->control->hold_until) != 0 && wr_now_ns() < WR_LOAD(d->control->hold_until) && !f->was_held) {
+    int64_t give_up = wr_now_ns() + MAX_HOLD_MS * WR_MILLISECOND;
+    for (int64_t now = wr_now_ns(); now < WR_LOAD(d->control->hold_until) && now < give_up; now = wr_now_ns()) {
+      wr_sleep_ns(WR_MILLISECOND / 4);
     }
     f->was_held = 1;
     return SQ_BUSY;
   }
   f->was_held = 0;
-  if (f->bound.durable_reads && (WR_LOAD(d->stopped) || !shows_only_durable(d))) {
-    int rc = WR_GO(walrustAwaitRead(f->bound.handle));
+  if (f->binding.durable_reads && (WR_LOAD(d->stopped) || !shows_only_durable(d))) {
+    int rc = WR_GO(walrustAwaitRead(f->binding.handle));
     if (rc != SQ_OK) return rc;
   }
-  if (f->bound.durable_reads) f->read_epoch = held_epoch(d);
-  uint64_t rewinds = WR_LOAD(d->board->rewinds);
+  if (f->binding.durable_reads) f->read_epoch = held_epoch(d);
+  uint64_t rewinds = WR_LOAD(d->control->rewinds);
   if (rewinds != f->rewinds) {
     f->rewinds = rewinds;
     f->cookie_bias = (uint8_t)(rewinds % 63 + 1);
@@ -145,7 +145,7 @@ int wr_begin_read(wr_file *f) {
 void wr_bias_cookie(const wr_file *f, uint8_t *page, int size) {
   static const char magic[] = "SQLite format 3";
   enum { COOKIE_OFFSET = 40 };
-  if (size >= WR_SMALLEST_PAGE && !f->checkpointing && !f->wrote_cookie && memcmp(page, magic, sizeof magic) == 0) {
+  if (size >= WR_MIN_PAGE_BYTES && !f->checkpointing && !f->wrote_cookie && memcmp(page, magic, sizeof magic) == 0) {
     page[COOKIE_OFFSET] ^= f->cookie_bias;
   }
 }

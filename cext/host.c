@@ -7,13 +7,13 @@
 
 static wr_database *databases;
 
-wr_database *wr_new_database(const char *path, uintptr_t lease, uintptr_t board) {
+wr_database *wr_new_database(const char *path, uintptr_t node_control, uintptr_t control) {
   wr_database *d = calloc(1, sizeof *d + strlen(path) + 1);
   if (d == NULL) return NULL;
   d->path = strcpy((char *)(d + 1), path);
-  d->lease = (wr_lease *)lease;
-  d->board = (wr_board *)board;
-  pthread_mutex_init(&d->turns.mutex, NULL);
+  d->node_control = (wr_node_control *)node_control;
+  d->control = (wr_database_control *)control;
+  pthread_mutex_init(&d->write_queue.mutex, NULL);
   while (!__atomic_compare_exchange_n(&databases, &d->next, d, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)) {
   }
   return d;
@@ -105,7 +105,7 @@ typedef struct {
   int size;
 } row_buffer;
 
-static int keep_row(void *target, int count, char **values, char **names) {
+static int store_row(void *target, int count, char **values, char **names) {
   (void)names;
   row_buffer *row = target;
   for (int i = 0, used = 0; i < count && used < row->size; i++) {
@@ -120,7 +120,7 @@ int wr_query(sq_connection *db, const char *sql, char *text, int size) {
   text[0] = 0;
   wr_enter_sqlite();
   int rc = SQ(exec, int, sq_connection *, const char *, int (*)(void *, int, char **, char **), void *, char **)(
-      db, sql, keep_row, &row, NULL);
+      db, sql, store_row, &row, NULL);
   if (rc != SQ_OK) snprintf(text, (size_t)size, "%s", SQ(errmsg, const char *, sq_connection *)(db));
   SQ(db_release_memory, int, sq_connection *)(db);
   wr_leave_sqlite();

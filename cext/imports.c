@@ -106,9 +106,9 @@ static void each_object(int (*visit)(struct dl_phdr_info *, size_t, void *), voi
   wr_leave_sqlite();
 }
 
-/* wr_redirect applies a list that ends with a NULL name to every object, unless none has
+/* wr_redirect_imports applies a list that ends with a NULL name to every object, unless none has
  * been loaded since the last call. It returns 0 or an errno. */
-int wr_redirect(const wr_redirection *redirections) {
+int wr_redirect_imports(const wr_redirection *redirections) {
   static unsigned long long scanned_loads;
   scan s = {.redirections = redirections, .outdated = 1};
   for (int tries = 0; s.outdated && tries < SCAN_TRIES && sizeof(void *) == sizeof(Elf64_Addr); tries++) {

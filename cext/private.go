@@ -17,8 +17,8 @@ import (
 // These stop a build, for any processor, in which C's mirrors end elsewhere than Go has
 // them. TestSharedMemoryMatchesGo checks the place and the type of every field.
 var (
-	_ = [1]struct{}{}[unsafe.Offsetof(shm.Node{}.Commit)-unsafe.Offsetof(C.wr_lease{}.commit_rings)]
-	_ = [1]struct{}{}[unsafe.Offsetof(shm.Database{}.Lag)-unsafe.Offsetof(C.wr_board{}.lag)]
+	_ = [1]struct{}{}[unsafe.Offsetof(shm.Node{}.Commit)-unsafe.Offsetof(C.wr_node_control{}.commit_rings)]
+	_ = [1]struct{}{}[unsafe.Offsetof(shm.Database{}.Lag)-unsafe.Offsetof(C.wr_database_control{}.lag)]
 )
 
 // port implements node.Port.

@@ -13,22 +13,22 @@ extern char **environ;
 
 int wr_is_library; /* and not part of a Go program, which ends without C's help */
 
-/* wr_now is the clock of clock.System's Elapsed. */
-int64_t wr_now(void) {
+/* wr_now_ns is the clock of clock.System's Elapsed. */
+int64_t wr_now_ns(void) {
   struct timespec now;
   clock_gettime(CLOCK_BOOTTIME, &now);
   return (int64_t)now.tv_sec * 1000000000 + now.tv_nsec;
 }
 
-void wr_pause(int64_t nanoseconds) {
+void wr_sleep_ns(int64_t nanoseconds) {
   struct timespec span = {.tv_sec = nanoseconds / 1000000000, .tv_nsec = nanoseconds % 1000000000};
   nanosleep(&span, NULL);
 }
 
-/* wr_ring rings a board.Bell. */
-void wr_ring(uint32_t *rings) {
-  __atomic_add_fetch(rings, 1, __ATOMIC_SEQ_CST);
-  syscall(SYS_futex, rings, FUTEX_WAKE, INT_MAX, NULL, NULL, 0);
+/* wr_notify rings a board.Bell. */
+void wr_notify(uint32_t *word) {
+  __atomic_add_fetch(word, 1, __ATOMIC_SEQ_CST);
+  syscall(SYS_futex, word, FUTEX_WAKE, INT_MAX, NULL, NULL, 0);
 }
 
 char **wr_environment(void) { return environ; }

@@ -104,11 +104,11 @@ func scratchOf(path string) *scratch {
 	return nil
 }
 
-func (s *scratch) bind(path string, bound *C.wr_binding) error {
+func (s *scratch) bind(path string, binding *C.wr_binding) error {
 	if path != s.Path {
 		return errors.New("an attached file was taken for a main database")
 	}
-	*bound = C.wr_binding{database: s.database, handle: C.uintptr_t(cgo.NewHandle(s)), durability: C.WR_REMOTE, durable_reads: 1}
+	*binding = C.wr_binding{database: s.database, handle: C.uintptr_t(cgo.NewHandle(s)), durability: C.WR_REMOTE, durable_reads: 1}
 	return nil
 }
 

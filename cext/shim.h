@@ -18,34 +18,34 @@ typedef struct {
   int64_t deadline;
   uint64_t draining;
   uint32_t commit_rings;
-} wr_lease;
+} wr_node_control;
 
 typedef struct {
-  uint64_t gate, commits, committing, sealed, durable, pressure, rewinds, linked;
+  uint64_t gate, commits, committing, sealed, durable, pressure, rewinds, position_verified;
   int64_t hold_until;
-  uint64_t fsyncs, following, safe, unvouched, watched, lag;
+  uint64_t fsyncs, following, safe, shows_unsafe, watched, lag;
   uint64_t refused_not_leader, refused_backlog;
-} wr_board;
+} wr_database_control;
 
 /* The queue of this process's connections for one database's write lock. */
 typedef struct {
   pthread_mutex_t mutex;
   const void *holder;
-  const void *heir; /* has been promised the next turn, until heir_until */
-  int64_t heir_until;
+  const void *next_writer; /* has been promised the next turn, until reserved_until */
+  int64_t reserved_until;
   struct wr_sleeper *sleepers;
-} wr_turns;
+} wr_write_queue;
 
 /* One replicated database in this process. It is never freed: a thread may still
  * name it after its connection has closed. */
 typedef struct wr_database {
   struct wr_database *next;
   char *path;
-  wr_lease *lease;
-  wr_board *board;
+  wr_node_control *node_control;
+  wr_database_control *control;
   int stopped, stop_reported;
   int connections;
-  wr_turns turns;
+  wr_write_queue write_queue;
   /* The node's own connection, and a second handle on the file. See host.c. */
   sq_connection *private_db;
   sq_file *private_file;
@@ -61,17 +61,17 @@ typedef struct {
   int durable_reads;
 } wr_binding;
 
-enum { WR_SMALLEST_PAGE = 512, WR_DATABASE_HEADER_BYTES = 100 };
+enum { WR_MIN_PAGE_BYTES = 512, WR_DATABASE_HEADER_BYTES = 100 };
 enum { WR_WAL_HEADER_BYTES = 32, WR_WAL_SALT_OFFSET = 16, WR_FRAME_HEADER_BYTES = 24, WR_CHECKSUM_BYTES = 8 };
 
 /* The bytes that a transaction has yet to write to the WAL. */
 typedef struct {
   uint8_t *bytes;
-  int size, room;
+  int size, capacity;
   int gap_start, gap_end; /* a part that SQLite has not written yet, or both 0 */
   sq_int64 offset;
   sq_int64 furthest; /* the end of all the transaction's writes, held or not */
-} wr_frames;
+} wr_frame_buffer;
 
 /* A connection's main file, WAL or rollback journal. The default VFS's file follows in memory. */
 typedef struct wr_file {
@@ -82,7 +82,7 @@ typedef struct wr_file {
   int frame_bytes;      /* in that WAL */
   const char *name;
   sq_connection *const *connection; /* where SQLite keeps the one that is using the file */
-  wr_binding bound;
+  wr_binding binding;
   int undecided; /* opened with no options, and may be an ATTACH */
   int has_lower_shim; /* see layers.c */
   int broken;    /* had to be replicated, and could not be */
@@ -94,7 +94,7 @@ typedef struct wr_file {
   int lock_dropped; /* by the shim at the end of that, and not yet by SQLite */
   int committing; /* past the second gate */
   sq_int64 commit_frame; /* its offset in the WAL, while committing */
-  wr_frames held; /* only under the write lock */
+  wr_frame_buffer frames; /* only under the write lock */
   uint64_t epoch; /* under which the write lock was taken, or 0 */
   uint64_t serial, serial_rewinds; /* of the commit that has yet to wait */
 
@@ -108,7 +108,7 @@ typedef struct wr_file {
   uint64_t rewinds;     /* as last seen */
   uint8_t cookie_bias;  /* see wr_bias_cookie */
   int wrote_cookie;     /* this transaction has written a biased first page */
-  int has_turn;
+  int holds_queue;
   uint64_t snapshot; /* the checksum of the wal-index header, as its read lock found it */
   int is_stale;      /* it has the write lock, and a snapshot that SQLite will not let it write on */
 
@@ -119,7 +119,7 @@ typedef struct wr_file {
   struct wr_file *next_committed;
 } wr_file;
 
-static inline int wr_is_user(const wr_file *f) { return f->bound.handle != 0; }
+static inline int wr_is_application(const wr_file *f) { return f->binding.handle != 0; }
 
 /* A path given to walrust_register. */
 typedef struct wr_registration {
@@ -173,16 +173,16 @@ int walrust_auto_init(sq_connection *db, char **error, const sq_function *api);
 
 /* process.c */
 extern int wr_is_library;
-int64_t wr_now(void);
-void wr_pause(int64_t nanoseconds);
-void wr_ring(uint32_t *rings);
+int64_t wr_now_ns(void);
+void wr_sleep_ns(int64_t nanoseconds);
+void wr_notify(uint32_t *word);
 void wr_flush_at_exit(void);
 char **wr_environment(void);
 
 /* stopping.c */
 extern const wr_signal_calls wr_host_signal_calls;
 void wr_find_signal_calls(void);
-void wr_notify_stops(int fd);
+void wr_set_stop_pipe(int fd);
 int wr_catch_stop_signals(void);
 void wr_release_stop_signals(void);
 int wr_is_default_action(const struct sigaction *action);
@@ -196,21 +196,21 @@ typedef struct {
   int wrapped; /* the linker would bind the name to something other than original, as with LD_PRELOAD */
 } wr_redirection;
 void *wr_libc_function(const char *name);
-int wr_redirect(const wr_redirection *redirections);
+int wr_redirect_imports(const wr_redirection *redirections);
 
 /* signals.c */
 typedef struct {
-  int any;
+  int active;
   sigset_t before;
-} wr_held;
-void wr_holdable_signals(sigset_t *set);
-wr_held wr_hold_signals(void);
-void wr_release_signals(const wr_held *held);
+} wr_blocked_signals;
+void wr_blockable_signals(sigset_t *set);
+wr_blocked_signals wr_block_signals(void);
+void wr_restore_signals(const wr_blocked_signals *blocked);
 
 /* Every call into Go goes through WR_GO. */
 #define WR_GO(call) \
   ({ \
-    __attribute__((cleanup(wr_release_signals), unused)) wr_held held = wr_hold_signals(); \
+    __attribute__((cleanup(wr_restore_signals), unused)) wr_blocked_signals blocked = wr_block_signals(); \
     call; \
   })
 
@@ -229,19 +229,19 @@ void wr_report_in_child(const char *subject, const char *problem);
 char *wr_take_child_error(int forget);
 int wr_refuse_inherited(const char *path);
 
-static inline int wr_is_inherited(const wr_file *f) { return wr_forked && wr_is_user(f); }
+static inline int wr_is_inherited(const wr_file *f) { return wr_forked && wr_is_application(f); }
 
 /* vfs.c */
 extern sq_vfs *wr_default_vfs;
 extern __thread wr_database *wr_connecting;
 int wr_register_vfs(void);
-void wr_catch_plain_opens(void);
+void wr_intercept_default_vfs(void);
 int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *out_flags);
 int wr_vfs_sleep(sq_vfs *vfs, int microseconds);
 int wr_vfs_delete(sq_vfs *vfs, const char *name, int sync);
 int wr_refuse(const char *path, int rc, const char *reason);
-void wr_decide(wr_file *f, sq_connection *db);
-void wr_release(wr_file *f);
+void wr_bind_if_main(wr_file *f, sq_connection *db);
+void wr_unbind(wr_file *f);
 
 /* open_files.c */
 void wr_track_file(wr_file *f);
@@ -250,7 +250,7 @@ wr_file *wr_main_file_of(const char *name);
 wr_file *wr_files_committed_by(const void *committer);
 
 /* superjournal.c */
-void wr_note_super_journal(const char *name);
+void wr_record_super_journal(const char *name);
 int wr_prepare_wait(wr_file *f);
 int wr_refuse_first_transaction(const wr_file *f);
 int wr_await_after_delete(const char *name);
@@ -287,12 +287,12 @@ int wr_flush_wal(wr_file *f);
 int wr_read_checksum(sq_file *wal, uint8_t *checksum, sq_int64 offset, sq_int64 commit_frame);
 
 /* frames.c */
-int wr_frames_hold(wr_frames *held, sq_file *wal, const void *bytes, int size, sq_int64 offset);
-int wr_frames_write_last(wr_frames *held, sq_file *wal, const void *bytes, int size, sq_int64 offset);
-int wr_frames_write_all(wr_frames *held, sq_file *wal, const void *bytes, int size, sq_int64 offset);
-void wr_frames_reset(wr_frames *held);
-int wr_frames_flush(wr_frames *held, sq_file *wal);
-int wr_frames_before_read(wr_frames *held, sq_file *wal, int size, sq_int64 offset);
+int wr_frames_add(wr_frame_buffer *held, sq_file *wal, const void *bytes, int size, sq_int64 offset);
+int wr_frames_write_last(wr_frame_buffer *held, sq_file *wal, const void *bytes, int size, sq_int64 offset);
+int wr_frames_write_all(wr_frame_buffer *held, sq_file *wal, const void *bytes, int size, sq_int64 offset);
+void wr_frames_reset(wr_frame_buffer *held);
+int wr_frames_flush(wr_frame_buffer *held, sq_file *wal);
+int wr_frames_before_read(wr_frame_buffer *held, sq_file *wal, int size, sq_int64 offset);
 
 /* gate.c */
 uint64_t wr_gate(const wr_database *d);
@@ -306,18 +306,18 @@ void wr_bias_cookie(const wr_file *f, uint8_t *page, int size);
 
 /* locks.c */
 int wr_shm_lock(sq_file *file, int slot, int count, int flags);
-void wr_note_wal_header(wr_file *f, const uint8_t *header);
+void wr_record_wal_header(wr_file *f, const uint8_t *header);
 
 /* turns.c */
-int wr_turn_take(wr_file *f);
-void wr_turn_refused(wr_file *f, int in_queue);
-void wr_turn_won(void);
-void wr_turn_pass(wr_file *f);
-void wr_turn_forget(void);
-int wr_turn_sleep(int microseconds);
+int wr_queue_acquire(wr_file *f);
+void wr_queue_refused(wr_file *f, int in_queue);
+void wr_queue_end_wait(void);
+void wr_queue_release(wr_file *f);
+void wr_queue_ignore_next_sleep(void);
+int wr_queue_sleep(int microseconds);
 
 /* host.c: calls for Go, which cannot call through a function pointer. */
-wr_database *wr_new_database(const char *path, uintptr_t lease, uintptr_t board);
+wr_database *wr_new_database(const char *path, uintptr_t node_control, uintptr_t control);
 int wr_has_connections(const char *path);
 void wr_stop(wr_database *d);
 int wr_open_connection(const char *path, sq_connection **db);

@@ -9,12 +9,12 @@
 /* glibc's SIGRTMIN. Go keeps it open because musl uses it. */
 enum { FIRST_REALTIME = 34 };
 
-/* wr_holdable_signals is all but the faults, and those that Go unblocks on its threads. */
-void wr_holdable_signals(sigset_t *set) {
-  static const int others[] = {SIGILL, SIGTRAP, SIGABRT, SIGBUS, SIGFPE, SIGSEGV, SIGSTKFLT, SIGSYS,
+/* wr_blockable_signals is all but the faults, and those that Go unblocks on its threads. */
+void wr_blockable_signals(sigset_t *set) {
+  static const int unblockable[] = {SIGILL, SIGTRAP, SIGABRT, SIGBUS, SIGFPE, SIGSEGV, SIGSTKFLT, SIGSYS,
                                SIGCHLD, SIGURG, SIGPROF, FIRST_REALTIME};
   sigfillset(set);
-  for (size_t i = 0; i < sizeof others / sizeof *others; i++) sigdelset(set, others[i]);
+  for (size_t i = 0; i < sizeof unblockable / sizeof *unblockable; i++) sigdelset(set, unblockable[i]);
 }
 
 static int has_handler(const struct sigaction *action) {
@@ -29,37 +29,37 @@ static void move_to_alternate_stack(int number) {
   sigaction(number, &action, NULL);
 }
 
-/* wr_hold_signals leaves open those that stop a process, unless the host handles them. */
-wr_held wr_hold_signals(void) {
+/* wr_block_signals leaves open those that stop a process, unless the host handles them. */
+wr_blocked_signals wr_block_signals(void) {
   static const int stopping[] = {SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGTSTP};
-  wr_held held = {.any = WR_LOAD(wr_is_library)};
-  if (!held.any) return held;
+  wr_blocked_signals blocked = {.active = WR_LOAD(wr_is_library)};
+  if (!blocked.active) return blocked;
   move_to_alternate_stack(SIGCHLD);
   move_to_alternate_stack(SIGPROF);
   move_to_alternate_stack(FIRST_REALTIME);
   sigset_t set;
-  wr_holdable_signals(&set);
+  wr_blockable_signals(&set);
   for (size_t i = 0; i < sizeof stopping / sizeof *stopping; i++) {
     struct sigaction action;
     if (sigaction(stopping[i], NULL, &action) == 0 && (!has_handler(&action) || wr_is_default_action(&action))) {
       sigdelset(&set, stopping[i]);
     }
   }
-  pthread_sigmask(SIG_BLOCK, &set, &held.before);
-  return held;
+  pthread_sigmask(SIG_BLOCK, &set, &blocked.before);
+  return blocked;
 }
 
-/* wr_release_signals drops a SIGPIPE that walrust's writes raised, and keeps another process's. */
-void wr_release_signals(const wr_held *held) {
+/* wr_restore_signals drops a SIGPIPE that walrust's writes raised, and keeps another process's. */
+void wr_restore_signals(const wr_blocked_signals *blocked) {
   static const struct timespec no_wait;
-  if (!held->any) return;
+  if (!blocked->active) return;
   int saved = errno;
   sigset_t set;
   siginfo_t info;
   sigemptyset(&set);
   sigaddset(&set, SIGPIPE);
-  int foreign = !sigismember(&held->before, SIGPIPE) && sigtimedwait(&set, &info, &no_wait) == SIGPIPE && info.si_pid != getpid();
-  pthread_sigmask(SIG_SETMASK, &held->before, NULL);
+  int foreign = !sigismember(&blocked->before, SIGPIPE) && sigtimedwait(&set, &info, &no_wait) == SIGPIPE && info.si_pid != getpid();
+  pthread_sigmask(SIG_SETMASK, &blocked->before, NULL);
   if (foreign) raise(SIGPIPE);
   errno = saved;
 }

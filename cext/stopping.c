@@ -27,8 +27,8 @@ enum {
 static const int stop_signals[] = {SIGTERM, SIGINT, SIGHUP};
 
 static wr_signal_calls libc;
-static pid_t owner;   /* the process that reads notify_fd; a child is not it */
-static int notify_fd;
+static pid_t owner;   /* the process that reads stop_pipe; a child is not it */
+static int stop_pipe;
 static int stop_signal; /* the one that the process is to die by, or 0 */
 static int64_t stop_began;
 static int hold_ms = HOLD_IN_HANDLER_MS;
@@ -68,9 +68,9 @@ static int has_signalled_itself(const siginfo_t *info, const ucontext_t *interru
   return info->si_pid == getpid() && (info->si_code == SI_TKILL || (info->si_code == SI_USER && !may_be_in_go(interrupted)));
 }
 
-/* has_cut_a_wait_short reports whether a call such as sleep or poll is about to fail with EINTR.
+/* interrupted_a_wait reports whether a call such as sleep or poll is about to fail with EINTR.
  * The thread would then do what it would never have reached without walrust. */
-static int has_cut_a_wait_short(const ucontext_t *interrupted) {
+static int interrupted_a_wait(const ucontext_t *interrupted) {
 #if defined(__x86_64__)
   long result = (long)interrupted->uc_mcontext.gregs[REG_RAX];
 #elif defined(__aarch64__)
@@ -85,22 +85,22 @@ static int has_cut_a_wait_short(const ucontext_t *interrupted) {
 static int begin_stop(int number) {
   int none = 0;
   if (!__atomic_compare_exchange_n(&stop_signal, &none, number, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)) return 0;
-  WR_STORE(stop_began, wr_now());
-  if (write(notify_fd, "", 1) != 1) wr_die_if_stopping();
+  WR_STORE(stop_began, wr_now_ns());
+  if (write(stop_pipe, "", 1) != 1) wr_die_if_stopping();
   return 1;
 }
 
 /* wr_is_stopping reports whether a signal has begun a stop. */
 int wr_is_stopping(void) { return WR_LOAD(stop_signal) != 0; }
 
-static int has_just_begun_to_stop(void) {
+static int stop_began_recently(void) {
   int64_t began = WR_LOAD(stop_began); /* 0 until begin_stop has stored it */
-  return wr_is_stopping() && (began == 0 || wr_now() - began < SECOND_INTERRUPT_MS * WR_MILLISECOND);
+  return wr_is_stopping() && (began == 0 || wr_now_ns() - began < SECOND_INTERRUPT_MS * WR_MILLISECOND);
 }
 
 static void hold(int milliseconds) {
-  int64_t deadline = wr_now() + milliseconds * WR_MILLISECOND;
-  while (wr_is_stopping() && wr_now() < deadline) wr_pause(10 * WR_MILLISECOND);
+  int64_t deadline = wr_now_ns() + milliseconds * WR_MILLISECOND;
+  while (wr_is_stopping() && wr_now_ns() < deadline) wr_sleep_ns(10 * WR_MILLISECOND);
 }
 
 static void on_stop_signal(int number, siginfo_t *info, void *interrupted);
@@ -117,7 +117,7 @@ static void stop_by(int number, const siginfo_t *info, const ucontext_t *interru
     die_by(number);
   } else if (number == SIGTERM) {
     int first = begin_stop(number);
-    if (first && info != NULL && has_cut_a_wait_short(interrupted)) {
+    if (first && info != NULL && interrupted_a_wait(interrupted)) {
       hold(HOLD_MS);
     } else if (raised) {
       hold(WR_LOAD(hold_ms));
@@ -126,7 +126,7 @@ static void stop_by(int number, const siginfo_t *info, const ucontext_t *interru
     begin_stop(number);
     hold(HOLD_MS);
     die_by(number);
-  } else if (!has_just_begun_to_stop()) {
+  } else if (!stop_began_recently()) {
     die_by(number);
   }
 }
@@ -143,14 +143,14 @@ static void on_stop_signal(int number, siginfo_t *info, void *interrupted) {
   errno = saved;
 }
 
-static const struct sigaction stand_in = {.sa_sigaction = on_stop_signal, .sa_flags = SA_SIGINFO | SA_ONSTACK | SA_RESTART | SA_NODEFER};
+static const struct sigaction stop_action = {.sa_sigaction = on_stop_signal, .sa_flags = SA_SIGINFO | SA_ONSTACK | SA_RESTART | SA_NODEFER};
 
 /* catch_if_default reports whether the signal now goes to on_stop_signal. */
 static int catch_if_default(int number) {
   struct sigaction found;
   if (!is_ours_to_catch(number) || libc.sigaction(number, NULL, &found) != 0 || !wr_is_default_action(&found)) return 0;
   if (found.sa_handler != SIG_DFL) return 1;
-  libc.sigaction(number, &stand_in, &found);
+  libc.sigaction(number, &stop_action, &found);
   if (wr_is_default_action(&found)) return 1;
   libc.sigaction(number, &found, NULL); /* another thread has just set it */
   return 0;
@@ -163,7 +163,7 @@ static const wr_signal_calls *successor_calls(void) {
 
 static int host_sigaction(int number, const struct sigaction *action, struct sigaction *before) {
   if (successor_calls() != NULL) return successor_calls()->sigaction(number, action, before);
-  int rc = libc.sigaction(number, action != NULL && action->sa_handler == SIG_DFL && is_always_caught(number) ? &stand_in : action, before);
+  int rc = libc.sigaction(number, action != NULL && action->sa_handler == SIG_DFL && is_always_caught(number) ? &stop_action : action, before);
   if (rc == 0 && before != NULL && before->sa_sigaction == on_stop_signal) *before = (struct sigaction){.sa_handler = SIG_DFL};
   return rc;
 }
@@ -172,17 +172,17 @@ static wr_handler host_signal(int number, wr_handler handler) {
   if (successor_calls() != NULL) return successor_calls()->signal(number, handler);
   struct sigaction before = {.sa_handler = SIG_ERR};
   if (handler == SIG_DFL && is_always_caught(number)) {
-    libc.sigaction(number, &stand_in, &before);
+    libc.sigaction(number, &stop_action, &before);
   } else {
     before.sa_handler = libc.signal(number, handler);
   }
   return wr_is_default_action(&before) ? SIG_DFL : before.sa_handler;
 }
 
-/* expect prepares for a signal that this thread is about to send to its own process, perhaps
+/* prepare_for_own_signal prepares for a signal that this thread is about to send to its own process, perhaps
  * after SA_RESETHAND has restored the default. It reports whether the signal will stop the
  * process at once. A blocked one may be meant for sigwait. */
-static int expect(int number) {
+static int prepare_for_own_signal(int number) {
   sigset_t mask;
   if (!catch_if_default(number) || pthread_sigmask(SIG_BLOCK, NULL, &mask) != 0) return 0;
   int any_blocked = 0;
@@ -193,15 +193,15 @@ static int expect(int number) {
 
 static int host_raise(int number) {
   if (successor_calls() != NULL) return successor_calls()->raise(number);
-  expect(number);
+  prepare_for_own_signal(number);
   return libc.raise(number);
 }
 
 static int host_kill(pid_t target, int number) {
   if (successor_calls() != NULL) return successor_calls()->kill(target, number);
-  if (target == 0 || target == -getpgrp()) expect(number);
+  if (target == 0 || target == -getpgrp()) prepare_for_own_signal(number);
   /* Raised, the signal reaches the thread that has to be held. */
-  return target == getpid() && expect(number) ? libc.raise(number) : libc.kill(target, number);
+  return target == getpid() && prepare_for_own_signal(number) ? libc.raise(number) : libc.kill(target, number);
 }
 
 const wr_signal_calls wr_host_signal_calls = {host_sigaction, host_signal, host_raise, host_kill};
@@ -222,9 +222,9 @@ void wr_find_signal_calls(void) {
   libc.kill = prepare_redirection(&redirections[3], "kill", host_kill);
 }
 
-/* wr_notify_stops has the signal that begins a stop write a byte to fd. */
-void wr_notify_stops(int fd) {
-  notify_fd = fd;
+/* wr_set_stop_pipe has the signal that begins a stop write a byte to fd. */
+void wr_set_stop_pipe(int fd) {
+  stop_pipe = fd;
   if (libc.sigaction != NULL && libc.signal != NULL && libc.raise != NULL && libc.kill != NULL) WR_STORE(owner, getpid());
 }
 
@@ -232,7 +232,7 @@ void wr_notify_stops(int fd) {
  * since the last. It returns 0, or the errno of a call that could not be redirected. */
 int wr_catch_stop_signals(void) {
   if (WR_LOAD(owner) == 0) return 0;
-  int error = wr_redirect(redirections);
+  int error = wr_redirect_imports(redirections);
   catch_if_default(SIGTERM);
   return error;
 }

@@ -46,7 +46,7 @@ func awaitStops() {
 		return
 	}
 	stopPipe = notify
-	C.wr_notify_stops(C.int(stopPipe.Fd()))
+	C.wr_set_stop_pipe(C.int(stopPipe.Fd()))
 	go func() { // for the life of the process
 		for {
 			if n, _ := signals.Read(make([]byte, 1)); n != 1 {

@@ -12,7 +12,7 @@
 #include "shim.h"
 
 /* A super-journal is named by the main database's path, "-mj" and nine random characters. */
-enum { SUFFIX_BYTES = 12, TXN_WRITE = 2, HAS_DB_NAME = 3039000, MAX_PATH_BYTES = 4096 };
+enum { SUFFIX_BYTES = 12, TXN_WRITE = 2, DB_NAME_SINCE_VERSION = 3039000, MAX_PATH_BYTES = 4096 };
 
 /* The suffix of the last super-journal that this thread created through walrust. Its address names the thread. */
 static __thread char own_suffix[SUFFIX_BYTES + 1];
@@ -22,13 +22,13 @@ static const char *suffix_of(const char *name) {
   return length > SUFFIX_BYTES && memcmp(name + length - SUFFIX_BYTES, "-mj", 3) == 0 ? name + length - SUFFIX_BYTES : NULL;
 }
 
-void wr_note_super_journal(const char *name) {
+void wr_record_super_journal(const char *name) {
   if (suffix_of(name) != NULL) strcpy(own_suffix, suffix_of(name));
 }
 
 /* may_need_super_journal reports whether the transaction writes two more files, or SQLite is too old to tell. */
 static int may_need_super_journal(sq_connection *db) {
-  if (SQ(libversion_number, int, void)() < HAS_DB_NAME) return 1;
+  if (SQ(libversion_number, int, void)() < DB_NAME_SINCE_VERSION) return 1;
   int files = 0;
   const char *schema;
   for (int n = 0; (schema = SQ(db_name, const char *, sq_connection *, int)(db, n)) != NULL; n++) {
@@ -58,7 +58,7 @@ static int has_foreign_super_journal(const char *main_path) {
 
 /* wr_prepare_wait runs before a commit mark reaches the WAL, and refuses a commit whose wait could not fail. */
 int wr_prepare_wait(wr_file *f) {
-  if (f->bound.durability == WR_ASYNC) return SQ_OK;
+  if (f->binding.durability == WR_ASYNC) return SQ_OK;
   sq_connection *db = f->connection != NULL ? *f->connection : NULL;
   const char *main_path = db != NULL ? SQ(db_filename, const char *, sq_connection *, const char *)(db, "main") : NULL;
   int is_attached_to_file = main_path != NULL && main_path != f->name && main_path[0] != 0;
@@ -86,7 +86,7 @@ int wr_await_after_delete(const char *name) {
   wr_file *files = wr_files_committed_by(own_suffix);
   for (wr_file *f = files; f != NULL; f = f->next_committed) {
     wr_end_commit(f);
-    wr_announce_commit(f->bound.database);
+    wr_announce_commit(f->binding.database);
   }
   int rc = SQ_OK;
   for (wr_file *f = files; f != NULL && rc == SQ_OK; f = f->next_committed) rc = wr_await_commit(f);

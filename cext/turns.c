@@ -10,127 +10,127 @@
 
 enum {
   /* How long a turn is kept for a connection that has been woken. */
-  HEIR_MS = 20,
+  RESERVATION_MS = 20,
   /* A refusal and a sleep that lie this close together belong to one wait. */
   SAME_WAIT_MS = 20
 };
 
 struct wr_sleeper {
   struct wr_sleeper *next;
-  const void *who;
+  const void *writer;
   int64_t since;
   pthread_cond_t woken;
 };
 
 /* This thread's wait for a write lock. who is compared, never followed. */
 static __thread struct {
-  const void *who;
+  const void *writer;
   int64_t since, active_at;
-  int64_t owed;     /* nanoseconds by which its sleeps have been cut short */
+  int64_t unslept_ns;     /* nanoseconds by which its sleeps have been cut short */
   int sleep_is_due; /* the lock has just been refused */
-  wr_turns *turns;  /* the queue to sleep in, or NULL if the holder is not in it */
+  wr_write_queue *write_queue;  /* the queue to sleep in, or NULL if the holder is not in it */
 } waiting;
 
-static int is_free_for(const wr_turns *t, const void *who) {
-  return t->holder == NULL && (t->heir == NULL || t->heir == who || wr_now() >= t->heir_until);
+static int is_free_for(const wr_write_queue *queue, const void *writer) {
+  return queue->holder == NULL && (queue->next_writer == NULL || queue->next_writer == writer || wr_now_ns() >= queue->reserved_until);
 }
 
-static void promise(wr_turns *t, const void *who) {
-  t->heir = who;
-  t->heir_until = wr_now() + HEIR_MS * WR_MILLISECOND;
+static void reserve_for(wr_write_queue *queue, const void *writer) {
+  queue->next_writer = writer;
+  queue->reserved_until = wr_now_ns() + RESERVATION_MS * WR_MILLISECOND;
 }
 
-static int wait_goes_on(void) { return wr_now() - waiting.active_at <= SAME_WAIT_MS * WR_MILLISECOND; }
+static int is_same_wait(void) { return wr_now_ns() - waiting.active_at <= SAME_WAIT_MS * WR_MILLISECOND; }
 
-/* wr_turn_refused says that SQLite may now run f's busy handler. Without in_queue, no turn will end its sleep. */
-void wr_turn_refused(wr_file *f, int in_queue) {
-  if (waiting.who != f || !wait_goes_on()) {
-    waiting.who = f;
-    waiting.since = wr_now();
-    waiting.owed = 0;
+/* wr_queue_refused says that SQLite may now run f's busy handler. Without in_queue, no turn will end its sleep. */
+void wr_queue_refused(wr_file *f, int in_queue) {
+  if (waiting.writer != f || !is_same_wait()) {
+    waiting.writer = f;
+    waiting.since = wr_now_ns();
+    waiting.unslept_ns = 0;
   }
-  waiting.active_at = wr_now();
+  waiting.active_at = wr_now_ns();
   waiting.sleep_is_due = 1;
-  waiting.turns = in_queue ? &f->bound.database->turns : NULL;
+  waiting.write_queue = in_queue ? &f->binding.database->write_queue : NULL;
 }
 
-/* wr_turn_won ends this thread's wait. */
-void wr_turn_won(void) {
-  waiting.who = NULL;
+/* wr_queue_end_wait ends this thread's wait. */
+void wr_queue_end_wait(void) {
+  waiting.writer = NULL;
   waiting.sleep_is_due = 0;
 }
 
-int wr_turn_take(wr_file *f) {
-  wr_turns *t = &f->bound.database->turns;
-  pthread_mutex_lock(&t->mutex);
-  int taken = is_free_for(t, f);
+int wr_queue_acquire(wr_file *f) {
+  wr_write_queue *queue = &f->binding.database->write_queue;
+  pthread_mutex_lock(&queue->mutex);
+  int taken = is_free_for(queue, f);
   if (taken) {
-    t->holder = f;
-    t->heir = NULL;
+    queue->holder = f;
+    queue->next_writer = NULL;
   }
-  pthread_mutex_unlock(&t->mutex);
-  if (!taken) wr_turn_refused(f, 1);
+  pthread_mutex_unlock(&queue->mutex);
+  if (!taken) wr_queue_refused(f, 1);
   return taken ? SQ_OK : SQ_BUSY;
 }
 
-void wr_turn_pass(wr_file *f) {
-  wr_turns *t = &f->bound.database->turns;
-  pthread_mutex_lock(&t->mutex);
-  t->holder = NULL;
+void wr_queue_release(wr_file *f) {
+  wr_write_queue *queue = &f->binding.database->write_queue;
+  pthread_mutex_lock(&queue->mutex);
+  queue->holder = NULL;
   struct wr_sleeper *first = NULL;
-  for (struct wr_sleeper *s = t->sleepers; s != NULL; s = s->next) {
+  for (struct wr_sleeper *s = queue->sleepers; s != NULL; s = s->next) {
     if (first == NULL || s->since <= first->since) first = s;
   }
   if (first != NULL) {
-    promise(t, first->who);
+    reserve_for(queue, first->writer);
     pthread_cond_signal(&first->woken);
   }
-  pthread_mutex_unlock(&t->mutex);
+  pthread_mutex_unlock(&queue->mutex);
 }
 
-/* wr_turn_forget says that this thread's next sleep is not about the write lock. */
-void wr_turn_forget(void) { waiting.sleep_is_due = 0; }
+/* wr_queue_ignore_next_sleep says that this thread's next sleep is not about the write lock. */
+void wr_queue_ignore_next_sleep(void) { waiting.sleep_is_due = 0; }
 
-static void await_turn(wr_turns *t, int64_t span) {
+static void sleep_in_queue(wr_write_queue *queue, int64_t span_ns) {
   struct timespec until;
   clock_gettime(CLOCK_MONOTONIC, &until);
-  int64_t nanoseconds = until.tv_nsec + span;
+  int64_t nanoseconds = until.tv_nsec + span_ns;
   until.tv_sec += nanoseconds / 1000000000;
   until.tv_nsec = nanoseconds % 1000000000;
 
-  struct wr_sleeper me = {.who = waiting.who, .since = waiting.since};
+  struct wr_sleeper self = {.writer = waiting.writer, .since = waiting.since};
   pthread_condattr_t monotonic;
   pthread_condattr_init(&monotonic);
   pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
-  pthread_cond_init(&me.woken, &monotonic);
+  pthread_cond_init(&self.woken, &monotonic);
   pthread_condattr_destroy(&monotonic);
 
-  pthread_mutex_lock(&t->mutex);
-  me.next = t->sleepers;
-  t->sleepers = &me;
-  while (!is_free_for(t, me.who) && pthread_cond_timedwait(&me.woken, &t->mutex, &until) == 0) {
+  pthread_mutex_lock(&queue->mutex);
+  self.next = queue->sleepers;
+  queue->sleepers = &self;
+  while (!is_free_for(queue, self.writer) && pthread_cond_timedwait(&self.woken, &queue->mutex, &until) == 0) {
   }
-  if (is_free_for(t, me.who)) promise(t, me.who);
-  struct wr_sleeper **link = &t->sleepers;
-  while (*link != &me) link = &(*link)->next;
-  *link = me.next;
-  pthread_mutex_unlock(&t->mutex);
+  if (is_free_for(queue, self.writer)) reserve_for(queue, self.writer);
+  struct wr_sleeper **link = &queue->sleepers;
+  while (*link != &self) link = &(*link)->next;
+  *link = self.next;
+  pthread_mutex_unlock(&queue->mutex);
 
-  pthread_cond_destroy(&me.woken);
+  pthread_cond_destroy(&self.woken);
 }
 
-/* wr_turn_sleep is the busy handler's sleep after a refused write lock. It returns 0, at once, for any other sleep. */
-int wr_turn_sleep(int microseconds) {
-  int is_due = waiting.sleep_is_due && !wr_forked && wait_goes_on();
+/* wr_queue_sleep is the busy handler's sleep after a refused write lock. It returns 0, at once, for any other sleep. */
+int wr_queue_sleep(int microseconds) {
+  int is_due = waiting.sleep_is_due && !wr_forked && is_same_wait();
   waiting.sleep_is_due = 0;
   if (!is_due) return 0;
-  int64_t began = wr_now(), span = (int64_t)microseconds * 1000 + waiting.owed;
-  if (waiting.turns != NULL) {
-    await_turn(waiting.turns, span);
+  int64_t began = wr_now_ns(), span_ns = (int64_t)microseconds * 1000 + waiting.unslept_ns;
+  if (waiting.write_queue != NULL) {
+    sleep_in_queue(waiting.write_queue, span_ns);
   } else {
-    wr_pause(span);
+    wr_sleep_ns(span_ns);
   }
-  waiting.active_at = wr_now();
-  waiting.owed = began + span > waiting.active_at ? began + span - waiting.active_at : 0;
+  waiting.active_at = wr_now_ns();
+  waiting.unslept_ns = began + span_ns > waiting.active_at ? began + span_ns - waiting.active_at : 0;
   return 1;
 }

@@ -20,25 +20,25 @@ int wr_refuse(const char *path, int rc, const char *reason) {
   return rc;
 }
 
-static int bind_file(wr_file *f) {
+static int wr_bind(wr_file *f) {
   f->has_lower_shim = wr_has_lower_shim();
   int rc = wr_check_lower_shim(f);
-  if (rc == SQ_OK) rc = WR_GO(walrustOpen((char *)f->name, (char *)wr_options_for(f->name), &f->bound));
+  if (rc == SQ_OK) rc = WR_GO(walrustOpen((char *)f->name, (char *)wr_options_for(f->name), &f->binding));
   if (rc == SQ_OK) {
-    f->rewinds = WR_LOAD(f->bound.database->board->rewinds);
-    __atomic_add_fetch(&f->bound.database->connections, 1, __ATOMIC_SEQ_CST);
+    f->rewinds = WR_LOAD(f->binding.database->control->rewinds);
+    __atomic_add_fetch(&f->binding.database->connections, 1, __ATOMIC_SEQ_CST);
     __atomic_add_fetch(&open_connections, 1, __ATOMIC_SEQ_CST);
     wr_track_file(f);
   }
   return rc;
 }
 
-void wr_release(wr_file *f) {
-  if (!wr_is_user(f)) return;
+void wr_unbind(wr_file *f) {
+  if (!wr_is_application(f)) return;
   wr_untrack_file(f);
-  __atomic_sub_fetch(&f->bound.database->connections, 1, __ATOMIC_SEQ_CST);
+  __atomic_sub_fetch(&f->binding.database->connections, 1, __ATOMIC_SEQ_CST);
   __atomic_sub_fetch(&open_connections, 1, __ATOMIC_SEQ_CST);
-  if (!wr_forked) WR_GO(walrustClose(f->bound.handle, f->last_commit));
+  if (!wr_forked) WR_GO(walrustClose(f->binding.handle, f->last_commit));
 }
 
 static int asks_for_walrust(const char *name) {
@@ -52,12 +52,12 @@ static int asks_for_walrust(const char *name) {
 /* ATTACH and VACUUM INTO inherit the VFS, and their files stay plain. Only the
  * connection tells them from a main database whose options are all in the
  * environment, and SQLite names the connection just after the open. */
-void wr_decide(wr_file *f, sq_connection *db) {
+void wr_bind_if_main(wr_file *f, sq_connection *db) {
   f->undecided = 0;
   /* A build with SQLITE_ENABLE_API_ARMOR gives no name while the connection is still opening. */
   const char *main_name = SQ(db_filename, const char *, sq_connection *, const char *)(db, "main");
   if (main_name != NULL && main_name != f->name) return;
-  int rc = bind_file(f), moved = 0;
+  int rc = wr_bind(f), moved = 0;
   /* The file was opened before the node saw it, and the node moves a damaged one away. */
   if (rc == SQ_OK && f->real->pMethods->xFileControl(f->real, SQ_FCNTL_HAS_MOVED, &moved) == SQ_OK && moved) {
     rc = wr_refuse(f->name, SQ_CANTOPEN, "it was replaced while this connection was opening: open it again");
@@ -79,7 +79,7 @@ static int open_in_child(sq_vfs *vfs, const char *name, sq_file *file, int flags
 int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *out_flags) {
   int is_main = (flags & SQ_OPEN_MAIN_DB) && name != NULL;
   if (wr_forked) return open_in_child(vfs, name, file, flags, out_flags, is_main);
-  if (flags & SQ_OPEN_SUPER_JOURNAL) wr_note_super_journal(name);
+  if (flags & SQ_OPEN_SUPER_JOURNAL) wr_record_super_journal(name);
   wr_file *main_file = (flags & (SQ_OPEN_WAL | SQ_OPEN_MAIN_JOURNAL)) ? wr_main_file_of(name) : NULL;
   if (!is_main && main_file == NULL) return wr_default_vfs->xOpen(wr_default_vfs, name, file, flags, out_flags);
 
@@ -90,12 +90,12 @@ int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *ou
   f->main = main_file;
   if (main_file != NULL && main_file->lock_dropped) return SQ_CANTOPEN;
   if (is_main && wr_connecting != NULL) {
-    f->bound.database = wr_connecting;
+    f->binding.database = wr_connecting;
     wr_connecting = NULL;
   } else if (is_main && !asks_for_walrust(name) && WR_LOAD(open_connections) > 0) {
     f->undecided = 1;
   } else if (is_main) {
-    int rc = bind_file(f);
+    int rc = wr_bind(f);
     errno = 0; /* drivers would add a stale one to their message */
     if (rc != SQ_OK) return rc;
   }
@@ -108,7 +108,7 @@ int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *ou
   if (rc == SQ_OK && (flags & SQ_OPEN_WAL)) rc = wr_open_wal(f);
   if (rc != SQ_OK) {
     if (f->real->pMethods != NULL) f->real->pMethods->xClose(f->real);
-    wr_release(f);
+    wr_unbind(f);
     return rc;
   }
   f->base.pMethods = is_main ? &wr_main_methods : (flags & SQ_OPEN_WAL) ? &wr_wal_methods : &wr_journal_methods;
@@ -125,8 +125,8 @@ static int open_if_registered(sq_vfs *vfs, const char *name, sq_file *file, int 
 int wr_vfs_sleep(sq_vfs *vfs, int microseconds) {
   if (wr_forked && wr_loaded_successor() != NULL) return wr_loaded_successor()->sleep(vfs, microseconds);
   /* The host's own sqlite3_sleep comes to the default VFS too, and cannot be told from a busy handler's sleep. */
-  if (vfs == SQ(vfs_find, sq_vfs *, const char *)(NULL)) wr_turn_forget();
-  return wr_turn_sleep(microseconds) ? microseconds : wr_default_vfs->xSleep(wr_default_vfs, microseconds);
+  if (vfs == SQ(vfs_find, sq_vfs *, const char *)(NULL)) wr_queue_ignore_next_sleep();
+  return wr_queue_sleep(microseconds) ? microseconds : wr_default_vfs->xSleep(wr_default_vfs, microseconds);
 }
 
 int wr_vfs_delete(sq_vfs *vfs, const char *name, int sync) {
@@ -182,6 +182,6 @@ int wr_register_vfs(void) {
   return rc == SQ_OK ? SQ(vfs_register, int, sq_vfs *, int)(&walrust_vfs, 0) : rc;
 }
 
-/* wr_catch_plain_opens puts a VFS in front of the default one. Files that are not
+/* wr_intercept_default_vfs puts a VFS in front of the default one. Files that are not
  * registered pass through it unwrapped. */
-void wr_catch_plain_opens(void) { SQ(vfs_register, int, sq_vfs *, int)(&registered_vfs, 1); }
+void wr_intercept_default_vfs(void) { SQ(vfs_register, int, sq_vfs *, int)(&registered_vfs, 1); }

@@ -5,7 +5,7 @@
  * yet publish them, which is until the commit frame may be whole. */
 #include "forward.h"
 
-enum { STRETCHED_WAL_BYTES = 32 << 20 };
+enum { MAX_RESTARTED_WAL_BYTES = 32 << 20 };
 
 /* A frame begins with its page's number. The database's size follows, and is zero except in a commit frame. */
 enum { PAGE_NUMBER_END = 4, COMMIT_MARK_END = 8 };
@@ -14,7 +14,7 @@ enum { PAGE_NUMBER_END = 4, COMMIT_MARK_END = 8 };
  * it starts over. No reader uses it then, and its old frames are all checkpointed. */
 static void shrink(sq_file *file) {
   sq_int64 size = 0;
-  if (CALL(file, xFileSize, &size) == SQ_OK && size > STRETCHED_WAL_BYTES) CALL(file, xTruncate, 0);
+  if (CALL(file, xFileSize, &size) == SQ_OK && size > MAX_RESTARTED_WAL_BYTES) CALL(file, xTruncate, 0);
 }
 
 /* field returns the bytes of a write that lie between two offsets of the file, as a big-endian number. */
@@ -24,8 +24,8 @@ static uint32_t field(const uint8_t *bytes, int size, sq_int64 offset, sq_int64 
   return value;
 }
 
-/* inspect passes the second gate if the write marks a frame as a commit. */
-static int inspect(wr_file *f, const uint8_t *bytes, int size, sq_int64 offset) {
+/* inspect_write passes the second gate if the write marks a frame as a commit. */
+static int inspect_write(wr_file *f, const uint8_t *bytes, int size, sq_int64 offset) {
   sq_int64 frame = WR_WAL_HEADER_BYTES;
   if (offset > frame) frame += (offset - frame) / f->frame_bytes * f->frame_bytes;
   for (; frame < offset + size; frame += f->frame_bytes) {
@@ -43,33 +43,33 @@ static int inspect(wr_file *f, const uint8_t *bytes, int size, sq_int64 offset) 
 
 static int wal_write(sq_file *file, const void *bytes, int size, sq_int64 offset) {
   wr_file *f = ((wr_file *)file)->main;
-  wr_frames *held = &f->held;
+  wr_frame_buffer *buffer = &f->frames;
   int rc = wr_check_usable(f);
   if (rc != SQ_OK) return rc;
-  if (offset == 0 && size >= WR_WAL_HEADER_BYTES) wr_note_wal_header(f, bytes);
-  if (offset == 0 && held->furthest == 0) shrink(file);
-  if ((rc = inspect(f, bytes, size, offset)) != SQ_OK) return rc;
+  if (offset == 0 && size >= WR_WAL_HEADER_BYTES) wr_record_wal_header(f, bytes);
+  if (offset == 0 && buffer->furthest == 0) shrink(file);
+  if ((rc = inspect_write(f, bytes, size, offset)) != SQ_OK) return rc;
 
   sq_int64 commit_end = f->commit_frame + f->frame_bytes;
-  int reached_end = f->committing && held->furthest >= commit_end;
-  if (offset + size > held->furthest) held->furthest = offset + size;
+  int reached_end = f->committing && buffer->furthest >= commit_end;
+  if (offset + size > buffer->furthest) buffer->furthest = offset + size;
   /* A shim below may tell pages from headers by the size of a write, so it gets SQLite's own. */
   int cannot_hold = f->has_lower_shim || !f->writing || offset < WR_WAL_HEADER_BYTES;
   /* SQLite 3.55 writes a commit frame's header after its page, so that a process that dies
    * between them leaves no commit mark before a stale page. That order is kept. */
-  if (reached_end || cannot_hold) return wr_frames_write_last(held, REAL(file), bytes, size, offset);
-  if (f->committing && held->furthest >= commit_end) return wr_frames_write_all(held, REAL(file), bytes, size, offset);
-  return wr_frames_hold(held, REAL(file), bytes, size, offset);
+  if (reached_end || cannot_hold) return wr_frames_write_last(buffer, REAL(file), bytes, size, offset);
+  if (f->committing && buffer->furthest >= commit_end) return wr_frames_write_all(buffer, REAL(file), bytes, size, offset);
+  return wr_frames_add(buffer, REAL(file), bytes, size, offset);
 }
 
 /* wr_flush_wal writes what a connection's transaction has held back. */
-int wr_flush_wal(wr_file *f) { return f->held.size == 0 ? SQ_OK : wr_frames_flush(&f->held, f->wal->real); }
+int wr_flush_wal(wr_file *f) { return f->frames.size == 0 ? SQ_OK : wr_frames_flush(&f->frames, f->wal->real); }
 
 static int wal_read(sq_file *file, void *buffer, int size, sq_int64 offset) {
   wr_file *f = ((wr_file *)file)->main;
   int reads_checksum = size == WR_CHECKSUM_BYTES && f->committing;
   if (reads_checksum && wr_is_inherited(f)) return wr_refuse_inherited(f->name);
-  int rc = reads_checksum ? wr_flush_wal(f) : wr_frames_before_read(&f->held, REAL(file), size, offset);
+  int rc = reads_checksum ? wr_flush_wal(f) : wr_frames_before_read(&f->frames, REAL(file), size, offset);
   if (rc != SQ_OK) return rc;
   return reads_checksum ? wr_read_checksum(REAL(file), buffer, offset, f->commit_frame) : wr_read(file, buffer, size, offset);
 }
@@ -89,14 +89,14 @@ static int wal_sync(sq_file *file, int flags) {
   int rc = wr_flush_wal(f);
   if (rc != SQ_OK) return rc;
   /* With durability=fsync a commit syncs later, outside the lock and with others. */
-  if (f->committing && f->bound.durability == WR_FSYNC) return SQ_OK;
+  if (f->committing && f->binding.durability == WR_FSYNC) return SQ_OK;
   return CALL(file, xSync, flags);
 }
 
 static int wal_close(sq_file *file) {
   wr_file *f = ((wr_file *)file)->main;
   wr_flush_wal(f);
-  wr_frames_reset(&f->held);
+  wr_frames_reset(&f->frames);
   f->wal = NULL;
   return CALL(file, xClose);
 }
@@ -110,7 +110,7 @@ int wr_open_wal(wr_file *wal) {
   if (rc == SQ_OK) rc = wr_check_reserved_bytes(f, header);
   if (rc != SQ_OK) return rc;
   int page_size = header[PAGE_SIZE_OFFSET] << 8 | header[PAGE_SIZE_OFFSET + 1] << 16;
-  if (page_size < WR_SMALLEST_PAGE || (page_size & (page_size - 1)) != 0) return SQ_NOTADB;
+  if (page_size < WR_MIN_PAGE_BYTES || (page_size & (page_size - 1)) != 0) return SQ_NOTADB;
   f->frame_bytes = WR_FRAME_HEADER_BYTES + page_size;
   f->wal = wal;
   return SQ_OK;

@@ -3,7 +3,7 @@
 #include <signal.h>
 #include <stddef.h>
 
-void wr_holdable_signals(sigset_t *set);
+void wr_blockable_signals(sigset_t *set);
 
 static sigset_t held, hosts_mask;
 static struct sigaction hosts_actions[NSIG];
@@ -12,7 +12,7 @@ static struct sigaction hosts_actions[NSIG];
  * signal that it has blocked in order to wait for it, and get only an error from a
  * broken socket. */
 __attribute__((constructor(101))) static void before_go(void) {
-  wr_holdable_signals(&held);
+  wr_blockable_signals(&held);
   pthread_sigmask(SIG_BLOCK, &held, &hosts_mask);
   for (int number = 1; number < NSIG; number++) sigaction(number, NULL, &hosts_actions[number]);
 }
