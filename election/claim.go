@@ -92,7 +92,7 @@ func (e *Elector) claim(ctx context.Context, reason string) error {
 	previous := e.view.Lease
 	last := max(previous.Epoch, e.Host.RejectedEpoch())
 	if e.etag == "" {
-		recorded, err := lastEpoch(ctx, e.Store)
+		recorded, err := lastEpoch(ctx, e.store)
 		if err != nil {
 			return err
 		}
@@ -132,7 +132,7 @@ func (e *Elector) claim(ctx context.Context, reason string) error {
 
 	bounded, cancel := e.bounded(ctx)
 	defer cancel()
-	unique, err := recordEpoch(bounded, e.Store, Epoch{Epoch: lease.Epoch, InstanceID: e.ID, SessionID: lease.SessionID,
+	unique, err := recordEpoch(bounded, e.store, Epoch{Epoch: lease.Epoch, InstanceID: e.ID, SessionID: lease.SessionID,
 		ClaimedAt: lease.ClaimedAt, Reason: reason, Previous: previous.InstanceID})
 	if err != nil {
 		return fmt.Errorf("record epoch %d: %w", lease.Epoch, err)

@@ -49,7 +49,6 @@ type Host interface {
 
 // Config is what an Elector works with.
 type Config struct {
-	Store store.Store
 	Host  Host
 	Clock clock.Clock
 	Rand  *rand.Rand
@@ -82,6 +81,7 @@ type Config struct {
 // it drains.
 type Elector struct {
 	Config
+	store  store.Store
 	view   View
 	etag   string        // of view.Lease
 	seenAt time.Duration // when that ETag was first seen
@@ -97,7 +97,7 @@ type Elector struct {
 }
 
 // NewElector returns an elector that has not yet seen the lease.
-func NewElector(config Config) *Elector { return &Elector{Config: config} }
+func NewElector(s store.Store, config Config) *Elector { return &Elector{Config: config, store: s} }
 
 // Holding reports whether the node holds the lease, as far as it knows.
 func (e *Elector) Holding() bool { return e.view.Held != 0 }
@@ -138,7 +138,7 @@ func (e *Elector) bounded(ctx context.Context) (context.Context, context.CancelF
 func (e *Elector) look(ctx context.Context) error {
 	ctx, cancel := e.bounded(ctx)
 	defer cancel()
-	lease, etag, err := ReadLease(ctx, e.Store)
+	lease, etag, err := ReadLease(ctx, e.store)
 	if err == nil && (etag != e.etag || etag == "") {
 		e.saw(lease, etag)
 	}
@@ -159,7 +159,7 @@ func (e *Elector) write(ctx context.Context, lease Lease) error {
 	lease.Serial, lease.RenewedAt = e.view.Lease.Serial+1, e.Clock.Now().UTC()
 	lease.Changes = e.changes()
 	lease.Link, lease.FastFailover = e.link()
-	etag, err := writeLease(ctx, e.Store, lease, e.etag)
+	etag, err := writeLease(ctx, e.store, lease, e.etag)
 	if err == nil {
 		e.saw(lease, etag)
 	}

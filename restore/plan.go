@@ -16,7 +16,7 @@ var (
 	// ErrEmpty says that the log holds no batch.
 	ErrEmpty = errors.New("the log is empty")
 	// ErrHole says that no chain of files reaches a point that the log should hold.
-	ErrHole = errors.New("the log has a hole")
+	ErrHole = ltxlog.ErrHole
 	// ErrTooEarly says that the goal lies before every point that the log holds.
 	ErrTooEarly = errors.New("the log does not go back that far")
 )
@@ -45,7 +45,7 @@ func Plan(ctx context.Context, log *ltxlog.Log, goal Goal, avoid map[string]bool
 		return Chain(log, usable, 0, ltxlog.Newest(files))
 	}
 
-	points, err := upTo(ctx, log, Points(files), goal)
+	points, err := upTo(ctx, log, stoppingPoints(files), goal)
 	if err != nil {
 		return nil, err
 	}
@@ -90,10 +90,11 @@ func isOwed(ctx context.Context, log *ltxlog.Log, files []ltxlog.File, point ltx
 	return !header.Fence, err // a fence may be a stray
 }
 
-func byLast(a, b ltxlog.File) int { return cmp.Compare(a.Last, b.Last) }
+func byFirst(a, b ltxlog.File) int { return cmp.Compare(a.First, b.First) }
+func byLast(a, b ltxlog.File) int  { return cmp.Compare(a.Last, b.Last) }
 
-// Points returns one file for each state that a restore may stop at, oldest first.
-func Points(files []ltxlog.File) []ltxlog.File {
+// stoppingPoints returns one file for each state that a restore may stop at, oldest first.
+func stoppingPoints(files []ltxlog.File) []ltxlog.File {
 	points := slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return f.Size == 0 })
 	slices.SortStableFunc(points, byLast)
 	points = slices.CompactFunc(points, func(a, b ltxlog.File) bool { return a.Last == b.Last })
@@ -103,7 +104,7 @@ func Points(files []ltxlog.File) []ltxlog.File {
 	return points
 }
 
-// Reachable returns those of Points to which a chain of files leads.
+// Reachable returns those of stoppingPoints to which a chain of files leads.
 func Reachable(files []ltxlog.File) (points []ltxlog.File) {
 	files = slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return f.Size == 0 })
 	slices.SortStableFunc(files, byLast)
@@ -169,7 +170,7 @@ func tooEarly(ctx context.Context, log *ltxlog.Log, files []ltxlog.File) error {
 // begin inside the one before it, since it holds the last version of each page.
 func Chain(log *ltxlog.Log, files []ltxlog.File, first, end batch.Number) ([]ltxlog.File, error) {
 	files = slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return f.Size == 0 || f.Last > end })
-	slices.SortStableFunc(files, func(a, b ltxlog.File) int { return cmp.Compare(a.First, b.First) })
+	slices.SortStableFunc(files, byFirst)
 	var chain []ltxlog.File
 	for next := first; next <= end; {
 		var best *ltxlog.File

@@ -47,7 +47,7 @@ func ReplayTo(ctx context.Context, log *ltxlog.Log, goal Goal, target Target, pr
 		switch {
 		case try == replayTries:
 			return err
-		case Unusable(err) && errors.As(err, &file):
+		case ltxlog.Unusable(err) && errors.As(err, &file):
 			if suspect[file.Key] {
 				avoid[file.Key], cause = true, err
 			}
@@ -57,11 +57,6 @@ func ReplayTo(ctx context.Context, log *ltxlog.Log, goal Goal, target Target, pr
 			return err
 		}
 	}
-}
-
-// Unusable reports whether err blames the content of a file.
-func Unusable(err error) bool {
-	return errors.Is(err, batch.ErrDamaged) || errors.Is(err, batch.ErrChain) || errors.Is(err, ltxlog.ErrStray)
 }
 
 func apply(ctx context.Context, log *ltxlog.Log, chain []ltxlog.File, goal Goal, target Target, progress Progress) error {

@@ -50,7 +50,7 @@ func (k *Compactor) fill(ctx context.Context, level int, first, last batch.Numbe
 	for {
 		var sources []ltxlog.File
 		begin := last + 1
-		for _, f := range slices.Backward(k.usable(k.files.inside(k.Log.FileOf(level, first, last)))) {
+		for _, f := range slices.Backward(k.usable(k.files.inside(k.log.FileOf(level, first, last)))) {
 			if f.Last+1 == begin {
 				sources, begin = append(sources, f), f.First
 			}
@@ -69,7 +69,7 @@ func (k *Compactor) fill(ctx context.Context, level int, first, last batch.Numbe
 const mostSources = 256
 
 func (k *Compactor) write(ctx context.Context, sources []ltxlog.File, level int) (err error) {
-	target := k.Log.FileOf(level, sources[0].First, sources[len(sources)-1].Last)
+	target := k.log.FileOf(level, sources[0].First, sources[len(sources)-1].Last)
 	if target.Size, err = k.Merge(ctx, sources, target); err == nil {
 		k.wrote(target)
 	}
@@ -78,11 +78,11 @@ func (k *Compactor) write(ctx context.Context, sources []ltxlog.File, level int)
 
 func (k *Compactor) wrote(f ltxlog.File) {
 	k.files.add(f)
-	if k.Tally.BytesWritten += f.Size; f.Level == ltxlog.SnapshotLevel {
-		k.Tally.Snapshots++
+	if k.Stats.BytesWritten += f.Size; f.Level == ltxlog.SnapshotLevel {
+		k.Stats.Snapshots++
 		k.damage, k.sweep = nil, true
 	} else {
-		k.Tally.Ranges++
+		k.Stats.Ranges++
 	}
 }
 
@@ -93,7 +93,7 @@ func (k *Compactor) snapshot(ctx context.Context) error {
 	if snapshots := k.usable(k.files.snapshots()); len(snapshots) > 0 {
 		newest := snapshots[len(snapshots)-1]
 		h, err := k.header(ctx, newest)
-		if restore.Unusable(err) {
+		if ltxlog.Unusable(err) {
 			return k.snapshot(ctx)
 		} else if err != nil {
 			return err
@@ -111,7 +111,7 @@ func (k *Compactor) snapshot(ctx context.Context) error {
 			return nil
 		}
 	}
-	if k.strikes[k.Log.FileOf(ltxlog.SnapshotLevel, 0, head).Key] >= strikesOut {
+	if k.strikes[k.log.FileOf(ltxlog.SnapshotLevel, 0, head).Key] >= strikesOut {
 		return nil // a damaged one has the name, until the next batch
 	}
 	began := k.now()
@@ -124,7 +124,7 @@ func (k *Compactor) snapshot(ctx context.Context) error {
 
 func (k *Compactor) writeSnapshot(ctx context.Context, head batch.Number) error {
 	for {
-		chain, err := restore.Chain(k.Log, k.usable(k.files.all()), 0, head)
+		chain, err := restore.Chain(k.log, k.usable(k.files.all()), 0, head)
 		if err != nil {
 			return k.repair(ctx, err)
 		}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/ltx/merge"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/restore"
 )
@@ -16,8 +17,7 @@ import (
 // CompactorConfig is what a Keeper works with.
 type CompactorConfig struct {
 	Policy
-	Log   *ltxlog.Log
-	Merge Merger
+	Merge merge.Func
 	// Check reads a whole file, as Log.Check does.
 	Check func(context.Context, ltxlog.File) (batch.Info, error)
 	// Repair, if set, writes a snapshot from somewhere other than the log.
@@ -37,10 +37,11 @@ type CompactionStats struct {
 // Compactor tends one log. It serves one goroutine, and with Log.Parallel at 0 starts none.
 type Compactor struct {
 	CompactorConfig
-	Tally CompactionStats
+	Stats CompactionStats
 	// SnapshotAt is the time of the state that the newest snapshot holds, once known.
 	SnapshotAt time.Time
 
+	log     *ltxlog.Log
 	files   catalog
 	listed  bool
 	headers map[string]batch.Header
@@ -59,16 +60,16 @@ type Compactor struct {
 }
 
 // NewCompactor returns a keeper whose first pass is due at once.
-func NewCompactor(config CompactorConfig) *Compactor {
-	return &Compactor{CompactorConfig: config, strikes: map[string]int{}, sweep: true}
+func NewCompactor(log *ltxlog.Log, config CompactorConfig) *Compactor {
+	return &Compactor{CompactorConfig: config, log: log, strikes: map[string]int{}, sweep: true}
 }
 
-// Begun tells a new keeper that the log holds only batch 0, cut just now.
-func (k *Compactor) Begun() {
+// AssumeNewLog tells a new keeper that the log holds only batch 0, cut just now.
+func (k *Compactor) AssumeNewLog() {
 	k.next, k.passedAt, k.SnapshotAt, k.dueAt = 1, k.now(), k.now(), k.now().Add(never)
 }
 
-func (k *Compactor) now() time.Time { return k.Log.Clock.Now().Round(0) }
+func (k *Compactor) now() time.Time { return k.log.Clock.Now().Round(0) }
 
 // longestBackoff bounds the pause after failures.
 const longestBackoff = time.Hour
@@ -149,8 +150,8 @@ func (k *Compactor) list(ctx context.Context) error {
 	var files []ltxlog.File
 	var err error
 	if k.listed {
-		files, err = k.Log.From(ctx, k.next, 0)
-	} else if files, err = k.Log.All(ctx); err == nil {
+		files, err = k.log.From(ctx, k.next, 0)
+	} else if files, err = k.log.All(ctx); err == nil {
 		k.files, k.headers = catalog{}, map[string]batch.Header{}
 	}
 	if err != nil {
@@ -164,7 +165,7 @@ func (k *Compactor) list(ctx context.Context) error {
 	k.files.add(files...)
 	head, ok := k.files.head()
 	if k.next = head + 1; ok && !k.listed {
-		_, k.damage = restore.Chain(k.Log, k.usable(k.files.all()), 0, head)
+		_, k.damage = restore.Chain(k.log, k.usable(k.files.all()), 0, head)
 	}
 	k.listed = ok
 	return nil
@@ -175,7 +176,7 @@ func (k *Compactor) header(ctx context.Context, f ltxlog.File) (batch.Header, er
 	if h, ok := k.headers[f.Key]; ok {
 		return h, nil
 	}
-	h, err := k.Log.Header(ctx, f)
+	h, err := k.log.Header(ctx, f)
 	if err == nil {
 		k.headers[f.Key] = h
 	}
@@ -189,7 +190,7 @@ const strikesOut = 2
 // strike reports whether err blames a file, and counts it against that file.
 func (k *Compactor) strike(err error) bool {
 	var file *ltxlog.FileError
-	if !restore.Unusable(err) || !errors.As(err, &file) {
+	if !ltxlog.Unusable(err) || !errors.As(err, &file) {
 		return false
 	}
 	if k.strikes[file.Key]++; k.strikes[file.Key] == strikesOut && !ltxlog.Gone(err) {
@@ -206,7 +207,7 @@ func (k *Compactor) usable(files []ltxlog.File) []ltxlog.File {
 const abandonedAfter = 24 * time.Hour
 
 func (k *Compactor) sweepUploads(ctx context.Context) error {
-	streamer, ok := k.Log.Store.(store.Streamer)
+	streamer, ok := k.log.Store.(store.Streamer)
 	if !ok || !k.sweep {
 		return nil
 	}
@@ -214,8 +215,8 @@ func (k *Compactor) sweepUploads(ctx context.Context) error {
 	if k.Retention > 0 {
 		age = min(age, k.Retention)
 	}
-	swept, err := streamer.Sweep(ctx, k.Log.Name+"/", k.now().Add(-age))
-	if k.Tally.Swept, k.sweep = k.Tally.Swept+swept, false; err != nil {
+	swept, err := streamer.Sweep(ctx, k.log.Name+"/", k.now().Add(-age))
+	if k.Stats.Swept, k.sweep = k.Stats.Swept+swept, false; err != nil {
 		return fmt.Errorf("abort abandoned uploads: %w", err)
 	}
 	return nil

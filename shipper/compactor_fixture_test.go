@@ -18,6 +18,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/ltx/merge"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/sys/clock"
 	"github.com/walrust-go/walrust/restore"
@@ -145,7 +146,7 @@ func newFixture(t *testing.T, policy Policy, pageCount uint32) *fixture {
 func (f *fixture) Now() time.Time { return f.now }
 
 func (f *fixture) restart(policy Policy) {
-	f.keeper = NewCompactor(CompactorConfig{Policy: policy, Log: f.log, Check: f.log.Check, Merge: StreamMerger(f.log, os.TempDir, nil)})
+	f.keeper = NewCompactor(f.log, CompactorConfig{Policy: policy, Check: f.log.Check, Merge: merge.Streaming(f.log, os.TempDir, nil)})
 }
 
 func (f *fixture) must(err error) {

@@ -104,8 +104,8 @@ func TestBusyLogRestoresFromFewObjects(t *testing.T) {
 	for range 20 {
 		f.requireNear(f.now.Add(-time.Duration(f.random.Int64N(int64(f.now.Sub(f.written[0].Time()))))))
 	}
-	if f.keeper.Tally.Pruned < 2000 {
-		t.Errorf("only %d files were pruned", f.keeper.Tally.Pruned)
+	if f.keeper.Stats.Pruned < 2000 {
+		t.Errorf("only %d files were pruned", f.keeper.Stats.Pruned)
 	}
 	f.requireRuleSix()
 	f.requireProblems()
@@ -113,7 +113,7 @@ func TestBusyLogRestoresFromFewObjects(t *testing.T) {
 
 func (f *fixture) requireProblems(keys ...string) {
 	f.Helper()
-	audit, err := Verify(f.Context(), f.log, nil, nil)
+	audit, err := restore.VerifyLog(f.Context(), f.log, nil, nil)
 	f.must(err)
 	for _, key := range keys {
 		if !strings.Contains(strings.Join(audit.Problems, "\n"), key) {
@@ -139,7 +139,7 @@ func TestIdleLogSettlesAndThenCostsNothing(t *testing.T) {
 	for range 24 * 9 {
 		f.pass(time.Hour)
 	}
-	if got := f.keeper.Tally.Snapshots; got != 1 {
+	if got := f.keeper.Stats.Snapshots; got != 1 {
 		t.Errorf("%d snapshots were written, want 1", got)
 	}
 	if files := f.keeper.files.all(); len(files) != 2 {
@@ -274,12 +274,12 @@ func TestDeniedDeletesStopOnlyPruning(t *testing.T) {
 			err = f.keeper.Pass(t.Context())
 		}
 	}
-	if !errors.Is(err, f.bucket.denied) || f.keeper.Tally.Ranges != 6 {
-		t.Fatalf("got %v, with %d ranges", err, f.keeper.Tally.Ranges)
+	if !errors.Is(err, f.bucket.denied) || f.keeper.Stats.Ranges != 6 {
+		t.Fatalf("got %v, with %d ranges", err, f.keeper.Stats.Ranges)
 	}
 	f.bucket.denied = nil
 	f.pass(24 * time.Hour)
-	if f.keeper.Tally.Pruned == 0 {
+	if f.keeper.Stats.Pruned == 0 {
 		t.Error("pruning did not resume")
 	}
 	f.requireWhole()

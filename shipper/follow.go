@@ -42,7 +42,7 @@ func (r *Replica) catchUp(ctx context.Context, thorough bool) (err error) {
 		if err := r.checkIdentity(ctx); err != nil {
 			return err
 		}
-		began := r.Log.Clock.Elapsed()
+		began := r.log.Clock.Elapsed()
 		switch err = r.advance(ctx); {
 		case err == nil:
 			r.checked, r.checkedAt = true, began
@@ -67,11 +67,11 @@ const pollBatches = 3
 func (r *Replica) poll(ctx context.Context, s capture.State) (atHead bool, err error) {
 	for next := s.Shipped.Next; next < s.Shipped.Next+pollBatches; next++ {
 		if s.Spooled > 0 || s.Empty() {
-			if _, err = r.Log.Stat(ctx, next); err == nil {
+			if _, err = r.log.Stat(ctx, next); err == nil {
 				return false, nil
 			}
 		} else {
-			err = r.Log.Read(ctx, next, r.applier(ctx))
+			err = r.log.Read(ctx, next, r.applier(ctx))
 		}
 		switch {
 		case errors.Is(err, store.ErrNotFound):
@@ -86,7 +86,7 @@ func (r *Replica) poll(ctx context.Context, s capture.State) (atHead bool, err e
 }
 
 func (r *Replica) checkIdentity(ctx context.Context) (err error) {
-	if r.logID, err = r.Log.ID(ctx); err != nil {
+	if r.logID, err = r.log.ID(ctx); err != nil {
 		return err
 	}
 	s := r.File.State()
@@ -103,13 +103,13 @@ func (r *Replica) logGone() error {
 	return fmt.Errorf("%w, though this file has been replicated to it; the file is untouched and takes no writes. "+
 		"Check the replica and name options, or put the objects back. To start a new log from this file, stop the "+
 		"application, clear %s/ in the bucket and remove identity.json from the file's -walrust directory",
-		ErrLogGone, r.Log.Name)
+		ltxlog.ErrLogGone, r.log.Name)
 }
 
 func (r *Replica) unrelated() error {
 	return fmt.Errorf("%w, or the file is a copy that matches no recent point in the log; neither has been changed. "+
 		"To use the log's database %q, move the file away. To replicate the file, give it another name or replica option",
-		ErrUnrelated, r.Log.Name)
+		ltxlog.ErrUnrelated, r.log.Name)
 }
 
 // advance lists the log and walks to its newest batch. Only that proves a
@@ -121,7 +121,7 @@ func (r *Replica) advance(ctx context.Context) error {
 	if s.Tracking != capture.PositionKnown {
 		from = 0
 	}
-	files, err := r.Log.From(ctx, from, 0)
+	files, err := r.log.From(ctx, from, 0)
 	switch {
 	case err != nil:
 		return err
@@ -148,7 +148,7 @@ func (r *Replica) advance(ctx context.Context) error {
 	if len(files) == 0 {
 		err = r.checkHead(ctx, s.Shipped)
 	} else if files, err = r.matchTail(ctx, files); err == nil {
-		err = r.Log.Fetch(ctx, files, r.applier(ctx))
+		err = r.log.Fetch(ctx, files, r.applier(ctx))
 	}
 	if ltxlog.Gone(err) {
 		return errBehind
@@ -169,13 +169,13 @@ func (r *Replica) leap(ctx context.Context) bool {
 	if s.Empty() || s.Tracking != capture.PositionKnown || s.Spooled > 0 || s.Unconfirmed {
 		return false
 	}
-	files, err := r.Log.All(ctx)
+	files, err := r.log.All(ctx)
 	files = slices.DeleteFunc(files, func(f ltxlog.File) bool { return f.Level < ltxlog.FirstRangeLevel })
 	if err == nil && len(files) > 0 {
-		files, err = restore.Chain(r.Log, files, s.Shipped.Next, ltxlog.Newest(files))
+		files, err = restore.Chain(r.log, files, s.Shipped.Next, ltxlog.Newest(files))
 	}
 	if err == nil {
-		_ = r.Log.Fetch(ctx, files, r.File.Apply) // a rebuild finds another way, or names the cause
+		_ = r.log.Fetch(ctx, files, r.File.Apply) // a rebuild finds another way, or names the cause
 	}
 	return r.File.State().Shipped.Next > s.Shipped.Next
 }
@@ -185,7 +185,7 @@ func (r *Replica) applier(ctx context.Context) func(io.Reader) error {
 	return func(body io.Reader) error {
 		header, body, err := batch.PeekStream(body)
 		if err == nil && r.File.State().Shipped.Accepts(header) == nil {
-			err = r.Log.Prove(ctx, header)
+			err = r.log.Prove(ctx, header)
 		}
 		if err != nil {
 			return err
@@ -195,7 +195,7 @@ func (r *Replica) applier(ctx context.Context) func(io.Reader) error {
 }
 
 func (r *Replica) checkHead(ctx context.Context, at batch.Position) error {
-	head, err := r.Log.Stat(ctx, at.Next-1)
+	head, err := r.log.Stat(ctx, at.Next-1)
 	if err == nil && head.Position() != at {
 		return errDiverged
 	}
@@ -206,7 +206,7 @@ func (r *Replica) checkHead(ctx context.Context, at batch.Position) error {
 // the files after them.
 func (r *Replica) matchTail(ctx context.Context, files []ltxlog.File) ([]ltxlog.File, error) {
 	for s := r.File.State(); s.Spooled > 0 && len(files) > 0; s, files = r.File.State(), files[1:] {
-		info, err := r.Log.Stat(ctx, files[0].First)
+		info, err := r.log.Stat(ctx, files[0].First)
 		if err != nil {
 			return nil, err
 		}
@@ -214,7 +214,7 @@ func (r *Replica) matchTail(ctx context.Context, files []ltxlog.File) ([]ltxlog.
 		if !same && (!info.Fence || info.Post != s.Sealed.Checksum) {
 			return nil, errDiverged
 		}
-		if err := r.Log.Prove(ctx, info.Header); err != nil {
+		if err := r.log.Prove(ctx, info.Header); err != nil {
 			return nil, err
 		}
 		if same {

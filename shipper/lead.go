@@ -60,7 +60,7 @@ func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
 	if err := r.ship(ctx, epoch); err != nil {
 		return err
 	}
-	r.Led = epoch
+	r.leadEpoch = epoch
 	r.File.SetGate(epoch)
 	if r.recoveredAt.Next > 0 && r.recoveredAt.Next+1 == s.Shipped.Next && s.Shipped.Epoch == epoch {
 		s.Shipped = r.recoveredAt
@@ -72,7 +72,7 @@ func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
 // prepare makes the file ready to write a log that it has caught up with.
 func (r *Replica) prepare(ctx context.Context, epoch uint64) (err error) {
 	if r.logID == "" {
-		if r.logID, err = r.Log.Create(ctx, r.NewID()); err != nil {
+		if r.logID, err = r.log.Create(ctx, r.NewID()); err != nil {
 			return fmt.Errorf("create the log: %w", err)
 		}
 	}
@@ -92,7 +92,7 @@ func (r *Replica) prepare(ctx context.Context, epoch uint64) (err error) {
 // fence puts the first batch of epoch: the first of the tail, or an empty one.
 func (r *Replica) fence(ctx context.Context, epoch uint64, s capture.State) error {
 	next := s.Shipped.Next
-	put := func(body *io.SectionReader) error { return r.Log.Put(ctx, next, body) }
+	put := func(body *io.SectionReader) error { return r.log.Put(ctx, next, body) }
 	var empty bytes.Buffer
 	var err error
 	// Rule 3.
@@ -108,7 +108,7 @@ func (r *Replica) fence(ctx context.Context, epoch uint64, s capture.State) erro
 	}
 
 	// Rule 4. The key may have been free only because retention had deleted it.
-	later, err := r.Log.From(ctx, next+1, 1)
+	later, err := r.log.From(ctx, next+1, 1)
 	if err != nil {
 		return fmt.Errorf("check the fence: %w", err)
 	}
@@ -126,7 +126,7 @@ func (r *Replica) fence(ctx context.Context, epoch uint64, s capture.State) erro
 func (r *Replica) encodeEmpty(w io.Writer, epoch uint64, s capture.State) error {
 	at := s.Shipped
 	header := batch.Header{First: at.Next, Last: at.Next, PageSize: at.PageSize, PageCount: at.PageCount,
-		UnixMilli: r.Log.Clock.Now().UnixMilli(), Pre: at.Checksum, Epoch: epoch, Origin: epoch, Fence: true,
+		UnixMilli: r.log.Clock.Now().UnixMilli(), Pre: at.Checksum, Epoch: epoch, Origin: epoch, Fence: true,
 		WALSalt: s.WALSalt, WALFrame: s.WALFrame}
 	_, err := batch.Encode(w, header, "", func(batch.PageFunc) (ltx.Checksum, error) { return at.Checksum, nil })
 	return err
@@ -136,13 +136,13 @@ func (r *Replica) encodeEmpty(w io.Writer, epoch uint64, s capture.State) error 
 // has no fence yet and an older leader could still begin it.
 func (r *Replica) lead(ctx context.Context) error {
 	if r.File.State().Empty() {
-		if _, err := r.Log.Stat(ctx, 0); err == nil || errors.Is(err, ltxlog.ErrExpired) {
-			return r.yield(r.Led, r.Led, "another node began the log")
+		if _, err := r.log.Stat(ctx, 0); err == nil || errors.Is(err, ltxlog.ErrExpired) {
+			return r.yield(r.leadEpoch, r.leadEpoch, "another node began the log")
 		} else if !errors.Is(err, store.ErrNotFound) {
 			return err
 		}
 	}
-	return r.ship(ctx, r.Led)
+	return r.ship(ctx, r.leadEpoch)
 }
 
 // ship puts the batches now in the tail, one at a time.
@@ -151,11 +151,11 @@ func (r *Replica) ship(ctx context.Context, epoch uint64) error {
 		info := r.File.State().FirstSpooled
 		info.Epoch = epoch
 		// Rule 5.
-		err := r.File.SendFirst(epoch, false, func(body *io.SectionReader) error { return r.Log.Put(ctx, info.First, body) })
+		err := r.File.SendFirst(epoch, false, func(body *io.SectionReader) error { return r.log.Put(ctx, info.First, body) })
 		if errors.Is(err, store.ErrCondition) {
 			// The winner may be an earlier attempt whose answer was lost.
 			var winner batch.Info
-			winner, err = r.Log.Stat(ctx, info.First)
+			winner, err = r.log.Stat(ctx, info.First)
 			if (err == nil && winner != info) || errors.Is(err, ltxlog.ErrExpired) || errors.Is(err, batch.ErrDamaged) {
 				return r.yield(epoch, max(epoch, winner.Epoch), "another leader has fenced the log")
 			}

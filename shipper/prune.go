@@ -9,7 +9,6 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
-	"github.com/walrust-go/walrust/restore"
 )
 
 // pruning is one round of deletes.
@@ -58,7 +57,7 @@ func (p pruning) coarsen(ctx context.Context) error {
 			if age, ever := p.replaceAfter(h.Time().Sub(begun.Time())); err == nil && ever && p.reached(h.Time().Add(age)) {
 				err = p.replace(ctx, parts, r)
 			}
-			if err != nil && (ltxlog.Gone(err) || !restore.Unusable(err)) {
+			if err != nil && (ltxlog.Gone(err) || !ltxlog.Unusable(err)) {
 				return err
 			}
 		}
@@ -186,7 +185,7 @@ func (p pruning) remove(ctx context.Context, files []ltxlog.File, cover ltxlog.F
 		return nil
 	}
 	// Read afresh: nothing goes on the word of an old listing.
-	h, err := p.Log.Header(ctx, cover)
+	h, err := p.log.Header(ctx, cover)
 	if err != nil {
 		return err
 	}
@@ -202,7 +201,7 @@ func (p pruning) removeAll(ctx context.Context, files []ltxlog.File, amongFences
 		p.removed[f.Key] = true
 		delete(p.headers, f.Key)
 		delete(p.strikes, f.Key)
-		p.Tally.Pruned, p.Tally.BytesPruned = p.Tally.Pruned+1, p.Tally.BytesPruned+f.Size
+		p.Stats.Pruned, p.Stats.BytesPruned = p.Stats.Pruned+1, p.Stats.BytesPruned+f.Size
 	}
 	return nil
 }
@@ -211,17 +210,17 @@ func (p pruning) removeAll(ctx context.Context, files []ltxlog.File, amongFences
 func (p pruning) removeOne(ctx context.Context, f ltxlog.File, amongFences bool) error {
 	fence := f.Level == 0 && f.First == 0
 	if f.Level == 0 && amongFences && !fence {
-		h, err := p.Log.Header(ctx, f)
+		h, err := p.log.Header(ctx, f)
 		if ltxlog.Gone(err) {
 			return nil
-		} else if err != nil && !restore.Unusable(err) {
+		} else if err != nil && !ltxlog.Unusable(err) {
 			return err
 		}
 		fence = h.Fence || err != nil
 	}
 	if fence {
-		_, err := p.Log.Store.Put(ctx, f.Key, store.Bytes(nil), store.Condition{})
+		_, err := p.log.Store.Put(ctx, f.Key, store.Bytes(nil), store.Condition{})
 		return err
 	}
-	return p.Log.Store.Delete(ctx, f.Key)
+	return p.log.Store.Delete(ctx, f.Key)
 }

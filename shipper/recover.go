@@ -24,7 +24,7 @@ func (r *Replica) recoverTail(ctx context.Context, epoch uint64, s capture.State
 		if s.Shipped.Epoch == epoch {
 			return r.yield(epoch, epoch, "the file lacks commits that it has streamed, and only a new fence can carry them")
 		}
-		if err := putRun(ctx, r.Log, epoch, s.Shipped, run); err != nil {
+		if err := putRun(ctx, r.log, epoch, s.Shipped, run); err != nil {
 			return err
 		}
 		// Catching up applies the fence, and its listing is that of rule 4.

@@ -24,7 +24,7 @@ func (r *Replica) rejoin(ctx context.Context, onlyBehind bool) error {
 		}
 		if r.logID == "" {
 			return fmt.Errorf("%w: %s/ holds LTX files but no meta.json, so walrust did not write it. "+
-				"Use another name or replica option", ErrUnrelated, r.Log.Name)
+				"Use another name or replica option", ltxlog.ErrUnrelated, r.log.Name)
 		}
 	}
 	s := r.File.State()
@@ -42,7 +42,7 @@ func (r *Replica) rejoin(ctx context.Context, onlyBehind bool) error {
 	if err := r.File.Bind(r.logID); err != nil {
 		return err
 	}
-	err := r.File.Rebuild(remedy, func(target restore.Target) error { return restore.Replay(ctx, r.Log, target, nil) })
+	err := r.File.Rebuild(remedy, func(target restore.Target) error { return restore.Replay(ctx, r.log, target, nil) })
 	if err != nil {
 		return fmt.Errorf("restore from the log: %w", err)
 	}
@@ -56,7 +56,7 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 	if err != nil {
 		return 0, false, err
 	}
-	files, err := r.Log.From(ctx, 0, 0)
+	files, err := r.log.From(ctx, 0, 0)
 	if err != nil {
 		return 0, false, err
 	}
@@ -67,7 +67,7 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 	match, found, err := r.search(ctx, files, sum, s)
 	if found {
 		found, err = r.File.Reposition(r.logID, func(target restore.Target) error {
-			return restore.ReplayTo(ctx, r.Log, restore.Goal{TXID: match.TXID()}, target, nil)
+			return restore.ReplayTo(ctx, r.log, restore.Goal{TXID: match.TXID()}, target, nil)
 		})
 	}
 	switch {
@@ -79,7 +79,7 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 		r.File.AcceptOutsideWrite()
 		return 0, true, nil
 	}
-	head, err := r.Log.Stat(ctx, files[len(files)-1].Last)
+	head, err := r.log.Stat(ctx, files[len(files)-1].Last)
 	if err != nil {
 		return 0, false, err
 	}
@@ -116,10 +116,10 @@ func (r *Replica) search(ctx context.Context, files []ltxlog.File, sum ltx.Check
 		if file.First < earliest || file.Size == 0 || (!nearHead && (!nearLast || s.Shipped.Next == 0)) {
 			continue
 		}
-		info, err := r.Log.Stat(ctx, file.First)
+		info, err := r.log.Stat(ctx, file.First)
 		switch {
 		case err == nil && info.Post == sum:
-			if err := r.Log.Prove(ctx, info.Header); !errors.Is(err, ltxlog.ErrExpired) {
+			if err := r.log.Prove(ctx, info.Header); !errors.Is(err, ltxlog.ErrExpired) {
 				return info.Position(), err == nil, err
 			}
 		case err != nil && !ltxlog.Gone(err) && !errors.Is(err, batch.ErrDamaged):

@@ -8,7 +8,6 @@ package shipper
 
 import (
 	"context"
-	"errors"
 	"io"
 	"time"
 
@@ -57,28 +56,22 @@ type LeaseHandle interface {
 	Tails(epoch uint64, use func(...*tail.Log) error) error
 }
 
-var (
-	// ErrUnrelated says that the file and the log are different databases.
-	ErrUnrelated = errors.New("the file and the log in the bucket are different databases")
-	// ErrLogGone says that the bucket has lost batches that the file has seen there.
-	ErrLogGone = errors.New("the log in the bucket is gone or cut short")
-)
-
 // Config is what a Replica works with.
 type Config struct {
-	Log   *ltxlog.Log
 	File  File
 	Lease LeaseHandle
 	Poll  time.Duration
 	NewID func() string // for a new log
-	// Led is the epoch in which the gate is already open, when this process takes
+	// Inherited is the epoch in which the gate is already open, when this process takes
 	// over from another process of the same node.
-	Led uint64
+	Inherited uint64
 }
 
 // Replica is the state machine of one database. It serves one goroutine.
 type Replica struct {
 	Config
+	log       *ltxlog.Log
+	leadEpoch uint64
 	yielded   uint64 // the last epoch given up
 	logID     string // "" if the log had none when last checked
 	checked   bool   // the last step ended well, so a single GET will do for a poll
@@ -95,10 +88,12 @@ type Replica struct {
 }
 
 // NewReplica returns a replica that has not yet looked at the log.
-func NewReplica(config Config) *Replica { return &Replica{Config: config} }
+func NewReplica(log *ltxlog.Log, config Config) *Replica {
+	return &Replica{Config: config, log: log, leadEpoch: config.Inherited}
+}
 
 // Leading returns the epoch in which the gate is open, or 0.
-func (r *Replica) Leading() uint64 { return r.Led }
+func (r *Replica) Leading() uint64 { return r.leadEpoch }
 
 // Idle is the wait that Step returns when only an event can make work.
 const Idle = time.Hour
@@ -123,17 +118,17 @@ func (r *Replica) Step(ctx context.Context, thorough bool) (time.Duration, error
 	if epoch == r.yielded {
 		epoch = 0
 	}
-	if r.Led != 0 && (r.Led != epoch || r.File.State().Tracking != capture.PositionKnown) {
+	if r.leadEpoch != 0 && (r.leadEpoch != epoch || r.File.State().Tracking != capture.PositionKnown) {
 		r.closeGate()
 	}
 	var err error
 	switch {
 	case epoch == 0:
-		now := r.Log.Clock.Elapsed()
+		now := r.log.Clock.Elapsed()
 		paused := now-r.polledAt > 2*r.Poll+time.Second
 		r.polledAt = now
 		err = r.catchUp(ctx, thorough || paused || !r.checked || now-r.checkedAt >= recheckEvery)
-	case r.Led == 0:
+	case r.leadEpoch == 0:
 		err = r.takeOver(ctx, epoch)
 	default:
 		err = r.lead(ctx)
@@ -143,21 +138,15 @@ func (r *Replica) Step(ctx context.Context, thorough bool) (time.Duration, error
 		return r.backoff(err), err
 	}
 	r.failures = 0
-	if r.Led != 0 && r.File.State().Sealed.Next > 0 {
+	if r.leadEpoch != 0 && r.File.State().Sealed.Next > 0 {
 		return Idle, nil
 	}
 	return r.Poll, nil
 }
 
-// Stuck reports whether err will last until someone mends the file or the bucket.
-func Stuck(err error) bool {
-	return errors.Is(err, ErrUnrelated) || errors.Is(err, ErrLogGone) ||
-		errors.Is(err, batch.ErrDamaged) || errors.Is(err, batch.ErrChain) || errors.Is(err, restore.ErrHole)
-}
-
 func (r *Replica) backoff(err error) time.Duration {
 	limit := maxBackoff
-	if Stuck(err) {
+	if ltxlog.NeedsRepair(err) {
 		limit = maxStuckBackoff
 	}
 	r.failures++
@@ -166,5 +155,5 @@ func (r *Replica) backoff(err error) time.Duration {
 
 func (r *Replica) closeGate() {
 	r.File.SetGate(0)
-	r.Led, r.checked = 0, false
+	r.leadEpoch, r.checked = 0, false
 }

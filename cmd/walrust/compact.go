@@ -14,6 +14,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/ltx/merge"
 	"github.com/walrust-go/walrust/shipper"
 )
 
@@ -44,11 +45,11 @@ func newCompact(c *common) *cobra.Command {
 			}
 			debug.SetGCPercent(mergeGCPercent)
 			progress, done := showProgress()
-			keeper := shipper.NewCompactor(shipper.CompactorConfig{Policy: policy, Log: log, Check: log.Check,
-				Merge: shipper.StreamMerger(log, os.TempDir, progress)})
+			keeper := shipper.NewCompactor(log, shipper.CompactorConfig{Policy: policy, Check: log.Check,
+				Merge: merge.Streaming(log, os.TempDir, progress)})
 			err = keeper.Pass(cmd.Context())
 			done()
-			t := keeper.Tally
+			t := keeper.Stats
 			return errors.Join(err, c.print(t, func() {
 				fmt.Printf("wrote %d snapshots and %d ranges (%d bytes), pruned %d files (%d bytes), aborted %d uploads\n",
 					t.Snapshots, t.Ranges, t.BytesWritten, t.Pruned, t.BytesPruned, t.Swept)

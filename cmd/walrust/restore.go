@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/walrust-go/walrust/capture"
+	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/node"
@@ -73,7 +74,7 @@ func newRestore(c *common) *cobra.Command {
 		case flags.Changed("txid") && goal.TXID == 0:
 			return errors.New("TXIDs begin at 1: `walrust log` lists them, and with no --txid you get the newest")
 		case flags.Changed("timestamp"):
-			if goal.Time, err = restore.ParseTime(timestamp, time.Now()); err != nil {
+			if goal.Time, err = config.ParseTime(timestamp, time.Now()); err != nil {
 				return err
 			}
 		}

@@ -13,12 +13,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
-	"github.com/walrust-go/walrust/shipper"
+	"github.com/walrust-go/walrust/restore"
 )
 
 type verified struct {
 	OK bool `json:"ok"`
-	shipper.Audit
+	restore.Audit
 	IntegrityCheck string `json:"integrity_check,omitempty"`
 }
 
@@ -62,7 +62,7 @@ func verify(ctx context.Context, log *ltxlog.Log, trial bool) (v verified, err e
 		defer file.Close()
 	}
 	progress, done := showProgress()
-	v.Audit, err = shipper.Verify(ctx, log, file, progress)
+	v.Audit, err = restore.VerifyLog(ctx, log, file, progress)
 	if done(); err != nil {
 		return v, err
 	}

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/ltx/merge"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/shipper"
@@ -36,11 +37,11 @@ func (r *runner) tend(ctx context.Context, begun bool) {
 	}
 	if gate := r.Control.Gate.Load(); gate != t.epoch {
 		if t.epoch, t.keeper = gate, nil; gate != 0 {
-			t.keeper = shipper.NewCompactor(shipper.CompactorConfig{Policy: r.policy(), Log: r.log, Check: r.log.Check,
-				Merge: shipper.StreamMerger(r.log, r.file.SpillDir, nil), Repair: r.repair})
+			t.keeper = shipper.NewCompactor(r.log, shipper.CompactorConfig{Policy: r.policy(), Check: r.log.Check,
+				Merge: merge.Streaming(r.log, r.file.SpillDir, nil), Repair: r.repair})
 		}
 		if begun && gate != 0 {
-			t.keeper.Begun()
+			t.keeper.AssumeNewLog()
 		}
 		r.tended(nil)
 	}

@@ -87,8 +87,8 @@ func (n *node) runLease(ctx context.Context) error {
 
 func (r *leaseRunner) newElector() *election.Elector {
 	n := r.node
-	return election.NewElector(election.Config{
-		Store: n.store, Host: r, Clock: clock.System{}, Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+	return election.NewElector(n.store, election.Config{
+		Host: r, Clock: clock.System{}, Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 		NewSession: uuid.NewString, Probe: func(ctx context.Context) error { return probe.Conditions(ctx, n.store) },
 		ID: n.id, Address: n.options.Address, Candidate: n.options.Role != config.RoleFollower, Solo: n.options.Role == config.RoleSolo,
 		TTL: n.options.LeaseTTL, Renew: n.options.RenewInterval, Poll: n.poll, DrainTimeout: stopTimeout,

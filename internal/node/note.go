@@ -6,9 +6,9 @@ import (
 
 	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/sys/report"
-	"github.com/walrust-go/walrust/shipper"
 )
 
 // databaseNote is what the process that runs a database tells the others.
@@ -62,11 +62,11 @@ func (r *runner) stepped(err error) {
 			err = r.sealError
 		}
 		note.Error = r.trouble.Set(r.Path, err)
-		note.Stepped, note.Refused = true, errors.Is(err, shipper.ErrUnrelated)
+		note.Stepped, note.Refused = true, errors.Is(err, ltxlog.ErrUnrelated)
 		switch {
 		case err == nil:
 			note.Failures = 0
-		case shipper.Stuck(err) || errors.Is(err, store.ErrSetup):
+		case ltxlog.NeedsRepair(err) || errors.Is(err, store.ErrSetup):
 			note.Failures += openTries
 		default:
 			note.Failures++

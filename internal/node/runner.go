@@ -96,8 +96,8 @@ func (r *runner) open() (err error) {
 const drainCheck = 5 * time.Millisecond
 
 func (r *runner) newReplica() *shipper.Replica {
-	return shipper.NewReplica(shipper.Config{Log: r.log, File: r.file, Lease: r, Poll: r.options.PollInterval,
-		NewID: uuid.NewString, Led: r.Control.Gate.Load()})
+	return shipper.NewReplica(r.log, shipper.Config{File: r.file, Lease: r, Poll: r.options.PollInterval,
+		NewID: uuid.NewString, Inherited: r.Control.Gate.Load()})
 }
 
 func (r *runner) loop(ctx context.Context) {

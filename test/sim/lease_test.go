@@ -38,8 +38,8 @@ func startLease(n *node) *leaseRunner {
 
 func (r *leaseRunner) newElector() *election.Elector {
 	w := r.w
-	return election.NewElector(election.Config{
-		Store: r.link, Host: r, Clock: r.clock, Rand: w.rand,
+	return election.NewElector(r.link, election.Config{
+		Host: r, Clock: r.clock, Rand: w.rand,
 		NewSession: func() string {
 			session := fmt.Sprintf("s%d", len(w.sessions))
 			w.sessions[session] = r.disk

@@ -9,6 +9,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/ltx/merge"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/shipper"
 )
@@ -43,7 +44,7 @@ func (w *world) keep() {
 		if err := k.Pass(context.Background()); err != nil {
 			w.logf("keeper: %v", err)
 		}
-		for what, count := range map[string]int{"snapshot": k.Tally.Snapshots, "range": k.Tally.Ranges, "pruning": k.Tally.Pruned} {
+		for what, count := range map[string]int{"snapshot": k.Stats.Snapshots, "range": k.Stats.Ranges, "pruning": k.Stats.Pruned} {
 			if count > 0 {
 				w.note("keeper: " + what)
 			}
@@ -60,18 +61,18 @@ func (w *world) newKeeper() *shipper.Compactor {
 	if w.chance(0.2) {
 		policy.SnapshotInterval = 10_000 * time.Hour
 	}
-	return shipper.NewCompactor(shipper.CompactorConfig{Policy: policy, Log: log,
+	return shipper.NewCompactor(log, shipper.CompactorConfig{Policy: policy,
 		Check: func(ctx context.Context, f ltxlog.File) (batch.Info, error) {
 			header, err := log.Header(ctx, f)
 			return batch.Info{Header: header}, err
 		},
 		Merge: func(ctx context.Context, sources []ltxlog.File, target ltxlog.File) (int64, error) {
-			return merge(ctx, log, sources, target)
+			return mergeHeaders(ctx, log, sources, target)
 		}})
 }
 
-// merge does what shipper.StreamMerger does, for files with no pages.
-func merge(ctx context.Context, log *ltxlog.Log, sources []ltxlog.File, target ltxlog.File) (int64, error) {
+// mergeHeaders does what merge.Streaming does, for files with no pages.
+func mergeHeaders(ctx context.Context, log *ltxlog.Log, sources []ltxlog.File, target ltxlog.File) (int64, error) {
 	var headers []batch.Header
 	var last batch.Info
 	err := log.Fetch(ctx, sources, func(r io.Reader) error {
@@ -88,7 +89,7 @@ func merge(ctx context.Context, log *ltxlog.Log, sources []ltxlog.File, target l
 	if err != nil {
 		return 0, err
 	}
-	data := encode(batch.Info{Header: shipper.Combine(headers), Post: last.Post})
+	data := encode(batch.Info{Header: merge.Header(headers), Post: last.Post})
 	_, err = log.Store.Put(ctx, target.Key, store.Bytes(data), store.Condition{Absent: true})
 	return int64(len(data)), err
 }

@@ -54,7 +54,7 @@ func newLog(l *link, c *machineClock) *ltxlog.Log {
 }
 
 func (r *runner) newReplica() *shipper.Replica {
-	return shipper.NewReplica(shipper.Config{Log: newLog(r.link, r.clock), File: r.file, Lease: r, Poll: pollInterval, Led: r.db.Gate.Load(),
+	return shipper.NewReplica(newLog(r.link, r.clock), shipper.Config{File: r.file, Lease: r, Poll: pollInterval, Inherited: r.db.Gate.Load(),
 		NewID: func() string { return fmt.Sprintf("log-%x", r.w.rand.Uint32()) }})
 }
 
@@ -107,7 +107,7 @@ func (r *runner) step(replica *shipper.Replica, thorough bool) (time.Duration, e
 	} else if replica.Leading() != 0 && r.file.shipped.Next != before {
 		r.lease.active = true
 	}
-	r.refused = errors.Is(err, shipper.ErrUnrelated)
+	r.refused = errors.Is(err, ltxlog.ErrUnrelated)
 	fit := err == nil || replica.Leading() != 0
 	if fit && !r.fit {
 		r.elector.task.ring()

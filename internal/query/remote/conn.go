@@ -56,7 +56,7 @@ func Open(options config.Remote) (*Conn, error) {
 func connect(s *source, options config.Remote) (c *Conn, err error) {
 	goal := restore.Goal{TXID: options.TXID, Strict: true}
 	if options.Timestamp != "" {
-		if goal.Time, err = restore.ParseTime(options.Timestamp, s.clock.Now()); err != nil {
+		if goal.Time, err = config.ParseTime(options.Timestamp, s.clock.Now()); err != nil {
 			return nil, fmt.Errorf("the timestamp option: %w", err)
 		}
 	}

@@ -1,4 +1,4 @@
-package restore
+package config
 
 import (
 	"fmt"
@@ -9,8 +9,8 @@ import (
 )
 
 var (
-	agoPart = regexp.MustCompile(`^(\d+(?:\.\d+)?|an?\b)\s*([a-z]+)[\s,]*(?:and\s+)?`)
-	units   = map[string]time.Duration{}
+	agoPart  = regexp.MustCompile(`^(\d+(?:\.\d+)?|an?\b)\s*([a-z]+)[\s,]*(?:and\s+)?`)
+	ageUnits = map[string]time.Duration{}
 )
 
 func init() {
@@ -19,13 +19,13 @@ func init() {
 		time.Hour: "h hr hrs hour hours", 24 * time.Hour: "d day days", 7 * 24 * time.Hour: "w week weeks",
 	} {
 		for name := range strings.FieldsSeq(names) {
-			units[name] = unit
+			ageUnits[name] = unit
 		}
 	}
 }
 
-// longestAgo keeps the sum of an age's parts far from overflow.
-const longestAgo = 100 * 365 * 24 * time.Hour
+// maxAge keeps the sum of an age's parts far from overflow.
+const maxAge = 100 * 365 * 24 * time.Hour
 
 // ParseTime reads a time in RFC 3339, or an age such as "10 minutes ago".
 func ParseTime(text string, now time.Time) (time.Time, error) {
@@ -56,8 +56,8 @@ func parseAge(text string) (age time.Duration, ok bool) {
 		if part[1][0] == 'a' {
 			count, err = 1, nil
 		}
-		span := count * float64(units[part[2]])
-		ok = err == nil && units[part[2]] != 0 && span <= float64(longestAgo-age)
+		span := count * float64(ageUnits[part[2]])
+		ok = err == nil && ageUnits[part[2]] != 0 && span <= float64(maxAge-age)
 		age, text = age+time.Duration(span), text[len(part[0]):]
 	}
 	return age, ok

@@ -1,4 +1,4 @@
-package shipper
+package restore
 
 import (
 	"context"
@@ -11,7 +11,6 @@ import (
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
-	"github.com/walrust-go/walrust/restore"
 )
 
 // Audit is what Verify found.
@@ -24,9 +23,9 @@ type Audit struct {
 	Problems  []string  `json:"problems"`
 }
 
-// Verify reads every file, checks the links between them, and replays the newest
+// VerifyLog reads every file, checks the links between them, and replays the newest
 // state, into file unless that is nil. An error says that it could not finish.
-func Verify(ctx context.Context, log *ltxlog.Log, file *os.File, progress restore.Progress) (Audit, error) {
+func VerifyLog(ctx context.Context, log *ltxlog.Log, file *os.File, progress Progress) (Audit, error) {
 	files, err := log.All(ctx)
 	if err != nil {
 		return Audit{}, err
@@ -47,11 +46,11 @@ func Verify(ctx context.Context, log *ltxlog.Log, file *os.File, progress restor
 	}
 	a.checkLinks()
 
-	image := &restore.Image{File: file, NoSums: true}
-	switch err := restore.Replay(ctx, log, image, progress); {
+	image := &Image{File: file, NoSums: true}
+	switch err := Replay(ctx, log, image, progress); {
 	case err == nil:
 		a.TXID, a.Timestamp = image.Head.TXID(), image.Head.Time()
-	case restore.Unusable(err) || errors.Is(err, restore.ErrHole):
+	case ltxlog.Unusable(err) || errors.Is(err, ErrHole):
 		a.problem("the newest state cannot be restored: %v", err)
 	default:
 		return a.Audit, err
@@ -76,12 +75,12 @@ func (a *audit) problem(format string, args ...any) {
 // checkCoverage finds the batches after the oldest snapshot that no file of changes
 // holds. A later snapshot hides them from a restore of the newest state.
 func (a *audit) checkCoverage(log *ltxlog.Log, files []ltxlog.File) {
-	points := restore.Reachable(files)
+	points := Reachable(files)
 	if len(points) == 0 || log.Foreign {
 		return
 	}
 	next := points[0].Last + 1
-	for _, f := range byFirst(files) {
+	for _, f := range slices.SortedFunc(slices.Values(files), byFirst) {
 		if f.First == 0 || f.Size == 0 {
 			continue
 		}
@@ -92,7 +91,7 @@ func (a *audit) checkCoverage(log *ltxlog.Log, files []ltxlog.File) {
 	}
 }
 
-func (a *audit) read(ctx context.Context, log *ltxlog.Log, files []ltxlog.File, progress restore.Progress) (failure error) {
+func (a *audit) read(ctx context.Context, log *ltxlog.Log, files []ltxlog.File, progress Progress) (failure error) {
 	var total int64
 	for _, f := range files {
 		total += f.Size
@@ -102,12 +101,12 @@ func (a *audit) read(ctx context.Context, log *ltxlog.Log, files []ltxlog.File, 
 	defer cancel()
 	var mu sync.Mutex
 	log.Each(files, func(i int, f ltxlog.File) {
-		if infos[i], errs[i] = log.Check(ctx, f); restore.Unusable(errs[i]) { // once may be the network
+		if infos[i], errs[i] = log.Check(ctx, f); ltxlog.Unusable(errs[i]) { // once may be the network
 			infos[i], errs[i] = log.Check(ctx, f)
 		}
 		mu.Lock()
 		defer mu.Unlock()
-		if err := errs[i]; err != nil && !ltxlog.Gone(err) && !restore.Unusable(err) && failure == nil {
+		if err := errs[i]; err != nil && !ltxlog.Gone(err) && !ltxlog.Unusable(err) && failure == nil {
 			failure = err
 			cancel()
 		}

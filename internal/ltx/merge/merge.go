@@ -1,4 +1,6 @@
-package shipper
+// Package merge combines a chain of a log's files into one range or snapshot. The
+// compactor in shipper calls it.
+package merge
 
 import (
 	"bytes"
@@ -15,17 +17,16 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/sys/report"
-	"github.com/walrust-go/walrust/restore"
 )
 
-// Merger writes target from a chain of sources, or nothing if they are not a sound chain.
+// Func writes target from a chain of sources, or nothing if they are not a sound chain.
 // It returns store.ErrCondition if target exists.
-type Merger func(ctx context.Context, sources []ltxlog.File, target ltxlog.File) (size int64, err error)
+type Func func(ctx context.Context, sources []ltxlog.File, target ltxlog.File) (size int64, err error)
 
-// StreamMerger merges from the bucket to the bucket, with one page of each source
+// Streaming merges from the bucket to the bucket, with one page of each source
 // in memory. The directory that spillDir gives takes the page index of a very large
 // file, and a large file whole if the store cannot stream it. progress may be nil.
-func StreamMerger(log *ltxlog.Log, spillDir func() string, progress restore.Progress) Merger {
+func Streaming(log *ltxlog.Log, spillDir func() string, progress func(done, total int64)) Func {
 	return func(ctx context.Context, files []ltxlog.File, target ltxlog.File) (int64, error) {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
@@ -40,21 +41,21 @@ func StreamMerger(log *ltxlog.Log, spillDir func() string, progress restore.Prog
 		}
 		// A range of a few small batches needs no directory.
 		dir := ""
-		if hint > heldBytes*fanOut {
+		if hint > spillBytes {
 			dir = spillDir()
 		}
 		counter := &countingWriter{progress: progress}
 		err := putStream(ctx, log, target.Key, hint, dir, func(w io.Writer) error {
 			counter.Writer = w
-			_, err := batch.Encode(counter, Combine(m.headers), dir, m.pages)
+			_, err := batch.Encode(counter, Header(m.headers), dir, m.pages)
 			return err
 		})
 		return counter.n, err
 	}
 }
 
-// Combine returns the header of the file that merges a chain.
-func Combine(chain []batch.Header) batch.Header {
+// Header returns the header of the file that merges a chain.
+func Header(chain []batch.Header) batch.Header {
 	h := chain[len(chain)-1]
 	h.First, h.Pre = chain[0].First, chain[0].Pre
 	for _, part := range chain {
@@ -84,7 +85,7 @@ func putStream(ctx context.Context, log *ltxlog.Log, key string, hint int64, spi
 type countingWriter struct {
 	io.Writer
 	n        int64
-	progress restore.Progress
+	progress func(done, total int64)
 }
 
 func (c *countingWriter) Write(p []byte) (int, error) {
@@ -141,6 +142,9 @@ type merge struct {
 	headers []batch.Header
 	streams []io.Closer
 }
+
+// spillBytes is the size of the sources above which a merge may need a directory.
+const spillBytes = 1 << 20
 
 // heldBytes is the largest source that is held in memory, to spare a connection.
 const heldBytes = 64 << 10
