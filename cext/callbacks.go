@@ -19,8 +19,8 @@ import (
 	"runtime/cgo"
 	"unsafe"
 
-	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/node"
 	"github.com/walrust-go/walrust/internal/sys/report"
@@ -169,9 +169,9 @@ func walrustRestarted(f *C.wr_file, oldSalt C.uint64_t, oldFrames C.uint32_t, ne
 	guard(C.SQ_ERROR, func() error {
 		path, shared := C.GoString(f.name), (*shm.Database)(unsafe.Pointer(f.binding.database.control))
 		old := wal.Cursor{Salt: uint64(oldSalt), Frame: uint32(oldFrames)}
-		err := capture.Restarted(path, handle{f.real}, old, uint64(newSalt), shared.Commits.Load())
+		err := sidefile.Restarted(path, handle{f.real}, old, uint64(newSalt), shared.Commits.Load())
 		if f.checkpointing != 0 || old.Frame == 0 { // the salt will not lead back from here
-			err = errors.Join(err, capture.RaiseFloor(path, shared))
+			err = errors.Join(err, sidefile.RaiseFloor(path, shared))
 		}
 		return err
 	})

@@ -12,10 +12,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/node"
 	"github.com/walrust-go/walrust/internal/sys/durable"
 	"github.com/walrust-go/walrust/restore"
@@ -165,7 +165,7 @@ func publish(file *durable.File, path string, force bool) error {
 			return err
 		}
 	}
-	err := capture.Forget(path)
+	err := sidefile.Forget(path)
 	for _, suffix := range companions {
 		err = errors.Join(err, os.RemoveAll(path+suffix))
 	}

@@ -10,9 +10,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/internal/sys/shm"
 )
@@ -52,7 +52,7 @@ type Database struct {
 type owner struct{ Replica, Name, NodeDir string }
 
 // ControlPath returns the file that every process using the database holds open.
-func ControlPath(path string) string { return filepath.Join(capture.SideDir(path), "board") }
+func ControlPath(path string) string { return filepath.Join(sidefile.DirPath(path), "board") }
 
 // attach starts this process's part in a database. The caller holds the registry.
 func attach(path string, options config.Options, newPort func(*Database) Port) (_ *Database, err error) {
@@ -76,7 +76,7 @@ func attach(path string, options config.Options, newPort func(*Database) Port) (
 			"or make it a second node with the node option", other.Path, options.Name)
 	}
 	d := &Database{Path: path, NodeControl: n.board.Control, options: options.Database, node: n, log: ltxlog.New(n.store, options.Name)}
-	if err = capture.MakeSideDir(path); err == nil {
+	if err = sidefile.MakeDir(path); err == nil {
 		d.board, err = shm.Open[shm.Database](ControlPath(path))
 	}
 	if err != nil {

@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 )
 
 // status is the result of PRAGMA walrust_status. docs/reference.md defines it.
@@ -43,7 +43,7 @@ func (d *Database) status() status {
 		TXID:        note.txid() + min(d.unsealed(note), batch.Span-1),
 		DurableTXID: note.Shipped.TXID(), Checksum: note.Sealed.Checksum.String(), ChecksumTXID: note.Sealed.TXID(),
 		LagMillis: d.lag(note).Milliseconds(), UnshippedBytes: note.TailBytes,
-		Rescued: capture.Rescued(d.Path), LastError: cmp.Or(d.lastError(), note.HistoryError, lease.LinkError, note.LinkError),
+		Rescued: sidefile.Rescued(d.Path), LastError: cmp.Or(d.lastError(), note.HistoryError, lease.LinkError, note.LinkError),
 		LinkAddress: d.node.endpoint().Address, Source: note.Source, Members: []string{}, Followers: []followerNote{},
 		Acks: lease.Lease.Acks, InSync: d.Control.InSync.Load(), AdminAddress: d.node.adminAddress(),
 	}

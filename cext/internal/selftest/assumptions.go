@@ -6,7 +6,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/walrust-go/walrust/capture"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 )
 
@@ -208,7 +208,7 @@ func (s *Scratch) checkRestart() error {
 		return err
 	}
 	last, err := s.db.Header()
-	if err == nil && !capture.Journaled(s.Path, wal.Cursor{Salt: first.Salt}, last.Cursor, pgnos) {
+	if err == nil && !sidefile.Journaled(s.Path, wal.Cursor{Salt: first.Salt}, last.Cursor, pgnos) {
 		err = errors.New("the shim did not record the restart and its pages")
 	}
 	return err

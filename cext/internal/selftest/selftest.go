@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 
 	"github.com/walrust-go/walrust/capture"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/sys/shm"
 )
@@ -87,7 +88,7 @@ func (s *Scratch) Run(shim Shim) error {
 	s.shim = shim
 	defer os.RemoveAll(filepath.Dir(s.Path))
 	defer s.close()
-	if err := os.Mkdir(capture.SideDir(s.Path), 0o700); err != nil {
+	if err := os.Mkdir(sidefile.DirPath(s.Path), 0o700); err != nil {
 		return err
 	}
 	for _, a := range assumptions {
