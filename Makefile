@@ -9,9 +9,9 @@ SOURCES := go.mod go.sum $(shell find capture cext cmd election gateway internal
 
 # Compiling is most of a cold run, and Go compiles a package again for each set
 # of flags. So there are two sets. SHARED makes the objects of the library, which
-# also serve the command, the packages and the tools' standard library. -race
-# makes those of the tests, vet and the linter. The tags give the command's SQLite
-# what applications' schemas often need.
+# also serve the command, the packages, `make check` and the tools' standard
+# library. -race makes those of `make test` and `make lint`. The tags give the
+# command's SQLite what applications' schemas often need.
 SHARED := -trimpath -buildmode=pie -tags sqlite_fts5,sqlite_math_functions
 LINKED := -s -w
 UNOPTIMISED := -gcflags='all=-N -l -dwarf=false' -gcflags=std=-dwarf=false
@@ -34,8 +34,9 @@ RACE := CGO_CFLAGS=-O1
 
 MAKEFLAGS += --no-print-directory
 
-.PHONY: all library command install uninstall package demo test test-setup test-programs test-objects simulation test-suites \
-	test-ecosystem ecosystem-setup cross-test lint lint-shell tools shell hosts bench soak clean
+.PHONY: all library command install uninstall package demo check check-format check-vet check-units check-simulation \
+	test test-setup test-programs test-objects simulation test-suites test-ecosystem \
+	ecosystem-setup cross-test lint lint-shell tools shell hosts bench soak clean
 
 all: library command
 
@@ -79,6 +80,31 @@ package: $(DIST)/libwalrust.so $(DIST)/walrust
 
 demo: all
 	go run $(SHARED) ./test/demo
+
+# The quick check. It needs nothing in dist/ or .tools/. The unit tests spend much of
+# their time waiting, so the other parts run beside them.
+check: check-format
+	$(MAKE) -j3 check-units check-vet check-simulation
+
+check-format:
+	@unformatted=$$("$$(go env GOROOT)/bin/gofmt" -l $(wildcard */)) && [ -z "$$unformatted" ] || \
+		{ echo "gofmt rejects or would change:" $$unformatted >&2; exit 1; }
+
+check-vet:
+	go vet $(SHARED) ./...
+
+# The unit tests that start .tools/versitygw. Only `make test` runs them.
+NEED_VERSITYGW := TestContractOnVersity TestMultipartProbeOnVersity TestRotatedCredentialsHeal \
+	TestMissingBucketIsNeverAMissingKey TestRegionInAnErrorBodyIsFollowed TestSoundStoresPassAndKeepNothing
+
+check-units:
+	@echo "Left to 'make test', because they need versitygw: $(NEED_VERSITYGW)"
+	go test $(SHARED) -vet=off -count=1 -p 4 -timeout 5m -skip "^($$(echo $(NEED_VERSITYGW) | tr ' ' '|'))$$" \
+		$$(go list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./... | awk '!/\/test\// || /\/test\/layout$$/')
+
+# 100 seeds of each kind, and no mutations, which need a build of their own.
+check-simulation:
+	WALRUST_SIM_SEEDS=100 go test $(SHARED) -vet=off -count=1 -timeout 5m -skip '^TestSoak|IsCaught$$' ./test/sim
 
 # Downloads and the C compiler each use one core at most, so they run beside Go.
 test-setup:
