@@ -18,7 +18,7 @@ import (
 // TestABIMatchesSQLite has the C compiler compare every constant and table slot in
 // sqlite_abi.h, and the place and type of every field, with SQLite's own headers.
 func TestABIMatchesSQLite(t *testing.T) {
-	abi := readHeader(t, "sqlite_abi.h")
+	abi := readC(t, "sqlite_abi.h")
 	source := "#define SQLITE_CORE\n#include \"sqlite3-binding.h\"\n#include \"sqlite3ext.h\"\n#include \"sqlite_abi.h\"\n"
 	var checks []string
 	for _, m := range regexp.MustCompile(`SQ_(\w+) = `).FindAllStringSubmatch(abi, -1) {
@@ -52,17 +52,17 @@ func TestABIMatchesSQLite(t *testing.T) {
 	requireCompiles(t, source, checks, "-I"+strings.TrimSpace(string(headers)))
 }
 
-// TestSharedMemoryMatchesGo compares the place and type of every field that shim.h
+// TestSharedMemoryMatchesGo compares the place and type of every field that control.h
 // mirrors with the Go field of the same name.
 func TestSharedMemoryMatchesGo(t *testing.T) {
 	cTypes := map[reflect.Type]string{reflect.TypeFor[atomic.Uint64](): "uint64_t", reflect.TypeFor[atomic.Int64](): "int64_t",
 		reflect.TypeFor[atomic.Uint32](): "uint32_t", reflect.TypeFor[atomic.Int32](): "int32_t"}
-	shim := readHeader(t, "shim.h")
+	header := readC(t, "control.h")
 	var checks []string
 	for mirror, original := range map[string]reflect.Type{"wr_node_control": reflect.TypeFor[shm.Node](), "wr_database_control": reflect.TypeFor[shm.Database]()} {
-		body := regexp.MustCompile(`\{([^}]*)\} ` + mirror + `;`).FindStringSubmatch(shim)
+		body := regexp.MustCompile(`\{([^}]*)\} ` + mirror + `;`).FindStringSubmatch(header)
 		if body == nil {
-			t.Fatalf("shim.h has no %s", mirror)
+			t.Fatalf("control.h has no %s", mirror)
 		}
 		goFields := flatten(original, "", 0)
 		for _, name := range fieldNames(t, body[1]) {
@@ -74,7 +74,7 @@ func TestSharedMemoryMatchesGo(t *testing.T) {
 				sameType(typeOfField(mirror, name), cTypes[field.Type]))
 		}
 	}
-	requireCompiles(t, "#include \"shim.h\"\n", checks)
+	requireCompiles(t, "#include \"control.h\"\n", checks)
 }
 
 // flatten returns the fields of a struct and of the structs in it, with offsets from the
@@ -92,14 +92,19 @@ func flatten(outer reflect.Type, prefix string, offset uintptr) map[string]refle
 	return fields
 }
 
-// readHeader returns a C header without its comments.
-func readHeader(t *testing.T, name string) string {
+func readFile(t *testing.T, name string) string {
 	t.Helper()
 	text, err := os.ReadFile(name)
 	if err != nil {
 		t.Fatal(err)
 	}
-	return regexp.MustCompile(`(?s)/\*.*?\*/`).ReplaceAllString(string(text), "")
+	return string(text)
+}
+
+// readC returns a C file without its comments.
+func readC(t *testing.T, name string) string {
+	t.Helper()
+	return regexp.MustCompile(`(?s)/\*.*?\*/`).ReplaceAllString(readFile(t, name), "")
 }
 
 var (

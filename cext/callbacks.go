@@ -1,15 +1,12 @@
-// Package cext is the shim between SQLite and a node: the VFS in C, and the Go
-// functions that it calls. It reaches SQLite only through the table of functions
-// given to an extension, so it links no SQLite of its own.
-//
-// It has no Go API. Programs import the vfs package.
 package cext
 
 /*
 #cgo CFLAGS: -Wall -Wextra -Werror -Wno-unused-parameter
 #cgo LDFLAGS: -ldl
 #include <stdlib.h>
-#include "shim.h"
+#include "file.h"
+#include "host.h"
+#include "sqlite_abi.h"
 */
 import "C"
 

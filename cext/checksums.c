@@ -5,10 +5,13 @@
  * overwritten frame, and fills in the rest from there. Old versions still start there
  * when a savepoint has rolled that frame back. The frames before it then stay blank,
  * and a crash would lose this commit and all after it. */
+#include "checksums.h"
+
 #include <stdlib.h>
 #include <string.h>
 
-#include "shim.h"
+#include "formats.h"
+#include "sqlite_abi.h"
 
 /* See https://sqlite.org/fileformat2.html#walformat. */
 enum { WAL_PAGE_SIZE_AT = 8, WAL_SUM_AT = 24, FRAME_SALT_AT = 8, FRAME_SUM_AT = 16 };

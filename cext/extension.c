@@ -1,34 +1,31 @@
 /* Starting walrust in a host, and its SQL functions. */
 #define _GNU_SOURCE
+#include "extension.h"
+
 #include <dlfcn.h>
+#include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include "_cgo_export.h"
-#include "shim.h"
+#include "child_errors.h"
+#include "fork.h"
+#include "go.h"
+#include "handoff.h"
+#include "host.h"
+#include "lifecycle.h"
+#include "registry.h"
+#include "remote.h"
+#include "sqlite_abi.h"
+#include "stopping.h"
+#include "successor.h"
+#include "vfs.h"
 
 /* Older versions recover the wal-index under the locks of a WAL restart. */
 #define MIN_SQLITE_VERSION 3034000
 
-enum { MAX_REGISTRATIONS = 100000 };
-
-const sq_function *wr_api;
-
-/* Newest first. Entries are only ever added, so a fork cannot catch the list halfway. */
-static wr_registration *registrations;
-wr_registration **wr_registered = &registrations;
-
-/* wr_options_for returns the options registered for a full path, or NULL. */
-const char *wr_options_for(const char *path) {
-  for (const wr_registration *r = WR_LOAD(*wr_registered); r != NULL; r = r->next) {
-    if (strcmp(r->path, path) == 0) return r->options;
-  }
-  return NULL;
-}
-
 static char *last_error(void) {
   if (!wr_forked) return WR_GO(walrustLastError());
-  char *text = wr_take_child_error(0);
+  char *text = wr_child_error();
   return text != NULL ? text : wr_loaded_successor() ? wr_loaded_successor()->last_error() : strdup("");
 }
 
@@ -42,25 +39,6 @@ static char *check_options(const char *path, const char *options) {
 static char *shut_down(void) {
   if (!wr_forked) return WR_GO(walrustShutdown());
   return wr_loaded_successor() ? wr_loaded_successor()->shut_down() : NULL;
-}
-
-static char *add_registration(const char *path, const char *options) {
-  char *problem = check_options(path, options);
-  const char *known = wr_options_for(path);
-  if (problem != NULL || (known != NULL && strcmp(known, options) == 0)) return problem;
-  wr_registration *r = malloc(sizeof *r + strlen(path) + strlen(options) + 2);
-  if (r == NULL) return strdup("walrust: out of memory");
-  r->path = strcpy((char *)(r + 1), path);
-  r->options = strcpy((char *)(r + 1) + strlen(path) + 1, options);
-  r->next = WR_LOAD(*wr_registered);
-  do {
-    r->count = r->next != NULL ? r->next->count + 1 : 1;
-    if (r->count > MAX_REGISTRATIONS) {
-      free(r);
-      return strdup("walrust: a process can register at most 100,000 paths: open the others by URI");
-    }
-  } while (!__atomic_compare_exchange_n(wr_registered, &r->next, r, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST));
-  return NULL;
 }
 
 static void set_result(sq_context *context, char *text) {
@@ -91,7 +69,7 @@ static void register_function(sq_context *context, int count, sq_value **values)
     problem = strdup("walrust: walrust_register takes the plain path of a file, and options such as 'replica=s3://bucket/prefix'");
   } else if (full == NULL || (wr_default_vfs->xFullPathname(wr_default_vfs, path, size, full) & 0xff) != SQ_OK) {
     problem = strdup("walrust: SQLite cannot resolve that path: check its length and its directories");
-  } else if ((problem = add_registration(full, options)) == NULL) {
+  } else if ((problem = check_options(full, options)) == NULL && (problem = wr_add_registration(full, options)) == NULL) {
     wr_intercept_default_vfs();
     set_result(context, full);
     return;
@@ -101,6 +79,10 @@ static void register_function(sq_context *context, int count, sq_value **values)
   free(full);
 }
 
+/* Guards start, and so the first writes of wr_api and wr_default_vfs. */
+static pthread_mutex_t start_mutex = PTHREAD_MUTEX_INITIALIZER;
+
+/* start registers the VFSes, once. It returns the reason why it cannot, or NULL. */
 static const char *start(const sq_function *api) {
   static const sq_function *started_with;
   if (started_with != NULL) {
@@ -124,12 +106,11 @@ static void add_function(sq_connection *db, const char *name, int arguments, voi
 
 /* walrust_auto_init runs for every new connection, as an automatic extension. */
 int walrust_auto_init(sq_connection *db, char **error, const sq_function *api) {
-  static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
   const char *problem = NULL;
   if (!wr_forked) { /* a child has started, and may have inherited the mutex locked */
-    pthread_mutex_lock(&mutex);
+    pthread_mutex_lock(&start_mutex);
     problem = start(api);
-    pthread_mutex_unlock(&mutex);
+    pthread_mutex_unlock(&start_mutex);
   }
   if (problem != NULL) {
     *error = ((char *(*)(const char *, ...))api[SQ_API_mprintf])("walrust cannot start: %s", problem);

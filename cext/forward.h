@@ -1,10 +1,17 @@
+/* Calls on the default VFS's file that a wr_file wraps. */
 #ifndef WALRUST_FORWARD_H
 #define WALRUST_FORWARD_H
 
-#include "shim.h"
+#include "file.h"
+#include "sqlite_abi.h"
 
-#define REAL(file) (((wr_file *)(file))->real)
-#define CALL(file, method, ...) REAL(file)->pMethods->method(REAL(file), ##__VA_ARGS__)
+#define WR_REAL(file) (((wr_file *)(file))->real)
+#define WR_FORWARD(file, method, ...) WR_REAL(file)->pMethods->method(WR_REAL(file), ##__VA_ARGS__)
+
+/* Flags for wr_forward_shm_lock. */
+enum { WR_TAKE_EXCLUSIVE = SQ_SHM_LOCK | SQ_SHM_EXCLUSIVE, WR_DROP_EXCLUSIVE = SQ_SHM_UNLOCK | SQ_SHM_EXCLUSIVE };
+
+static inline int wr_forward_shm_lock(wr_file *f, int slot, int count, int flags) { return WR_FORWARD(f, xShmLock, slot, count, flags); }
 
 int wr_forward_close(sq_file *file);
 int wr_forward_truncate(sq_file *file, sq_int64 size);

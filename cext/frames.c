@@ -4,10 +4,14 @@
  *
  * A failed write keeps what is held: SQLite believes that it is written, and may yet
  * try to commit. */
+#include "frames.h"
+
 #include <stdlib.h>
 #include <string.h>
 
-#include "shim.h"
+#include "fork.h"
+#include "formats.h"
+#include "sqlite_abi.h"
 
 /* The unix VFS cannot write 128 KiB at once. */
 enum { INITIAL_BYTES = 8 << 10, MAX_BYTES = 120 << 10 };

@@ -1,9 +1,20 @@
 /* The commit gate and the waits around it. An async commit reads a few words of
  * shared memory here, and never enters Go. */
-#include <string.h>
+#include "gate.h"
 
-#include "_cgo_export.h"
-#include "shim.h"
+#include <stddef.h>
+#include <stdint.h>
+
+#include "atomics.h"
+#include "control.h"
+#include "database.h"
+#include "file.h"
+#include "fork.h"
+#include "go.h"
+#include "process.h"
+#include "refusals.h"
+#include "sqlite_abi.h"
+#include "stopping.h"
 
 enum {
   /* Writers are slowed from this pressure on, and refused at FULL_PRESSURE. */
@@ -137,15 +148,4 @@ int wr_begin_read(wr_file *f) {
     f->cookie_bias = (uint8_t)(rewinds % 63 + 1);
   }
   return SQ_OK;
-}
-
-/* Two histories can give one schema cookie to different schemas. After a rewind
- * a connection therefore sees a cookie that it cannot have cached, and reads the
- * schema again. The bias ends when the connection commits that cookie for real. */
-void wr_bias_cookie(const wr_file *f, uint8_t *page, int size) {
-  static const char magic[] = "SQLite format 3";
-  enum { COOKIE_OFFSET = 40 };
-  if (size >= WR_MIN_PAGE_BYTES && !f->checkpointing && !f->wrote_cookie && memcmp(page, magic, sizeof magic) == 0) {
-    page[COOKIE_OFFSET] ^= f->cookie_bias;
-  }
 }

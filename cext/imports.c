@@ -3,14 +3,18 @@
  * dynamic linker fills, and which this file overwrites.
  * https://refspecs.linuxfoundation.org/elf/gabi4+/ch5.dynamic.html */
 #define _GNU_SOURCE
+#include "imports.h"
+
 #include <dlfcn.h>
 #include <errno.h>
 #include <link.h>
+#include <stdint.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "shim.h"
+#include "atomics.h"
+#include "fork.h"
 
 /* How often a scan starts over because another thread has loaded a library. */
 enum { SCAN_TRIES = 3 };

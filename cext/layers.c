@@ -1,10 +1,17 @@
 /* Other layers between SQLite's pages and the disk: a codec or a VFS shim above walrust, or a
  * VFS shim below it. The node reads and writes the WAL file itself, and walrust changes the
  * first page of a new file. So it refuses a file whose pages another layer changes or signs. */
+#include "layers.h"
+
 #include <stdlib.h>
 #include <string.h>
 
+#include "file.h"
+#include "formats.h"
 #include "forward.h"
+#include "host.h"
+#include "refusals.h"
+#include "sqlite_abi.h"
 
 /* See https://sqlite.org/fileformat2.html#the_database_header. */
 enum { RESERVED_BYTES_AT = 20, EXPANSION_AT = 72, EXPANSION_BYTES = 20 };
@@ -74,7 +81,7 @@ int wr_check_first_page(const wr_file *f, const uint8_t *page, int size) {
 int wr_write_verified(wr_file *f, const uint8_t *page, int size) {
   uint8_t *copy = malloc((size_t)size); /* a shim may change the buffer that it is given */
   if (copy == NULL) return SQ_NOMEM;
-  int rc = CALL(f, xWrite, memcpy(copy, page, (size_t)size), size, 0);
+  int rc = WR_FORWARD(f, xWrite, memcpy(copy, page, (size_t)size), size, 0);
   if (rc == SQ_OK && (read_from_disk(f->name, copy, size) != SQ_OK || memcmp(copy, page, (size_t)size) != 0)) {
     rc = wr_refuse(f->name, SQ_CANTOPEN,
                    "the default VFS is a shim that encrypts, compresses or moves its pages, and walrust cannot replicate those; "

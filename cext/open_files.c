@@ -1,5 +1,13 @@
 /* The main files of this process's replicated connections. */
-#include "shim.h"
+#include "open_files.h"
+
+#include <pthread.h>
+
+#include "atomics.h"
+#include "file.h"
+#include "fork.h"
+#include "host.h"
+#include "sqlite_abi.h"
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static wr_file *newest;
@@ -44,4 +52,11 @@ wr_file *wr_files_committed_by(const void *committer) {
   }
   pthread_mutex_unlock(&mutex);
   return found;
+}
+
+/* wr_knows_connection reports whether the shim can go from a connection's main file to the connection. */
+int wr_knows_connection(sq_connection *db) {
+  const char *name = SQ(db_filename, const char *, sq_connection *, const char *)(db, "main");
+  const wr_file *f = wr_main_file_of(SQ(filename_wal, const char *, const char *)(name));
+  return f != NULL && f->name == name && f->connection != NULL && *f->connection == db;
 }

@@ -1,6 +1,10 @@
 package cext
 
-// #include "shim.h"
+// #include "control.h"
+// #include "database.h"
+// #include "private.h"
+// #include "sqlite_abi.h"
+// #include "sqlite_calls.h"
 import "C"
 
 import (

@@ -1,6 +1,8 @@
 package cext
 
-// #include "shim.h"
+// #include "fork.h"
+// #include "host.h"
+// #include "process.h"
 import "C"
 
 import (
@@ -17,7 +19,7 @@ import (
 )
 
 var (
-	joining sync.Mutex
+	setupMu sync.Mutex
 	joined  bool
 	warned  = map[string]bool{}
 )
@@ -25,8 +27,8 @@ var (
 // joinProcess runs before each open.
 func joinProcess() {
 	catchStopSignals()
-	joining.Lock()
-	defer joining.Unlock()
+	setupMu.Lock()
+	defer setupMu.Unlock()
 	importEnvironment()
 	if joined {
 		return

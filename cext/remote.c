@@ -1,12 +1,22 @@
 /* The "walrust-remote" VFS: a read-only file whose pages come from the bucket.
  * SQLite sees a database with a rollback journal, so a transaction lasts from its
  * shared lock to its unlock. */
+#include "remote.h"
+
 #include <errno.h>
+#include <stdint.h>
 #include <string.h>
 #include <strings.h>
 
-#include "_cgo_export.h"
-#include "shim.h"
+#include "atomics.h"
+#include "child_errors.h"
+#include "file.h"
+#include "fork.h"
+#include "go.h"
+#include "handoff.h"
+#include "host.h"
+#include "sqlite_abi.h"
+#include "successor.h"
 
 typedef struct {
   sq_file base;
@@ -87,26 +97,17 @@ static const sq_io_methods remote_methods = {
     .xDeviceCharacteristics = remote_characteristics,
 };
 
-/* ATTACH and VACUUM INTO inherit the VFS, and a file that they name with no options
- * is a plain one. name is that of a database, or of its WAL. */
-static int asks_for_remote(const char *name) {
-  const char *key;
-  for (int n = 0; (key = wr_uri_key(name, n)) != NULL; n++) {
-    if (strcasecmp(key, "vfs") == 0 || strcasecmp(key, "replica") == 0) return 1;
-  }
-  return 0;
-}
-
 int wr_remote_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *out_flags) {
   if (!(flags & SQ_OPEN_MAIN_DB) || name == NULL) return wr_default_vfs->xOpen(wr_default_vfs, name, file, flags, out_flags);
   file->pMethods = NULL;
   if (wr_forked) {
     const wr_copy *next = wr_successor();
     if (next == NULL) return SQ_CANTOPEN;
-    wr_take_child_error(1);
+    wr_clear_child_error();
     return next->open_remote(vfs, name, file, flags, out_flags);
   }
-  int is_remote = asks_for_remote(name);
+  /* ATTACH and VACUUM INTO inherit the VFS, and a file that they name with no options is a plain one. */
+  int is_remote = wr_uri_asks_for_replication(name);
   if (!is_remote && WR_LOAD(open_files) > 0) return wr_default_vfs->xOpen(wr_default_vfs, name, file, flags, out_flags);
 
   remote_file *f = (remote_file *)file;
@@ -123,7 +124,7 @@ int wr_remote_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int 
 /* SQLite would try to open the WAL of a local file of the same name. */
 static int remote_access(sq_vfs *vfs, const char *name, int flags, int *out) {
   const char *suffix = strrchr(name, '-');
-  if (flags == SQ_ACCESS_EXISTS && suffix != NULL && strcmp(suffix, "-wal") == 0 && asks_for_remote(name)) {
+  if (flags == SQ_ACCESS_EXISTS && suffix != NULL && strcmp(suffix, "-wal") == 0 && wr_uri_asks_for_replication(name)) {
     *out = 0;
     return SQ_OK;
   }

@@ -1,6 +1,8 @@
 package cext
 
-// #include "shim.h"
+// #include <stdint.h>
+// #include "host.h"
+// #include "sqlite_abi.h"
 import "C"
 
 import (

@@ -1,7 +1,11 @@
 package cext
 
 // #include <stdlib.h>
-// #include "shim.h"
+// #include "file.h"
+// #include "host.h"
+// #include "open_files.h"
+// #include "sqlite_abi.h"
+// #include "sqlite_calls.h"
 import "C"
 
 import (

@@ -1,10 +1,16 @@
 /* The host's signals while one of its threads is in Go. A handler that ran there would
  * overrun a goroutine's small stack, so it waits. A Go program's own runtime sees to
  * its signals, so this acts only in the loaded library. */
+#include "signals.h"
+
 #include <errno.h>
+#include <signal.h>
+#include <time.h>
 #include <unistd.h>
 
-#include "shim.h"
+#include "atomics.h"
+#include "process.h"
+#include "stopping.h"
 
 /* glibc's SIGRTMIN. Go keeps it open because musl uses it. */
 enum { FIRST_REALTIME = 34 };

@@ -143,9 +143,4 @@ struct sq_vfs {
   int (*xCurrentTimeInt64)(sq_vfs *, sq_int64 *);
 };
 
-extern const sq_function *wr_api;
-
-/* SQ(name, return type, parameter types...) is that function of the host's SQLite. */
-#define SQ(name, result, ...) ((result(*)(__VA_ARGS__))wr_api[SQ_API_##name])
-
 #endif

@@ -7,12 +7,21 @@
  * moment to step in. So the host's calls of sigaction, signal, raise and kill come here
  * first. To the host, on_stop_signal reads as SIG_DFL. */
 #define _GNU_SOURCE
+#include "stopping.h"
+
 #include <dlfcn.h>
 #include <errno.h>
+#include <signal.h>
+#include <stdint.h>
 #include <ucontext.h>
 #include <unistd.h>
 
-#include "shim.h"
+#include "atomics.h"
+#include "fork.h"
+#include "handoff.h"
+#include "imports.h"
+#include "process.h"
+#include "successor.h"
 
 enum {
   /* A thread that signals itself, or that the signal wakes, does not expect to go on, so it is

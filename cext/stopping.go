@@ -1,6 +1,7 @@
 package cext
 
-// #include "shim.h"
+// #include "process.h"
+// #include "stopping.h"
 import "C"
 
 import (

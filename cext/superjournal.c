@@ -5,11 +5,19 @@
  * the super-journal, so the wait moves there. That deletion goes to the VFS of the connection's
  * main database. Where walrust cannot wait in it, it refuses the commit. */
 #define _GNU_SOURCE
+#include "superjournal.h"
+
 #include <dirent.h>
 #include <string.h>
 #include <unistd.h>
 
-#include "shim.h"
+#include "atomics.h"
+#include "file.h"
+#include "gate.h"
+#include "host.h"
+#include "open_files.h"
+#include "refusals.h"
+#include "sqlite_abi.h"
 
 /* A super-journal is named by the main database's path, "-mj" and nine random characters. */
 enum { SUFFIX_BYTES = 12, TXN_WRITE = 2, DB_NAME_SINCE_VERSION = 3039000, MAX_PATH_BYTES = 4096 };

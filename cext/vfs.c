@@ -1,69 +1,27 @@
 /* The "walrust" VFS: registration, and opening files over the default VFS. */
+#include "vfs.h"
+
 #include <errno.h>
-#include <stdio.h>
 #include <string.h>
-#include <strings.h>
 
-#include "_cgo_export.h"
-#include "shim.h"
-
-sq_vfs *wr_default_vfs;
-__thread wr_database *wr_connecting;
-
-static int open_connections;
-
-/* wr_refuse reports why an operation on a file fails, and returns rc. */
-int wr_refuse(const char *path, int rc, const char *reason) {
-  char message[1024];
-  snprintf(message, sizeof message, "%.600s: %s", path, reason);
-  WR_GO(walrustReport(message));
-  return rc;
-}
-
-static int wr_bind(wr_file *f) {
-  f->has_lower_shim = wr_has_lower_shim();
-  int rc = wr_check_lower_shim(f);
-  if (rc == SQ_OK) rc = WR_GO(walrustOpen((char *)f->name, (char *)wr_options_for(f->name), &f->binding));
-  if (rc == SQ_OK) {
-    f->rewinds = WR_LOAD(f->binding.database->control->rewinds);
-    __atomic_add_fetch(&f->binding.database->connections, 1, __ATOMIC_SEQ_CST);
-    __atomic_add_fetch(&open_connections, 1, __ATOMIC_SEQ_CST);
-    wr_track_file(f);
-  }
-  return rc;
-}
-
-void wr_unbind(wr_file *f) {
-  if (!wr_is_application(f)) return;
-  wr_untrack_file(f);
-  __atomic_sub_fetch(&f->binding.database->connections, 1, __ATOMIC_SEQ_CST);
-  __atomic_sub_fetch(&open_connections, 1, __ATOMIC_SEQ_CST);
-  if (!wr_forked) WR_GO(walrustClose(f->binding.handle, f->last_commit));
-}
-
-static int asks_for_walrust(const char *name) {
-  const char *key;
-  for (int n = 0; (key = wr_uri_key(name, n)) != NULL; n++) {
-    if (strcasecmp(key, "vfs") == 0 || strcasecmp(key, "replica") == 0) return 1;
-  }
-  return wr_options_for(name) != NULL;
-}
-
-/* ATTACH and VACUUM INTO inherit the VFS, and their files stay plain. Only the
- * connection tells them from a main database whose options are all in the
- * environment, and SQLite names the connection just after the open. */
-void wr_bind_if_main(wr_file *f, sq_connection *db) {
-  f->undecided = 0;
-  /* A build with SQLITE_ENABLE_API_ARMOR gives no name while the connection is still opening. */
-  const char *main_name = SQ(db_filename, const char *, sq_connection *, const char *)(db, "main");
-  if (main_name != NULL && main_name != f->name) return;
-  int rc = wr_bind(f), moved = 0;
-  /* The file was opened before the node saw it, and the node moves a damaged one away. */
-  if (rc == SQ_OK && f->real->pMethods->xFileControl(f->real, SQ_FCNTL_HAS_MOVED, &moved) == SQ_OK && moved) {
-    rc = wr_refuse(f->name, SQ_CANTOPEN, "it was replaced while this connection was opening: open it again");
-  }
-  f->broken = rc != SQ_OK;
-}
+#include "binding.h"
+#include "child_errors.h"
+#include "database.h"
+#include "file.h"
+#include "first_transaction.h"
+#include "fork.h"
+#include "handoff.h"
+#include "host.h"
+#include "main_file.h"
+#include "open_files.h"
+#include "private.h"
+#include "registry.h"
+#include "remote.h"
+#include "sqlite_abi.h"
+#include "successor.h"
+#include "superjournal.h"
+#include "wal.h"
+#include "write_queue.h"
 
 static int open_in_child(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *out_flags, int is_main) {
   const wr_copy *next = wr_loaded_successor();
@@ -71,7 +29,7 @@ static int open_in_child(sq_vfs *vfs, const char *name, sq_file *file, int flags
     file->pMethods = NULL;
     if (wr_has_connections(name)) return wr_refuse_inherited(name);
     if ((next = wr_successor()) == NULL) return SQ_CANTOPEN;
-    wr_take_child_error(1);
+    wr_clear_child_error();
   }
   return next != NULL ? next->open(vfs, name, file, flags, out_flags) : wr_default_vfs->xOpen(wr_default_vfs, name, file, flags, out_flags);
 }
@@ -92,7 +50,7 @@ int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *ou
   if (is_main && wr_connecting != NULL) {
     f->binding.database = wr_connecting;
     wr_connecting = NULL;
-  } else if (is_main && !asks_for_walrust(name) && WR_LOAD(open_connections) > 0) {
+  } else if (is_main && !wr_uri_asks_for_replication(name) && wr_options_for(name) == NULL && wr_any_bound()) {
     f->undecided = 1;
   } else if (is_main) {
     int rc = wr_bind(f);
@@ -135,22 +93,22 @@ int wr_vfs_delete(sq_vfs *vfs, const char *name, int sync) {
   return rc == SQ_OK && !wr_forked ? wr_await_after_delete(name) : rc;
 }
 
-#define FORWARD(result, method, parameters, ...)                 \
+#define FORWARD_TO_DEFAULT(result, method, parameters, ...)                 \
   static result vfs_##method parameters {                        \
     (void)vfs;                                                   \
     return wr_default_vfs->method(wr_default_vfs, __VA_ARGS__); \
   }
 
-FORWARD(int, xAccess, (sq_vfs * vfs, const char *name, int flags, int *out), name, flags, out)
-FORWARD(int, xFullPathname, (sq_vfs * vfs, const char *name, int size, char *out), name, size, out)
-FORWARD(void *, xDlOpen, (sq_vfs * vfs, const char *name), name)
-FORWARD(void, xDlError, (sq_vfs * vfs, int size, char *out), size, out)
-FORWARD(sq_function, xDlSym, (sq_vfs * vfs, void *library, const char *name), library, name)
-FORWARD(void, xDlClose, (sq_vfs * vfs, void *library), library)
-FORWARD(int, xRandomness, (sq_vfs * vfs, int size, char *out), size, out)
-FORWARD(int, xCurrentTime, (sq_vfs * vfs, double *out), out)
-FORWARD(int, xGetLastError, (sq_vfs * vfs, int size, char *out), size, out)
-FORWARD(int, xCurrentTimeInt64, (sq_vfs * vfs, sq_int64 *out), out)
+FORWARD_TO_DEFAULT(int, xAccess, (sq_vfs * vfs, const char *name, int flags, int *out), name, flags, out)
+FORWARD_TO_DEFAULT(int, xFullPathname, (sq_vfs * vfs, const char *name, int size, char *out), name, size, out)
+FORWARD_TO_DEFAULT(void *, xDlOpen, (sq_vfs * vfs, const char *name), name)
+FORWARD_TO_DEFAULT(void, xDlError, (sq_vfs * vfs, int size, char *out), size, out)
+FORWARD_TO_DEFAULT(sq_function, xDlSym, (sq_vfs * vfs, void *library, const char *name), library, name)
+FORWARD_TO_DEFAULT(void, xDlClose, (sq_vfs * vfs, void *library), library)
+FORWARD_TO_DEFAULT(int, xRandomness, (sq_vfs * vfs, int size, char *out), size, out)
+FORWARD_TO_DEFAULT(int, xCurrentTime, (sq_vfs * vfs, double *out), out)
+FORWARD_TO_DEFAULT(int, xGetLastError, (sq_vfs * vfs, int size, char *out), size, out)
+FORWARD_TO_DEFAULT(int, xCurrentTimeInt64, (sq_vfs * vfs, sq_int64 *out), out)
 
 static sq_vfs registered_vfs;
 static sq_vfs walrust_vfs = {

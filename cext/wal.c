@@ -3,7 +3,24 @@
  * A write is understood by its place in the file (https://sqlite.org/fileformat2.html#walformat),
  * and never by its size or by the write before it. Writes are held back only while SQLite cannot
  * yet publish them, which is until the commit frame may be whole. */
+#include "wal.h"
+
+#include <stddef.h>
+#include <stdint.h>
+
+#include "checksums.h"
+#include "child_errors.h"
+#include "file.h"
+#include "formats.h"
 #include "forward.h"
+#include "frames.h"
+#include "gate.h"
+#include "layers.h"
+#include "read.h"
+#include "refusals.h"
+#include "restart.h"
+#include "sqlite_abi.h"
+#include "superjournal.h"
 
 enum { MAX_RESTARTED_WAL_BYTES = 32 << 20 };
 
@@ -14,7 +31,7 @@ enum { PAGE_NUMBER_END = 4, COMMIT_MARK_END = 8 };
  * it starts over. No reader uses it then, and its old frames are all checkpointed. */
 static void shrink(sq_file *file) {
   sq_int64 size = 0;
-  if (CALL(file, xFileSize, &size) == SQ_OK && size > MAX_RESTARTED_WAL_BYTES) CALL(file, xTruncate, 0);
+  if (WR_FORWARD(file, xFileSize, &size) == SQ_OK && size > MAX_RESTARTED_WAL_BYTES) WR_FORWARD(file, xTruncate, 0);
 }
 
 /* field returns the bytes of a write that lie between two offsets of the file, as a big-endian number. */
@@ -57,9 +74,9 @@ static int wal_write(sq_file *file, const void *bytes, int size, sq_int64 offset
   int cannot_hold = f->has_lower_shim || !f->writing || offset < WR_WAL_HEADER_BYTES;
   /* SQLite 3.55 writes a commit frame's header after its page, so that a process that dies
    * between them leaves no commit mark before a stale page. That order is kept. */
-  if (reached_end || cannot_hold) return wr_frames_write_last(buffer, REAL(file), bytes, size, offset);
-  if (f->committing && buffer->furthest >= commit_end) return wr_frames_write_all(buffer, REAL(file), bytes, size, offset);
-  return wr_frames_add(buffer, REAL(file), bytes, size, offset);
+  if (reached_end || cannot_hold) return wr_frames_write_last(buffer, WR_REAL(file), bytes, size, offset);
+  if (f->committing && buffer->furthest >= commit_end) return wr_frames_write_all(buffer, WR_REAL(file), bytes, size, offset);
+  return wr_frames_add(buffer, WR_REAL(file), bytes, size, offset);
 }
 
 /* wr_flush_wal writes what a connection's transaction has held back. */
@@ -69,19 +86,19 @@ static int wal_read(sq_file *file, void *buffer, int size, sq_int64 offset) {
   wr_file *f = ((wr_file *)file)->main;
   int reads_checksum = size == WR_CHECKSUM_BYTES && f->committing;
   if (reads_checksum && wr_is_inherited(f)) return wr_refuse_inherited(f->name);
-  int rc = reads_checksum ? wr_flush_wal(f) : wr_frames_before_read(&f->frames, REAL(file), size, offset);
+  int rc = reads_checksum ? wr_flush_wal(f) : wr_frames_before_read(&f->frames, WR_REAL(file), size, offset);
   if (rc != SQ_OK) return rc;
-  return reads_checksum ? wr_read_checksum(REAL(file), buffer, offset, f->commit_frame) : wr_read(file, buffer, size, offset);
+  return reads_checksum ? wr_read_checksum(WR_REAL(file), buffer, offset, f->commit_frame) : wr_read(file, buffer, size, offset);
 }
 
 static int wal_truncate(sq_file *file, sq_int64 size) {
   int rc = wr_flush_wal(((wr_file *)file)->main);
-  return rc == SQ_OK ? CALL(file, xTruncate, size) : rc;
+  return rc == SQ_OK ? WR_FORWARD(file, xTruncate, size) : rc;
 }
 
 static int wal_size(sq_file *file, sq_int64 *size) {
   int rc = wr_flush_wal(((wr_file *)file)->main);
-  return rc == SQ_OK ? CALL(file, xFileSize, size) : rc;
+  return rc == SQ_OK ? WR_FORWARD(file, xFileSize, size) : rc;
 }
 
 static int wal_sync(sq_file *file, int flags) {
@@ -90,7 +107,7 @@ static int wal_sync(sq_file *file, int flags) {
   if (rc != SQ_OK) return rc;
   /* With durability=fsync a commit syncs later, outside the lock and with others. */
   if (f->committing && f->binding.durability == WR_FSYNC) return SQ_OK;
-  return CALL(file, xSync, flags);
+  return WR_FORWARD(file, xSync, flags);
 }
 
 static int wal_close(sq_file *file) {
@@ -98,7 +115,7 @@ static int wal_close(sq_file *file) {
   wr_flush_wal(f);
   wr_frames_reset(&f->frames);
   f->wal = NULL;
-  return CALL(file, xClose);
+  return WR_FORWARD(file, xClose);
 }
 
 /* wr_open_wal joins a WAL to its main file, whose page size is fixed from now on. */
@@ -106,7 +123,7 @@ int wr_open_wal(wr_file *wal) {
   enum { PAGE_SIZE_OFFSET = 16 };
   wr_file *f = wal->main;
   uint8_t header[WR_DATABASE_HEADER_BYTES];
-  int rc = CALL(f, xRead, header, sizeof header, 0);
+  int rc = WR_FORWARD(f, xRead, header, sizeof header, 0);
   if (rc == SQ_OK) rc = wr_check_reserved_bytes(f, header);
   if (rc != SQ_OK) return rc;
   int page_size = header[PAGE_SIZE_OFFSET] << 8 | header[PAGE_SIZE_OFFSET + 1] << 16;

@@ -1,6 +1,7 @@
 /* Starts walrust on the SQLite that go-sqlite3 links. */
 #include <stddef.h>
 
+#include "../cext/extension.h"
 #include "../cext/sqlite_abi.h"
 
 /* Every SQ_API_ slot, with the name of its function after "sqlite3_". A test checks that none is missing. */
@@ -40,8 +41,6 @@ EACH_FUNCTION(DECLARE)
 
 #define ENTRY(slot, name) [SQ_API_##slot] = sqlite3_##name,
 static const sq_function linked[] = {EACH_FUNCTION(ENTRY)};
-
-int walrust_auto_init(sq_connection *db, char **error, const sq_function *api);
 
 /* With the build tag sqlite_omit_load_extension, SQLite has no table of its functions to pass. */
 static int start(sq_connection *db, char **error, const sq_function *api) {

@@ -6,9 +6,9 @@ package main
 /*
 #cgo CFLAGS: -Wall -Wextra -Werror -Wno-unused-parameter
 
-int wr_load(void *db, char **error, const void *api);
+#include "../../cext/extension.h"
 
-int sqlite3_walrust_init(void *db, char **error, const void *api) { return wr_load(db, error, api); }
+int sqlite3_walrust_init(sq_connection *db, char **error, const sq_function *api) { return wr_load(db, error, api); }
 */
 import "C"
 

@@ -3,7 +3,7 @@
 #include <signal.h>
 #include <stddef.h>
 
-void wr_blockable_signals(sigset_t *set);
+#include "../../cext/signals.h"
 
 static sigset_t held, hosts_mask;
 static struct sigaction hosts_actions[NSIG];

@@ -1,39 +1,33 @@
 /* The I/O methods of a main file, and of the rollback journal of its first transaction. */
-#include <string.h>
+#include "main_file.h"
+
+#include <stddef.h>
 #include <strings.h>
 
-#include "_cgo_export.h"
+#include "atomics.h"
+#include "binding.h"
+#include "child_errors.h"
+#include "file.h"
+#include "first_transaction.h"
+#include "fork.h"
+#include "formats.h"
 #include "forward.h"
+#include "gate.h"
+#include "go.h"
+#include "host.h"
+#include "locks.h"
+#include "read.h"
+#include "refusals.h"
+#include "sqlite_abi.h"
+#include "superjournal.h"
+#include "wal.h"
 
-static int file_fetch(sq_file *file, sq_int64 offset, int size, void **out) { return CALL(file, xFetch, offset, size, out); }
-static int file_unfetch(sq_file *file, sq_int64 offset, void *page) { return CALL(file, xUnfetch, offset, page); }
+static int file_fetch(sq_file *file, sq_int64 offset, int size, void **out) { return WR_FORWARD(file, xFetch, offset, size, out); }
+static int file_unfetch(sq_file *file, sq_int64 offset, void *page) { return WR_FORWARD(file, xUnfetch, offset, page); }
 
 static int file_close(sq_file *file) {
-  int rc = CALL(file, xClose);
+  int rc = WR_FORWARD(file, xClose);
   wr_unbind((wr_file *)file);
-  return rc;
-}
-
-/* A pager that inherited locking_mode=EXCLUSIVE through ATTACH never unlocks. After
- * the first transaction it would go on past the WAL and the gate, with no lock. */
-static int refuse_exclusive(void) {
-  if (!wr_forked) WR_GO(walrustReport("a database cannot be attached under locking_mode=EXCLUSIVE: set it to NORMAL, and attach again"));
-  return SQ_CANTOPEN;
-}
-
-/* wr_check_usable refuses the writes of a connection that walrust can no longer follow. */
-int wr_check_usable(const wr_file *f) {
-  if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
-  return f->lock_dropped ? refuse_exclusive() : SQ_OK;
-}
-
-/* wr_read reads a main file, its WAL or its journal. */
-int wr_read(sq_file *file, void *buffer, int size, sq_int64 offset) {
-  wr_file *f = (wr_file *)file;
-  wr_file *main_file = f->main != NULL ? f->main : f;
-  if (main_file->lock_dropped) return refuse_exclusive();
-  int rc = CALL(file, xRead, buffer, size, offset);
-  if (main_file->cookie_bias != 0 && rc == SQ_OK) wr_bias_cookie(main_file, buffer, size);
   return rc;
 }
 
@@ -42,7 +36,7 @@ static int main_write(sq_file *file, const void *buffer, int size, sq_int64 offs
   int rc = wr_check_usable(f);
   if (rc != SQ_OK) return rc;
   if (f->creating && offset == 0 && size >= WR_MIN_PAGE_BYTES) return wr_write_first_page(f, buffer, size);
-  return CALL(file, xWrite, buffer, size, offset);
+  return WR_FORWARD(file, xWrite, buffer, size, offset);
 }
 
 static int main_lock(sq_file *file, int level) {
@@ -52,14 +46,14 @@ static int main_lock(sq_file *file, int level) {
   if (f->binding.database != NULL && f->index != NULL && level == SQ_LOCK_EXCLUSIVE) return SQ_BUSY;
   if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
   if (wr_is_application(f) && level == SQ_LOCK_RESERVED && !f->creating) return wr_begin_first(f);
-  return CALL(file, xLock, level);
+  return WR_FORWARD(file, xLock, level);
 }
 
 static int main_unlock(sq_file *file, int level) {
   wr_file *f = (wr_file *)file;
   f->lock_dropped = 0;
   if (f->creating) wr_end_first(f);
-  return CALL(file, xUnlock, level);
+  return WR_FORWARD(file, xUnlock, level);
 }
 
 static int pragma(wr_file *f, char **arguments) {
@@ -99,11 +93,11 @@ static int file_control(sq_file *file, int operation, void *argument) {
   } else if (operation == SQ_FCNTL_PRAGMA && f->binding.database != NULL) {
     rc = private_pragma(argument);
   }
-  return rc == SQ_NOTFOUND ? CALL(file, xFileControl, operation, argument) : rc;
+  return rc == SQ_NOTFOUND ? WR_FORWARD(file, xFileControl, operation, argument) : rc;
 }
 
 static int main_map(sq_file *file, int segment, int size, int extend, void volatile **out) {
-  int rc = CALL(file, xShmMap, segment, size, extend, out);
+  int rc = WR_FORWARD(file, xShmMap, segment, size, extend, out);
   if (segment == 0 && *out != NULL) ((wr_file *)file)->index = *out;
   return rc;
 }
@@ -113,12 +107,12 @@ static int main_map(sq_file *file, int segment, int size, int extend, void volat
 static void main_barrier(sq_file *file) {
   wr_file *f = (wr_file *)file;
   if (f->committing) wr_flush_wal(f);
-  CALL(file, xShmBarrier);
+  WR_FORWARD(file, xShmBarrier);
 }
 
 static int main_unmap(sq_file *file, int delete_file) {
   ((wr_file *)file)->index = NULL;
-  return CALL(file, xShmUnmap, delete_file);
+  return WR_FORWARD(file, xShmUnmap, delete_file);
 }
 
 const sq_io_methods wr_main_methods = {
@@ -141,20 +135,4 @@ const sq_io_methods wr_main_methods = {
     .xShmUnmap = main_unmap,
     .xFetch = file_fetch,
     .xUnfetch = file_unfetch,
-};
-
-static int journal_write(sq_file *file, const void *buffer, int size, sq_int64 offset) {
-  int rc = wr_check_usable(((wr_file *)file)->main);
-  return rc == SQ_OK ? CALL(file, xWrite, buffer, size, offset) : rc;
-}
-
-const sq_io_methods wr_journal_methods = {
-    .iVersion = 1,
-    .xClose = wr_forward_close,
-    .xRead = wr_read,
-    .xWrite = journal_write,
-    .xTruncate = wr_forward_truncate,
-    .xSync = wr_forward_sync,
-    .xFileSize = wr_forward_size,
-    WR_FORWARDED_METHODS,
 };

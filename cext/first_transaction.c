@@ -1,10 +1,19 @@
 /* The first transaction of an empty file. The file is left alone until then, so that page_size
  * and auto_vacuum can still be set. That one transaction uses a rollback journal, and leaves
  * the file in WAL mode. */
+#include "first_transaction.h"
+
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "file.h"
 #include "forward.h"
+#include "gate.h"
+#include "layers.h"
+#include "read.h"
+#include "refusals.h"
+#include "sqlite_abi.h"
 
 /* See https://sqlite.org/fileformat2.html#the_database_header. */
 enum { WRITE_VERSION_AT = 18, READ_VERSION_AT = 19, CHANGE_COUNTER_AT = 24, VERSION_VALID_FOR_AT = 92, WAL_VERSION = 2 };
@@ -12,10 +21,10 @@ enum { WRITE_VERSION_AT = 18, READ_VERSION_AT = 19, CHANGE_COUNTER_AT = 24, VERS
 int wr_begin_first(wr_file *f) {
   int rc = wr_admit(f);
   sq_int64 size = 0;
-  if (rc == SQ_OK) rc = CALL(f, xFileSize, &size);
+  if (rc == SQ_OK) rc = WR_FORWARD(f, xFileSize, &size);
   if (rc != SQ_OK) return rc;
   if (size > 0) return SQ_BUSY; /* until the connection's open reads end, and it finds the WAL */
-  rc = CALL(f, xLock, SQ_LOCK_RESERVED);
+  rc = WR_FORWARD(f, xLock, SQ_LOCK_RESERVED);
   f->creating = rc == SQ_OK;
   return rc;
 }
@@ -32,7 +41,7 @@ int wr_write_first_page(wr_file *f, const uint8_t *page, int size) {
   marked[WRITE_VERSION_AT] = marked[READ_VERSION_AT] = WAL_VERSION;
   marked[CHANGE_COUNTER_AT + 3]++;
   memcpy(marked + VERSION_VALID_FOR_AT, marked + CHANGE_COUNTER_AT, 4);
-  rc = f->has_lower_shim ? wr_write_verified(f, marked, size) : CALL(f, xWrite, marked, size, 0);
+  rc = f->has_lower_shim ? wr_write_verified(f, marked, size) : WR_FORWARD(f, xWrite, marked, size, 0);
   free(marked);
   return rc;
 }
@@ -45,10 +54,26 @@ void wr_end_first(wr_file *f) {
 /* wr_finish_first follows the commit. The node needs the lock gone to read it. */
 int wr_finish_first(wr_file *f) {
   wr_end_first(f);
-  int rc = CALL(f, xUnlock, SQ_LOCK_SHARED);
+  int rc = WR_FORWARD(f, xUnlock, SQ_LOCK_SHARED);
   f->lock_dropped = 1;
   if (rc != SQ_OK) return rc;
   if (f->binding.durability != WR_FSYNC) return wr_await_commit(f);
   f->serial = 0;
-  return CALL(f, xSync, SQ_SYNC_NORMAL) == SQ_OK ? SQ_OK : SQ_IOERR_FSYNC;
+  return WR_FORWARD(f, xSync, SQ_SYNC_NORMAL) == SQ_OK ? SQ_OK : SQ_IOERR_FSYNC;
 }
+
+static int journal_write(sq_file *file, const void *buffer, int size, sq_int64 offset) {
+  int rc = wr_check_usable(((wr_file *)file)->main);
+  return rc == SQ_OK ? WR_FORWARD(file, xWrite, buffer, size, offset) : rc;
+}
+
+const sq_io_methods wr_journal_methods = {
+    .iVersion = 1,
+    .xClose = wr_forward_close,
+    .xRead = wr_read,
+    .xWrite = journal_write,
+    .xTruncate = wr_forward_truncate,
+    .xSync = wr_forward_sync,
+    .xFileSize = wr_forward_size,
+    WR_FORWARDED_METHODS,
+};

@@ -4,9 +4,14 @@
  * and runs the busy handler, and busy_timeout keeps its meaning. The handler
  * sleeps through the VFS, and that sleep ends early when the turn comes. The
  * handler counts it in full, so if the wait goes on, the next sleep makes up for it. */
+#include "write_queue.h"
+
+#include <pthread.h>
 #include <time.h>
 
-#include "shim.h"
+#include "fork.h"
+#include "process.h"
+#include "sqlite_abi.h"
 
 enum {
   /* How long a turn is kept for a connection that has been woken. */
@@ -43,15 +48,15 @@ static void reserve_for(wr_write_queue *queue, const void *writer) {
 static int is_same_wait(void) { return wr_now_ns() - waiting.active_at <= SAME_WAIT_MS * WR_MILLISECOND; }
 
 /* wr_queue_refused says that SQLite may now run f's busy handler. Without in_queue, no turn will end its sleep. */
-void wr_queue_refused(wr_file *f, int in_queue) {
-  if (waiting.writer != f || !is_same_wait()) {
-    waiting.writer = f;
+void wr_queue_refused(wr_write_queue *queue, const void *writer) {
+  if (waiting.writer != writer || !is_same_wait()) {
+    waiting.writer = writer;
     waiting.since = wr_now_ns();
     waiting.unslept_ns = 0;
   }
   waiting.active_at = wr_now_ns();
   waiting.sleep_is_due = 1;
-  waiting.write_queue = in_queue ? &f->binding.database->write_queue : NULL;
+  waiting.write_queue = queue;
 }
 
 /* wr_queue_end_wait ends this thread's wait. */
@@ -60,21 +65,19 @@ void wr_queue_end_wait(void) {
   waiting.sleep_is_due = 0;
 }
 
-int wr_queue_acquire(wr_file *f) {
-  wr_write_queue *queue = &f->binding.database->write_queue;
+int wr_queue_acquire(wr_write_queue *queue, const void *writer) {
   pthread_mutex_lock(&queue->mutex);
-  int taken = is_free_for(queue, f);
+  int taken = is_free_for(queue, writer);
   if (taken) {
-    queue->holder = f;
+    queue->holder = writer;
     queue->next_writer = NULL;
   }
   pthread_mutex_unlock(&queue->mutex);
-  if (!taken) wr_queue_refused(f, 1);
+  if (!taken) wr_queue_refused(queue, writer);
   return taken ? SQ_OK : SQ_BUSY;
 }
 
-void wr_queue_release(wr_file *f) {
-  wr_write_queue *queue = &f->binding.database->write_queue;
+void wr_queue_release(wr_write_queue *queue) {
   pthread_mutex_lock(&queue->mutex);
   queue->holder = NULL;
   struct wr_sleeper *first = NULL;
