@@ -39,16 +39,16 @@ void wr_unbind(wr_file *f) {
   if (!wr_forked) WR_GO(walrustClose(f->binding.handle, f->last_commit));
 }
 
-/* ATTACH and VACUUM INTO inherit the VFS, and their files stay plain. Only the
- * connection tells them from a main database whose options are all in the
- * environment, and SQLite names the connection just after the open. */
+/* wr_bind_if_main decides about a file that was opened with no options. ATTACH and VACUUM INTO
+ * inherit the VFS, and their files stay plain. Only the connection tells them from a main database
+ * whose options are all in the environment, and SQLite names the connection just after the open. */
 void wr_bind_if_main(wr_file *f, sq_connection *db) {
   f->undecided = 0;
   /* A build with SQLITE_ENABLE_API_ARMOR gives no name while the connection is still opening. */
   const char *main_name = SQ(db_filename, const char *, sq_connection *, const char *)(db, "main");
   if (main_name != NULL && main_name != f->name) return;
   int rc = wr_bind(f), moved = 0;
-  /* The file was opened before the node saw it, and the node moves a damaged one away. */
+  /* SQLite opened the file before the node saw it, and the node moves a damaged file away. */
   if (rc == SQ_OK && f->real->pMethods->xFileControl(f->real, SQ_FCNTL_HAS_MOVED, &moved) == SQ_OK && moved) {
     rc = wr_refuse(f->name, SQ_CANTOPEN, "it was replaced while this connection was opening: open it again");
   }

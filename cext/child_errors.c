@@ -38,7 +38,7 @@ void wr_clear_child_error(void) {
   pthread_mutex_unlock(&mutex);
 }
 
-/* wr_refuse_inherited fails the use of a connection that crossed the fork. */
+/* wr_refuse_inherited fails the use of a connection that was opened before the fork. */
 int wr_refuse_inherited(const char *path) {
   wr_report_in_child(path, "has a connection that was opened before a fork: close it before forking, and open another in the child");
   return SQ_CANTOPEN;

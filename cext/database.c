@@ -32,4 +32,5 @@ int wr_has_connections(const char *path) {
   return 0;
 }
 
+/* wr_stop closes the gate for this process's connections to d, for good. */
 void wr_stop(wr_database *d) { WR_STORE(d->stopped, 1); }

@@ -1,4 +1,5 @@
-/* Starting walrust in a host, and its SQL functions. */
+/* The entry points that start walrust in a host, and its SQL functions.
+ * https://sqlite.org/loadext.html and https://sqlite.org/c3ref/auto_extension.html */
 #define _GNU_SOURCE
 #include "extension.h"
 
@@ -23,16 +24,20 @@
 /* Older versions recover the wal-index under the locks of a WAL restart. */
 #define MIN_SQLITE_VERSION 3034000
 
+/* last_error returns a text that the caller frees. */
 static char *last_error(void) {
   if (!wr_forked) return WR_GO(walrustLastError());
   char *text = wr_child_error();
-  return text != NULL ? text : wr_loaded_successor() ? wr_loaded_successor()->last_error() : strdup("");
+  if (text != NULL) return text;
+  const wr_copy *successor = wr_loaded_successor();
+  return successor != NULL ? successor->last_error() : strdup("");
 }
 
-/* check_options returns what is wrong with them, or NULL. */
+/* check_options returns what is wrong with the options, or NULL. */
 static char *check_options(const char *path, const char *options) {
   if (!wr_forked) return WR_GO(walrustCheck((char *)path, (char *)options));
-  return wr_successor() ? wr_successor()->check_options(path, options) : last_error();
+  const wr_copy *successor = wr_successor();
+  return successor != NULL ? successor->check_options(path, options) : last_error();
 }
 
 /* shut_down returns what went wrong, or NULL. A child that has opened nothing has no node to stop. */
@@ -69,10 +74,14 @@ static void register_function(sq_context *context, int count, sq_value **values)
     problem = strdup("walrust: walrust_register takes the plain path of a file, and options such as 'replica=s3://bucket/prefix'");
   } else if (full == NULL || (wr_default_vfs->xFullPathname(wr_default_vfs, path, size, full) & 0xff) != SQ_OK) {
     problem = strdup("walrust: SQLite cannot resolve that path: check its length and its directories");
-  } else if ((problem = check_options(full, options)) == NULL && (problem = wr_add_registration(full, options)) == NULL) {
-    wr_intercept_default_vfs();
-    set_result(context, full);
-    return;
+  } else {
+    problem = check_options(full, options);
+    if (problem == NULL) problem = wr_add_registration(full, options);
+    if (problem == NULL) {
+      wr_intercept_default_vfs();
+      set_result(context, full);
+      return;
+    }
   }
   SQ(result_error, void, sq_context *, const char *, int)(context, problem != NULL ? problem : "walrust: out of memory", -1);
   free(problem);
@@ -95,11 +104,12 @@ static const char *start(const sq_function *api) {
   if (SQ(vfs_find, sq_vfs *, const char *)("walrust") != NULL) return NULL; /* by another copy of the library */
   wr_default_vfs = SQ(vfs_find, sq_vfs *, const char *)(NULL);
   wr_watch_forks();
-  return wr_register_vfs() == SQ_OK ? NULL : "SQLite refused its VFS";
+  int rc = wr_register_vfs();
+  return rc == SQ_OK ? NULL : "SQLite refused its VFS";
 }
 
 static void add_function(sq_connection *db, const char *name, int arguments, void (*function)(sq_context *, int, sq_value **)) {
-  /* This fails only on a second load, when the connection has the function. */
+  /* This fails only on a second load, when the connection already has the function. */
   SQ(create_function, int, sq_connection *, const char *, int, int, void *, void (*)(sq_context *, int, sq_value **), void *, void *)
   (db, name, arguments, SQ_UTF8 | SQ_DIRECTONLY, NULL, function, NULL, NULL);
 }
@@ -107,7 +117,7 @@ static void add_function(sq_connection *db, const char *name, int arguments, voi
 /* walrust_auto_init runs for every new connection, as an automatic extension. */
 int walrust_auto_init(sq_connection *db, char **error, const sq_function *api) {
   const char *problem = NULL;
-  if (!wr_forked) { /* a child has started, and may have inherited the mutex locked */
+  if (!wr_forked) { /* in a child walrust has already started, and the mutex may have been inherited locked */
     pthread_mutex_lock(&start_mutex);
     problem = start(api);
     pthread_mutex_unlock(&start_mutex);
@@ -124,7 +134,7 @@ int walrust_auto_init(sq_connection *db, char **error, const sq_function *api) {
   return SQ_OK;
 }
 
-/* succeed starts this copy in a forked child, behind the copy that SQLite knows. */
+/* start_as_successor starts this copy in a forked child. SQLite goes on calling the older copy, which forwards to this one. */
 static int start_as_successor(wr_handoff *handoff) {
   static const wr_copy self = {wr_vfs_open, wr_vfs_sleep, last_error, check_options, wr_remote_open,
                                wr_vfs_delete, &wr_host_signal_calls, shut_down};
@@ -142,11 +152,13 @@ static int start_as_successor(wr_handoff *handoff) {
  * flush at exit call into SQLite, which a host such as php-fpm unloads before it exits. */
 static void pin(const void *address) {
   Dl_info object;
-  /* This fails for the program itself, which stays anyway. */
-  if (dladdr(address, &object) && dlopen(object.dli_fname, RTLD_LAZY | RTLD_NOLOAD | RTLD_NODELETE) == NULL) dlerror();
+  if (!dladdr(address, &object)) return;
+  void *pinned = dlopen(object.dli_fname, RTLD_LAZY | RTLD_NOLOAD | RTLD_NODELETE);
+  /* dlopen fails for the program itself, which is never unloaded. dlerror clears that failure. */
+  if (pinned == NULL) dlerror();
 }
 
-/* wr_load starts walrust as a loadable extension. Only fork.c passes no connection. */
+/* wr_load starts walrust as a loadable extension. Only successor.c passes no connection, and api is then a wr_handoff. */
 int wr_load(sq_connection *db, char **error, const sq_function *api) {
   if (db == NULL && error == NULL) return start_as_successor((wr_handoff *)api);
   int rc = walrust_auto_init(db, error, api);

@@ -1,6 +1,7 @@
 /* The first transaction of an empty file. The file is left alone until then, so that page_size
  * and auto_vacuum can still be set. That one transaction uses a rollback journal, and leaves
- * the file in WAL mode. */
+ * the file in WAL mode. The journal's I/O methods are here too.
+ * https://sqlite.org/atomiccommit.html and https://sqlite.org/c3ref/io_methods.html */
 #include "first_transaction.h"
 
 #include <stdint.h>
@@ -18,19 +19,21 @@
 /* See https://sqlite.org/fileformat2.html#the_database_header. */
 enum { WRITE_VERSION_AT = 18, READ_VERSION_AT = 19, CHANGE_COUNTER_AT = 24, VERSION_VALID_FOR_AT = 92, WAL_VERSION = 2 };
 
+/* wr_begin_first passes the first gate, and takes the reserved lock. */
 int wr_begin_first(wr_file *f) {
   int rc = wr_admit(f);
   sq_int64 size = 0;
   if (rc == SQ_OK) rc = WR_FORWARD(f, xFileSize, &size);
   if (rc != SQ_OK) return rc;
-  if (size > 0) return SQ_BUSY; /* until the connection's open reads end, and it finds the WAL */
+  if (size > 0) return SQ_BUSY; /* the file is in WAL mode by now, which the connection finds when its open reads end */
   rc = WR_FORWARD(f, xLock, SQ_LOCK_RESERVED);
   f->creating = rc == SQ_OK;
   return rc;
 }
 
-/* wr_write_first_page marks the page for WAL on its way to the disk. The changed counter
- * makes the connection read the page again. After a refusal SQLite empties the file. */
+/* wr_write_first_page passes the second gate, and sets WAL mode in the page on its way to the disk.
+ * It raises the change counter, so that the connection reads the page again. After a refusal
+ * SQLite empties the file. */
 int wr_write_first_page(wr_file *f, const uint8_t *page, int size) {
   int rc = wr_check_first_page(f, page, size);
   if (rc == SQ_OK) rc = wr_begin_commit(f);
@@ -51,7 +54,8 @@ void wr_end_first(wr_file *f) {
   wr_end_commit(f);
 }
 
-/* wr_finish_first follows the commit. The node needs the lock gone to read it. */
+/* wr_finish_first runs after the commit. It drops the exclusive lock before SQLite would, because
+ * the node must read the file in order to make the commit durable. */
 int wr_finish_first(wr_file *f) {
   wr_end_first(f);
   int rc = WR_FORWARD(f, xUnlock, SQ_LOCK_SHARED);
@@ -59,7 +63,8 @@ int wr_finish_first(wr_file *f) {
   if (rc != SQ_OK) return rc;
   if (f->binding.durability != WR_FSYNC) return wr_await_commit(f);
   f->serial = 0;
-  return WR_FORWARD(f, xSync, SQ_SYNC_NORMAL) == SQ_OK ? SQ_OK : SQ_IOERR_FSYNC;
+  rc = WR_FORWARD(f, xSync, SQ_SYNC_NORMAL);
+  return rc == SQ_OK ? SQ_OK : SQ_IOERR_FSYNC;
 }
 
 static int journal_write(sq_file *file, const void *buffer, int size, sq_int64 offset) {

@@ -1,6 +1,6 @@
-/* Forks. A child has none of Go's threads, and a call into Go would hang. So at
- * its first use of walrust the child loads a fresh copy of this library, and this
- * copy forwards to it from then on. */
+/* Makes a fork safe. It keeps the fork from happening while the node is inside SQLite, and lists
+ * the descriptors that a child must not keep. lifecycle.c installs the handlers, and successor.c
+ * starts walrust again in the child. */
 #include "fork.h"
 
 #include <errno.h>
@@ -16,9 +16,10 @@ enum { FORK_WAIT_SECONDS = 5 };
 int wr_forked;
 int wr_forked_inside_sqlite;
 
-/* Held for reading while the node may hold one of SQLite's mutexes. */
+/* The fork lock. It is held for reading while the node may hold one of SQLite's mutexes, which
+ * a child would inherit locked, and for writing during a fork. */
 static pthread_rwlock_t in_sqlite = PTHREAD_RWLOCK_INITIALIZER;
-static __thread int fork_is_safe;
+static __thread int fork_is_safe; /* the fork that this thread is making got the fork lock, or needs none */
 
 void wr_enter_sqlite(void) {
   if (!wr_forked) pthread_rwlock_rdlock(&in_sqlite);
@@ -28,11 +29,11 @@ void wr_leave_sqlite(void) {
   if (!wr_forked) pthread_rwlock_unlock(&in_sqlite);
 }
 
-/* A bit for each descriptor that a child must close, because it carries a lock. */
+/* A bit for each descriptor that a child must close: a socket, or a file that carries a lock. Atomic. */
 enum { MAX_DESCRIPTORS = 1 << 20 };
 static uint64_t unshared[MAX_DESCRIPTORS / 64];
 
-/* wr_open_unshared returns such a descriptor, or a negated errno. */
+/* wr_open_unshared opens a file that a child will close. It returns the descriptor, or a negated errno. */
 int wr_open_unshared(const char *path) {
   wr_enter_sqlite();
   int fd = open(path, O_RDWR | O_CLOEXEC);
@@ -48,8 +49,8 @@ int wr_open_unshared(const char *path) {
   return fd;
 }
 
-/* wr_set_unshared does the same for a socket, or undoes it before the socket closes.
- * A child that kept one would hide its parent's death from the peers. */
+/* wr_set_unshared marks a socket for a child to close, or removes the mark before the socket closes.
+ * A child that kept a socket open would hide its parent's death from the peers. */
 void wr_set_unshared(int fd, int on) {
   if (fd < 0 || fd >= MAX_DESCRIPTORS) return;
   if (on) {
@@ -76,7 +77,8 @@ void wr_before_fork(void) {
   struct timespec until;
   clock_gettime(CLOCK_REALTIME, &until);
   until.tv_sec += FORK_WAIT_SECONDS;
-  fork_is_safe = wr_forked || pthread_rwlock_timedwrlock(&in_sqlite, &until) == 0;
+  int error = wr_forked ? 0 : pthread_rwlock_timedwrlock(&in_sqlite, &until);
+  fork_is_safe = error == 0;
 }
 
 void wr_after_fork_in_parent(void) {

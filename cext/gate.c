@@ -1,5 +1,14 @@
-/* The commit gate and the waits around it. An async commit reads a few words of
- * shared memory here, and never enters Go. */
+/* The commit gate, and the waits for durability. An async commit reads a few words of the
+ * control blocks here, and never enters Go.
+ *
+ * The gate is open under epoch E when all of these hold:
+ *   - the database's gate is E, which is not 0: the fence of E is in the log;
+ *   - the node's epoch is E, and the clock is before the node's deadline;
+ *   - the node is not draining;
+ *   - this process has not shut walrust down, and is not a forked child.
+ *
+ * A transaction passes it twice: before the write lock, and before its commit frame is written.
+ * It commits only if the gate is open under the same epoch both times. */
 #include "gate.h"
 
 #include <stddef.h>
@@ -17,7 +26,7 @@
 #include "stopping.h"
 
 enum {
-  /* Writers are slowed from this pressure on, and refused at FULL_PRESSURE. */
+  /* Pressure is the backlog in thousandths of its bound. Writers are slowed above SLOW_PRESSURE, and refused at FULL_PRESSURE. */
   SLOW_PRESSURE = 750,
   FULL_PRESSURE = 1000,
   MAX_SLOWDOWN_MS = 20,
@@ -27,6 +36,7 @@ enum {
   MAX_HOLD_MS = 1000
 };
 
+/* held_epoch returns the epoch under which the node leads this database now, or 0. */
 static uint64_t held_epoch(const wr_database *d) {
   uint64_t gate = WR_LOAD(d->control->gate);
   return gate == WR_LOAD(d->node_control->epoch) && wr_now_ns() < WR_LOAD(d->node_control->deadline) ? gate : 0;
@@ -37,19 +47,22 @@ uint64_t wr_gate(const wr_database *d) {
   return wr_forked || WR_LOAD(d->stopped) || WR_LOAD(d->node_control->draining) ? 0 : held_epoch(d);
 }
 
+/* refuse counts a refused write, and returns rc. */
 static int refuse(wr_database_control *control, int rc) {
   __atomic_add_fetch(rc == SQ_READONLY ? &control->refused_not_leader : &control->refused_backlog, 1, __ATOMIC_RELAXED);
   return rc;
 }
 
-/* report_shutdown names the cause once. A process that a signal is ending has no use for it. */
+/* report_shutdown explains the first write that a shutdown refuses, unless a signal is ending the process. */
 static void report_shutdown(const wr_file *f) {
   wr_database *d = f->binding.database;
-  if (wr_forked || !WR_LOAD(d->stopped) || wr_is_stopping() || __atomic_exchange_n(&d->stop_reported, 1, __ATOMIC_SEQ_CST)) return;
+  if (wr_forked || !WR_LOAD(d->stopped) || wr_is_stopping()) return;
+  int was_reported = __atomic_exchange_n(&d->stop_reported, 1, __ATOMIC_SEQ_CST);
+  if (was_reported) return;
   wr_refuse(f->name, SQ_READONLY, "a write was refused, because walrust has been shut down in this process: open the database again");
 }
 
-/* wr_admit is the first gate, before the write lock. */
+/* wr_admit is the first gate, before the write lock. It also slows or refuses a writer when the backlog is large. */
 int wr_admit(wr_file *f) {
   wr_database_control *control = f->binding.database->control;
   f->epoch = wr_gate(f->binding.database);
@@ -71,9 +84,9 @@ int wr_admit(wr_file *f) {
 int wr_begin_commit(wr_file *f) {
   wr_database_control *control = f->binding.database->control;
   if (f->committing) return SQ_OK;
-  /* Raised before the gate is read, so that whoever closes the gate and then
-   * finds this down has seen the last commit. If it is up already, a process
-   * died here, and its commit is counted now. */
+  /* committing is set before the gate is read, so that whoever closes the gate and then
+   * finds committing clear has seen the last commit. If it is set already, a process
+   * died while committing, and that commit is counted now. */
   if (WR_LOAD(control->committing)) __atomic_add_fetch(&control->commits, 1, __ATOMIC_SEQ_CST);
   WR_STORE(control->committing, 1);
   if (f->epoch == 0 || wr_gate(f->binding.database) != f->epoch) {
@@ -84,7 +97,7 @@ int wr_begin_commit(wr_file *f) {
   return SQ_OK;
 }
 
-/* wr_end_commit counts a commit, just before the write lock goes. */
+/* wr_end_commit counts a commit just before the write lock is dropped, and records the serial to wait for. */
 void wr_end_commit(wr_file *f) {
   wr_database_control *control = f->binding.database->control;
   if (f->committing) {
@@ -103,12 +116,14 @@ void wr_end_commit(wr_file *f) {
   f->serial_rewinds = WR_LOAD(control->rewinds);
 }
 
-/* wr_announce_commit wakes the runner if it has followers to stream to. */
+/* wr_announce_commit wakes the process that runs the database, if that is waiting for a commit to stream to followers. */
 void wr_announce_commit(const wr_database *d) {
-  if (WR_LOAD(d->control->watched) && __atomic_exchange_n(&d->control->watched, 0, __ATOMIC_SEQ_CST)) wr_notify(&d->node_control->commit_rings);
+  if (!WR_LOAD(d->control->watched)) return;
+  uint64_t was_watched = __atomic_exchange_n(&d->control->watched, 0, __ATOMIC_SEQ_CST);
+  if (was_watched) wr_notify(&d->node_control->commit_rings);
 }
 
-/* wr_await_commit waits for durability, after the write lock has gone. */
+/* wr_await_commit waits until the transaction's serial is durable, after the write lock has been dropped. */
 int wr_await_commit(wr_file *f) {
   uint64_t serial = f->serial;
   f->serial = 0;
@@ -116,6 +131,7 @@ int wr_await_commit(wr_file *f) {
   return wr_forked ? SQ_IOERR_FSYNC : WR_GO(walrustAwaitCommit(f->binding.handle, serial, f->serial_rewinds));
 }
 
+/* shows_only_durable reports whether a read that begins now can see no commit that could still be lost. */
 static int shows_only_durable(const wr_database *d) {
   if (WR_LOAD(d->control->committing) || WR_LOAD(d->control->shows_unsafe)) return 0;
   uint64_t commits = WR_LOAD(d->control->commits);
@@ -128,6 +144,7 @@ static int shows_only_durable(const wr_database *d) {
  * over if it has moved or if this returns SQ_BUSY. */
 int wr_begin_read(wr_file *f) {
   const wr_database *d = f->binding.database;
+  /* The node sets hold_until to pause writers, for a durable read or a checkpoint. They wait here, where they hold no lock. */
   if (f->has_written && WR_LOAD(d->control->hold_until) != 0 && wr_now_ns() < WR_LOAD(d->control->hold_until) && !f->was_held) {
     int64_t give_up = wr_now_ns() + MAX_HOLD_MS * WR_MILLISECOND;
     for (int64_t now = wr_now_ns(); now < WR_LOAD(d->control->hold_until) && now < give_up; now = wr_now_ns()) {

@@ -13,7 +13,7 @@ const char *wr_sqlite_version(void) { return SQ(libversion, const char *, void)(
 
 const char *wr_uri_key(const char *name, int n) { return SQ(uri_key, const char *, const char *, int)(name, n); }
 
-/* wr_uri_value returns the value that follows a key from wr_uri_key. Looking it
+/* wr_uri_value returns the value that follows a key from wr_uri_key. Looking the value
  * up by name would hide a parameter that is given twice. */
 const char *wr_uri_value(const char *key) { return key + strlen(key) + 1; }
 
@@ -26,6 +26,7 @@ int wr_uri_asks_for_replication(const char *name) {
   }
 }
 
+/* wr_sqlite_string copies text into memory that SQLite can free. */
 char *wr_sqlite_string(const char *text) { return SQ(mprintf, char *, const char *, ...)("%s", text); }
 
 void wr_log(const char *text) { SQ(log, void, int, const char *, ...)(SQ_WARNING, "%s", text); }

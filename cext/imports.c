@@ -21,7 +21,7 @@ enum { SCAN_TRIES = 3 };
 
 typedef struct {
   const wr_redirection *redirections;
-  unsigned long long loads; /* the linker's count of them, before the scan */
+  unsigned long long loads; /* how many objects the linker had loaded before the scan */
   int outdated, error;
 } scan;
 
@@ -57,9 +57,11 @@ static int overwrite(const struct dl_phdr_info *object, void **slot, void *value
   const Elf64_Phdr *relro = find_segment(object, PT_GNU_RELRO, 0);
   uintptr_t start = relro != NULL ? object->dlpi_addr + relro->p_vaddr : 0;
   int read_only = relro != NULL && page + page_bytes > start && page + page_bytes <= start + relro->p_memsz;
-  if (read_only && mprotect((void *)page, page_bytes, PROT_READ | PROT_WRITE) != 0) return errno;
+  int rc = read_only ? mprotect((void *)page, page_bytes, PROT_READ | PROT_WRITE) : 0;
+  if (rc != 0) return errno;
   WR_STORE(*slot, value);
-  return read_only && mprotect((void *)page, page_bytes, PROT_READ) != 0 ? errno : 0;
+  if (read_only) rc = mprotect((void *)page, page_bytes, PROT_READ);
+  return rc != 0 ? errno : 0;
 }
 
 static void redirect_table(scan *s, const struct dl_phdr_info *object, int64_t table_tag, int64_t size_tag) {
@@ -92,7 +94,7 @@ static int count_loads(struct dl_phdr_info *object, size_t size, void *loads) {
   return 1;
 }
 
-/* The linker holds a lock around this, so no object goes away and no other scan runs. */
+/* The linker holds its lock around this callback, so no object goes away and no other scan runs. */
 static int redirect_object(struct dl_phdr_info *object, size_t size, void *state) {
   (void)size;
   scan *s = state;
@@ -103,14 +105,14 @@ static int redirect_object(struct dl_phdr_info *object, size_t size, void *state
   return 0;
 }
 
-/* A child that was forked meanwhile would inherit the linker's lock. */
+/* each_object takes the fork lock, since a child that was forked meanwhile would inherit the linker's lock. */
 static void each_object(int (*visit)(struct dl_phdr_info *, size_t, void *), void *state) {
   wr_enter_sqlite();
   dl_iterate_phdr(visit, state);
   wr_leave_sqlite();
 }
 
-/* wr_redirect_imports applies a list that ends with a NULL name to every object, unless none has
+/* wr_redirect_imports applies a list that ends with a NULL name to every object, unless no object has
  * been loaded since the last call. It returns 0 or an errno. */
 int wr_redirect_imports(const wr_redirection *redirections) {
   static unsigned long long scanned_loads;
@@ -118,7 +120,7 @@ int wr_redirect_imports(const wr_redirection *redirections) {
   for (int tries = 0; s.outdated && tries < SCAN_TRIES && sizeof(void *) == sizeof(Elf64_Addr); tries++) {
     each_object(count_loads, &s.loads);
     if (s.loads == WR_LOAD(scanned_loads)) return 0;
-    /* An object is listed before it is relocated. A look-up waits for the dlopen that is under way. */
+    /* An object is listed before it is relocated. This look-up waits for any dlopen that is under way. */
     wr_libc_function(redirections->name);
     each_object(redirect_object, &s);
   }

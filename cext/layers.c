@@ -1,6 +1,7 @@
-/* Other layers between SQLite's pages and the disk: a codec or a VFS shim above walrust, or a
- * VFS shim below it. The node reads and writes the WAL file itself, and walrust changes the
- * first page of a new file. So it refuses a file whose pages another layer changes or signs. */
+/* Checks for other layers between SQLite's pages and the disk: a codec or a VFS shim above walrust,
+ * or a VFS shim below it. The node reads and writes the WAL file itself, and walrust changes the
+ * first page of a new file. So walrust refuses a file whose pages another layer changes or signs.
+ * https://sqlite.org/vfs.html#vfs_shims */
 #include "layers.h"
 
 #include <stdlib.h>
@@ -50,10 +51,10 @@ int wr_check_reserved_bytes(const wr_file *f, const uint8_t *header) {
                    "use a file with no key or checksums, or load walrust before that shim");
 }
 
-/* wr_check_lower_shim runs before the node touches a file. */
+/* wr_check_lower_shim refuses a file that the shim below may change. It runs before the node touches the file. */
 int wr_check_lower_shim(const wr_file *f) {
   if (!f->has_lower_shim) return SQ_OK;
-  /* Most versions of this one also take our file for theirs when a WAL opens, and write into it. */
+  /* Most versions of cksmvfs also mistake our wr_file for their own struct when a WAL opens, and write into it. */
   if (strcmp(wr_default_vfs->zName, "cksmvfs") == 0) {
     return wr_refuse(f->name, SQ_CANTOPEN, "the default VFS is the checksum shim, cksmvfs, which changes pages behind walrust: load walrust before it");
   }
@@ -81,8 +82,10 @@ int wr_check_first_page(const wr_file *f, const uint8_t *page, int size) {
 int wr_write_verified(wr_file *f, const uint8_t *page, int size) {
   uint8_t *copy = malloc((size_t)size); /* a shim may change the buffer that it is given */
   if (copy == NULL) return SQ_NOMEM;
-  int rc = WR_FORWARD(f, xWrite, memcpy(copy, page, (size_t)size), size, 0);
-  if (rc == SQ_OK && (read_from_disk(f->name, copy, size) != SQ_OK || memcmp(copy, page, (size_t)size) != 0)) {
+  memcpy(copy, page, (size_t)size);
+  int rc = WR_FORWARD(f, xWrite, copy, size, 0);
+  int read_rc = rc == SQ_OK ? read_from_disk(f->name, copy, size) : rc;
+  if (rc == SQ_OK && (read_rc != SQ_OK || memcmp(copy, page, (size_t)size) != 0)) {
     rc = wr_refuse(f->name, SQ_CANTOPEN,
                    "the default VFS is a shim that encrypts, compresses or moves its pages, and walrust cannot replicate those; "
                    "nothing was committed: open it with no key, or load walrust before that shim");

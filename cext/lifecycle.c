@@ -27,10 +27,11 @@ static void at_exit(void) {
   wr_die_if_stopping();
 }
 
-/* wr_flush_at_exit marks this copy as the loaded library. */
+/* wr_flush_at_exit marks this copy as the loadable library, and has exit stop its nodes. */
 void wr_flush_at_exit(void) {
   static pthread_once_t once = PTHREAD_ONCE_INIT;
   if (wr_forked) return;
   pthread_once(&once, wr_find_signal_calls);
-  if (!__atomic_exchange_n(&wr_is_library, 1, __ATOMIC_SEQ_CST)) atexit(at_exit);
+  int was_library = __atomic_exchange_n(&wr_is_library, 1, __ATOMIC_SEQ_CST);
+  if (!was_library) atexit(at_exit);
 }

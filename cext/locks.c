@@ -1,5 +1,6 @@
-/* The wal-index locks, which is where SQLite shows what a connection is doing.
- * https://sqlite.org/walformat.html#locking_matrix */
+/* xShmLock. The wal-index locks that SQLite asks for show when a connection begins and ends a read,
+ * a write, a checkpoint or a WAL restart.
+ * https://sqlite.org/c3ref/io_methods.html and https://sqlite.org/walformat.html#locking_matrix */
 #include "locks.h"
 
 #include <stddef.h>
@@ -22,8 +23,9 @@ static uint64_t current_snapshot(const wr_file *f) {
   return f->index != NULL ? *(const volatile uint64_t *)(f->index + WR_INDEX_CHECKSUM_OFFSET) : 0;
 }
 
+/* begin_write takes the write lock. An application's writer first passes the first gate and the write queue. */
 static int begin_write(wr_file *f) {
-  /* Recovery and checkpoints take this lock too. Only a writer is also reading. */
+  /* Recovery and checkpoints take the write lock too. Only a writer also holds a read lock. */
   int is_writer = f->reading && !f->checkpointing;
   if (!wr_is_application(f)) {
     /* On SQ_BUSY the node's checkpoint would go on without the lock, beside a restart. */
@@ -52,10 +54,11 @@ static int begin_write(wr_file *f) {
   return rc;
 }
 
+/* end_write counts a commit, drops the write lock, and hands the queue to the next writer. */
 static int end_write(wr_file *f) {
   if (!f->writing) return wr_forward_shm_lock(f, WR_WRITE_SLOT, 1, WR_DROP_EXCLUSIVE);
   int committed = f->committing;
-  /* Only a transaction that was not published can still hold bytes, so a failure loses nothing. */
+  /* Only a transaction that was not published can still have buffered bytes, so a failed flush loses nothing. */
   wr_flush_wal(f);
   wr_frames_reset(&f->frames);
   wr_end_commit(f);
@@ -64,6 +67,7 @@ static int end_write(wr_file *f) {
   if (committed) wr_announce_commit(f->binding.database);
   wr_write_queue *queue = &f->binding.database->write_queue;
   if (f->holds_queue) wr_queue_release(queue);
+  /* SQLite drops the lock of a stale writer at once, and may run its busy handler. */
   if (f->is_stale) wr_queue_refused(queue, f);
   return rc;
 }

@@ -1,4 +1,5 @@
-/* The I/O methods of a main file, and of the rollback journal of its first transaction. */
+/* The I/O methods of a main database file. xRead is in read.c, and xShmLock in locks.c.
+ * https://sqlite.org/c3ref/io_methods.html */
 #include "main_file.h"
 
 #include <stddef.h>
@@ -22,10 +23,10 @@
 #include "superjournal.h"
 #include "wal.h"
 
-static int file_fetch(sq_file *file, sq_int64 offset, int size, void **out) { return WR_FORWARD(file, xFetch, offset, size, out); }
-static int file_unfetch(sq_file *file, sq_int64 offset, void *page) { return WR_FORWARD(file, xUnfetch, offset, page); }
+static int main_fetch(sq_file *file, sq_int64 offset, int size, void **out) { return WR_FORWARD(file, xFetch, offset, size, out); }
+static int main_unfetch(sq_file *file, sq_int64 offset, void *page) { return WR_FORWARD(file, xUnfetch, offset, page); }
 
-static int file_close(sq_file *file) {
+static int main_close(sq_file *file) {
   int rc = WR_FORWARD(file, xClose);
   wr_unbind((wr_file *)file);
   return rc;
@@ -42,7 +43,7 @@ static int main_write(sq_file *file, const void *buffer, int size, sq_int64 offs
 static int main_lock(sq_file *file, int level) {
   wr_file *f = (wr_file *)file;
   if (f->broken) return SQ_CANTOPEN;
-  /* In WAL mode this lock serves only to delete the WAL or to stop sharing it. */
+  /* In WAL mode SQLite wants an exclusive lock only to delete the WAL or to stop sharing it, and the node needs the WAL. */
   if (f->binding.database != NULL && f->index != NULL && level == SQ_LOCK_EXCLUSIVE) return SQ_BUSY;
   if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
   if (wr_is_application(f) && level == SQ_LOCK_RESERVED && !f->creating) return wr_begin_first(f);
@@ -56,7 +57,9 @@ static int main_unlock(sq_file *file, int level) {
   return WR_FORWARD(file, xUnlock, level);
 }
 
-static int pragma(wr_file *f, char **arguments) {
+/* application_pragma passes walrust's pragmas to Go, and the two that could end WAL mode or lock the node out.
+ * arguments holds the result, the name and the value. */
+static int application_pragma(wr_file *f, char **arguments) {
   const char *name = arguments[1];
   if (strncasecmp(name, "walrust_", 8) != 0 && strcasecmp(name, "journal_mode") != 0 && strcasecmp(name, "locking_mode") != 0) {
     return SQ_NOTFOUND;
@@ -66,7 +69,8 @@ static int pragma(wr_file *f, char **arguments) {
   return WR_GO(walrustPragma(f, arguments[1], arguments[2], stale, &arguments[0]));
 }
 
-/* The host's automatic extensions run on the node's private connection too, which needs WAL mode and shared locks. */
+/* The host's automatic extensions run on the node's private connection too. private_pragma keeps
+ * them from taking it out of WAL mode, or giving it an exclusive lock. */
 static int private_pragma(char **arguments) {
   const char *name = arguments[1], *value = arguments[2];
   int is_journal = strcasecmp(name, "journal_mode") == 0;
@@ -75,6 +79,8 @@ static int private_pragma(char **arguments) {
   return SQ_OK;
 }
 
+/* file_control is xFileControl. SQ_NOTFOUND leaves an operation to the default VFS.
+ * https://sqlite.org/c3ref/c_fcntl_begin_atomic_write.html */
 static int file_control(sq_file *file, int operation, void *argument) {
   wr_file *f = (wr_file *)file;
   /* With blocking locks (SQLITE_ENABLE_SETLK_TIMEOUT) a writer would take the write lock before its
@@ -89,7 +95,7 @@ static int file_control(sq_file *file, int operation, void *argument) {
   } else if (operation == SQ_FCNTL_COMMIT_PHASETWO && wr_is_application(f)) {
     rc = f->creating ? wr_finish_first(f) : wr_await_commit(f);
   } else if (operation == SQ_FCNTL_PRAGMA && wr_is_application(f)) {
-    rc = pragma(f, argument);
+    rc = application_pragma(f, argument);
   } else if (operation == SQ_FCNTL_PRAGMA && f->binding.database != NULL) {
     rc = private_pragma(argument);
   }
@@ -117,7 +123,7 @@ static int main_unmap(sq_file *file, int delete_file) {
 
 const sq_io_methods wr_main_methods = {
     .iVersion = 3,
-    .xClose = file_close,
+    .xClose = main_close,
     .xRead = wr_read,
     .xWrite = main_write,
     .xTruncate = wr_forward_truncate,
@@ -133,6 +139,6 @@ const sq_io_methods wr_main_methods = {
     .xShmLock = wr_shm_lock,
     .xShmBarrier = main_barrier,
     .xShmUnmap = main_unmap,
-    .xFetch = file_fetch,
-    .xUnfetch = file_unfetch,
+    .xFetch = main_fetch,
+    .xUnfetch = main_unfetch,
 };

@@ -1,4 +1,5 @@
-/* The main files of this process's replicated connections. */
+/* The list of the main files of this process's replicated connections. It leads from a WAL or
+ * a journal to its main file, and from a thread to the files that it is committing. */
 #include "open_files.h"
 
 #include <pthread.h>
@@ -9,7 +10,7 @@
 #include "host.h"
 #include "sqlite_abi.h"
 
-static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER; /* guards newest, and each file's older and newer */
 static wr_file *newest;
 
 void wr_track_file(wr_file *f) {
@@ -54,7 +55,7 @@ wr_file *wr_files_committed_by(const void *committer) {
   return found;
 }
 
-/* wr_knows_connection reports whether the shim can go from a connection's main file to the connection. */
+/* wr_knows_connection reports, for the self-test, whether the shim can find a connection from its main file. */
 int wr_knows_connection(sq_connection *db) {
   const char *name = SQ(db_filename, const char *, sq_connection *, const char *)(db, "main");
   const wr_file *f = wr_main_file_of(SQ(filename_wal, const char *, const char *)(name));

@@ -12,8 +12,8 @@
 
 __thread wr_database *wr_connecting;
 
-/* The connection recovers and checkpoints the WAL, and its lock keeps the WAL in
- * place. The file beside it lets Go take wal-index locks behind no pager's back. */
+/* The connection recovers and checkpoints the WAL, and its lock keeps the WAL in place.
+ * The second handle lets Go take wal-index locks without changing those of any pager. */
 static int open_private(wr_database *d) {
   wr_connecting = d;
   int rc = wr_open_connection(d->path, &d->private_db);
@@ -36,7 +36,7 @@ int wr_private_open(wr_database *d) {
   return rc;
 }
 
-/* This is safe in a forked child too: the shim denies the lock that a closing
+/* wr_private_close is safe in a forked child too: the shim denies the lock that a closing
  * connection needs to checkpoint, and a child's unlocks do not reach its parent. */
 int wr_private_close(wr_database *d) {
   wr_enter_sqlite();

@@ -1,13 +1,13 @@
-/* The host process: its clock, its environment and its exit. */
+/* The host process: its clock and its environment. */
 #define _GNU_SOURCE
 #include "process.h"
 
 #include <time.h>
 #include <unistd.h>
 
-int wr_is_library; /* and not part of a Go program, which ends without C's help */
+int wr_is_library;
 
-/* wr_now_ns is the clock of clock.System's Elapsed. */
+/* wr_now_ns reads the same clock as clock.System's Elapsed, which counts suspend. */
 int64_t wr_now_ns(void) {
   struct timespec now;
   clock_gettime(CLOCK_BOOTTIME, &now);

@@ -11,9 +11,10 @@
 #include "refusals.h"
 #include "sqlite_abi.h"
 
-/* Two histories can give one schema cookie to different schemas. After a rewind
- * a connection therefore sees a cookie that it cannot have cached, and reads the
- * schema again. The bias ends when the connection commits that cookie for real. */
+/* A rewind replaces the file's history, and two histories can give one schema cookie to different
+ * schemas. After a rewind a connection therefore sees a cookie that it cannot have cached, and
+ * reads the schema again. wr_begin_read sets the bias, which ends when the connection commits the
+ * biased cookie for real. */
 static void bias_cookie(const wr_file *f, uint8_t *page, int size) {
   static const char magic[] = "SQLite format 3";
   enum { COOKIE_OFFSET = 40 };

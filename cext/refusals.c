@@ -15,8 +15,9 @@ int wr_refuse(const char *path, int rc, const char *reason) {
   return rc;
 }
 
-/* A pager that inherited locking_mode=EXCLUSIVE through ATTACH never unlocks. After
- * the first transaction it would go on past the WAL and the gate, with no lock. */
+/* wr_refuse_exclusive is for a connection that has kept its lock after the first transaction.
+ * A pager that inherited locking_mode=EXCLUSIVE through ATTACH never unlocks. It would go on
+ * writing the file directly, with no WAL, no gate and no lock. */
 int wr_refuse_exclusive(void) {
   if (!wr_forked) WR_GO(walrustReport("a database cannot be attached under locking_mode=EXCLUSIVE: set it to NORMAL, and attach again"));
   return SQ_CANTOPEN;

@@ -1,6 +1,7 @@
 /* The "walrust-remote" VFS: a read-only file whose pages come from the bucket.
  * SQLite sees a database with a rollback journal, so a transaction lasts from its
- * shared lock to its unlock. */
+ * shared lock to its unlock.
+ * https://sqlite.org/c3ref/vfs.html and https://sqlite.org/c3ref/io_methods.html */
 #include "remote.h"
 
 #include <errno.h>
@@ -29,7 +30,7 @@ _Static_assert(sizeof(remote_file) <= sizeof(wr_file), "the two VFSes have one s
 
 enum { SECTOR_BYTES = 4096 };
 
-static int open_files;
+static int open_files; /* atomic */
 
 static int remote_close(sq_file *file) {
   __atomic_sub_fetch(&open_files, 1, __ATOMIC_SEQ_CST);
@@ -101,10 +102,10 @@ int wr_remote_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int 
   if (!(flags & SQ_OPEN_MAIN_DB) || name == NULL) return wr_default_vfs->xOpen(wr_default_vfs, name, file, flags, out_flags);
   file->pMethods = NULL;
   if (wr_forked) {
-    const wr_copy *next = wr_successor();
-    if (next == NULL) return SQ_CANTOPEN;
+    const wr_copy *successor = wr_successor();
+    if (successor == NULL) return SQ_CANTOPEN;
     wr_clear_child_error();
-    return next->open_remote(vfs, name, file, flags, out_flags);
+    return successor->open_remote(vfs, name, file, flags, out_flags);
   }
   /* ATTACH and VACUUM INTO inherit the VFS, and a file that they name with no options is a plain one. */
   int is_remote = wr_uri_asks_for_replication(name);
@@ -121,7 +122,7 @@ int wr_remote_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int 
   return SQ_OK;
 }
 
-/* SQLite would try to open the WAL of a local file of the same name. */
+/* remote_access hides the WAL of a local file of the same name, which SQLite would try to open. */
 static int remote_access(sq_vfs *vfs, const char *name, int flags, int *out) {
   const char *suffix = strrchr(name, '-');
   if (flags == SQ_ACCESS_EXISTS && suffix != NULL && strcmp(suffix, "-wal") == 0 && wr_uri_asks_for_replication(name)) {
@@ -131,7 +132,7 @@ static int remote_access(sq_vfs *vfs, const char *name, int flags, int *out) {
   return wr_default_vfs->xAccess(wr_default_vfs, name, flags, out);
 }
 
-/* wr_register_remote takes from model the methods that only forward. */
+/* wr_register_remote registers the VFS. It copies from model the methods that it does not replace. */
 int wr_register_remote(const sq_vfs *model) {
   static sq_vfs remote_vfs;
   remote_vfs = *model;

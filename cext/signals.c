@@ -1,6 +1,6 @@
-/* The host's signals while one of its threads is in Go. A handler that ran there would
- * overrun a goroutine's small stack, so it waits. A Go program's own runtime sees to
- * its signals, so this acts only in the loaded library. */
+/* Blocks the host's signals while one of its threads is in Go. A handler that ran there would
+ * overrun a goroutine's small stack. A Go program's own runtime handles its signals, so this
+ * file acts only in the loadable library. */
 #include "signals.h"
 
 #include <errno.h>
@@ -12,10 +12,10 @@
 #include "process.h"
 #include "stopping.h"
 
-/* glibc's SIGRTMIN. Go keeps it open because musl uses it. */
+/* glibc's SIGRTMIN. Go never blocks it, because musl uses it. */
 enum { FIRST_REALTIME = 34 };
 
-/* wr_blockable_signals is all but the faults, and those that Go unblocks on its threads. */
+/* wr_blockable_signals fills set with every signal but the faults and those that Go unblocks on its threads. */
 void wr_blockable_signals(sigset_t *set) {
   static const int unblockable[] = {SIGILL, SIGTRAP, SIGABRT, SIGBUS, SIGFPE, SIGSEGV, SIGSTKFLT, SIGSYS,
                                SIGCHLD, SIGURG, SIGPROF, FIRST_REALTIME};
@@ -27,7 +27,7 @@ static int has_handler(const struct sigaction *action) {
   return action->sa_handler != SIG_DFL && action->sa_handler != SIG_IGN;
 }
 
-/* A handler that cannot be held off needs the alternate stack. */
+/* The handler of a signal that cannot be blocked needs the alternate stack. */
 static void move_to_alternate_stack(int number) {
   struct sigaction action;
   if (sigaction(number, NULL, &action) != 0 || !has_handler(&action) || (action.sa_flags & SA_ONSTACK)) return;
@@ -35,7 +35,7 @@ static void move_to_alternate_stack(int number) {
   sigaction(number, &action, NULL);
 }
 
-/* wr_block_signals leaves open those that stop a process, unless the host handles them. */
+/* wr_block_signals blocks signals on this thread. It leaves out those that stop a process, unless the host handles them. */
 wr_blocked_signals wr_block_signals(void) {
   static const int stopping[] = {SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGTSTP};
   wr_blocked_signals blocked = {.active = WR_LOAD(wr_is_library)};
@@ -55,7 +55,7 @@ wr_blocked_signals wr_block_signals(void) {
   return blocked;
 }
 
-/* wr_restore_signals drops a SIGPIPE that walrust's writes raised, and keeps another process's. */
+/* wr_restore_signals restores the mask. It drops a SIGPIPE that walrust's writes raised, and keeps one from another process. */
 void wr_restore_signals(const wr_blocked_signals *blocked) {
   static const struct timespec no_wait;
   if (!blocked->active) return;
@@ -64,7 +64,8 @@ void wr_restore_signals(const wr_blocked_signals *blocked) {
   siginfo_t info;
   sigemptyset(&set);
   sigaddset(&set, SIGPIPE);
-  int foreign = !sigismember(&blocked->before, SIGPIPE) && sigtimedwait(&set, &info, &no_wait) == SIGPIPE && info.si_pid != getpid();
+  int taken = sigismember(&blocked->before, SIGPIPE) ? 0 : sigtimedwait(&set, &info, &no_wait);
+  int foreign = taken == SIGPIPE && info.si_pid != getpid();
   pthread_sigmask(SIG_SETMASK, &blocked->before, NULL);
   if (foreign) raise(SIGPIPE);
   errno = saved;

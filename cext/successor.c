@@ -22,6 +22,7 @@
 #include "private.h"
 #include "registry.h"
 
+/* Guards the loading of successor, which is read atomically, and in a child also library. */
 static pthread_mutex_t load_mutex = PTHREAD_MUTEX_INITIALIZER;
 static const wr_copy *successor;
 
@@ -33,42 +34,54 @@ static int is_library(int fd) {
   return fstat(fd, &file) == 0 && file.st_dev == library.device && file.st_ino == library.inode;
 }
 
-/* wr_keep_library opens the library that this copy came from, or adopts inherited. */
+/* wr_keep_library opens the file that this copy was loaded from. A successor passes the older copy's instead. */
 void wr_keep_library(const wr_library *inherited) {
   Dl_info self;
   struct stat file;
   if (inherited != NULL) {
     library = *inherited;
-  } else if (library.fd < 0 && dladdr((void *)wr_keep_library, &self) && (library.path = realpath(self.dli_fname, NULL)) != NULL) {
-    library.fd = open(library.path, O_RDONLY | O_CLOEXEC);
-    if (fstat(library.fd, &file) != 0) return;
-    library.device = file.st_dev;
-    library.inode = file.st_ino;
-    library.size = file.st_size;
+    return;
   }
+  if (library.fd >= 0 || !dladdr((void *)wr_keep_library, &self)) return;
+  library.path = realpath(self.dli_fname, NULL);
+  if (library.path == NULL) return;
+  library.fd = open(library.path, O_RDONLY | O_CLOEXEC);
+  if (fstat(library.fd, &file) != 0) return;
+  library.device = file.st_dev;
+  library.inode = file.st_ino;
+  library.size = file.st_size;
 }
 
-/* The loader hands back a library that it has seen, by name or by inode, so the
- * copy gets a file of its own. Its descriptor stays open to keep the name unique. */
+/* copy_library reports whether it has written the whole library to fd. */
+static int copy_library(int fd) {
+  off_t copied = 0;
+  while (fd >= 0 && copied < library.size) {
+    ssize_t sent = sendfile(fd, library.fd, &copied, (size_t)(library.size - copied));
+    if (sent <= 0) break;
+  }
+  return copied == library.size;
+}
+
+/* load_successor returns the reason why it cannot, or NULL. dlopen returns a library that it has
+ * already loaded, by name or by inode, so the copy gets a file of its own in memory. That file's
+ * descriptor stays open to keep the name unique. */
 static const char *load_successor(void) {
   if (wr_forked_inside_sqlite) return "it was forked while walrust was busy in SQLite: fork again";
   if (library.path == NULL) return "walrust is linked into it, and cannot start again: exec after the fork";
   if (!is_library(library.fd)) {
-    /* The descriptors of the parent's node are gone too, and their numbers may be in use. */
+    /* The child has closed the library's descriptor. So those of the parent's node are gone too, and their numbers may be in use. */
     if (wr_any_private()) return "it has closed its parent's descriptors: open no database before the fork";
     library.fd = open(library.path, O_RDONLY | O_CLOEXEC);
     if (!is_library(library.fd)) return "the library has been replaced on disk: restart the application";
   }
-  /* SQLite would believe that this process holds the parent's locks on those files. */
+  /* While the inherited private connections are open, SQLite believes that this process holds the parent's locks. */
   wr_close_all_private();
 
   int copy = memfd_create("libwalrust", MFD_CLOEXEC);
-  off_t copied = 0;
-  while (copy >= 0 && copied < library.size && sendfile(copy, library.fd, &copied, (size_t)(library.size - copied)) > 0) {
-  }
+  int is_copied = copy_library(copy);
   char name[32];
   snprintf(name, sizeof name, "/proc/self/fd/%d", copy);
-  void *loaded = copied == library.size && dlopen(name, RTLD_NOW | RTLD_NOLOAD) == NULL ? dlopen(name, RTLD_NOW | RTLD_LOCAL) : NULL;
+  void *loaded = is_copied && dlopen(name, RTLD_NOW | RTLD_NOLOAD) == NULL ? dlopen(name, RTLD_NOW | RTLD_LOCAL) : NULL;
   int (*start)(void *, void *, wr_handoff *) = loaded ? (int (*)(void *, void *, wr_handoff *))dlsym(loaded, "sqlite3_walrust_init") : NULL;
   if (start == NULL) {
     if (copy >= 0) close(copy);
@@ -80,9 +93,10 @@ static const char *load_successor(void) {
   return NULL;
 }
 
+/* wr_loaded_successor returns the successor, or NULL if this child has loaded none. */
 const wr_copy *wr_loaded_successor(void) { return WR_LOAD(successor); }
 
-/* wr_successor returns the copy that works in this child, or reports why there is none. */
+/* wr_successor loads the successor if need be. If it cannot, it reports why and returns NULL. */
 const wr_copy *wr_successor(void) {
   pthread_mutex_lock(&load_mutex);
   const char *problem = successor == NULL ? load_successor() : NULL;

@@ -22,7 +22,8 @@
 /* A super-journal is named by the main database's path, "-mj" and nine random characters. */
 enum { SUFFIX_BYTES = 12, TXN_WRITE = 2, DB_NAME_SINCE_VERSION = 3039000, MAX_PATH_BYTES = 4096 };
 
-/* The suffix of the last super-journal that this thread created through walrust. Its address names the thread. */
+/* The suffix of the last super-journal that this thread created through walrust. The variable's
+ * address identifies the thread, as wr_file's committer. */
 static __thread char own_suffix[SUFFIX_BYTES + 1];
 
 static const char *suffix_of(const char *name) {
@@ -34,25 +35,29 @@ void wr_record_super_journal(const char *name) {
   if (suffix_of(name) != NULL) strcpy(own_suffix, suffix_of(name));
 }
 
-/* may_need_super_journal reports whether the transaction writes two more files, or SQLite is too old to tell. */
+/* may_need_super_journal reports whether the transaction writes two files besides the replicated one, or SQLite is too old to tell. */
 static int may_need_super_journal(sq_connection *db) {
   if (SQ(libversion_number, int, void)() < DB_NAME_SINCE_VERSION) return 1;
   int files = 0;
-  const char *schema;
-  for (int n = 0; (schema = SQ(db_name, const char *, sq_connection *, int)(db, n)) != NULL; n++) {
+  for (int n = 0;; n++) {
+    const char *schema = SQ(db_name, const char *, sq_connection *, int)(db, n);
+    if (schema == NULL) break;
     files += SQ(txn_state, int, sq_connection *, const char *)(db, schema) == TXN_WRITE;
   }
   return files > 2;
 }
 
-/* has_foreign_super_journal looks among the process's descriptors, since a file on disk may be
- * left from a crash. It says yes if it cannot look, as when that VFS keeps no files on disk. */
+/* has_foreign_super_journal reports whether another VFS has a super-journal of main_path open. It
+ * looks among the process's descriptors, since a file on disk may be left from a crash. It says yes
+ * if it cannot look, as when that VFS keeps no files on disk. */
 static int has_foreign_super_journal(const char *main_path) {
   DIR *descriptors = access(main_path, F_OK) == 0 ? opendir("/proc/thread-self/fd") : NULL;
   if (descriptors == NULL) return 1;
   const char *main_name = basename(main_path);
   int found = 0;
-  for (const struct dirent *entry; !found && (entry = readdir(descriptors)) != NULL;) {
+  while (!found) {
+    const struct dirent *entry = readdir(descriptors);
+    if (entry == NULL) break;
     char path[MAX_PATH_BYTES];
     ssize_t length = readlinkat(dirfd(descriptors), entry->d_name, path, sizeof path - 1);
     path[length > 0 ? length : 0] = 0;
@@ -64,7 +69,7 @@ static int has_foreign_super_journal(const char *main_path) {
   return found;
 }
 
-/* wr_prepare_wait runs before a commit mark reaches the WAL, and refuses a commit whose wait could not fail. */
+/* wr_prepare_wait runs before a commit mark reaches the WAL. It refuses a commit if SQLite would not report a failed wait for it. */
 int wr_prepare_wait(wr_file *f) {
   if (f->binding.durability == WR_ASYNC) return SQ_OK;
   sq_connection *db = f->connection != NULL ? *f->connection : NULL;
@@ -88,7 +93,7 @@ int wr_refuse_first_transaction(const wr_file *f) {
 }
 
 /* wr_await_after_delete waits for this thread's commits if the deleted file was their super-journal.
- * They are published by then. They keep the write lock, which SQLite needs to clean up after a failure. */
+ * The commits are published by then. Their files keep the write lock, which SQLite needs to clean up after a failure. */
 int wr_await_after_delete(const char *name) {
   if (suffix_of(name) == NULL) return SQ_OK;
   wr_file *files = wr_files_committed_by(own_suffix);

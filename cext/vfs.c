@@ -1,4 +1,6 @@
-/* The "walrust" VFS: registration, and opening files over the default VFS. */
+/* The "walrust" VFS, which wraps the files of the default VFS, and "walrust-registered", which
+ * does so only for registered paths.
+ * https://sqlite.org/c3ref/vfs.html and https://sqlite.org/c3ref/vfs_find.html */
 #include "vfs.h"
 
 #include <errno.h>
@@ -24,16 +26,18 @@
 #include "write_queue.h"
 
 static int open_in_child(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *out_flags, int is_main) {
-  const wr_copy *next = wr_loaded_successor();
+  const wr_copy *successor = wr_loaded_successor();
   if (is_main) {
     file->pMethods = NULL;
     if (wr_has_connections(name)) return wr_refuse_inherited(name);
-    if ((next = wr_successor()) == NULL) return SQ_CANTOPEN;
+    successor = wr_successor();
+    if (successor == NULL) return SQ_CANTOPEN;
     wr_clear_child_error();
   }
-  return next != NULL ? next->open(vfs, name, file, flags, out_flags) : wr_default_vfs->xOpen(wr_default_vfs, name, file, flags, out_flags);
+  return successor != NULL ? successor->open(vfs, name, file, flags, out_flags) : wr_default_vfs->xOpen(wr_default_vfs, name, file, flags, out_flags);
 }
 
+/* wr_vfs_open is xOpen. It wraps every main file, and the WAL and journal of a replicated one. */
 int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *out_flags) {
   int is_main = (flags & SQ_OPEN_MAIN_DB) && name != NULL;
   if (wr_forked) return open_in_child(vfs, name, file, flags, out_flags, is_main);
@@ -80,22 +84,25 @@ static int open_if_registered(sq_vfs *vfs, const char *name, sq_file *file, int 
   return wr_vfs_open(vfs, name, file, flags, out_flags);
 }
 
+/* wr_vfs_sleep is xSleep, in which a busy handler waits for the write queue. */
 int wr_vfs_sleep(sq_vfs *vfs, int microseconds) {
   if (wr_forked && wr_loaded_successor() != NULL) return wr_loaded_successor()->sleep(vfs, microseconds);
   /* The host's own sqlite3_sleep comes to the default VFS too, and cannot be told from a busy handler's sleep. */
   if (vfs == SQ(vfs_find, sq_vfs *, const char *)(NULL)) wr_queue_ignore_next_sleep();
-  return wr_queue_sleep(microseconds) ? microseconds : wr_default_vfs->xSleep(wr_default_vfs, microseconds);
+  int has_slept = wr_queue_sleep(microseconds);
+  return has_slept ? microseconds : wr_default_vfs->xSleep(wr_default_vfs, microseconds);
 }
 
+/* wr_vfs_delete is xDelete, in which a commit with a super-journal waits for durability. */
 int wr_vfs_delete(sq_vfs *vfs, const char *name, int sync) {
   if (wr_forked && wr_loaded_successor() != NULL) return wr_loaded_successor()->delete_file(vfs, name, sync);
   int rc = wr_default_vfs->xDelete(wr_default_vfs, name, sync);
   return rc == SQ_OK && !wr_forked ? wr_await_after_delete(name) : rc;
 }
 
-#define FORWARD_TO_DEFAULT(result, method, parameters, ...)                 \
-  static result vfs_##method parameters {                        \
-    (void)vfs;                                                   \
+#define FORWARD_TO_DEFAULT(result, method, parameters, ...) \
+  static result vfs_##method parameters { \
+    (void)vfs; \
     return wr_default_vfs->method(wr_default_vfs, __VA_ARGS__); \
   }
 
@@ -140,6 +147,6 @@ int wr_register_vfs(void) {
   return rc == SQ_OK ? SQ(vfs_register, int, sq_vfs *, int)(&walrust_vfs, 0) : rc;
 }
 
-/* wr_intercept_default_vfs puts a VFS in front of the default one. Files that are not
+/* wr_intercept_default_vfs makes "walrust-registered" the default VFS. Files that are not
  * registered pass through it unwrapped. */
 void wr_intercept_default_vfs(void) { SQ(vfs_register, int, sq_vfs *, int)(&registered_vfs, 1); }

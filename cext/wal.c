@@ -1,8 +1,8 @@
-/* The I/O methods of a WAL: where a commit meets the second gate.
+/* The I/O methods of a WAL: where a commit meets the second gate. https://sqlite.org/c3ref/io_methods.html
  *
- * A write is understood by its place in the file (https://sqlite.org/fileformat2.html#walformat),
- * and never by its size or by the write before it. Writes are held back only while SQLite cannot
- * yet publish them, which is until the commit frame may be whole. */
+ * A write is understood by its offset in the file (https://sqlite.org/fileformat2.html#walformat),
+ * and never by its size or by the write before it. Writes stay in the buffer (frames.c) only while
+ * SQLite cannot yet publish them, which is until the commit frame may be whole. */
 #include "wal.h"
 
 #include <stddef.h>
@@ -27,8 +27,8 @@ enum { MAX_RESTARTED_WAL_BYTES = 32 << 20 };
 /* A frame begins with its page's number. The database's size follows, and is zero except in a commit frame. */
 enum { PAGE_NUMBER_END = 4, COMMIT_MARK_END = 8 };
 
-/* A WAL that a long reader or a large transaction has stretched is cut back when
- * it starts over. No reader uses it then, and its old frames are all checkpointed. */
+/* shrink empties a WAL that a long reader or a large transaction has made large, as it
+ * restarts. No reader uses it then, and its old frames are all checkpointed. */
 static void shrink(sq_file *file) {
   sq_int64 size = 0;
   if (WR_FORWARD(file, xFileSize, &size) == SQ_OK && size > MAX_RESTARTED_WAL_BYTES) WR_FORWARD(file, xTruncate, 0);
@@ -65,21 +65,22 @@ static int wal_write(sq_file *file, const void *bytes, int size, sq_int64 offset
   if (rc != SQ_OK) return rc;
   if (offset == 0 && size >= WR_WAL_HEADER_BYTES) wr_record_wal_header(f, bytes);
   if (offset == 0 && buffer->furthest == 0) shrink(file);
-  if ((rc = inspect_write(f, bytes, size, offset)) != SQ_OK) return rc;
+  rc = inspect_write(f, bytes, size, offset);
+  if (rc != SQ_OK) return rc;
 
   sq_int64 commit_end = f->commit_frame + f->frame_bytes;
   int reached_end = f->committing && buffer->furthest >= commit_end;
   if (offset + size > buffer->furthest) buffer->furthest = offset + size;
-  /* A shim below may tell pages from headers by the size of a write, so it gets SQLite's own. */
-  int cannot_hold = f->has_lower_shim || !f->writing || offset < WR_WAL_HEADER_BYTES;
+  /* A shim below may tell pages from headers by the size of a write, so it gets SQLite's writes unchanged. */
+  int cannot_buffer = f->has_lower_shim || !f->writing || offset < WR_WAL_HEADER_BYTES;
   /* SQLite 3.55 writes a commit frame's header after its page, so that a process that dies
    * between them leaves no commit mark before a stale page. That order is kept. */
-  if (reached_end || cannot_hold) return wr_frames_write_last(buffer, WR_REAL(file), bytes, size, offset);
+  if (reached_end || cannot_buffer) return wr_frames_write_last(buffer, WR_REAL(file), bytes, size, offset);
   if (f->committing && buffer->furthest >= commit_end) return wr_frames_write_all(buffer, WR_REAL(file), bytes, size, offset);
   return wr_frames_add(buffer, WR_REAL(file), bytes, size, offset);
 }
 
-/* wr_flush_wal writes what a connection's transaction has held back. */
+/* wr_flush_wal writes what a connection's transaction has buffered. f is the main file. */
 int wr_flush_wal(wr_file *f) { return f->frames.size == 0 ? SQ_OK : wr_frames_flush(&f->frames, f->wal->real); }
 
 static int wal_read(sq_file *file, void *buffer, int size, sq_int64 offset) {

@@ -1,9 +1,10 @@
 /* Hands the write lock to this process's connections in the order they asked.
  *
- * A connection that must wait still gets SQ_BUSY, so SQLite drops its snapshot
- * and runs the busy handler, and busy_timeout keeps its meaning. The handler
- * sleeps through the VFS, and that sleep ends early when the turn comes. The
- * handler counts it in full, so if the wait goes on, the next sleep makes up for it. */
+ * A connection that must wait still gets SQ_BUSY, so SQLite drops its snapshot and runs the
+ * busy handler, and busy_timeout keeps its meaning. The handler sleeps through the VFS, and
+ * that sleep ends early when the connection is the next writer. The handler counts each sleep
+ * in full, so if the wait goes on, the next sleep is longer by the time that was cut.
+ * https://sqlite.org/c3ref/busy_handler.html */
 #include "write_queue.h"
 
 #include <pthread.h>
@@ -14,12 +15,13 @@
 #include "sqlite_abi.h"
 
 enum {
-  /* How long a turn is kept for a connection that has been woken. */
+  /* How long the queue is reserved for a writer that has been woken. */
   RESERVATION_MS = 20,
   /* A refusal and a sleep that lie this close together belong to one wait. */
   SAME_WAIT_MS = 20
 };
 
+/* A thread in sleep_in_queue. The one whose wait began first is the next writer. */
 struct wr_sleeper {
   struct wr_sleeper *next;
   const void *writer;
@@ -27,15 +29,16 @@ struct wr_sleeper {
   pthread_cond_t woken;
 };
 
-/* This thread's wait for a write lock. who is compared, never followed. */
+/* This thread's wait for a write lock. */
 static __thread struct {
   const void *writer;
   int64_t since, active_at;
-  int64_t unslept_ns;     /* nanoseconds by which its sleeps have been cut short */
+  int64_t unslept_ns; /* by how much its sleeps have been cut short */
   int sleep_is_due; /* the lock has just been refused */
-  wr_write_queue *write_queue;  /* the queue to sleep in, or NULL if the holder is not in it */
+  wr_write_queue *write_queue; /* the queue to sleep in, or NULL if the lock's holder is not in it */
 } waiting;
 
+/* The callers of is_free_for and reserve_for hold the queue's mutex. */
 static int is_free_for(const wr_write_queue *queue, const void *writer) {
   return queue->holder == NULL && (queue->next_writer == NULL || queue->next_writer == writer || wr_now_ns() >= queue->reserved_until);
 }
@@ -47,7 +50,8 @@ static void reserve_for(wr_write_queue *queue, const void *writer) {
 
 static int is_same_wait(void) { return wr_now_ns() - waiting.active_at <= SAME_WAIT_MS * WR_MILLISECOND; }
 
-/* wr_queue_refused says that SQLite may now run f's busy handler. Without in_queue, no turn will end its sleep. */
+/* wr_queue_refused records that SQLite may now run the writer's busy handler. queue is NULL if the
+ * lock's holder is outside the queue, as in another process. Nothing then ends the sleep early. */
 void wr_queue_refused(wr_write_queue *queue, const void *writer) {
   if (waiting.writer != writer || !is_same_wait()) {
     waiting.writer = writer;
@@ -59,12 +63,13 @@ void wr_queue_refused(wr_write_queue *queue, const void *writer) {
   waiting.write_queue = queue;
 }
 
-/* wr_queue_end_wait ends this thread's wait. */
+/* wr_queue_end_wait records that this thread has the write lock. */
 void wr_queue_end_wait(void) {
   waiting.writer = NULL;
   waiting.sleep_is_due = 0;
 }
 
+/* wr_queue_acquire makes writer the holder, or returns SQ_BUSY. It never waits. */
 int wr_queue_acquire(wr_write_queue *queue, const void *writer) {
   pthread_mutex_lock(&queue->mutex);
   int taken = is_free_for(queue, writer);
@@ -77,6 +82,7 @@ int wr_queue_acquire(wr_write_queue *queue, const void *writer) {
   return taken ? SQ_OK : SQ_BUSY;
 }
 
+/* wr_queue_release frees the queue, and wakes the next writer. */
 void wr_queue_release(wr_write_queue *queue) {
   pthread_mutex_lock(&queue->mutex);
   queue->holder = NULL;
@@ -111,12 +117,14 @@ static void sleep_in_queue(wr_write_queue *queue, int64_t span_ns) {
   pthread_mutex_lock(&queue->mutex);
   self.next = queue->sleepers;
   queue->sleepers = &self;
-  while (!is_free_for(queue, self.writer) && pthread_cond_timedwait(&self.woken, &queue->mutex, &until) == 0) {
+  while (!is_free_for(queue, self.writer)) {
+    int error = pthread_cond_timedwait(&self.woken, &queue->mutex, &until);
+    if (error != 0) break;
   }
   if (is_free_for(queue, self.writer)) reserve_for(queue, self.writer);
-  struct wr_sleeper **link = &queue->sleepers;
-  while (*link != &self) link = &(*link)->next;
-  *link = self.next;
+  struct wr_sleeper **entry = &queue->sleepers;
+  while (*entry != &self) entry = &(*entry)->next;
+  *entry = self.next;
   pthread_mutex_unlock(&queue->mutex);
 
   pthread_cond_destroy(&self.woken);
