@@ -1,4 +1,5 @@
-// Package clock gives time to code that a simulation must be able to drive.
+// Package clock is the interface through which the state machines read the time and sleep, so
+// that the simulation can supply its own clock.
 package clock
 
 import (
@@ -6,7 +7,7 @@ import (
 	"time"
 )
 
-// Clock tells and passes time.
+// Clock reads the time, and waits.
 type Clock interface {
 	// Elapsed counts from an arbitrary start shared by the machine's processes.
 	// It never steps, and it runs on while the machine is suspended.

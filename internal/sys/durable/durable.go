@@ -38,8 +38,8 @@ func (f *File) Replace() error { return f.publish(os.Rename) }
 // Link gives the file its name, or fails with fs.ErrExist if that is taken.
 func (f *File) Link() error { return f.publish(os.Link) }
 
-// publish closes the file before it has its name: closing a descriptor on a
-// live database would drop the process's locks on it.
+// publish closes the file before giving it its final name. The file may be a database, and
+// closing a descriptor of a live database would drop the process's POSIX locks on it.
 func (f *File) publish(name func(from, to string) error) error {
 	if err := errors.Join(f.Sync(), f.Close()); err != nil {
 		return err
@@ -51,7 +51,8 @@ func (f *File) publish(name func(from, to string) error) error {
 	return SyncDir(filepath.Dir(f.path))
 }
 
-// Discard removes the temporary name. It does nothing after Replace or Link.
+// Discard closes the file and removes its temporary name. It is harmless after Replace or
+// Link.
 func (f *File) Discard() {
 	_ = f.Close()
 	_ = os.Remove(f.Name())

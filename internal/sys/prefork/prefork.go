@@ -1,5 +1,6 @@
-// Package prefork finds the other workers of a server such as gunicorn, whose master
-// forks them. It reads /proc, and finds none where that is hidden.
+// Package prefork finds the other workers of a server such as gunicorn, whose master forks
+// them. A stopping node uses it to keep the lease through a reload. It reads /proc, and finds
+// no workers where /proc is hidden.
 package prefork
 
 import (
@@ -23,7 +24,7 @@ const (
 
 // find reports false unless the process is a running worker.
 func find(pid uint64) (Worker, bool) {
-	data, _ := os.ReadFile("/proc/" + strconv.FormatUint(pid, 10) + "/stat") // it may have ended
+	data, _ := os.ReadFile("/proc/" + strconv.FormatUint(pid, 10) + "/stat") // the process may have ended
 	stat := string(data)
 	fields := strings.Fields(stat[strings.LastIndexByte(stat, ')')+1:])
 	if len(fields) <= startField || fields[stateField] == "Z" {

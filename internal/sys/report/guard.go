@@ -10,8 +10,8 @@ import (
 // maxFrames bounds the stack in the error of a panic.
 const maxFrames = 12
 
-// Guard runs f and turns a panic into an error, so that a bug of ours stops
-// one piece of work and not the host. The error names the panic's stack.
+// Guard runs f and turns a panic into an error, so that a bug in walrust fails one task and
+// does not crash the host. The error includes the panic's stack.
 func Guard(f func() error) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {

@@ -28,7 +28,7 @@ func TestGuardNamesWhereAPanicBegan(t *testing.T) {
 	}
 }
 
-// Once goes by the text, so a panic that repeats must read the same each time.
+// Once compares the texts of errors, so a panic that repeats must give the same text.
 func TestGuardsTextIsShortAndRepeats(t *testing.T) {
 	var texts [2]string
 	for i := range texts {

@@ -1,5 +1,6 @@
-// Package report tells the operator about failures, on stderr and in the host
-// SQLite's error log.
+// Package report is walrust's log. Failures and events go to stderr and, through the sink that
+// the shim sets, to the host SQLite's error log. Any package may call it, under any lock: it
+// shares no lock between calls.
 package report
 
 import (
@@ -14,7 +15,7 @@ var (
 	last atomic.Pointer[string]
 )
 
-// SetSink adds a destination beside stderr.
+// SetSink sets a function that gets each line too, besides stderr.
 func SetSink(f func(message string)) { sink.Store(&f) }
 
 // Errorf reports a failure and keeps it for Last.
@@ -26,7 +27,7 @@ func Errorf(format string, args ...any) {
 
 func write(message string) {
 	line := "walrust: " + message
-	// Not os.Stderr, which ends the process when the pipe is broken.
+	// A write to os.Stderr would end the host process if the pipe is broken.
 	_, _ = syscall.Write(syscall.Stderr, []byte(line+"\n"))
 	if f := sink.Load(); f != nil {
 		(*f)(line)
@@ -41,18 +42,18 @@ func Last() string {
 	return ""
 }
 
-// Once reports a lasting failure when it starts or changes, not at each retry.
-// It belongs to one goroutine.
+// Once logs a lasting failure when it starts or changes, and not at each retry. It is not safe
+// for concurrent use.
 type Once struct {
-	reported string
-	at       time.Time
+	reported   string // the failure last logged, or "" after a success
+	reportedAt time.Time
 }
 
-// maxTextBytes bounds a failure as a status shows it.
+// maxTextBytes bounds the text that Set returns for a status to show.
 const maxTextBytes = 1000
 
-// quietFor keeps a failure whose text varies, by a port say, from flooding the log.
-const quietFor = 10 * time.Second
+// minLogInterval keeps a failure whose text varies, by a port say, from flooding the log.
+const minLogInterval = 10 * time.Second
 
 // Set records how the latest attempt at subject ended, and returns the text of
 // the failure, or "" for nil.
@@ -62,8 +63,8 @@ func (o *Once) Set(subject string, err error) string {
 		return ""
 	}
 	text := err.Error()
-	if text != o.reported && (o.reported == "" || time.Since(o.at) > quietFor) {
-		o.reported, o.at = text, time.Now()
+	if text != o.reported && (o.reported == "" || time.Since(o.reportedAt) > minLogInterval) {
+		o.reported, o.reportedAt = text, time.Now()
 		Errorf("%s: %s", subject, text)
 	}
 	return text[:min(len(text), maxTextBytes)]
