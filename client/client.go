@@ -93,7 +93,7 @@ func Open(replica string, options Options) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	options.Patience = cmp.Or(options.Patience, route.Patience)
+	options.Patience = cmp.Or(options.Patience, route.DefaultLeaderWait)
 	return &Client{options: options, cluster: newCluster(bucket), transport: route.NewTransport(options.TLS)}, nil
 }
 

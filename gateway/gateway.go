@@ -62,7 +62,7 @@ func New(uri string, next http.Handler, options Options) (*Gateway, error) {
 	if err != nil {
 		return nil, fmt.Errorf("gateway: %w", err)
 	}
-	g := &Gateway{next: next, view: view, transport: route.NewTransport(options.TLS), patience: cmp.Or(options.Patience, route.Patience)}
+	g := &Gateway{next: next, view: view, transport: route.NewTransport(options.TLS), patience: cmp.Or(options.Patience, route.DefaultLeaderWait)}
 	g.transport.ResponseHeaderTimeout = answerTimeout
 	return g, nil
 }

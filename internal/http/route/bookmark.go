@@ -4,13 +4,14 @@
 package route
 
 import (
-	"fmt"
 	"strings"
 	"sync"
+
+	"github.com/walrust-go/walrust/internal/replication/bookmark"
 )
 
 const (
-	// BookmarkHeader carries a bookmark: back from a write, and forth with a read.
+	// BookmarkHeader carries a bookmark in the response to a write, and in a later request.
 	BookmarkHeader = "Walrust-Bookmark"
 	// DirectHeader asks a node to answer 421 instead of forwarding or waiting. Every
 	// forwarded request has it, so none can go round in a loop.
@@ -22,51 +23,51 @@ const (
 	maxBookmarkBytes = 200
 )
 
-// WellFormed reports whether text could be a bookmark, and so is safe in quotes.
+// WellFormed reports whether text has only a bookmark's characters, and so is safe in a quoted
+// pragma. It does not parse text: a bookmark of a later format is passed on too.
 func WellFormed(text string) bool {
 	return text != "" && len(text) <= maxBookmarkBytes && strings.Trim(text, "abcdefghijklmnopqrstuvwxyz0123456789-") == ""
 }
 
-type position struct{ database, epoch, serial, batch uint64 }
-
-func parse(bookmark string) (p position, ok bool) {
-	_, err := fmt.Sscanf(bookmark, "w1-%x-%x-%x-%x", &p.database, &p.epoch, &p.serial, &p.batch)
-	return p, err == nil
+// parsePair reports false unless a and b are bookmarks of the same database.
+func parsePair(a, b string) (first, second bookmark.Bookmark, ok bool) {
+	first, errA := bookmark.Parse(a)
+	second, errB := bookmark.Parse(b)
+	return first, second, errA == nil && errB == nil && first.Database == second.Database
 }
 
-// Covers reports whether a node at bookmark a shows all that has survived of b. It
-// is false if the two cannot be compared.
+// Covers reports whether a node at bookmark a shows every commit up to b that has survived.
+// It is false if the two cannot be compared.
 func Covers(a, b string) bool {
-	p, okA := parse(a)
-	q, okB := parse(b)
-	return okA && okB && p.database == q.database && (p.epoch > q.epoch || (p.epoch == q.epoch && p.serial >= q.serial))
+	shown, wanted, ok := parsePair(a, b)
+	return ok && (shown.Epoch > wanted.Epoch || (shown.Epoch == wanted.Epoch && shown.Serial >= wanted.Serial))
 }
 
 // PastEpoch reports whether b is of the same database as a, and was written after epoch.
 func PastEpoch(a, b string, epoch uint64) bool {
-	p, okA := parse(a)
-	q, okB := parse(b)
-	return okA && okB && p.database == q.database && q.epoch > epoch
+	_, other, ok := parsePair(a, b)
+	return ok && other.Epoch > epoch
 }
 
-// Latest keeps the furthest of the bookmarks that answers bring in any order.
+// Latest keeps the newest of the bookmarks that responses bring, in any order. It is safe for
+// concurrent use.
 type Latest struct {
-	mu       sync.Mutex
-	bookmark string
+	mu   sync.Mutex
+	text string // guarded by mu
 }
 
-// Advance takes note of a bookmark, which may be empty.
-func (l *Latest) Advance(bookmark string) {
+// Advance keeps text, unless it is empty, malformed or covered by the bookmark already kept.
+func (l *Latest) Advance(text string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if WellFormed(bookmark) && !Covers(l.bookmark, bookmark) {
-		l.bookmark = bookmark
+	if WellFormed(text) && !Covers(l.text, text) {
+		l.text = text
 	}
 }
 
-// Get returns the furthest bookmark, or "".
+// Get returns the newest bookmark, or "".
 func (l *Latest) Get() string {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.bookmark
+	return l.text
 }

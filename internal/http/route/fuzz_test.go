@@ -3,6 +3,8 @@ package route
 import (
 	"strings"
 	"testing"
+
+	"github.com/walrust-go/walrust/internal/replication/bookmark"
 )
 
 func FuzzBookmarks(f *testing.F) {
@@ -14,7 +16,7 @@ func FuzzBookmarks(f *testing.F) {
 		if WellFormed(b) && strings.ContainsAny(b, "'\"\x00\r\n; ") {
 			t.Fatalf("%q is not safe in a pragma or a header", b)
 		}
-		if p, _ := parse(a); Covers(a, b) && PastEpoch(a, b, p.epoch) {
+		if p, _ := bookmark.Parse(a); Covers(a, b) && PastEpoch(a, b, p.Epoch) {
 			t.Fatalf("%q covers %q, of a later epoch", a, b)
 		}
 		var latest Latest

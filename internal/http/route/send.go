@@ -20,8 +20,8 @@ const (
 	acceptTimeout = 5 * time.Second
 	// deposedGrace is how long a leader that has been replaced may take to answer a
 	// write that it has accepted.
-	deposedGrace = 10 * time.Second
-	leaderCheck  = 50 * time.Millisecond
+	deposedGrace        = 10 * time.Second
+	leaderCheckInterval = 50 * time.Millisecond
 )
 
 // NewTransport returns a transport for requests to nodes. It takes no proxy from
@@ -53,13 +53,14 @@ func ParseAddress(address string) (*url.URL, error) {
 	return u, nil
 }
 
-// Offer is a request's body that can be taken back until somebody starts to read it.
+// Offer is a request's body that can be withdrawn until the transport starts to read it.
 type Offer struct {
 	body  io.Reader
 	state atomic.Int32
 }
 
 const (
+	// The states of an Offer. It leaves the first state once, for one of the other two.
 	offered = iota
 	taken
 	withdrawn
@@ -69,16 +70,18 @@ const (
 func NewOffer(body io.Reader) *Offer { return &Offer{body: body} }
 
 func (o *Offer) Read(p []byte) (int, error) {
-	if o.state.CompareAndSwap(offered, taken); o.state.Load() == withdrawn {
+	o.state.CompareAndSwap(offered, taken)
+	if o.state.Load() == withdrawn {
 		return 0, errors.New("the request was withdrawn")
 	}
 	return o.body.Read(p)
 }
 
-// Close leaves the body to its owner.
+// Close does nothing: the caller of NewOffer still owns the body.
 func (o *Offer) Close() error { return nil }
 
-// Withdraw reports whether none of the body has been read. If so, none ever will be.
+// Withdraw takes the body back, and reports whether that was in time: no byte of it has been
+// read, and none ever will be.
 func (o *Offer) Withdraw() bool {
 	o.state.CompareAndSwap(offered, withdrawn)
 	return o.state.Load() == withdrawn
@@ -113,7 +116,7 @@ func send(transport http.RoundTripper, request *http.Request, hopHeader string, 
 	switch {
 	case !repeatable:
 		request.Header.Set("Expect", "100-continue")
-		if request.ContentLength <= 0 { // the end of the chunks is then what is held back
+		if request.ContentLength <= 0 { // an empty body then still has a last chunk to hold back
 			request.ContentLength, request.TransferEncoding = -1, []string{"chunked"}
 		}
 	case request.ContentLength == 0:
@@ -124,7 +127,7 @@ func send(transport http.RoundTripper, request *http.Request, hopHeader string, 
 	done := make(chan error, 1)
 	go func() {
 		var err error
-		response, err = transport.RoundTrip(request) //nolint:bodyclose // the caller does
+		response, err = transport.RoundTrip(request) //nolint:bodyclose // the caller closes it
 		done <- err
 	}()
 	err := watch(done, body, repeatable, deposed, cancel)
@@ -140,11 +143,12 @@ func send(transport http.RoundTripper, request *http.Request, hopHeader string, 
 	return nil, err
 }
 
-// watch returns the result from done, or the reason why it gave up on it.
+// watch returns the round trip's result from done. If the leader is replaced or does not
+// accept the request in time, it cancels the round trip and returns the reason.
 func watch(done <-chan error, body *Offer, repeatable bool, deposed func() bool, cancel func(error)) error {
-	ticker := time.NewTicker(leaderCheck)
+	ticker := time.NewTicker(leaderCheckInterval)
 	defer ticker.Stop()
-	began, ledAt := time.Now(), time.Now()
+	began, lastLedAt := time.Now(), time.Now()
 	for {
 		select {
 		case err := <-done:
@@ -152,13 +156,13 @@ func watch(done <-chan error, body *Offer, repeatable bool, deposed func() bool,
 		case <-ticker.C:
 		}
 		var reason error
-		switch gone := deposed(); {
-		case gone && (repeatable || body.Withdraw() || time.Since(ledAt) > deposedGrace):
+		switch replaced := deposed(); {
+		case replaced && (repeatable || body.Withdraw() || time.Since(lastLedAt) > deposedGrace):
 			reason = errors.New("the leader was replaced before it answered")
 		case !repeatable && time.Since(began) > acceptTimeout && body.Withdraw():
 			reason = fmt.Errorf("the node did not accept it in %s", acceptTimeout)
-		case !gone:
-			ledAt = time.Now()
+		case !replaced:
+			lastLedAt = time.Now()
 		}
 		if reason != nil {
 			cancel(reason)

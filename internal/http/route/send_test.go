@@ -45,7 +45,7 @@ func TestSendGivesUpOnASilentLeader(t *testing.T) {
 				if err == nil || errors.Is(err, ErrNotSent) != c.notSent {
 					t.Fatalf("got %v, want a failure with not sent = %t", err, c.notSent)
 				}
-				if took := time.Since(began); (took - c.want).Abs() > leaderCheck {
+				if took := time.Since(began); (took - c.want).Abs() > leaderCheckInterval {
 					t.Errorf("gave up after %s, want %s", took, c.want)
 				}
 				if n, _ := offer.Read(make([]byte, 1)); n != 0 {
@@ -56,13 +56,13 @@ func TestSendGivesUpOnASilentLeader(t *testing.T) {
 	}
 }
 
-func TestAWaitEndsWithItsPatience(t *testing.T) {
+func TestAWaitEndsAtItsTimeout(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		began := time.Now()
-		for wait := NewWait(Patience); wait.Again(t.Context()); {
+		for wait := NewWait(DefaultLeaderWait); wait.Again(t.Context()); {
 		}
-		if took := time.Since(began); took < Patience || took > Patience+longestPause {
-			t.Errorf("waited %s, want %s", took, Patience)
+		if took := time.Since(began); took < DefaultLeaderWait || took > DefaultLeaderWait+retryBackoff.Max {
+			t.Errorf("waited %s, want %s", took, DefaultLeaderWait)
 		}
 	})
 }

@@ -3,37 +3,33 @@ package route
 import (
 	"context"
 	"time"
+
+	"github.com/walrust-go/walrust/internal/sys/backoff"
 )
 
-const (
-	// Patience is how long a request waits for a leader by default: several times
-	// the default lease.
-	Patience = 30 * time.Second
+// DefaultLeaderWait is how long a request waits for a leader: several times the default lease.
+const DefaultLeaderWait = 30 * time.Second
 
-	firstPause   = 5 * time.Millisecond
-	longestPause = 100 * time.Millisecond
-)
+var retryBackoff = backoff.Policy{First: 5 * time.Millisecond, Max: 100 * time.Millisecond}
 
 // Wait paces the attempts of one request.
 type Wait struct {
-	until time.Time
-	pause time.Duration
+	deadline time.Time
+	retries  int
 }
 
-// NewWait starts a wait that ends after patience.
-func NewWait(patience time.Duration) *Wait {
-	return &Wait{until: time.Now().Add(patience), pause: firstPause}
-}
+// NewWait starts a wait that ends after timeout.
+func NewWait(timeout time.Duration) *Wait { return &Wait{deadline: time.Now().Add(timeout)} }
 
 // Again pauses, and reports whether to make another attempt.
 func (w *Wait) Again(ctx context.Context) bool {
-	if time.Now().After(w.until) {
+	if time.Now().After(w.deadline) {
 		return false
 	}
 	select {
-	case <-time.After(w.pause):
+	case <-time.After(retryBackoff.Pause(w.retries)):
 	case <-ctx.Done():
 	}
-	w.pause = min(2*w.pause, longestPause)
+	w.retries++
 	return ctx.Err() == nil
 }

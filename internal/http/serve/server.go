@@ -35,7 +35,7 @@ func DefaultLimits() Limits {
 	return Limits{
 		Limits:    session.Limits{ResultBytes: 16 << 20, QueryTimeout: 30 * time.Second},
 		BodyBytes: 16 << 20, Transactions: 128,
-		Idle: 10 * time.Second, TransactionLife: time.Minute, Patience: route.Patience,
+		Idle: 10 * time.Second, TransactionLife: time.Minute, Patience: route.DefaultLeaderWait,
 	}
 }
 
