@@ -13,8 +13,8 @@ const (
 	futexWake = 1
 )
 
-// waitWhile sleeps until a wakeAll, unless word no longer holds value. It gives
-// up after a second, in case the ringer died between its write and its wake.
+// waitWhile sleeps until a wakeAll, unless word no longer holds value. It returns after a
+// second anyway, in case a notifying process died between its write and its wakeAll.
 func waitWhile(word *atomic.Uint32, value uint32) {
 	timeout := unix.Timespec{Sec: 1}
 	_, _, _ = unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), futexWait, uintptr(value),

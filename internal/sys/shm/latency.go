@@ -13,10 +13,10 @@ var LatencyBounds = [...]time.Duration{
 	2500 * time.Millisecond, 10 * time.Second,
 }
 
-// Latencies is a histogram.
+// Latencies is a histogram in shared memory. Its buckets are not cumulative.
 type Latencies struct {
 	Buckets [len(LatencyBounds) + 1]atomic.Uint64
-	Micros  atomic.Uint64 // the sum
+	Micros  atomic.Uint64 // the sum of all waits
 }
 
 // Add counts one wait.

@@ -7,12 +7,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// LockFiles opens and closes the descriptors that carry a board's locks.
+// LockFiles opens and closes the descriptors that carry a region's locks.
 //
-// The locks belong to the descriptor and not to the process, so that a program
-// which copies its data directory does not drop them. A forked child would keep
-// them alive, so a host that can fork replaces these with versions that close the
-// descriptor in the child.
+// The locks belong to the descriptor and not to the process, so that a program which copies
+// its data directory does not drop them. A forked child would keep them alive, so a host that
+// can fork replaces these functions with ones that close the descriptor in the child.
 var LockFiles = struct {
 	Open  func(path string) (fd int, err error)
 	Close func(fd int) error
@@ -21,11 +20,12 @@ var LockFiles = struct {
 	Close: unix.Close,
 }
 
-func (b *Region[T]) lock(flag Flag, kind int16) error {
-	return unix.FcntlFlock(uintptr(b.locks), unix.F_OFD_SETLK, &unix.Flock_t{Type: kind, Whence: io.SeekStart, Start: int64(flag), Len: 1})
+// lock takes, changes or drops the lock of a flag. It never waits.
+func (r *Region[T]) lock(flag Flag, kind int16) error {
+	return unix.FcntlFlock(uintptr(r.lockFD), unix.F_OFD_SETLK, &unix.Flock_t{Type: kind, Whence: io.SeekStart, Start: int64(flag), Len: 1})
 }
 
-func (b *Region[T]) heldElsewhere(flag Flag) bool {
+func (r *Region[T]) heldElsewhere(flag Flag) bool {
 	probe := unix.Flock_t{Type: unix.F_WRLCK, Whence: io.SeekStart, Start: int64(flag), Len: 1}
-	return unix.FcntlFlock(uintptr(b.locks), unix.F_OFD_GETLK, &probe) == nil && probe.Type != unix.F_UNLCK
+	return unix.FcntlFlock(uintptr(r.lockFD), unix.F_OFD_GETLK, &probe) == nil && probe.Type != unix.F_UNLCK
 }

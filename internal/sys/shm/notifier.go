@@ -5,74 +5,74 @@ import (
 	"sync/atomic"
 )
 
-// NotifierWord is a bell's place in shared memory.
+// NotifierWord is the part of a Notifier that lives in shared memory.
 type NotifierWord struct {
-	rings     atomic.Uint32
-	listeners atomic.Uint32 // processes that ever joined; with one, no ring needs the kernel
+	sequence  atomic.Uint32 // rises at each notification; it is the futex
+	listeners atomic.Uint32 // processes that ever listened; with only one, Notify skips the system call
 }
 
 // Notifier wakes every goroutine that listens to it, in every process of the node.
 type Notifier struct {
 	word   *NotifierWord
 	closed atomic.Bool
-	done   chan struct{}
+	done   chan struct{} // closed when relay has returned
 
-	mu    sync.Mutex
-	heard uint32
-	next  chan struct{}
+	mu   sync.Mutex // guards seen and next
+	seen uint32     // the sequence at which next was last replaced
+	next chan struct{}
 }
 
-// NewNotifier starts listening to word. The caller closes the bell.
+// NewNotifier starts a goroutine that listens to word. The caller closes the Notifier.
 func NewNotifier(word *NotifierWord) *Notifier {
-	b := &Notifier{word: word, next: make(chan struct{}), done: make(chan struct{})}
+	n := &Notifier{word: word, next: make(chan struct{}), done: make(chan struct{})}
 	word.listeners.Add(1)
-	go b.relay()
-	return b
+	go n.relay()
+	return n
 }
 
-// Next returns a channel that closes at the next ring. Take it before checking
-// the condition that the ring announces.
-func (b *Notifier) Next() <-chan struct{} {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.next
+// Next returns a channel that closes at the next notification. Call it before checking the
+// condition that you wait for, or a notification in between is missed.
+func (n *Notifier) Next() <-chan struct{} {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.next
 }
 
 // Notify wakes the listeners.
-func (b *Notifier) Notify() {
-	b.hear(b.word.rings.Add(1))
-	if b.word.listeners.Load() > 1 {
-		wakeAll(&b.word.rings)
+func (n *Notifier) Notify() {
+	n.wakeLocal(n.word.sequence.Add(1))
+	if n.word.listeners.Load() > 1 {
+		wakeAll(&n.word.sequence)
 	}
 }
 
-func (b *Notifier) hear(rings uint32) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if rings != b.heard {
-		b.heard = rings
-		close(b.next)
-		b.next = make(chan struct{})
+func (n *Notifier) wakeLocal(sequence uint32) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if sequence != n.seen {
+		n.seen = sequence
+		close(n.next)
+		n.next = make(chan struct{})
 	}
 }
 
-// relay passes on the rings of other processes.
-func (b *Notifier) relay() {
-	defer close(b.done)
+// relay passes the notifications of other processes to this one's goroutines.
+func (n *Notifier) relay() {
+	defer close(n.done)
 	for {
-		rings := b.word.rings.Load()
-		if b.closed.Load() {
+		sequence := n.word.sequence.Load()
+		if n.closed.Load() {
 			return
 		}
-		b.hear(rings)
-		waitWhile(&b.word.rings, rings)
+		n.wakeLocal(sequence)
+		waitWhile(&n.word.sequence, sequence)
 	}
 }
 
-// Close rings once more and stops listening.
-func (b *Notifier) Close() {
-	b.closed.Store(true)
-	b.Notify()
-	wakeAll(&b.word.rings)
-	<-b.done
+// Close notifies once more, and stops listening.
+func (n *Notifier) Close() {
+	n.closed.Store(true)
+	n.Notify()
+	wakeAll(&n.word.sequence)
+	<-n.done
 }

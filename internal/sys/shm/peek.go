@@ -7,16 +7,17 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Peek lends look the board at path, for reading only, if another process has it open.
-// It takes no lock, so those processes behave as if nobody had looked.
-func Peek[T any](path string, look func(*T)) (found bool) {
+// Peek calls read with the control block at path, mapped read-only, and reports whether it
+// did. It does so only if some process has the region open. It takes no lock, so those
+// processes behave as if nobody had looked.
+func Peek[T any](path string, read func(*T)) bool {
 	file, err := os.Open(path)
 	if err != nil {
 		return false
 	}
 	defer file.Close()
 	size := int(unsafe.Sizeof(layout[T]{}))
-	if info, err := file.Stat(); err != nil || info.Size() < int64(size) || (&Region[T]{locks: int(file.Fd())}).Alone() {
+	if info, err := file.Stat(); err != nil || info.Size() < int64(size) || (&Region[T]{lockFD: int(file.Fd())}).Alone() {
 		return false
 	}
 	memory, err := unix.Mmap(int(file.Fd()), 0, size, unix.PROT_READ, unix.MAP_SHARED)
@@ -25,8 +26,9 @@ func Peek[T any](path string, look func(*T)) (found bool) {
 	}
 	defer func() { _ = unix.Munmap(memory) }()
 	mapped := (*layout[T])(unsafe.Pointer(&memory[0]))
-	if found = mapped.version.Load() == layoutVersion; found {
-		look(&mapped.shared)
+	if mapped.version.Load() != layoutVersion {
+		return false
 	}
-	return found
+	read(&mapped.control)
+	return true
 }

@@ -9,51 +9,53 @@ import (
 	"unsafe"
 )
 
-// Value holds one JSON value that one writer replaces and anyone reads. It has
-// two slots, so a writer that dies or stalls leaves the last value readable.
-// Room is an array of bytes.
-type Value[Room any] struct {
+// Value holds one JSON value that one writer replaces and anyone reads, with no lock. The
+// writer fills the slot that is not current and then raises version, so a writer that dies or
+// stalls leaves the last value readable. Buffer is an array of bytes, whose size bounds the
+// JSON.
+type Value[Buffer any] struct {
 	version atomic.Uint64
 	slots   [2]struct {
 		length, crc atomic.Uint32
-		data        Room
+		data        Buffer
 	}
 }
 
-func bytesOf[Room any](room *Room) []byte {
-	return unsafe.Slice((*byte)(unsafe.Pointer(room)), unsafe.Sizeof(*room))
+func bytesOf[Buffer any](buffer *Buffer) []byte {
+	return unsafe.Slice((*byte)(unsafe.Pointer(buffer)), unsafe.Sizeof(*buffer))
 }
 
 // Store replaces the value.
-func (n *Value[Room]) Store(v any) error {
-	data, err := json.Marshal(v)
+func (v *Value[Buffer]) Store(from any) error {
+	data, err := json.Marshal(from)
 	if err != nil {
 		return err
 	}
-	slot := &n.slots[(n.version.Load()+1)%2]
-	room := bytesOf(&slot.data)
-	if len(data) > len(room) {
-		return fmt.Errorf("a status of %d bytes is over the limit of %d", len(data), len(room))
+	slot := &v.slots[(v.version.Load()+1)%2]
+	buffer := bytesOf(&slot.data)
+	if len(data) > len(buffer) {
+		return fmt.Errorf("a status of %d bytes is over the limit of %d", len(data), len(buffer))
 	}
-	copy(room, data)
+	copy(buffer, data)
 	slot.length.Store(uint32(len(data)))
 	slot.crc.Store(crc32.ChecksumIEEE(data))
-	n.version.Add(1)
+	v.version.Add(1)
 	return nil
 }
 
-// Load reads the value into v, and reports whether there is one.
-func (n *Value[Room]) Load(v any) bool {
+// Load decodes the value, and reports whether there is one. It tries again if the CRC shows
+// that the writer reused the slot during the read.
+func (v *Value[Buffer]) Load(into any) bool {
 	for range 1000 {
-		version := n.version.Load()
+		version := v.version.Load()
 		if version == 0 {
 			return false
 		}
-		slot := &n.slots[version%2]
-		room := bytesOf(&slot.data)
-		data := bytes.Clone(room[:min(int(slot.length.Load()), len(room))])
+		slot := &v.slots[version%2]
+		buffer := bytesOf(&slot.data)
+		data := bytes.Clone(buffer[:min(int(slot.length.Load()), len(buffer))])
 		if crc32.ChecksumIEEE(data) == slot.crc.Load() {
-			return json.Unmarshal(data, v) == nil
+			return json.Unmarshal(data, into) == nil
 		}
 	}
 	return false
