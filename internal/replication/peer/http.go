@@ -22,17 +22,17 @@ import (
 const prefix = "/walrust/v1/"
 
 const (
-	// A connection that is silent for pingAfter is pinged, and dropped if pingTimeout passes too.
+	// A connection that is silent for pingAfter is pinged, and dropped after pingTimeout more.
 	pingAfter, pingTimeout = time.Second, 2 * time.Second
 	handshakeTimeout       = 5 * time.Second
-	lastWordsTimeout       = time.Second // for what a closed stream still has to send
+	closeWriteTimeout      = time.Second // for what a closed stream still has to send
 	readBufferBytes        = 4 << 10
-	mostStreams            = 1024 // on one connection
+	maxStreams             = 1024 // on one connection
 )
 
 func http2Config() *http.HTTP2Config {
 	return &http.HTTP2Config{SendPingTimeout: pingAfter, PingTimeout: pingTimeout, WriteByteTimeout: pingAfter + pingTimeout,
-		MaxConcurrentStreams: mostStreams, MaxReadFrameSize: 64 << 10}
+		MaxConcurrentStreams: maxStreams, MaxReadFrameSize: 64 << 10}
 }
 
 func protocols(overTLS bool) *http.Protocols {
@@ -45,11 +45,13 @@ func protocols(overTLS bool) *http.Protocols {
 // Handler serves one request. Its error goes to the peer as a Refusal. It must end when ctx does.
 type Handler func(ctx context.Context, route, database string, s *Stream) error
 
-// Serve answers requests until ctx ends, and waits for them and for known. With a
-// nil identity there is no TLS, which is for a socket between the processes of one node.
+// Serve answers requests until ctx ends. It returns only once no call of handle or known is
+// running. With a nil identity there is no TLS, which is for the Unix socket between the
+// processes of one node.
 func Serve(ctx context.Context, l net.Listener, identity *Identity, known func(id, fingerprint string) bool, handle Handler) {
 	ctx, cancel := context.WithCancel(ctx)
-	// The server waits for neither handlers nor handshakes, and both use what the caller frees next.
+	// http.Server.Close waits for neither handlers nor handshakes, and both use what the
+	// caller frees next. Each holds running for reading.
 	var running sync.RWMutex
 	server := &http.Server{Protocols: protocols(identity != nil), HTTP2: http2Config(), ReadHeaderTimeout: handshakeTimeout,
 		IdleTimeout: time.Minute, MaxHeaderBytes: maxJSONBytes, ErrorLog: log.New(io.Discard, "", 0),
@@ -84,23 +86,24 @@ func serveOne(w http.ResponseWriter, r *http.Request, identity *Identity, handle
 	}
 	ctx, cancel := context.WithCancel(r.Context())
 	defer cancel()
-	control := http.NewResponseController(w)
-	// Only a deadline ends a write to a peer that answers pings and does not read. Setting
-	// one after the handler has returned would panic, so the handler spends the Once.
-	var bound sync.Once
-	defer bound.Do(func() {})
-	s := &Stream{From: r.URL.Query().Get("node"), r: bufio.NewReaderSize(r.Body, readBufferBytes), w: w, flush: control.Flush,
+	controller := http.NewResponseController(w)
+	// Only a deadline ends a write to a peer that answers pings and does not read. Setting a
+	// deadline after the handler has returned would panic, so the deferred call uses up the
+	// Once.
+	var setDeadline sync.Once
+	defer setDeadline.Do(func() {})
+	s := &Stream{From: r.URL.Query().Get("node"), r: bufio.NewReaderSize(r.Body, readBufferBytes), w: w, flush: controller.Flush,
 		close: func() {
-			bound.Do(func() { _ = control.SetWriteDeadline(time.Now().Add(lastWordsTimeout)) })
+			setDeadline.Do(func() { _ = controller.SetWriteDeadline(time.Now().Add(closeWriteTimeout)) })
 			cancel()
 			_ = r.Body.Close()
 		}}
-	if identity != nil && identity.own != nil {
+	if identity != nil && identity.selfSigned != nil {
 		s.From = r.TLS.PeerCertificates[0].Subject.CommonName
 	}
 	defer context.AfterFunc(ctx, s.close)()
 	w.Header().Set("Content-Type", "application/octet-stream")
-	if control.Flush() != nil {
+	if controller.Flush() != nil {
 		return
 	}
 	if err := report.Guard(func() error { return handle(ctx, route, r.URL.Query().Get("db"), s) }); err != nil {
@@ -112,7 +115,7 @@ func serveOne(w http.ResponseWriter, r *http.Request, identity *Identity, handle
 type Client struct {
 	identity *Identity
 
-	mu         sync.Mutex
+	mu         sync.Mutex // guards transports
 	transports map[quorum.Endpoint]*http.Transport
 }
 
@@ -121,15 +124,15 @@ func NewClient(identity *Identity) *Client {
 	return &Client{identity: identity, transports: map[quorum.Endpoint]*http.Transport{}}
 }
 
-// mostPeers is how many peers a client remembers.
-const mostPeers = 32
+// maxPeers bounds a client's transports. At the bound it drops them all, and starts again.
+const maxPeers = 32
 
 func (c *Client) transport(to quorum.Endpoint) *http.Transport {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.transports[to] == nil {
-		if len(c.transports) == mostPeers {
-			c.forget()
+		if len(c.transports) == maxPeers {
+			c.dropTransports()
 		}
 		c.transports[to] = &http.Transport{Protocols: protocols(true), HTTP2: http2Config(), DialContext: dial,
 			TLSHandshakeTimeout: handshakeTimeout, ResponseHeaderTimeout: handshakeTimeout, IdleConnTimeout: 10 * time.Second, DisableCompression: true,
@@ -138,7 +141,8 @@ func (c *Client) transport(to quorum.Endpoint) *http.Transport {
 	return c.transports[to]
 }
 
-func (c *Client) forget() {
+// dropTransports leaves open streams running. The caller holds mu.
+func (c *Client) dropTransports() {
 	for _, t := range c.transports {
 		t.CloseIdleConnections()
 	}
@@ -149,7 +153,7 @@ func (c *Client) forget() {
 func (c *Client) Close() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.forget()
+	c.dropTransports()
 }
 
 // Open starts a stream, which ends with ctx. The caller closes it.
@@ -165,13 +169,13 @@ func open(ctx context.Context, t *http.Transport, u url.URL, from, route, databa
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, u.String(), body)
 	var reply *http.Response
 	if err == nil {
-		reply, err = t.RoundTrip(request) //nolint:bodyclose // the stream does
+		reply, err = t.RoundTrip(request) //nolint:bodyclose // Stream.Close closes it
 	}
 	if err != nil {
 		cancel()
 		return nil, err
 	}
-	s := &Stream{r: bufio.NewReaderSize(reply.Body, readBufferBytes), w: w, takesPieces: true, close: func() { cancel(); _ = reply.Body.Close() }}
+	s := &Stream{r: bufio.NewReaderSize(reply.Body, readBufferBytes), w: w, acceptsRecords: true, close: func() { cancel(); _ = reply.Body.Close() }}
 	if reply.StatusCode != http.StatusOK {
 		defer s.Close()
 		text, _ := io.ReadAll(io.LimitReader(s.r, 200))
@@ -180,7 +184,8 @@ func open(ctx context.Context, t *http.Transport, u url.URL, from, route, databa
 	return s, nil
 }
 
-// Relay serves a stream by another process of this node, which listens on socket.
+// Relay passes a peer's stream, in both directions, to the process of this node that listens
+// on socket.
 func Relay(ctx context.Context, socket, route, database string, outer *Stream) error {
 	t := &http.Transport{Protocols: protocols(false), HTTP2: http2Config(), DisableKeepAlives: true, DisableCompression: true,
 		ResponseHeaderTimeout: handshakeTimeout, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) { return dial(ctx, "unix", socket) }}
@@ -189,12 +194,12 @@ func Relay(ctx context.Context, socket, route, database string, outer *Stream) e
 	if err != nil {
 		return ErrNotOpen
 	}
-	var back sync.WaitGroup
-	defer back.Wait()
+	var upstream sync.WaitGroup
+	defer upstream.Wait()
 	defer outer.Close()
 	defer inner.Close()
-	back.Go(func() {
-		_ = report.Guard(func() error { // either end has gone
+	upstream.Go(func() {
+		_ = report.Guard(func() error { // an error only says that one end has gone
 			_, err := io.Copy(inner.w, outer.r)
 			return err
 		})
@@ -202,7 +207,8 @@ func Relay(ctx context.Context, socket, route, database string, outer *Stream) e
 	})
 	for buffer := make([]byte, 32<<10); ; {
 		n, err := inner.r.Read(buffer)
-		if outer.out = append(outer.out, buffer[:n]...); outer.Flush() != nil || err != nil {
+		outer.out = append(outer.out, buffer[:n]...)
+		if outer.Flush() != nil || err != nil {
 			return nil
 		}
 	}

@@ -1,5 +1,10 @@
-// Package peer is the link between nodes: HTTP/2 over mutual TLS, with framed
-// messages in both directions of a request. docs/link.md describes the protocol.
+// Package peer is the transport of the peer link: HTTP/2 over mutual TLS, with framed messages
+// in both directions of one request. It owns the nodes' keys, the sockets and the framing. The
+// node calls it, and defines the routes and their messages. docs/link.md describes the
+// protocol.
+//
+// Client.mu is a leaf. Serve has one lock of its own, which each handler and each call of
+// known holds for reading, so that Serve can wait for them.
 package peer
 
 import (
@@ -20,11 +25,13 @@ import (
 	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
-// Identity is how a node proves who it is, and judges others.
+// Identity is the certificate by which a node proves who it is, and its means of checking
+// peers.
 type Identity struct {
 	ID string
-	// own is the certificate over the node's own key. With an operator's files it is nil.
-	own                       *tls.Certificate
+	// selfSigned is the certificate over the node's own key. It is nil if the operator
+	// supplies the three files below.
+	selfSigned                *tls.Certificate
 	caPath, certPath, keyPath string
 }
 
@@ -32,21 +39,22 @@ type Identity struct {
 func NewIdentity(id, keyPath string) (*Identity, error) {
 	key, err := loadKey(keyPath)
 	if errors.Is(err, fs.ErrNotExist) {
-		if err = makeKey(keyPath); err == nil || errors.Is(err, fs.ErrExist) { // another process may be first
+		err = makeKey(keyPath)
+		if err == nil || errors.Is(err, fs.ErrExist) { // another process may have made it first
 			key, err = loadKey(keyPath)
 		}
 	}
 	if err != nil {
 		return nil, fmt.Errorf("the key of the peer link: %w", err)
 	}
-	// Only its key and name are ever looked at.
+	// Peers check only the certificate's key and name, so its dates do not matter.
 	template := &x509.Certificate{Subject: pkix.Name{CommonName: id}, NotBefore: time.Unix(0, 0), NotAfter: time.Now().AddDate(100, 0, 0)}
 	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	if err != nil {
 		return nil, fmt.Errorf("make a certificate for node %q: %w", id, err)
 	}
 	leaf, err := x509.ParseCertificate(der)
-	return &Identity{ID: id, own: &tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: leaf}}, err
+	return &Identity{ID: id, selfSigned: &tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: leaf}}, err
 }
 
 // OperatorIdentity uses the operator's own files. They are read at each handshake,
@@ -104,8 +112,8 @@ func loadKey(path string) (ed25519.PrivateKey, error) {
 }
 
 func (i *Identity) certificate() (*tls.Certificate, error) {
-	if i.own != nil {
-		return i.own, nil
+	if i.selfSigned != nil {
+		return i.selfSigned, nil
 	}
 	cert, err := tls.LoadX509KeyPair(i.certPath, i.keyPath)
 	return &cert, err
@@ -116,16 +124,17 @@ func fingerprintOf(cert *x509.Certificate) string {
 	return "sha256:" + hex.EncodeToString(sum[:])
 }
 
-// Fingerprint is what the node publishes. It is empty under an operator's CA.
+// Fingerprint is the hash of the node's public key, which the node publishes in the bucket. It
+// is empty under an operator's CA.
 func (i *Identity) Fingerprint() string {
-	if i.own == nil {
+	if i.selfSigned == nil {
 		return ""
 	}
-	return fingerprintOf(i.own.Leaf)
+	return fingerprintOf(i.selfSigned.Leaf)
 }
 
 // ErrUnknown says that a peer could not prove that it is part of the cluster.
-var ErrUnknown = errors.New("its key is not one that the bucket or link_ca vouches for")
+var ErrUnknown = errors.New("its key is neither published in the bucket nor signed by link_ca")
 
 // verifyChain checks no host name: the CA is the cluster's own, and addresses move.
 func (i *Identity) verifyChain(chain []*x509.Certificate) error {
@@ -146,7 +155,8 @@ func (i *Identity) verifyChain(chain []*x509.Certificate) error {
 	return nil
 }
 
-// tlsConfig serves both ends. known says whether a node has published a fingerprint.
+// tlsConfig is for both the client and the server. known reports whether the node with that id
+// has published that fingerprint.
 func (i *Identity) tlsConfig(known func(id, fingerprint string) bool) *tls.Config {
 	return &tls.Config{
 		MinVersion: tls.VersionTLS13, NextProtos: []string{"h2"}, SessionTicketsDisabled: true,
@@ -156,7 +166,7 @@ func (i *Identity) tlsConfig(known func(id, fingerprint string) bool) *tls.Confi
 		ClientAuth: tls.RequireAnyClientCert, InsecureSkipVerify: true,
 		VerifyConnection: func(state tls.ConnectionState) error {
 			chain := state.PeerCertificates
-			if i.own == nil {
+			if i.selfSigned == nil {
 				return i.verifyChain(chain)
 			}
 			if len(chain) == 0 || !known(chain[0].Subject.CommonName, fingerprintOf(chain[0])) {

@@ -25,7 +25,7 @@ func identity(t *testing.T, id string) *Identity {
 }
 
 func TestOnlyKnownKeysTalk(t *testing.T) {
-	server, friend := identity(t, "server"), identity(t, "friend")
+	server, client := identity(t, "server"), identity(t, "client")
 	l, err := Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
@@ -34,16 +34,16 @@ func TestOnlyKnownKeysTalk(t *testing.T) {
 	var running sync.WaitGroup
 	t.Cleanup(running.Wait)
 	running.Go(func() {
-		known := func(id, fingerprint string) bool { return id == friend.ID && fingerprint == friend.Fingerprint() }
+		known := func(id, fingerprint string) bool { return id == client.ID && fingerprint == client.Fingerprint() }
 		Serve(t.Context(), l, server, known, func(_ context.Context, _, _ string, s *Stream) error {
 			served.Add(1)
 			return s.Send(s.From)
 		})
 	})
 	ask := func(from *Identity, fingerprint string) (name string, err error) {
-		client := NewClient(from)
-		defer client.Close()
-		s, err := client.Open(t.Context(), quorum.Endpoint{Address: l.Addr().String(), Fingerprint: fingerprint}, "hello", "")
+		dialer := NewClient(from)
+		defer dialer.Close()
+		s, err := dialer.Open(t.Context(), quorum.Endpoint{Address: l.Addr().String(), Fingerprint: fingerprint}, "hello", "")
 		if err != nil {
 			return "", err
 		}
@@ -51,13 +51,13 @@ func TestOnlyKnownKeysTalk(t *testing.T) {
 		err = s.Expect(&name)
 		return name, err
 	}
-	if _, err := ask(identity(t, "friend"), server.Fingerprint()); err == nil {
+	if _, err := ask(identity(t, "client"), server.Fingerprint()); err == nil {
 		t.Error("a known name with another key was served")
 	}
-	if _, err := ask(friend, friend.Fingerprint()); !errors.Is(err, ErrUnknown) {
+	if _, err := ask(client, client.Fingerprint()); !errors.Is(err, ErrUnknown) {
 		t.Errorf("a server with another key: %v", err)
 	}
-	if name, err := ask(friend, server.Fingerprint()); name != "friend" || err != nil || served.Load() != 1 {
+	if name, err := ask(client, server.Fingerprint()); name != "client" || err != nil || served.Load() != 1 {
 		t.Errorf("got %q, %v, with %d requests served", name, err, served.Load())
 	}
 }
@@ -100,7 +100,7 @@ func TestServeWaitsForAHandshake(t *testing.T) {
 	select {
 	case <-done:
 		t.Error("Serve returned while a handshake was still calling into its caller")
-	case <-time.After(100 * time.Millisecond): // a chance to go wrong
+	case <-time.After(100 * time.Millisecond): // time for Serve to return too early
 	}
 	close(answer)
 	<-done
@@ -110,7 +110,7 @@ func TestCloseEndsAWriteThatNobodyReads(t *testing.T) {
 	ended := make(chan error, 1)
 	serveOnce(t.Context(), t, func(_, _ string) bool { return true }, func(_ context.Context, _, _ string, s *Stream) error {
 		s.Close()
-		s.frame(kindPiece, 0, make([]byte, tail.MaxBytes)) // more than the peer's window
+		s.frame(kindRecord, 0, make([]byte, tail.MaxBytes)) // more than the peer's window
 		ended <- s.Flush()
 		return nil
 	})
@@ -133,22 +133,22 @@ func sent(send func(*Stream)) []byte {
 }
 
 func receiver(wire []byte) *Stream {
-	return &Stream{r: bufio.NewReader(bytes.NewReader(wire)), takesPieces: true}
+	return &Stream{r: bufio.NewReader(bytes.NewReader(wire)), acceptsRecords: true}
 }
 
-var largePiece = []byte(strings.Repeat("walrust ", compressFrom))
+var largeRecord = []byte(strings.Repeat("walrust ", minCompressBytes))
 
-func TestLargePiecesAreCompressed(t *testing.T) {
-	wire := sent(func(s *Stream) { s.QueueRecord(largePiece) })
-	if got, err := receiver(wire).Receive(nil); err != nil || !bytes.Equal(got, largePiece) || len(wire) > len(largePiece)/2 {
-		t.Errorf("%d bytes went as %d, and came back as %d: %v", len(largePiece), len(wire), len(got), err)
+func TestLargeRecordsAreCompressed(t *testing.T) {
+	wire := sent(func(s *Stream) { s.QueueRecord(largeRecord) })
+	if got, err := receiver(wire).Receive(nil); err != nil || !bytes.Equal(got, largeRecord) || len(wire) > len(largeRecord)/2 {
+		t.Errorf("%d bytes went as %d, and came back as %d: %v", len(largeRecord), len(wire), len(got), err)
 	}
 }
 
 func TestOversizedMessagesAreRefused(t *testing.T) {
 	for name, wire := range map[string][]byte{
-		"a length":      {byte(kindPiece), 0, 0xff, 0xff, 0xff, 0xff},
-		"a message":     sent(func(s *Stream) { s.Queue(string(largePiece)) }),
+		"a length":      {byte(kindRecord), 0, 0xff, 0xff, 0xff, 0xff},
+		"a message":     sent(func(s *Stream) { s.Queue(string(largeRecord)) }),
 		"a packed size": sent(func(s *Stream) { s.QueueRecord(make([]byte, tail.MaxBytes+1)) }),
 	} {
 		if _, err := receiver(wire).Receive(new(any)); !errors.Is(err, ErrProtocol) {
@@ -159,11 +159,11 @@ func TestOversizedMessagesAreRefused(t *testing.T) {
 
 func FuzzReceive(f *testing.F) {
 	f.Add(sent(func(s *Stream) { s.Queue(tail.Status{Epoch: 1}) }))
-	f.Add(sent(func(s *Stream) { s.QueueRecord(largePiece) }))
+	f.Add(sent(func(s *Stream) { s.QueueRecord(largeRecord) }))
 	f.Add(sent(func(s *Stream) { s.Refuse(ErrNotOpen) }))
 	f.Fuzz(func(t *testing.T, wire []byte) {
-		if piece, err := receiver(wire).Receive(&tail.Status{}); len(piece) > tail.MaxBytes || (err != nil && piece != nil) {
-			t.Errorf("got %d bytes and %v", len(piece), err)
+		if record, err := receiver(wire).Receive(&tail.Status{}); len(record) > tail.MaxBytes || (err != nil && record != nil) {
+			t.Errorf("got %d bytes and %v", len(record), err)
 		}
 	})
 }

@@ -13,8 +13,8 @@ import (
 // A host that can fork replaces it.
 var KeepFromChildren = func(fd int, on bool) {}
 
-// mark returns the function to call before the socket closes.
-func mark(socket any) (unmark func()) {
+// keepFromChildren marks a socket. The caller calls unmark before it closes the socket.
+func keepFromChildren(socket any) (unmark func()) {
 	set := func(on bool) {
 		if conn, ok := socket.(syscall.Conn); ok {
 			if raw, err := conn.SyscallConn(); err == nil {
@@ -26,12 +26,13 @@ func mark(socket any) (unmark func()) {
 	return func() { set(false) }
 }
 
-type markedConn struct {
+// trackedConn calls release before it closes. release must be safe to call twice.
+type trackedConn struct {
 	net.Conn
 	release func()
 }
 
-func (c markedConn) Close() error {
+func (c trackedConn) Close() error {
 	c.release()
 	return c.Conn.Close()
 }
@@ -43,20 +44,21 @@ func dial(ctx context.Context, network, address string) (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return markedConn{conn, sync.OnceFunc(mark(conn))}, nil
+	return trackedConn{conn, sync.OnceFunc(keepFromChildren(conn))}, nil
 }
 
-// Refused reports whether err is a host's word that nothing listens at the address.
-// Silence is no refusal.
+// Refused reports whether the peer's host answered that nothing listens at the address. A
+// timeout is not a refusal.
 func Refused(err error) bool { return errors.Is(err, syscall.ECONNREFUSED) }
 
-// mostConnections bounds those that a listener has open. It closes any more at once.
-const mostConnections = 256
+// maxConnections bounds a listener's open connections. It closes further ones as it accepts
+// them.
+const maxConnections = 256
 
 type listener struct {
 	net.Listener
 	unmark func()
-	open   chan struct{}
+	slots  chan struct{} // has an element for each open connection
 }
 
 // Listen binds an address.
@@ -66,9 +68,9 @@ func Listen(network, address string) (net.Listener, error) {
 		return nil, err
 	}
 	if unix, ok := l.(*net.UnixListener); ok {
-		unix.SetUnlinkOnClose(false) // the name may be a successor's by then
+		unix.SetUnlinkOnClose(false) // by then the path may be the socket of the process that took over
 	}
-	return &listener{l, sync.OnceFunc(mark(l)), make(chan struct{}, mostConnections)}, nil
+	return &listener{l, sync.OnceFunc(keepFromChildren(l)), make(chan struct{}, maxConnections)}, nil
 }
 
 func (l *listener) Accept() (net.Conn, error) {
@@ -78,9 +80,9 @@ func (l *listener) Accept() (net.Conn, error) {
 			return nil, err
 		}
 		select {
-		case l.open <- struct{}{}:
-			unmark := mark(conn)
-			return markedConn{conn, sync.OnceFunc(func() { unmark(); <-l.open })}, nil
+		case l.slots <- struct{}{}:
+			unmark := keepFromChildren(conn)
+			return trackedConn{conn, sync.OnceFunc(func() { unmark(); <-l.slots })}, nil
 		default:
 			_ = conn.Close()
 		}

@@ -14,18 +14,18 @@ import (
 	"github.com/walrust-go/walrust/internal/replication/tail"
 )
 
-// A message is framed as:
+// kind says what a frame carries. A frame is:
 //
 //	kind (1) | flags (1) | length (4) | payload
 type kind byte
 
 const (
 	kindJSON kind = iota + 1
-	kindPiece
+	kindRecord
 	kindRefusal // its payload says why the sender ends the stream
 
-	flagZstd  = 1
-	headBytes = 6
+	flagZstd    = 1
+	headerBytes = 6
 
 	maxJSONBytes = 8 << 10
 )
@@ -47,11 +47,12 @@ type Stream struct {
 	w     io.Writer
 	flush func() error
 	close func()
-	out   []byte
-	// takesPieces is off on the serving side, where messages are small.
-	takesPieces bool
-	// rest is how many large pieces go uncompressed, after one that did not shrink.
-	rest int
+	out   []byte // frames that are queued
+	// acceptsRecords is off on the serving side, where messages are small.
+	acceptsRecords bool
+	// skipCompression is how many more large records go uncompressed, after one that did not
+	// shrink.
+	skipCompression int
 }
 
 // Close ends the stream in both directions.
@@ -63,14 +64,14 @@ func (s *Stream) frame(k kind, flags byte, payload []byte) {
 
 // Queue adds a message to what Flush will send.
 func (s *Stream) Queue(message any) {
-	payload, _ := json.Marshal(message) // they are plain structures
+	payload, _ := json.Marshal(message) // cannot fail: messages are plain structs
 	s.frame(kindJSON, 0, payload)
 }
 
 const (
-	// A piece's pages are LZ4 already. Below this size zstd would cost more time than it saves.
-	compressFrom = 16 << 10
-	restAfter    = 16
+	// A record's pages are LZ4 already. Below this size zstd would cost more time than it saves.
+	minCompressBytes        = 16 << 10
+	skipAfterIncompressible = 16
 )
 
 var (
@@ -85,24 +86,26 @@ var (
 	})
 )
 
-// QueueRecord is Queue for an encoded piece.
-func (s *Stream) QueueRecord(record []byte) {
-	if len(record) >= compressFrom {
-		if s.rest--; s.rest < 0 {
-			if packed := encoder().EncodeAll(record, nil); len(packed) < len(record)*9/10 {
-				s.frame(kindPiece, flagZstd, packed)
-				return
-			}
-			s.rest = restAfter
+// QueueRecord is Queue for an encoded record.
+func (s *Stream) QueueRecord(encoded []byte) {
+	switch {
+	case len(encoded) < minCompressBytes:
+	case s.skipCompression > 0:
+		s.skipCompression--
+	default:
+		if packed := encoder().EncodeAll(encoded, nil); len(packed) < len(encoded)*9/10 {
+			s.frame(kindRecord, flagZstd, packed)
+			return
 		}
+		s.skipCompression = skipAfterIncompressible
 	}
-	s.frame(kindPiece, 0, record)
+	s.frame(kindRecord, 0, encoded)
 }
 
 // Queued is how many bytes Flush would send.
 func (s *Stream) Queued() int { return len(s.out) }
 
-const keptBufferBytes = 64 << 10
+const maxKeptBufferBytes = 64 << 10
 
 // Flush sends what is queued.
 func (s *Stream) Flush() error {
@@ -110,7 +113,8 @@ func (s *Stream) Flush() error {
 		return nil
 	}
 	_, err := s.w.Write(s.out)
-	if s.out = s.out[:0]; cap(s.out) > keptBufferBytes {
+	s.out = s.out[:0]
+	if cap(s.out) > maxKeptBufferBytes {
 		s.out = nil
 	}
 	if err == nil && s.flush != nil {
@@ -129,18 +133,19 @@ func (s *Stream) Send(message any) error {
 func (s *Stream) Refuse(cause error) {
 	text := cause.Error()
 	s.frame(kindRefusal, 0, []byte(text[:min(len(text), maxJSONBytes)]))
-	_ = s.Flush() // it ends either way
+	_ = s.Flush() // the stream ends either way
 }
 
-// Receive returns the next piece, or decodes the next message into message and returns nil.
-func (s *Stream) Receive(message any) (piece []byte, err error) {
-	var head [headBytes]byte
-	if _, err := io.ReadFull(s.r, head[:]); err != nil {
+// Receive reads one frame. It returns an encoded record, or decodes a JSON message into
+// message and returns nil.
+func (s *Stream) Receive(message any) (record []byte, err error) {
+	var header [headerBytes]byte
+	if _, err := io.ReadFull(s.r, header[:]); err != nil {
 		return nil, err
 	}
-	k, flags, size := kind(head[0]), head[1], binary.BigEndian.Uint32(head[2:])
-	isPiece := k == kindPiece && s.takesPieces && flags <= flagZstd && size > 0 && size <= tail.MaxBytes
-	if !isPiece && ((k != kindJSON && k != kindRefusal) || flags != 0 || size > maxJSONBytes) {
+	k, flags, size := kind(header[0]), header[1], binary.BigEndian.Uint32(header[2:])
+	isRecord := k == kindRecord && s.acceptsRecords && flags <= flagZstd && size > 0 && size <= tail.MaxBytes
+	if !isRecord && ((k != kindJSON && k != kindRefusal) || flags != 0 || size > maxJSONBytes) {
 		return nil, fmt.Errorf("%w: a message has kind %d, flags %d and %d bytes", ErrProtocol, k, flags, size)
 	}
 	payload := make([]byte, size)
@@ -153,23 +158,24 @@ func (s *Stream) Receive(message any) (piece []byte, err error) {
 	case k == kindJSON:
 		err = json.Unmarshal(payload, message)
 	case flags == flagZstd:
-		if piece, err = decoder().DecodeAll(payload, nil); len(piece) == 0 && err == nil {
+		record, err = decoder().DecodeAll(payload, nil)
+		if len(record) == 0 && err == nil {
 			err = io.ErrUnexpectedEOF
 		}
 	default:
-		piece = payload
+		record = payload
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrProtocol, err)
 	}
-	return piece, nil
+	return record, nil
 }
 
-// Expect is Receive where no piece may come.
+// Expect is Receive where no record may come.
 func (s *Stream) Expect(message any) error {
-	piece, err := s.Receive(message)
-	if piece != nil {
-		return fmt.Errorf("%w: a piece came in the place of a message", ErrProtocol)
+	record, err := s.Receive(message)
+	if record != nil {
+		return fmt.Errorf("%w: a record came in the place of a message", ErrProtocol)
 	}
 	return err
 }

@@ -15,7 +15,7 @@ type Disk interface {
 	// Open opens a file, and with create makes it if it is missing.
 	Open(name string, create bool) (File, error)
 	Remove(name string) error
-	// Sync makes the names durable.
+	// Sync makes the names of the files durable.
 	Sync() error
 	// Scratch returns a file with no name.
 	Scratch() (File, error)
@@ -30,7 +30,7 @@ type File interface {
 	Sync() error
 }
 
-// Dir is a Disk on the file system. It is made at the first write.
+// Dir is a Disk on the file system. The directory is made with its first file.
 type Dir string
 
 // List implements Disk.
@@ -51,9 +51,10 @@ func (d Dir) Open(name string, create bool) (File, error) {
 	path := filepath.Join(string(d), name)
 	file, err := os.OpenFile(path, os.O_RDWR, 0)
 	if create && errors.Is(err, os.ErrNotExist) {
-		if err = durable.MkdirAll(string(d)); err == nil {
-			file, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+		if err := durable.MkdirAll(string(d)); err != nil {
+			return nil, err
 		}
+		file, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
 	}
 	if err != nil {
 		return nil, err

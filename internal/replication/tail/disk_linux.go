@@ -8,13 +8,13 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// dataFile makes its syncs cheap. One that finds the file's size and blocks as they
-// were need not wait for the file system's journal, so a file that is being synced
-// grows ahead of its records, by zeros.
+// dataFile makes syncs cheap. A sync that finds the file's size and blocks unchanged need not
+// wait for the file system's journal. So once a file has been synced, it is extended with
+// zeros ahead of its records.
 type dataFile struct {
 	*os.File
-	synced atomic.Bool
-	end    int64 // of what has been written
+	synced atomic.Bool // Sync has been called
+	end    int64       // of the records and zeros written; guarded by Log.mu
 
 	syncing sync.Mutex // held during a sync; guards failure
 	failure error
@@ -23,19 +23,22 @@ type dataFile struct {
 var zeros [128 << 10]byte
 
 // WriteAt only ever appends a record.
-func (f *dataFile) WriteAt(p []byte, offset int64) (int, error) {
-	n, err := f.File.WriteAt(p, offset)
-	if end := offset + int64(n); end > f.end {
-		if f.end = end; err == nil && f.synced.Load() && len(p) < len(zeros)/4 {
-			ahead, _ := f.File.WriteAt(zeros[:], end) // without them it is only slower
-			f.end += int64(ahead)
-		}
+func (f *dataFile) WriteAt(data []byte, offset int64) (int, error) {
+	n, err := f.File.WriteAt(data, offset)
+	end := offset + int64(n)
+	if end <= f.end {
+		return n, err
+	}
+	f.end = end
+	if err == nil && f.synced.Load() && len(data) < len(zeros)/4 {
+		ahead, _ := f.File.WriteAt(zeros[:], end) // a failure only makes syncs slower
+		f.end += int64(ahead)
 	}
 	return n, err
 }
 
-// Sync runs one at a time and keeps its failure, because the kernel tells only one
-// caller of a write that it lost.
+// Sync calls run one at a time, and all fail once one has, because the kernel reports a lost
+// write to only one caller.
 func (f *dataFile) Sync() error {
 	f.syncing.Lock()
 	defer f.syncing.Unlock()
@@ -51,8 +54,8 @@ func (f *dataFile) syncData() error {
 	if err != nil {
 		return err
 	}
-	if closed := raw.Control(func(fd uintptr) { err = unix.Fdatasync(int(fd)) }); closed != nil {
-		return closed
+	if closedErr := raw.Control(func(fd uintptr) { err = unix.Fdatasync(int(fd)) }); closedErr != nil {
+		return closedErr
 	}
 	return err
 }

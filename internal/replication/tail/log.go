@@ -13,14 +13,15 @@ import (
 var (
 	// ErrFull says that the tail is at its bound.
 	ErrFull = errors.New("the commits that wait for the bucket are at their bound")
-	// ErrDeposed says that a later epoch than the stream's is known here.
+	// ErrDeposed says that this node knows of a later epoch than the stream's.
 	ErrDeposed = errors.New("a later leader has taken over")
 )
 
-// A few batches that have reached the bucket stay readable, for a follower that is moments behind.
-const mostRetired, mostRetiredBytes = 4, 8 << 20
+// A few batches that have reached the bucket are retired: their files are unlinked but stay
+// open, for a follower that is moments behind.
+const maxRetired, maxRetiredBytes = 4, 8 << 20
 
-// Bound is the most that a log takes. Each batch is an open file.
+// Bound is the most that a Log holds. Each batch costs an open file.
 type Bound struct {
 	Bytes   int64
 	Batches int
@@ -32,14 +33,14 @@ type Log struct {
 	disk  Disk
 	bound Bound
 
-	mu       sync.Mutex
+	mu       sync.Mutex // guards the fields below, and those of each segment
 	closed   bool
-	segments []*segment // in order
-	retired  []*segment
-	bytes    int64
-	shipped  batch.Position
-	last     Progress // of the latest Append
-	changed  chan struct{}
+	segments []*segment     // in order
+	retired  []*segment     // oldest first
+	bytes    int64          // the size of segments
+	shipped  batch.Position // as last given to Trim
+	last     Progress       // the end of the record appended last
+	changed  chan struct{}  // closed at the next Append; nil if nobody waits
 }
 
 // Open reads what is on the disk.
@@ -52,9 +53,11 @@ func Open(disk Disk, bound Bound) (*Log, error) {
 	for _, start := range starts {
 		// Nothing counts as synced: the process that wrote it may have died before a sync.
 		s := &segment{start: start}
-		if s.file, err = disk.Open(nameOf(start), false); errors.Is(err, fs.ErrNotExist) {
+		s.file, err = disk.Open(nameOf(start), false)
+		if errors.Is(err, fs.ErrNotExist) {
 			continue // its batch has just reached the bucket
-		} else if err == nil {
+		}
+		if err == nil {
 			l.segments = append(l.segments, s)
 			err = s.load()
 		}
@@ -67,7 +70,7 @@ func Open(disk Disk, bound Bound) (*Log, error) {
 	return l, nil
 }
 
-// Close closes the files. The log then holds nothing and takes nothing.
+// Close closes the files. The log is then empty, and refuses appends.
 func (l *Log) Close() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -77,45 +80,48 @@ func (l *Log) Close() {
 	l.segments, l.retired, l.closed = nil, nil, true
 }
 
-func (l *Log) find(m Offset) (int, bool) {
-	m.Index = 0
-	return slices.BinarySearchFunc(l.segments, m, func(s *segment, m Offset) int { return s.start.Compare(m) })
+// find returns the index in segments of the offset's batch, or where that batch belongs. The
+// caller holds mu.
+func (l *Log) find(offset Offset) (int, bool) {
+	offset.Index = 0
+	return slices.BinarySearchFunc(l.segments, offset, func(s *segment, offset Offset) int { return s.start.Compare(offset) })
 }
 
-// Holds reports whether any piece of the mark's batch may have been here.
-func (l *Log) Holds(m Offset) bool {
+// Holds reports whether the log has a file, perhaps empty, for the offset's batch.
+func (l *Log) Holds(offset Offset) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	_, ok := l.find(m)
+	_, ok := l.find(offset)
 	return ok
 }
 
-// Append adds the next piece of a batch, given also as its record. A piece that
-// is here already, or in the bucket, is no error.
-func (l *Log) Append(h Meta, record []byte) error {
+// Append adds the next record of a batch, given as its Meta and its encoding. A record that is
+// already here, or in the bucket, is ignored. The record is not durable until Sync.
+func (l *Log) Append(meta Meta, encoded []byte) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	i, ok := l.find(h.Offset())
+	i, ok := l.find(meta.Offset())
 	switch {
-	case h.Origin < l.shipped.Epoch:
+	case meta.Origin < l.shipped.Epoch:
 		return ErrDeposed
-	case h.First < l.shipped.Next || (ok && int(h.Index) < len(l.segments[i].ends)):
+	case meta.First < l.shipped.Next || (ok && int(meta.Index) < len(l.segments[i].ends)):
 		return nil
-	case (ok && (h.Offset() != l.segments[i].next() || l.segments[i].last.Closes)) || (!ok && h.Index > 0):
-		return fmt.Errorf("piece %d of batch %d is out of order", h.Index, h.First)
-	case l.closed || l.bytes+int64(len(record)) > l.bound.Bytes || (!ok && len(l.segments) >= l.bound.Batches):
+	case (ok && (meta.Offset() != l.segments[i].next() || l.segments[i].last.Closes)) || (!ok && meta.Index > 0):
+		return fmt.Errorf("record %d of batch %d is out of order", meta.Index, meta.First)
+	case l.closed || l.bytes+int64(len(encoded)) > l.bound.Bytes || (!ok && len(l.segments) >= l.bound.Batches):
 		return ErrFull
 	case !ok:
-		file, err := l.disk.Open(nameOf(h.Offset()), true)
+		file, err := l.disk.Open(nameOf(meta.Offset()), true)
 		if err != nil {
 			return err
 		}
-		l.segments = slices.Insert(l.segments, i, &segment{start: h.Offset(), file: file})
+		l.segments = slices.Insert(l.segments, i, &segment{start: meta.Offset(), file: file})
 	}
-	if err := l.segments[i].append(h, record); err != nil {
+	if err := l.segments[i].append(meta, encoded); err != nil {
 		return err
 	}
-	l.bytes, l.last = l.bytes+recordHeadBytes+int64(len(record)), h.End()
+	l.bytes += frameHeaderBytes + int64(len(encoded))
+	l.last = meta.End()
 	if l.changed != nil {
 		close(l.changed)
 		l.changed = nil
@@ -133,23 +139,24 @@ func (l *Log) Changed() <-chan struct{} {
 	return l.changed
 }
 
-// Last returns the end of the piece that was appended last.
+// Last returns the end of the record that was appended last.
 func (l *Log) Last() Progress {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.last
 }
 
-// Sync makes every piece so far durable. Appends and other calls of Sync go on
-// meanwhile, so a piece counts as synced only once a sync of it has ended.
+// Sync makes every record so far durable. It does not hold mu during the I/O, so appends and
+// other calls of Sync go on meanwhile. A record therefore counts as synced only once a sync
+// that covers it has returned.
 func (l *Log) Sync() error {
-	dirty, unnamed := l.unsynced()
+	dirty, newName := l.unsynced()
 	var nameErr error
-	if unnamed {
+	if newName {
 		nameErr = l.disk.Sync()
 	}
 	for _, d := range dirty {
-		l.recordSync(d, errors.Join(d.file.Sync(), nameErr))
+		l.finishSync(d, errors.Join(d.file.Sync(), nameErr))
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -157,7 +164,7 @@ func (l *Log) Sync() error {
 		return fs.ErrClosed
 	}
 	var err error
-	for _, s := range l.segments { // the bucket has those that are gone
+	for _, s := range l.segments { // a trimmed segment's failure does not matter: the bucket has its batch
 		err = errors.Join(err, s.failure)
 	}
 	return err
@@ -169,21 +176,21 @@ type dirtySegment struct {
 	records int
 }
 
-// unsynced returns the segments that a power cut could shorten, and reports
-// whether it could also take the name of one.
-func (l *Log) unsynced() (dirty []dirtySegment, unnamed bool) {
+// unsynced returns the segments that a power cut could shorten, and reports whether any of
+// them has a file whose name is not yet durable.
+func (l *Log) unsynced() (dirty []dirtySegment, newName bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, s := range l.segments {
 		if s.syncedRecords < len(s.ends) && s.failure == nil {
 			dirty = append(dirty, dirtySegment{s, len(s.ends)})
-			unnamed = unnamed || s.syncedRecords == 0
+			newName = newName || s.syncedRecords == 0
 		}
 	}
-	return dirty, unnamed
+	return dirty, newName
 }
 
-func (l *Log) recordSync(d dirtySegment, failure error) {
+func (l *Log) finishSync(d dirtySegment, failure error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if failure != nil {
@@ -193,33 +200,34 @@ func (l *Log) recordSync(d dirtySegment, failure error) {
 	}
 }
 
-// Encoded returns the encoded piece at a mark, or nil.
-func (l *Log) Encoded(m Offset) ([]byte, error) {
+// Encoded returns the encoded record at an offset, or nil if it is not here.
+func (l *Log) Encoded(offset Offset) ([]byte, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	var s *segment
-	if i, ok := l.find(m); ok {
+	if i, ok := l.find(offset); ok {
 		s = l.segments[i]
-	} else if i := slices.IndexFunc(l.retired, func(s *segment) bool { return s.start == Offset{m.Epoch, m.Batch, 0} }); i >= 0 {
+	} else if i := slices.IndexFunc(l.retired, func(s *segment) bool { return s.start == Offset{offset.Epoch, offset.Batch, 0} }); i >= 0 {
 		s = l.retired[i]
 	}
-	if s == nil || int(m.Index) >= len(s.ends) {
+	if s == nil || int(offset.Index) >= len(s.ends) {
 		return nil, nil
 	}
-	return s.readAt(s.offset(int(m.Index)))
+	return s.readAt(s.byteOffset(int(offset.Index)))
 }
 
-// Record returns the piece at a mark, if it is here.
-func (l *Log) Record(m Offset) (p Record, ok bool, err error) {
-	record, err := l.Encoded(m)
-	if record == nil {
-		return p, false, err
+// Record returns the record at an offset, if it is here.
+func (l *Log) Record(offset Offset) (record Record, ok bool, err error) {
+	encoded, err := l.Encoded(offset)
+	if encoded == nil {
+		return record, false, err
 	}
-	p, err = Decode(record)
-	return p, err == nil, err
+	record, err = Decode(encoded)
+	return record, err == nil, err
 }
 
-// Trim drops what the log has overtaken, given a position on its one history.
+// Trim drops the records that the bucket's log has made needless: those of batches before
+// shipped, and those of earlier epochs. shipped must be a position that the log really has.
 func (l *Log) Trim(shipped batch.Position) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -228,13 +236,20 @@ func (l *Log) Trim(shipped batch.Position) {
 		if s.start.Batch >= shipped.Next && s.start.Epoch >= shipped.Origin {
 			return false
 		}
-		_ = l.disk.Remove(nameOf(s.start)) // one left behind chains onto nothing
-		l.bytes, l.retired = l.bytes-s.size(), append(l.retired, s)
+		_ = l.disk.Remove(nameOf(s.start)) // a file left behind is harmless: it continues no position
+		l.bytes -= s.size()
+		l.retired = append(l.retired, s)
 		return true
 	})
-	var kept int64
+	l.closeOldRetired()
+}
+
+// closeOldRetired keeps the newest retired segments that fit the bounds. The caller holds mu.
+func (l *Log) closeOldRetired() {
+	var keptBytes int64
 	for i, s := range slices.Backward(l.retired) {
-		if kept += s.size(); kept > mostRetiredBytes || len(l.retired)-i > mostRetired {
+		keptBytes += s.size()
+		if keptBytes > maxRetiredBytes || len(l.retired)-i > maxRetired {
 			for _, old := range l.retired[:i+1] {
 				_ = old.file.Close()
 			}
@@ -244,7 +259,7 @@ func (l *Log) Trim(shipped batch.Position) {
 	}
 }
 
-// Oldest returns the lowest batch that has pieces here, or 0.
+// Oldest returns the lowest batch that has records here, or 0.
 func (l *Log) Oldest() (oldest batch.Number) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -256,8 +271,8 @@ func (l *Log) Oldest() (oldest batch.Number) {
 	return oldest
 }
 
-// Each visits every piece that is not yet known to be in the bucket, in order.
-func (l *Log) Each(visit func(record []byte) error) error {
+// Each visits every record that is not yet known to be in the bucket, in order.
+func (l *Log) Each(visit func(encoded []byte) error) error {
 	l.mu.Lock()
 	var ends []Offset
 	for _, s := range l.segments {
@@ -265,10 +280,10 @@ func (l *Log) Each(visit func(record []byte) error) error {
 	}
 	l.mu.Unlock()
 	for _, end := range ends {
-		for m := (Offset{end.Epoch, end.Batch, 0}); m != end; m.Index++ {
-			record, err := l.Encoded(m)
-			if record != nil {
-				err = visit(record)
+		for offset := (Offset{end.Epoch, end.Batch, 0}); offset != end; offset.Index++ {
+			encoded, err := l.Encoded(offset)
+			if encoded != nil {
+				err = visit(encoded)
 			}
 			if err != nil {
 				return err

@@ -10,11 +10,11 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 )
 
-// Run is the pieces that continue the log from a position.
+// Run is an unbroken series of records that continues the bucket's log from a position.
 type Run struct {
 	log   *Log
 	start Offset
-	// Last is the last of them.
+	// Last describes the run's last record.
 	Last Meta
 }
 
@@ -37,48 +37,50 @@ func (l *Log) beyond(at batch.Position) (run Run, ok bool) {
 		if !found || len(l.segments[i].ends) == 0 || !l.segments[i].last.Follows(at) {
 			return run, ok
 		}
-		if run.Last, ok = l.segments[i].last, true; !run.Last.Closes {
+		run.Last, ok = l.segments[i].last, true
+		if !run.Last.Closes {
 			return run, true
 		}
 		at = run.Last.Position()
 	}
 }
 
-// Walk visits the run's pieces in order, until visit returns false.
+// Walk visits the run's records in order, until visit returns false.
 func (r Run) Walk(visit func(Record) (more bool, err error)) error {
 	for at := r.start; at != r.Last.End().Offset; {
-		p, ok, err := r.log.Record(at)
+		record, ok, err := r.log.Record(at)
 		if err == nil && !ok {
-			err = io.ErrUnexpectedEOF // the bucket has moved on
+			err = io.ErrUnexpectedEOF // trimmed meanwhile: the bucket has its batch
 		}
 		if err != nil {
 			return err
 		}
-		if more, err := visit(p); !more || err != nil {
+		if more, err := visit(record); !more || err != nil {
 			return err
 		}
-		at = p.End().Offset
+		at = record.End().Offset
 	}
 	return nil
 }
 
-// Send hands over the run as one batch with the given header. It needs memory for
-// the page numbers only.
-func (r Run) Send(h batch.Header, send func(*io.SectionReader) error) error {
+// Send merges the run into one batch with the given header, and calls send with the encoded
+// batch. The pages go through a scratch file, so only their numbers are held in memory.
+func (r Run) Send(header batch.Header, send func(*io.SectionReader) error) error {
 	scratch, err := r.log.disk.Scratch()
 	if err != nil {
 		return err
 	}
 	defer scratch.Close()
 	offsets, end, pageCount := map[uint32]int64{}, int64(0), uint32(0)
-	err = r.Walk(func(p Record) (bool, error) {
-		if p.PageCount < pageCount {
-			maps.DeleteFunc(offsets, func(pgno uint32, _ int64) bool { return pgno > p.PageCount })
+	err = r.Walk(func(record Record) (bool, error) {
+		if record.PageCount < pageCount {
+			maps.DeleteFunc(offsets, func(pgno uint32, _ int64) bool { return pgno > record.PageCount })
 		}
-		pageCount = p.PageCount
-		return true, p.Pages(func(pgno uint32, page []byte) error {
+		pageCount = record.PageCount
+		return true, record.Pages(func(pgno uint32, page []byte) error {
 			if _, ok := offsets[pgno]; !ok {
-				offsets[pgno], end = end, end+int64(len(page))
+				offsets[pgno] = end
+				end += int64(len(page))
 			}
 			_, err := scratch.WriteAt(page, offsets[pgno])
 			return err
@@ -88,8 +90,8 @@ func (r Run) Send(h batch.Header, send func(*io.SectionReader) error) error {
 		return err
 	}
 	out := io.NewOffsetWriter(scratch, end)
-	_, err = batch.Encode(out, h, "", func(emit batch.PageFunc) (ltx.Checksum, error) {
-		page := make([]byte, h.PageSize)
+	_, err = batch.Encode(out, header, "", func(emit batch.PageFunc) (ltx.Checksum, error) {
+		page := make([]byte, header.PageSize)
 		for _, pgno := range slices.Sorted(maps.Keys(offsets)) {
 			if _, err := scratch.ReadAt(page, offsets[pgno]); err != nil {
 				return 0, err

@@ -10,32 +10,33 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 )
 
-// segment is the file of one batch's pieces, named for its epoch and batch:
+// segment is the file of one batch's records, named for its epoch and batch:
 //
-//	length (4) | CRC-32C (4) | piece | length (4) | ...
+//	length (4) | CRC-32C (4) | record | length (4) | ...
 //
-// It ends at the first record that does not check, as a torn write leaves it. Only
-// one run of a leader ever streams a batch, so two copies differ only in length.
+// The segment ends before the first record that fails its checks, which is how a torn write
+// looks. A batch of an epoch is only ever streamed once, so two nodes' copies of a segment
+// differ only in length.
 type segment struct {
 	start Offset
 	file  File
-	ends  []int64 // of each record
-	last  Meta
-	// syncedRecords is how many records no power cut can take. The sync of the first
-	// also makes the file's name durable.
+	ends  []int64 // the byte offset after each record
+	last  Meta    // of the last record
+	// syncedRecords is how many records are durable. The sync of the first also makes the
+	// file's name durable.
 	syncedRecords int
 	failure       error // of a sync, after which the kernel may have dropped the pages
 }
 
-const recordHeadBytes = 8
+const frameHeaderBytes = 8
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 const nameFormat = "%016x-%016x"
 
-func nameOf(m Offset) string { return fmt.Sprintf(nameFormat, m.Epoch, uint64(m.Batch)) }
+func nameOf(offset Offset) string { return fmt.Sprintf(nameFormat, offset.Epoch, uint64(offset.Batch)) }
 
-// Starts returns the first mark of each batch on a disk, in order.
+// Starts returns the first offset of each batch on a disk, in order.
 func Starts(disk Disk) (starts []Offset, err error) {
 	names, err := disk.List()
 	for _, name := range names {
@@ -47,9 +48,10 @@ func Starts(disk Disk) (starts []Offset, err error) {
 	return starts, err
 }
 
-func (s *segment) size() int64 { return s.offset(len(s.ends)) }
+func (s *segment) size() int64 { return s.byteOffset(len(s.ends)) }
 
-func (s *segment) offset(index int) int64 {
+// byteOffset returns where in the file the record with that index begins.
+func (s *segment) byteOffset(index int) int64 {
 	if index == 0 {
 		return 0
 	}
@@ -58,50 +60,53 @@ func (s *segment) offset(index int) int64 {
 
 func (s *segment) next() Offset { return Offset{s.start.Epoch, s.start.Batch, uint32(len(s.ends))} }
 
-// load finds the whole records. A failed read is an error, since a short answer
-// could lose a commit.
+// load finds the whole records. A read that fails is an error and not the end of the file,
+// since stopping early could lose an acknowledged commit.
 func (s *segment) load() error {
 	for !s.last.Closes {
-		record, err := s.readAt(s.size())
+		encoded, err := s.readAt(s.size())
 		if errors.Is(err, ErrDamaged) || errors.Is(err, io.EOF) {
 			return nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
-		p, err := Decode(record)
-		if err != nil || p.Offset() != s.next() {
+		record, err := Decode(encoded)
+		if err != nil || record.Offset() != s.next() {
 			return nil
 		}
-		s.ends, s.last = append(s.ends, s.size()+recordHeadBytes+int64(len(record))), p.Meta
+		s.ends = append(s.ends, s.size()+frameHeaderBytes+int64(len(encoded)))
+		s.last = record.Meta
 	}
 	return nil
 }
 
 func (s *segment) readAt(offset int64) ([]byte, error) {
-	var head [recordHeadBytes]byte
-	if _, err := s.file.ReadAt(head[:], offset); err != nil {
+	var header [frameHeaderBytes]byte
+	if _, err := s.file.ReadAt(header[:], offset); err != nil {
 		return nil, err
 	}
-	size := binary.BigEndian.Uint32(head[:])
+	size := binary.BigEndian.Uint32(header[:])
 	if size == 0 || size > MaxBytes {
 		return nil, ErrDamaged
 	}
-	record := make([]byte, size)
-	if _, err := s.file.ReadAt(record, offset+recordHeadBytes); err != nil {
+	encoded := make([]byte, size)
+	if _, err := s.file.ReadAt(encoded, offset+frameHeaderBytes); err != nil {
 		return nil, err
 	}
-	if crc32.Checksum(record, castagnoli) != binary.BigEndian.Uint32(head[4:]) {
+	if crc32.Checksum(encoded, castagnoli) != binary.BigEndian.Uint32(header[4:]) {
 		return nil, ErrDamaged
 	}
-	return record, nil
+	return encoded, nil
 }
 
-func (s *segment) append(h Meta, record []byte) error {
-	b := binary.BigEndian.AppendUint32(make([]byte, 0, recordHeadBytes+len(record)), uint32(len(record)))
-	b = append(binary.BigEndian.AppendUint32(b, crc32.Checksum(record, castagnoli)), record...)
+func (s *segment) append(meta Meta, encoded []byte) error {
+	b := binary.BigEndian.AppendUint32(make([]byte, 0, frameHeaderBytes+len(encoded)), uint32(len(encoded)))
+	b = append(binary.BigEndian.AppendUint32(b, crc32.Checksum(encoded, castagnoli)), encoded...)
 	if _, err := s.file.WriteAt(b, s.size()); err != nil {
 		return err
 	}
-	s.ends, s.last = append(s.ends, s.size()+int64(len(b))), h
+	s.ends = append(s.ends, s.size()+int64(len(b)))
+	s.last = meta
 	return nil
 }

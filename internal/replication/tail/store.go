@@ -13,25 +13,26 @@ import (
 	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
-// Store is the directory of a node's tails, with the promise that goes with them.
-// Any number of the node's processes may use it.
+// Store is the directory of a node's tails, with the node's Promise. Any number of the node's
+// processes may use it at once.
 type Store struct {
 	dir      string
-	promised *atomic.Uint64 // shared by those processes
-	disk     string
+	promised *atomic.Uint64 // in the node's control block; written under a lock on dir
+	disk     string         // promiseFile.Disk, as it was at OpenStore
 }
 
 var _ Promise = (*Store)(nil)
 
-// promise is the shelf's one synced record.
-type promise struct {
+// promiseFile is the content of promise.json, which is synced at each change.
+type promiseFile struct {
 	Format int `json:"format"`
-	// Disk is drawn anew if the record is lost, since the tails may be lost too.
+	// Disk identifies this store. It is drawn anew if the file is lost, since the tails may be
+	// lost too.
 	Disk  string `json:"disk"`
 	Epoch uint64 `json:"epoch"`
 }
 
-// OpenStore opens or makes the shelf in dir.
+// OpenStore opens or makes the store in dir.
 func OpenStore(dir string, promised *atomic.Uint64) (*Store, error) {
 	s := &Store{dir: dir, promised: promised}
 	var err error
@@ -39,7 +40,7 @@ func OpenStore(dir string, promised *atomic.Uint64) (*Store, error) {
 	return s, err
 }
 
-// Disk returns the shelf's identity when it was opened.
+// Disk returns the store's identity when it was opened.
 func (s *Store) Disk() string { return s.disk }
 
 // Epoch implements Promise.
@@ -53,7 +54,7 @@ func (s *Store) Raise(epoch uint64) (err error) {
 	return err
 }
 
-// RaiseOnDisk is Raise, and returns the shelf's identity as it is on disk now.
+// RaiseOnDisk is Raise, and returns the store's identity as it is on disk now.
 func (s *Store) RaiseOnDisk(epoch uint64) (disk string, err error) {
 	if err := durable.MkdirAll(s.dir); err != nil {
 		return "", err
@@ -69,33 +70,34 @@ func (s *Store) RaiseOnDisk(epoch uint64) (disk string, err error) {
 	defer func() { _ = syscall.Flock(int(lock.Fd()), syscall.LOCK_UN) }() // a forked child may share the descriptor
 
 	path := filepath.Join(s.dir, "promise.json")
-	var p promise
+	var saved promiseFile
 	data, err := os.ReadFile(path)
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		return "", err
 	}
-	known := json.Unmarshal(data, &p) == nil && p.Disk != ""
-	if p.Format > formatVersion {
-		return "", fmt.Errorf("%s has format %d, and this walrust reads format %d: upgrade walrust", path, p.Format, formatVersion)
+	known := json.Unmarshal(data, &saved) == nil && saved.Disk != ""
+	if saved.Format > formatVersion {
+		return "", fmt.Errorf("%s has format %d, and this walrust reads format %d: upgrade walrust", path, saved.Format, formatVersion)
 	}
 	if !known {
-		p = promise{Format: formatVersion, Disk: rand.Text()}
+		saved = promiseFile{Format: formatVersion, Disk: rand.Text()}
 	}
-	if epoch = max(epoch, s.Epoch()); !known || p.Epoch < epoch {
-		p.Epoch = epoch
-		if err := durable.WriteJSON(path, p); err != nil {
+	epoch = max(epoch, s.Epoch())
+	if !known || saved.Epoch < epoch {
+		saved.Epoch = epoch
+		if err := durable.WriteJSON(path, saved); err != nil {
 			return "", err
 		}
 	}
-	s.promised.Store(p.Epoch)
-	return p.Disk, nil
+	s.promised.Store(saved.Epoch)
+	return saved.Disk, nil
 }
 
-// Own returns the directory of the node's own tails, and Gathered that of the
-// copies which it has taken as a candidate. Each has a Dir for each database.
+// Own returns the directory of the node's own tails. It has a Dir for each database.
 func (s *Store) Own() Dir { return Dir(filepath.Join(s.dir, "own")) }
 
-// Gathered is described at Own.
+// Gathered returns the directory of the tails that the node, as a candidate, has copied from
+// other members. It has a Dir for each database.
 func (s *Store) Gathered() Dir { return Dir(filepath.Join(s.dir, "gathered")) }
 
 // Of returns the directory of one database.

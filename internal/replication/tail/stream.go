@@ -7,164 +7,179 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 )
 
-// Holdings is where a follower stands: it has every piece from batch Base up to From.
+// Holdings is what a follower has when it subscribes: every record from the start of batch
+// Base up to From. It crosses the peer link as JSON.
 type Holdings struct {
 	Base batch.Number
 	From Progress
 }
 
-// Holdings returns the unbroken run of pieces that begins the newest epoch here.
-func (l *Log) Holdings() (ask Holdings) {
+// Holdings returns the unbroken run of records that starts at the first batch of the newest
+// epoch in the log.
+func (l *Log) Holdings() (holdings Holdings) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, s := range l.segments {
-		if s.start.Epoch != ask.From.Epoch {
-			ask = Holdings{Base: s.start.Batch, From: Progress{Offset: s.start}}
+		if s.start.Epoch != holdings.From.Epoch {
+			holdings = Holdings{Base: s.start.Batch, From: Progress{Offset: s.start}}
 		}
-		if s.start == ask.From.Offset && len(s.ends) > 0 {
-			ask.From = s.last.End()
+		if s.start == holdings.From.Offset && len(s.ends) > 0 {
+			holdings.From = s.last.End()
 		}
 	}
-	return ask
+	return holdings
 }
 
-// Status is what a stream says beside its pieces.
+// Status is the message that a sender puts between records. It crosses the peer link as JSON.
 type Status struct {
+	// Epoch is that of the leader whose records these are. It is fixed for a stream.
 	Epoch uint64
 	// ShippedNext is the first batch that is not known to be in the bucket.
 	ShippedNext batch.Number `json:"Landed"`
-	// Safe ends the pieces that no failover can lose.
+	// Safe is the end of the records that no failover can lose.
 	Safe Offset
-	// Sync asks the follower to make pieces durable, and say so.
+	// Sync asks the follower to sync the records that it gets, and acknowledge them.
 	Sync bool
 	// Hops counts the followers between the leader and the receiver.
 	Hops uint8
 }
 
-// start returns where a stream begins. All before it is with the follower, or in the bucket.
-func (a Holdings) start(s Status) Progress {
-	if a.From.Epoch == s.Epoch && a.Base <= s.ShippedNext {
-		return a.From
+// start returns where a stream begins. The follower or the bucket has every record before
+// that.
+func (h Holdings) start(s Status) Progress {
+	if h.From.Epoch == s.Epoch && h.Base <= s.ShippedNext {
+		return h.From
 	}
 	return Progress{Offset: Offset{s.Epoch, s.ShippedNext, 0}}
 }
 
 // Sender is the sending end of a stream.
 type Sender struct {
-	log *Log
-	at  Offset
+	log  *Log
+	next Offset // of the record to send next
 }
 
-// NewSender starts a stream whose first message is the status s.
-func NewSender(log *Log, ask Holdings, s Status) *Sender { return &Sender{log, ask.start(s).Offset} }
+// NewSender starts a stream to a follower with those holdings. first is its first message.
+func NewSender(log *Log, holdings Holdings, first Status) *Sender {
+	return &Sender{log: log, next: holdings.start(first).Offset}
+}
 
-// Next returns the next piece to send after the status s, or nil. It skips what
-// the follower can get only from the bucket, once the bucket has it.
-func (f *Sender) Next(s Status) ([]byte, error) {
-	record, err := f.log.Encoded(f.at)
-	if record == nil && err == nil && f.at.Batch < s.ShippedNext {
-		f.at = Offset{f.at.Epoch, s.ShippedNext, 0}
-		record, err = f.log.Encoded(f.at)
+// Next returns the next encoded record, or nil if there is none yet. sent is the last status
+// sent. Next skips a batch that the log lacks once that status says that the bucket has it.
+func (s *Sender) Next(sent Status) ([]byte, error) {
+	encoded, err := s.log.Encoded(s.next)
+	if encoded == nil && err == nil && s.next.Batch < sent.ShippedNext {
+		s.next = Offset{s.next.Epoch, sent.ShippedNext, 0}
+		encoded, err = s.log.Encoded(s.next)
 	}
-	if record == nil {
+	if encoded == nil {
 		return nil, err
 	}
-	p, err := Decode(record)
-	f.at = p.End().Offset
-	return record, err
+	record, err := Decode(encoded)
+	s.next = record.End().Offset
+	return encoded, err
 }
 
-// Promise is the highest epoch that a node has seen. The node helps no earlier one.
+// Promise is the highest epoch that a node has seen. The node neither accepts nor acknowledges
+// a record of an earlier epoch.
 type Promise interface {
 	Epoch() uint64
-	// Raise makes epoch durable before Epoch shows it, unless a higher one stands.
+	// Raise records epoch, unless the promise is already higher. The epoch is durable before
+	// Epoch returns it.
 	Raise(epoch uint64) error
 }
 
 // Receiver is the receiving end of a stream. One goroutine receives, and another may acknowledge.
 type Receiver struct {
-	log     *Log
-	promise Promise
-	ask     Holdings
+	log      *Log
+	promise  Promise
+	holdings Holdings
 
-	mu     sync.Mutex
-	status Status
-	at     Progress
+	// mu guards status and received. Only the receiving goroutine writes them, so it reads
+	// them without mu.
+	mu       sync.Mutex
+	status   Status
+	received Progress
 }
 
-// NewReceiver starts a stream, and returns what to ask its sender.
+// NewReceiver starts a stream, and returns the holdings to subscribe with.
 func NewReceiver(log *Log, promise Promise) (*Receiver, Holdings) {
-	in := &Receiver{log: log, promise: promise, ask: log.Holdings()}
-	return in, in.ask
+	r := &Receiver{log: log, promise: promise, holdings: log.Holdings()}
+	return r, r.holdings
 }
 
 func deposed(promise Promise, epoch uint64) bool { return promise.Epoch() > epoch }
 
-func (in *Receiver) deposed(epoch uint64) error {
-	if deposed(in.promise, epoch) {
-		return fmt.Errorf("refused a stream of epoch %d, having seen epoch %d: %w", epoch, in.promise.Epoch(), ErrDeposed)
+func (r *Receiver) checkEpoch(epoch uint64) error {
+	if deposed(r.promise, epoch) {
+		return fmt.Errorf("refused a stream of epoch %d, having seen epoch %d: %w", epoch, r.promise.Epoch(), ErrDeposed)
 	}
 	return nil
 }
 
-// ReceiveStatus takes a status.
-func (in *Receiver) ReceiveStatus(s Status) error {
-	if s.Epoch == 0 || (in.status.Epoch != 0 && s.Epoch != in.status.Epoch) {
-		return fmt.Errorf("the stream went from epoch %d to %d", in.status.Epoch, s.Epoch)
+// ReceiveStatus accepts a status, after raising the promise to its epoch.
+func (r *Receiver) ReceiveStatus(s Status) error {
+	if s.Epoch == 0 || (r.status.Epoch != 0 && s.Epoch != r.status.Epoch) {
+		return fmt.Errorf("the stream went from epoch %d to %d", r.status.Epoch, s.Epoch)
 	}
-	if err := in.promise.Raise(s.Epoch); err != nil {
-		return fmt.Errorf("record epoch %d on disk: %w", s.Epoch, err)
+	if err := r.promise.Raise(s.Epoch); err != nil {
+		return fmt.Errorf("encoded epoch %d on disk: %w", s.Epoch, err)
 	}
-	if err := in.deposed(s.Epoch); err != nil {
+	if err := r.checkEpoch(s.Epoch); err != nil {
 		return err
 	}
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	if in.status.Epoch == 0 {
-		in.at = in.ask.start(s)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.status.Epoch == 0 {
+		r.received = r.holdings.start(s)
 	}
-	in.status = s
+	r.status = s
 	return nil
 }
 
-// ReceiveRecord checks a piece and stores it.
-func (in *Receiver) ReceiveRecord(record []byte) error {
-	p, err := Check(record)
+// ReceiveRecord checks a record and appends it to the log. The record must follow the last
+// one, or begin a batch before which the bucket has everything.
+func (r *Receiver) ReceiveRecord(encoded []byte) error {
+	record, err := Check(encoded)
 	if err != nil {
 		return err
 	}
-	if m := p.Offset(); m.Epoch != in.status.Epoch || (m != in.at.Offset && (m.Index != 0 || m.Batch > in.status.ShippedNext)) {
-		return fmt.Errorf("the stream skipped from %v to %v", in.at.Offset, m)
+	offset := record.Offset()
+	followsBucket := offset.Index == 0 && offset.Batch <= r.status.ShippedNext
+	if offset.Epoch != r.status.Epoch || (offset != r.received.Offset && !followsBucket) {
+		return fmt.Errorf("the stream skipped from %v to %v", r.received.Offset, offset)
 	}
-	if err := in.deposed(p.Origin); err != nil {
+	if err := r.checkEpoch(record.Origin); err != nil {
 		return err
 	}
-	if err := in.log.Append(p.Meta, record); err != nil {
+	if err := r.log.Append(record.Meta, encoded); err != nil {
 		return err
 	}
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	in.at = p.End()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.received = record.End()
 	return nil
 }
 
-// Received returns the end of the last piece, and the last status.
-func (in *Receiver) Received() (Progress, Status) {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	return in.at, in.status
+// Received returns the end of the last record, and the last status.
+func (r *Receiver) Received() (Progress, Status) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.received, r.status
 }
 
-// Acknowledge makes the pieces so far durable, and returns the point up to which the
+// Acknowledge makes the records so far durable, and returns the progress up to which the
 // leader may count on them.
-func (in *Receiver) Acknowledge() (Progress, error) {
-	at, _ := in.Received()
-	return Acknowledge(in.log, in.promise, at)
+func (r *Receiver) Acknowledge() (Progress, error) {
+	at, _ := r.Received()
+	return Acknowledge(r.log, r.promise, at)
 }
 
-// Acknowledge is how any node, the leader too, acknowledges the pieces up to at. A
-// candidate raises the promise and then reads the log. This has the log written and
-// then reads the promise. So either the candidate gets a piece, or nobody counts it.
+// Acknowledge is how any node, the leader included, acknowledges the records up to at.
+//
+// The order matters. A candidate first raises a node's promise and then reads its log.
+// Acknowledge first syncs the log and then reads the promise. So either the candidate gets a
+// record, or that record is never acknowledged.
 func Acknowledge(log *Log, promise Promise, at Progress) (Progress, error) {
 	if err := log.Sync(); err != nil {
 		return Progress{}, fmt.Errorf("sync the commits that wait for the bucket: %w", err)

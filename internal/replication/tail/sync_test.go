@@ -29,11 +29,11 @@ func (d *hookedDisk) Open(name string, create bool) (File, error) {
 
 func (f hookedFile) Sync() error { return f.disk.syncData() }
 
-func (f hookedFile) WriteAt(p []byte, offset int64) (int, error) {
+func (f hookedFile) WriteAt(data []byte, offset int64) (int, error) {
 	if f.disk.refuseWrites {
 		return 0, syscall.ENOSPC
 	}
-	return f.File.WriteAt(p, offset)
+	return f.File.WriteAt(data, offset)
 }
 
 func openHooked(t *testing.T) (*hookedDisk, *Log) {
@@ -44,7 +44,7 @@ func openHooked(t *testing.T) (*hookedDisk, *Log) {
 	return disk, log
 }
 
-func add(log *Log, p Record) error { return log.Append(p.Meta, p.Encode()) }
+func add(log *Log, record Record) error { return log.Append(record.Meta, record.Encode()) }
 
 func TestSyncDoesNotCountOnASyncInProgress(t *testing.T) {
 	for _, what := range []string{"names", "data"} {
@@ -65,7 +65,7 @@ func TestSyncDoesNotCountOnASyncInProgress(t *testing.T) {
 			} else {
 				disk.syncData = hook
 			}
-			must(0, add(log, pieces[0]))
+			must(0, add(log, records[0]))
 			go func() { first <- log.Sync() }()
 			<-stuck
 			if err := log.Sync(); err != nil || ended.Load() == 0 {
@@ -77,16 +77,17 @@ func TestSyncDoesNotCountOnASyncInProgress(t *testing.T) {
 	}
 }
 
-func TestSyncCoversOnlyThePiecesBeforeIt(t *testing.T) {
+func TestSyncCoversOnlyTheRecordsBeforeIt(t *testing.T) {
 	disk, log := openHooked(t)
 	syncs := 0
 	disk.syncData = func() error {
 		syncs++
-		return add(log, pieces[1])
+		return add(log, records[1])
 	}
-	must(0, add(log, pieces[0]))
+	must(0, add(log, records[0]))
 	for i, want := range []int{1, 2, 2} {
-		if must(0, log.Sync()); syncs != want {
+		must(0, log.Sync())
+		if syncs != want {
 			t.Fatalf("%d syncs after call %d, want %d", syncs, i+1, want)
 		}
 	}
@@ -95,18 +96,18 @@ func TestSyncCoversOnlyThePiecesBeforeIt(t *testing.T) {
 func TestFailedSyncOfAnEmptyFilesNameIsNotForgotten(t *testing.T) {
 	disk, log := openHooked(t)
 	disk.refuseWrites, disk.syncNames = true, func() error { return syscall.EIO }
-	if err := add(log, pieces[0]); !errors.Is(err, syscall.ENOSPC) {
+	if err := add(log, records[0]); !errors.Is(err, syscall.ENOSPC) {
 		t.Fatalf("the append gave %v", err)
 	}
-	_ = log.Sync() // there is no piece to answer for yet
+	_ = log.Sync() // there is no record to answer for yet
 	disk.refuseWrites = false
-	must(0, add(log, pieces[0]))
+	must(0, add(log, records[0]))
 	if err := log.Sync(); !errors.Is(err, syscall.EIO) {
 		t.Errorf("Sync gave %v, though the file's name is not on disk", err)
 	}
 }
 
-// Linux tells of a failed write once, so a second fdatasync would succeed.
+// Linux reports a failed write once, so a second fdatasync would succeed.
 func TestFileKeepsTheFailureOfASync(t *testing.T) {
 	file := &dataFile{File: must(os.OpenFile(os.DevNull, os.O_RDWR, 0))}
 	failure := file.Sync()

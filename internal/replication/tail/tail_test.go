@@ -28,8 +28,8 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-// piece fills each page with the byte given for it.
-func piece(index, pageCount uint32, fills map[uint32]byte) Record {
+// newRecord fills each page with the byte given for it.
+func newRecord(index, pageCount uint32, fills map[uint32]byte) Record {
 	var body bytes.Buffer
 	header := batch.Header{First: 5, Last: 5, PageSize: 512, PageCount: pageCount, Pre: ltx.ChecksumFlag | ltx.Checksum(index),
 		Epoch: 2, Origin: 2, Serial: uint64(index + 1)}
@@ -42,14 +42,14 @@ func piece(index, pageCount uint32, fills map[uint32]byte) Record {
 	return Record{Meta{Info: info, Index: index, After: start}, body.Bytes()}
 }
 
-var pieces = []Record{piece(0, 5, map[uint32]byte{1: 1, 4: 1, 5: 1}), piece(1, 3, map[uint32]byte{1: 2}), piece(2, 4, map[uint32]byte{2: 3, 4: 3})}
+var records = []Record{newRecord(0, 5, map[uint32]byte{1: 1, 4: 1, 5: 1}), newRecord(1, 3, map[uint32]byte{1: 2}), newRecord(2, 4, map[uint32]byte{2: 3, 4: 3})}
 
 func filled(t *testing.T) (Dir, *Log) {
 	dir := Dir(t.TempDir())
 	log := must(Open(dir, roomy))
 	t.Cleanup(log.Close)
-	for _, p := range pieces {
-		must(0, log.Append(p.Meta, p.Encode()))
+	for _, record := range records {
+		must(0, log.Append(record.Meta, record.Encode()))
 	}
 	return dir, log
 }
@@ -75,65 +75,65 @@ func TestRunBecomesOneBatch(t *testing.T) {
 	}
 }
 
-func TestTornFileKeepsItsWholePieces(t *testing.T) {
+func TestTornFileKeepsItsWholeRecords(t *testing.T) {
 	dir, _ := filled(t)
-	path := filepath.Join(string(dir), nameOf(pieces[0].Offset()))
+	path := filepath.Join(string(dir), nameOf(records[0].Offset()))
 	whole := must(os.ReadFile(path))
 	for length, end, want := 0, 0, uint32(0); length < len(whole); length += 7 {
-		if next := end + recordHeadBytes + len(pieces[want].Encode()); length >= next {
+		if next := end + frameHeaderBytes + len(records[want].Encode()); length >= next {
 			end, want = next, want+1
 		}
 		must(0, os.WriteFile(path, whole[:length], 0o600))
 		log := must(Open(dir, roomy))
 		if got := log.Holdings().From.Index; got != want {
-			t.Fatalf("cut to %d bytes, it has %d pieces, want %d", length, got, want)
+			t.Fatalf("cut to %d bytes, it has %d records, want %d", length, got, want)
 		}
 		log.Close()
 	}
 }
 
-func TestIntakeRefusesGapsDamageAndOldEpochs(t *testing.T) {
-	shelf := must(OpenStore(t.TempDir(), new(atomic.Uint64)))
-	log := must(Open(shelf.Own().Of("db"), Bound{Bytes: int64(len(pieces[0].Encode()) + len(pieces[1].Encode()) + 100), Batches: 1}))
+func TestReceiverRefusesGapsDamageAndOldEpochs(t *testing.T) {
+	store := must(OpenStore(t.TempDir(), new(atomic.Uint64)))
+	log := must(Open(store.Own().Of("db"), Bound{Bytes: int64(len(records[0].Encode()) + len(records[1].Encode()) + 100), Batches: 1}))
 	defer log.Close()
-	intake, _ := NewReceiver(log, shelf)
-	must(0, intake.ReceiveStatus(Status{Epoch: 2, ShippedNext: 5}))
-	damaged := pieces[0].Encode()
+	receiver, _ := NewReceiver(log, store)
+	must(0, receiver.ReceiveStatus(Status{Epoch: 2, ShippedNext: 5}))
+	damaged := records[0].Encode()
 	damaged[len(damaged)-1] ^= 1
-	if intake.ReceiveRecord(pieces[1].Encode()) == nil || !errors.Is(intake.ReceiveRecord(damaged), ErrDamaged) {
+	if receiver.ReceiveRecord(records[1].Encode()) == nil || !errors.Is(receiver.ReceiveRecord(damaged), ErrDamaged) {
 		t.Fatal("a gap or damage was taken")
 	}
-	must(0, errors.Join(intake.ReceiveRecord(pieces[0].Encode()), intake.ReceiveRecord(pieces[1].Encode())))
-	if err := intake.ReceiveRecord(pieces[2].Encode()); !errors.Is(err, ErrFull) {
+	must(0, errors.Join(receiver.ReceiveRecord(records[0].Encode()), receiver.ReceiveRecord(records[1].Encode())))
+	if err := receiver.ReceiveRecord(records[2].Encode()); !errors.Is(err, ErrFull) {
 		t.Fatalf("past the bound: %v", err)
 	}
-	if at := must(intake.Acknowledge()); at != pieces[1].End() {
-		t.Fatalf("it vouches for %v", at)
+	if at := must(receiver.Acknowledge()); at != records[1].End() {
+		t.Fatalf("it acknowledges %v", at)
 	}
 
-	must(0, shelf.Raise(3))
-	restarted := must(OpenStore(shelf.dir, new(atomic.Uint64)))
+	must(0, store.Raise(3))
+	restarted := must(OpenStore(store.dir, new(atomic.Uint64)))
 	again, _ := NewReceiver(log, restarted)
-	if _, err := intake.Acknowledge(); !errors.Is(err, ErrDeposed) || !errors.Is(again.ReceiveStatus(Status{Epoch: 2}), ErrDeposed) || restarted.Disk() != shelf.Disk() {
+	if _, err := receiver.Acknowledge(); !errors.Is(err, ErrDeposed) || !errors.Is(again.ReceiveStatus(Status{Epoch: 2}), ErrDeposed) || restarted.Disk() != store.Disk() {
 		t.Fatal("the promise did not hold")
 	}
-	must(0, os.RemoveAll(shelf.dir))
-	if must(shelf.RaiseOnDisk(0)) == shelf.Disk() {
-		t.Fatal("a shelf that was lost has kept its identity")
+	must(0, os.RemoveAll(store.dir))
+	if must(store.RaiseOnDisk(0)) == store.Disk() {
+		t.Fatal("a store that was lost has kept its identity")
 	}
 }
 
-func FuzzPiece(f *testing.F) {
-	for _, p := range pieces {
-		f.Add(p.Encode())
+func FuzzRecord(f *testing.F) {
+	for _, record := range records {
+		f.Add(record.Encode())
 	}
-	f.Fuzz(func(t *testing.T, record []byte) {
-		p, err := Check(record)
+	f.Fuzz(func(t *testing.T, encoded []byte) {
+		record, err := Check(encoded)
 		if err != nil && !errors.Is(err, ErrDamaged) {
 			t.Fatal(err)
 		}
-		if err == nil && must(Decode(p.Encode())).Meta != p.Meta {
-			t.Fatalf("%+v does not survive encoding", p.Meta)
+		if err == nil && must(Decode(record.Encode())).Meta != record.Meta {
+			t.Fatalf("%+v does not survive encoding", record.Meta)
 		}
 	})
 }

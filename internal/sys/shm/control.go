@@ -209,10 +209,11 @@ type Database struct {
 	// writes it. A connection that opens waits until it is false.
 	Parked atomic.Bool
 	// Batches is how many batches are sealed, or 0 while the file's position is not known. The
-	// database driver writes it. A connection reads it to bring the floor file up to date.
+	// database driver writes it. The connection that restarts the WAL reads it, to raise
+	// Floor.
 	Batches atomic.Uint64
-	// Floor is how many batches the floor file records as being in the main database file. A
-	// connection raises both, and skips the write if Batches is no higher. The database driver
+	// Floor is how many batches the floor file records as being in the main database file. The
+	// connection that restarts the WAL raises both, if Batches is higher. The database driver
 	// lowers or clears both.
 	Floor atomic.Uint64
 	// DurableAtRewind is Durable as it was at the last rewind. The database driver writes it,
