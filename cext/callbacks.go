@@ -24,7 +24,8 @@ import (
 	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
-// guard returns failure if f fails or panics. No panic may unwind into C.
+// guard runs f for a caller in C. It returns failure if f fails or panics, since no panic may
+// unwind into C. It reports a panic; f reports its own errors.
 func guard(failure C.int, f func() error) C.int {
 	finished := false
 	err := report.Guard(func() error {
@@ -49,7 +50,7 @@ type connection interface {
 	Close(lastCommit uint64)
 }
 
-func connOf(handle C.uintptr_t) connection { return cgo.Handle(handle).Value().(connection) }
+func connectionOf(handle C.uintptr_t) connection { return cgo.Handle(handle).Value().(connection) }
 
 // reportingConn reports why a wait failed, since SQLite passes on only a code.
 type reportingConn struct{ *node.Conn }
@@ -73,10 +74,12 @@ func (c reportingConn) AwaitDurableRead() error {
 var durabilities = map[config.Durability]C.int{config.Async: C.WR_ASYNC, config.Fsync: C.WR_FSYNC,
 	config.Bucket: C.WR_REMOTE, config.Quorum: C.WR_REMOTE, config.All: C.WR_REMOTE}
 
+// walrustCheck returns what is wrong with the options given to walrust_register, or nil. C frees the result.
+//
 //export walrustCheck
 func walrustCheck(path, registered *C.char) (problem *C.char) {
 	err := report.Guard(func() error {
-		joinProcess()
+		setUpProcess()
 		_, err := config.Parse(C.GoString(path), C.GoString(registered), nil, os.Getenv)
 		return err
 	})
@@ -86,6 +89,9 @@ func walrustCheck(path, registered *C.char) (problem *C.char) {
 	return nil
 }
 
+// walrustOpen opens the database on its node, and fills in binding. registered holds the options
+// from walrust_register, or is nil.
+//
 //export walrustOpen
 func walrustOpen(name, registered *C.char, binding *C.wr_binding) C.int {
 	return guard(C.SQ_CANTOPEN, func() error {
@@ -93,7 +99,7 @@ func walrustOpen(name, registered *C.char, binding *C.wr_binding) C.int {
 		if s := scratchOf(path); s != nil {
 			return s.bind(path, binding)
 		}
-		joinProcess()
+		setUpProcess()
 		options, err := config.Parse(path, C.GoString(registered), uriParams(name), os.Getenv)
 		if err == nil {
 			err = checkSQLite(path)
@@ -119,26 +125,29 @@ func walrustOpen(name, registered *C.char, binding *C.wr_binding) C.int {
 func walrustClose(handle C.uintptr_t, lastCommit C.uint64_t) {
 	guard(C.SQ_ERROR, func() error {
 		defer cgo.Handle(handle).Delete()
-		connOf(handle).Close(uint64(lastCommit))
+		connectionOf(handle).Close(uint64(lastCommit))
 		return nil
 	})
 }
 
 //export walrustAwaitCommit
 func walrustAwaitCommit(handle C.uintptr_t, serial, rewinds C.uint64_t) C.int {
-	return guard(C.SQ_IOERR_FSYNC, func() error { return connOf(handle).AwaitCommit(uint64(serial), uint64(rewinds)) })
+	return guard(C.SQ_IOERR_FSYNC, func() error { return connectionOf(handle).AwaitCommit(uint64(serial), uint64(rewinds)) })
 }
 
 //export walrustAwaitRead
 func walrustAwaitRead(handle C.uintptr_t) C.int {
-	return guard(C.SQ_IOERR_RDLOCK, func() error { return connOf(handle).AwaitDurableRead() })
+	return guard(C.SQ_IOERR_RDLOCK, func() error { return connectionOf(handle).AwaitDurableRead() })
 }
 
+// walrustPragma answers a pragma, or returns SQ_NOTFOUND to leave it to SQLite. stale is set for a
+// durable reader whose snapshot dates from another epoch. SQLite frees the result.
+//
 //export walrustPragma
 func walrustPragma(f *C.wr_file, name, argument *C.char, stale C.int, result **C.char) C.int {
 	var text string
 	err := report.Guard(func() (err error) {
-		text, err = connOf(f.binding.handle).Pragma(C.GoString(name), C.GoString(argument), node.Circumstances{
+		text, err = connectionOf(f.binding.handle).Pragma(C.GoString(name), C.GoString(argument), node.Circumstances{
 			InWAL: f.index != nil, Stale: stale != 0, Serial: uint64(f.last_commit), Rewinds: uint64(f.last_commit_rewinds)})
 		return err
 	})
@@ -160,15 +169,17 @@ func walrustPragma(f *C.wr_file, name, argument *C.char, stale C.int, result **C
 	return code
 }
 
+// walrustRestarted records a restart of the WAL for capture. The caller holds the write lock.
+//
 //export walrustRestarted
 func walrustRestarted(f *C.wr_file, oldSalt C.uint64_t, oldFrames C.uint32_t, newSalt C.uint64_t) {
-	// A failure costs a scan, or a rescue after a power cut, and loses nothing.
+	// A failure here loses no commit. It costs a scan of the file, or a rescue after a power cut.
 	guard(C.SQ_ERROR, func() error {
-		path, shared := C.GoString(f.name), (*shm.Database)(unsafe.Pointer(f.binding.database.control))
+		path, control := C.GoString(f.name), (*shm.Database)(unsafe.Pointer(f.binding.database.control))
 		old := wal.Cursor{Salt: uint64(oldSalt), Frame: uint32(oldFrames)}
-		err := sidefile.Restarted(path, handle{f.real}, old, uint64(newSalt), shared.Commits.Load())
-		if f.checkpointing != 0 || old.Frame == 0 { // the salt will not lead back from here
-			err = errors.Join(err, sidefile.RaiseFloor(path, shared))
+		err := sidefile.Restarted(path, rawFile{f.real}, old, uint64(newSalt), control.Commits.Load())
+		if f.checkpointing != 0 || old.Frame == 0 { // the new salt cannot be traced back to the old one
+			err = errors.Join(err, sidefile.RaiseFloor(path, control))
 		}
 		return err
 	})
@@ -177,6 +188,8 @@ func walrustRestarted(f *C.wr_file, oldSalt C.uint64_t, oldFrames C.uint32_t, ne
 //export walrustReport
 func walrustReport(message *C.char) { report.Errorf("%s", C.GoString(message)) }
 
+// walrustLastError returns a text that C frees.
+//
 //export walrustLastError
 func walrustLastError() *C.char { return C.CString(report.Last()) }
 

@@ -18,8 +18,8 @@ import (
 	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
-// These stop a build, for any processor, in which C's mirrors end elsewhere than Go has
-// them. TestSharedMemoryMatchesGo checks the place and the type of every field.
+// These fail the build, on any processor, if a late field of a mirror in control.h has another
+// offset than in Go. TestSharedMemoryMatchesGo checks the offset and the type of every field.
 var (
 	_ = [1]struct{}{}[unsafe.Offsetof(shm.Node{}.Commit)-unsafe.Offsetof(C.wr_node_control{}.commit_rings)]
 	_ = [1]struct{}{}[unsafe.Offsetof(shm.Database{}.Lag)-unsafe.Offsetof(C.wr_database_control{}.lag)]
@@ -30,11 +30,11 @@ type port struct{ database *C.wr_database }
 
 func newPort(d *node.Database) node.Port { return portOn(d.Path, d.NodeControl, d.Control) }
 
-// portOn takes boards that lie outside Go's heap, so that C may keep them.
-func portOn(path string, lease *shm.Node, database *shm.Database) port {
-	leaseAt, databaseAt := C.uintptr_t(uintptr(unsafe.Pointer(lease))), C.uintptr_t(uintptr(unsafe.Pointer(database)))
+// portOn takes control blocks that lie outside Go's heap, so that C may keep pointers to them.
+func portOn(path string, nodeControl *shm.Node, database *shm.Database) port {
+	nodeAddress, databaseAddress := C.uintptr_t(uintptr(unsafe.Pointer(nodeControl))), C.uintptr_t(uintptr(unsafe.Pointer(database)))
 	var p port
-	withCString(path, func(path *C.char) { p.database = C.wr_new_database(path, leaseAt, databaseAt) })
+	withCString(path, func(path *C.char) { p.database = C.wr_new_database(path, nodeAddress, databaseAddress) })
 	if p.database == nil {
 		panic("out of memory") // guard makes this a failed open
 	}
@@ -48,18 +48,18 @@ func (p port) Connect() (capture.Conn, error) {
 		C.wr_private_close(p.database)
 		return nil, fmt.Errorf("SQLite cannot open it for writing (code %d): check the permissions of the file and its directory", code)
 	}
-	return &private{handle{p.database.private_file}, p.database}, nil
+	return &privateConn{rawFile{p.database.private_file}, p.database}, nil
 }
 
-// private implements capture.Conn.
-type private struct {
-	handle
+// privateConn implements capture.Conn.
+type privateConn struct {
+	rawFile
 	database *C.wr_database
 }
 
-func (p *private) Close() error { return failed("close", C.wr_private_close(p.database)) }
+func (p *privateConn) Close() error { return sqliteError("close", C.wr_private_close(p.database)) }
 
-func (p *private) Recover() error {
+func (p *privateConn) Recover() error {
 	_, err := p.Query("PRAGMA busy_timeout=2000; PRAGMA schema_version")
 	return err
 }
@@ -71,7 +71,7 @@ func query(db *C.sq_connection, sql string) (text string, code C.int) {
 	return C.GoString(&row[0]), code
 }
 
-func (p *private) Query(sql string) (string, error) {
+func (p *privateConn) Query(sql string) (string, error) {
 	text, code := query(p.database.private_db, sql)
 	switch code & 0xff {
 	case C.SQ_OK:
@@ -84,33 +84,34 @@ func (p *private) Query(sql string) (string, error) {
 	return "", errors.New(text)
 }
 
-// handle is a database file of the default VFS.
-type handle struct{ file *C.sq_file }
+// rawFile is a database file of the default VFS. I/O through it keeps the process's locks, which
+// closing a descriptor of our own would drop.
+type rawFile struct{ file *C.sq_file }
 
-func failed(operation string, code C.int) error {
+func sqliteError(operation string, code C.int) error {
 	if code == C.SQ_OK {
 		return nil
 	}
 	return fmt.Errorf("%s the database: SQLite error %d", operation, code)
 }
 
-func (h handle) ReadAt(p []byte, offset int64) error {
-	code := C.wr_file_read(h.file, unsafe.Pointer(&p[0]), C.int(len(p)), C.sq_int64(offset))
+func (f rawFile) ReadAt(p []byte, offset int64) error {
+	code := C.wr_file_read(f.file, unsafe.Pointer(&p[0]), C.int(len(p)), C.sq_int64(offset))
 	if code == C.SQ_IOERR_SHORT_READ {
 		return nil
 	}
-	return failed("read", code)
+	return sqliteError("read", code)
 }
 
-func (h handle) Size() (int64, error) {
+func (f rawFile) Size() (int64, error) {
 	var size C.sq_int64
-	code := C.wr_file_size(h.file, &size)
-	return int64(size), failed("measure", code)
+	code := C.wr_file_size(f.file, &size)
+	return int64(size), sqliteError("measure", code)
 }
 
-func (h handle) Segment(n int, extend bool) ([]byte, error) {
+func (f rawFile) Segment(n int, extend bool) ([]byte, error) {
 	var memory unsafe.Pointer
-	if err := failed("map", C.wr_file_map(h.file, C.int(n), wal.SegmentBytes, boolean(extend), &memory)); err != nil {
+	if err := sqliteError("map", C.wr_file_map(f.file, C.int(n), wal.SegmentBytes, boolean(extend), &memory)); err != nil {
 		return nil, err
 	}
 	if memory == nil {
@@ -126,14 +127,14 @@ func lockKind(exclusive bool) C.int {
 	return C.SQ_SHM_SHARED
 }
 
-func (h handle) Lock(slot int, exclusive bool) (bool, error) {
-	code := C.wr_file_lock(h.file, C.int(slot), C.SQ_SHM_LOCK|lockKind(exclusive))
+func (f rawFile) Lock(slot int, exclusive bool) (bool, error) {
+	code := C.wr_file_lock(f.file, C.int(slot), C.SQ_SHM_LOCK|lockKind(exclusive))
 	if code&0xff == C.SQ_BUSY {
 		return false, nil
 	}
-	return code == C.SQ_OK, failed("lock", code)
+	return code == C.SQ_OK, sqliteError("lock", code)
 }
 
-func (h handle) Unlock(slot int, exclusive bool) {
-	C.wr_file_lock(h.file, C.int(slot), C.SQ_SHM_UNLOCK|lockKind(exclusive))
+func (f rawFile) Unlock(slot int, exclusive bool) {
+	C.wr_file_lock(f.file, C.int(slot), C.SQ_SHM_UNLOCK|lockKind(exclusive))
 }

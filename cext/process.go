@@ -19,22 +19,23 @@ import (
 )
 
 var (
-	setupMu sync.Mutex
-	joined  bool
-	warned  = map[string]bool{}
+	setupMu        sync.Mutex // guards hooksInstalled and warned
+	hooksInstalled bool
+	warned         = map[string]bool{}
 )
 
-// joinProcess runs before each open.
-func joinProcess() {
+// setUpProcess runs before each open. It catches the stop signals and reads the host's environment.
+// The first call also sends reports to SQLite's log, and has fork.c track the descriptors that a child must close.
+func setUpProcess() {
 	catchStopSignals()
 	setupMu.Lock()
 	defer setupMu.Unlock()
 	importEnvironment()
-	if joined {
+	if hooksInstalled {
 		return
 	}
-	joined = true
-	report.SetSink(logInPieces)
+	hooksInstalled = true
+	report.SetSink(logToSQLite)
 	shm.LockFiles.Open = func(path string) (fd int, err error) {
 		withCString(path, func(s *C.char) { fd = int(C.wr_open_unshared(s)) })
 		if fd < 0 {
@@ -49,17 +50,18 @@ func joinProcess() {
 	peer.KeepFromChildren = func(fd int, on bool) { C.wr_set_unshared(C.int(fd), boolean(on)) }
 }
 
-// logBytes is what fits in the buffer of sqlite3_log.
-const logBytes = 200
+// maxLogBytes is what fits in the buffer of sqlite3_log.
+const maxLogBytes = 200
 
-// logInPieces breaks a message between words, so that its end, which names the
-// way out, is not cut off.
-func logInPieces(message string) {
+// logToSQLite splits a long message between words, so that its end, which says
+// what to do, is not cut off.
+func logToSQLite(message string) {
 	for message != "" {
 		n := len(message)
-		if n > logBytes {
-			if n = strings.LastIndexByte(message[:logBytes], ' ') + 1; n == 0 {
-				n = logBytes
+		if n > maxLogBytes {
+			n = strings.LastIndexByte(message[:maxLogBytes], ' ') + 1
+			if n == 0 {
+				n = maxLogBytes
 			}
 		}
 		withCString(message[:n], func(s *C.char) { C.wr_log(s) })

@@ -21,7 +21,7 @@ func remoteOf(handle C.uintptr_t) *remote.Conn { return cgo.Handle(handle).Value
 //export walrustRemoteOpen
 func walrustRemoteOpen(name *C.char, hasOptions C.int, handle *C.uintptr_t) C.int {
 	return guard(C.SQ_CANTOPEN, func() error {
-		joinProcess()
+		setUpProcess()
 		path := C.GoString(name)
 		options, err := config.ParseRemote(path, uriParams(name), os.Getenv)
 		if hasOptions == 0 {

@@ -28,16 +28,16 @@ import (
 
 var (
 	selfTest struct {
-		sync.Mutex
-		passed bool
-		thread atomic.Int64 // the one that is running it, or 0
+		sync.Mutex // held while the self-test runs; guards passed
+		passed     bool
+		thread     atomic.Int64 // the thread that is running the self-test, or 0
 	}
 	// underTest is set while the self-test runs, whose own opens must not wait for it.
 	underTest atomic.Pointer[scratch]
 )
 
 // checkSQLite runs the self-test, until it has passed once. A directory that is missing or
-// full says nothing about SQLite, so the next is tried. Memory comes first, where syncs are free.
+// full says nothing about SQLite, so the next is tried. /dev/shm comes first, because syncs are free there.
 func checkSQLite(databasePath string) error {
 	if thread := selfTest.thread.Load(); thread != 0 && thread == int64(syscall.Gettid()) {
 		return errors.New("an automatic extension opened it while walrust was testing SQLite on a scratch file: " +
@@ -74,21 +74,22 @@ func checkSQLite(databasePath string) error {
 		"with no VFS shim that changes files", C.GoString(C.wr_sqlite_version()), failure)
 }
 
+// runSelfTest runs the self-test in a new directory under parent. ran is false if it could not start.
 func runSelfTest(parent string) (ran bool, err error) {
-	type boards struct {
-		lease    shm.Node
+	type controlBlocks struct {
+		node     shm.Node
 		database shm.Database
 	}
-	memory := (*boards)(C.calloc(1, C.size_t(unsafe.Sizeof(boards{}))))
+	memory := (*controlBlocks)(C.calloc(1, C.size_t(unsafe.Sizeof(controlBlocks{}))))
 	if memory == nil {
 		return false, errors.New("out of memory")
 	}
 	defer C.free(unsafe.Pointer(memory))
-	test, err := selftest.New(parent, &memory.lease, &memory.database)
+	test, err := selftest.New(parent, &memory.node, &memory.database)
 	if err != nil {
 		return false, err
 	}
-	s := &scratch{test, portOn(test.Path, &memory.lease, &memory.database)}
+	s := &scratch{test, portOn(test.Path, &memory.node, &memory.database)}
 	underTest.Store(s)
 	defer underTest.Store(nil)
 	return true, test.Run(s)
@@ -116,9 +117,10 @@ func (s *scratch) bind(path string, binding *C.wr_binding) error {
 	return nil
 }
 
-// Pragma keeps the journal and locking modes, as a node does, from the host's automatic extensions.
+// Pragma answers as a node does, so that the host's automatic extensions cannot change the journal or locking mode.
 func (s *scratch) Pragma(name, _ string, _ node.Circumstances) (string, error) {
-	switch name = strings.ToLower(name); {
+	name = strings.ToLower(name)
+	switch {
 	case strings.HasPrefix(name, "walrust_"):
 		return selftest.PragmaAnswer, nil
 	case name == "journal_mode":
@@ -154,4 +156,4 @@ func (c scratchConn) Query(sql string) (string, error) {
 
 func (c scratchConn) IsKnown() bool { return C.wr_knows_connection(c.db) != 0 }
 
-func (c scratchConn) Close() error { return failed("close", C.wr_close_connection(c.db)) }
+func (c scratchConn) Close() error { return sqliteError("close", C.wr_close_connection(c.db)) }

@@ -15,12 +15,12 @@ import (
 	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
-// longestStop is when a signal ends the process even though the stop is stuck. It is
-// well past the stop's own bound on the bucket.
-const longestStop = 20 * time.Second
+// maxStopTime is when a signal ends the process even though the stop is stuck. It is
+// well past the time for which a stop waits for the bucket.
+const maxStopTime = 20 * time.Second
 
 var (
-	// stopPipe keeps the write end from being collected, and so closed.
+	// stopPipe keeps the pipe's write end, which C uses, from being collected and so closed.
 	stopPipe *os.File
 
 	awaitStopsOnce, redirectionFailure sync.Once
@@ -40,6 +40,7 @@ func catchStopSignals() {
 	}
 }
 
+// awaitStops starts the goroutine that stops the nodes when stopping.c writes to the pipe.
 func awaitStops() {
 	signals, notify, err := os.Pipe()
 	if err != nil {
@@ -53,15 +54,17 @@ func awaitStops() {
 			if n, _ := signals.Read(make([]byte, 1)); n != 1 {
 				return
 			}
-			stuck := time.AfterFunc(longestStop, func() { C.wr_die_if_stopping() })
+			stuck := time.AfterFunc(maxStopTime, func() { C.wr_die_if_stopping() })
 			walrustExit()
 			C.wr_die_if_stopping()
 			stuck.Stop()
-			report.SetSink(logInPieces) // process 1 lives on
+			report.SetSink(logToSQLite) // process 1 lives on
 		}
 	}()
 }
 
+// walrustExit stops the nodes of a process that is ending.
+//
 //export walrustExit
 func walrustExit() {
 	// The host's log callback may point into the stack of a main that has returned,
@@ -72,6 +75,8 @@ func walrustExit() {
 	}
 }
 
+// walrustShutdown is the SQL function walrust_shutdown. It returns nil, or an error message that C frees.
+//
 //export walrustShutdown
 func walrustShutdown() (problem *C.char) {
 	err := report.Guard(func() error { return node.Shutdown(context.Background()) })

@@ -15,8 +15,8 @@ import (
 	"time"
 )
 
-// stamp is the time of every entry. Zip can hold none before 1980.
-var stamp = time.Date(2000, time.January, 1, 0, 0, 0, 0, time.UTC)
+// entryTime is the time of every entry. Zip can hold none before 1980.
+var entryTime = time.Date(2000, time.January, 1, 0, 0, 0, 0, time.UTC)
 
 type file struct {
 	data       []byte
@@ -33,7 +33,7 @@ func (f file) mode() fs.FileMode {
 // files holds the content of an archive by path.
 type files map[string]file
 
-// add copies the directory from of fsys to the directory to.
+// add copies the files under the directory from in fsys to the directory to in the set.
 func (set files) add(fsys fs.FS, from, to string) error {
 	fsys, err := fs.Sub(fsys, from)
 	if err != nil {
@@ -60,7 +60,7 @@ func (set files) writeTarGzip(w io.Writer) error {
 	out := tar.NewWriter(compressed)
 	for _, name := range set.names() {
 		f := set[name]
-		header := &tar.Header{Name: name, Size: int64(len(f.data)), Mode: int64(f.mode()), ModTime: stamp}
+		header := &tar.Header{Name: name, Size: int64(len(f.data)), Mode: int64(f.mode()), ModTime: entryTime}
 		if err := out.WriteHeader(header); err != nil {
 			return err
 		}
@@ -74,7 +74,7 @@ func (set files) writeTarGzip(w io.Writer) error {
 func (set files) writeZip(w io.Writer) error {
 	out := zip.NewWriter(w)
 	for _, name := range set.names() {
-		header := &zip.FileHeader{Name: name, Method: zip.Deflate, Modified: stamp}
+		header := &zip.FileHeader{Name: name, Method: zip.Deflate, Modified: entryTime}
 		header.SetMode(set[name].mode())
 		entry, err := out.CreateHeader(header)
 		if err != nil {

@@ -28,8 +28,8 @@ var cpus = map[elf.Machine]cpu{
 	elf.EM_AARCH64: {"arm64", "aarch64", "arm64"},
 }
 
-// oldestGlibcMinor is the floor of the wheel tags that pip knows on both processors.
-const oldestGlibcMinor = 17
+// minGlibcMinor is the oldest glibc for which pip knows a wheel tag on both processors.
+const minGlibcMinor = 17
 
 // release is what every package is made from.
 type release struct {
@@ -40,12 +40,12 @@ type release struct {
 }
 
 func readRelease(version, tree string) (*release, error) {
-	r := &release{version: version, tree: files{}, glibcMinor: oldestGlibcMinor}
+	r := &release{version: version, tree: files{}, glibcMinor: minGlibcMinor}
 	if err := r.tree.add(os.DirFS(tree), ".", ""); err != nil {
 		return nil, fmt.Errorf("read %s: %w", tree, err)
 	}
 	for _, name := range []string{commandPath, libraryPath} {
-		if err := r.notePlatform(r.tree[name].data); err != nil {
+		if err := r.recordPlatform(r.tree[name].data); err != nil {
 			return nil, fmt.Errorf("inspect %s: %w", name, err)
 		}
 	}
@@ -57,17 +57,18 @@ func readRelease(version, tree string) (*release, error) {
 	return r, nil
 }
 
-// notePlatform asks the binary what it needs, so that a package never claims to
+// recordPlatform asks the binary what it needs, so that a package never claims to
 // run where it cannot.
-func (r *release) notePlatform(binary []byte) error {
+func (r *release) recordPlatform(binary []byte) error {
 	f, err := elf.NewFile(bytes.NewReader(binary))
 	if err != nil {
 		return err
 	}
-	var known bool
-	if r.cpu, known = cpus[f.Machine]; !known {
+	processor, known := cpus[f.Machine]
+	if !known {
 		return fmt.Errorf("there are no packages for %v: use `make install`", f.Machine)
 	}
+	r.cpu = processor
 	symbols, err := f.ImportedSymbols()
 	if err != nil {
 		return err

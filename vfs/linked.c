@@ -36,7 +36,7 @@
 #define DECLARE(slot, name) void sqlite3_##name(void);
 EACH_FUNCTION(DECLARE)
 
-/* With the tag libsqlite3, the system's SQLite may be older than this function. The shim checks the version. */
+/* With the tag libsqlite3, the system's SQLite may be too old to have this function. The shim checks the version. */
 #pragma weak sqlite3_db_name
 
 #define ENTRY(slot, name) [SQ_API_##slot] = sqlite3_##name,
@@ -47,4 +47,5 @@ static int start(sq_connection *db, char **error, const sq_function *api) {
   return walrust_auto_init(db, error, api != NULL ? api : linked);
 }
 
+/* wr_install has SQLite call start for every new connection. */
 int wr_install(void) { return ((int (*)(sq_function))linked[SQ_API_auto_extension])((sq_function)start); }

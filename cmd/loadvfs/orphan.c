@@ -2,21 +2,21 @@
 #include <signal.h>
 #include <stddef.h>
 
-static const int ending[] = {SIGINT, SIGTERM, SIGHUP};
+static const int stop_signals[] = {SIGINT, SIGTERM, SIGHUP};
 
-int ending_is_pending(void) {
+int stop_signal_is_pending(void) {
   sigset_t pending;
   int any = 0;
   sigpending(&pending);
-  for (size_t i = 0; i < sizeof ending / sizeof *ending; i++) any |= sigismember(&pending, ending[i]);
+  for (size_t i = 0; i < sizeof stop_signals / sizeof *stop_signals; i++) any |= sigismember(&pending, stop_signals[i]);
   return any;
 }
 
-/* take_ending lets such a signal be delivered on this thread. */
-void take_ending(void) {
+/* deliver_stop_signals lets a pending one be delivered on this thread. */
+void deliver_stop_signals(void) {
   sigset_t set, before;
   sigemptyset(&set);
-  for (size_t i = 0; i < sizeof ending / sizeof *ending; i++) sigaddset(&set, ending[i]);
+  for (size_t i = 0; i < sizeof stop_signals / sizeof *stop_signals; i++) sigaddset(&set, stop_signals[i]);
   pthread_sigmask(SIG_UNBLOCK, &set, &before);
   pthread_sigmask(SIG_SETMASK, &before, NULL);
 }

@@ -1,7 +1,7 @@
 package main
 
-// int ending_is_pending(void);
-// void take_ending(void);
+// int stop_signal_is_pending(void);
+// void deliver_stop_signals(void);
 import "C"
 
 import (
@@ -10,22 +10,22 @@ import (
 	"time"
 )
 
-const orphanCheck = 2 * time.Second
+const orphanCheckInterval = 2 * time.Second
 
-// A host whose main thread called pthread_exit can be left with walrust's threads
-// alone, which block signals. It must still end when told to, and give up the lease.
+// A host whose main thread called pthread_exit can be left with only walrust's threads,
+// which block signals. A stop signal must still end it, so that it gives up the lease.
 func init() {
 	go func() { // for the life of the process
-		for range time.Tick(orphanCheck) {
-			if C.ending_is_pending() != 0 && isOrphaned() {
-				C.take_ending()
+		for range time.Tick(orphanCheckInterval) {
+			if C.stop_signal_is_pending() != 0 && isOrphaned() {
+				C.deliver_stop_signals()
 			}
 		}
 	}()
 }
 
 // isOrphaned reports whether the main thread has exited and all others have the
-// signal mask of Go's own. One with another mask is the host's, and may yet call sigwait.
+// signal mask of Go's threads. A thread with another mask is the host's, and may yet call sigwait.
 func isOrphaned() bool {
 	threads, err := os.ReadDir("/proc/self/task")
 	if err != nil || !hasExited("self") {

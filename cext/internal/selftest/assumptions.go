@@ -10,7 +10,7 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 )
 
-// assumptions are checked in this order, each on the database as the last left it.
+// assumptions are checked in this order, each on the database as the previous check left it.
 // None provokes an error that SQLite would write to the host's log.
 var assumptions = []struct {
 	text  string
@@ -37,7 +37,7 @@ const insertRow = "INSERT INTO self_test VALUES(1)"
 var errUnavailable = errors.New("the self-test fails this wait on purpose")
 
 func (s *Scratch) checkOpen() error {
-	// A connection with no options is recognised in another way once a second is open.
+	// The shim binds a connection with no options in another way once another is open: see wr_bind_if_main.
 	first, err := s.shim.Open()
 	if err != nil {
 		return err
@@ -58,7 +58,7 @@ func (s *Scratch) checkOpen() error {
 }
 
 func (s *Scratch) checkFirstTransaction() error {
-	want, waited := s.board.Commits.Load()+1, false
+	want, waited := s.control.Commits.Load()+1, false
 	s.onCommit = func(serial uint64) error {
 		waited = serial == want
 		return nil
@@ -74,8 +74,8 @@ func (s *Scratch) checkFirstTransaction() error {
 
 // checkRecovery is the first read of the WAL, which builds the wal-index.
 func (s *Scratch) checkRecovery() (err error) {
-	s.board.Gate.Store(0)
-	s.board.PositionVerified.Store(0)
+	s.control.Gate.Store(0)
+	s.control.PositionVerified.Store(0)
 	if err := s.expect("SELECT count(*) FROM self_test", "0"); err != nil {
 		return err
 	}
@@ -113,8 +113,8 @@ func (s *Scratch) checkSpill() error {
 
 func (s *Scratch) checkFirstGate() error {
 	const fullPressure = 1000
-	s.board.Pressure.Store(fullPressure)
-	defer s.board.Pressure.Store(0)
+	s.control.Pressure.Store(fullPressure)
+	defer s.control.Pressure.Store(0)
 	// A build with blocking locks uses them only once it has a timeout.
 	if err := s.exec("PRAGMA busy_timeout=1"); err != nil {
 		return err
@@ -130,7 +130,7 @@ func (s *Scratch) checkSecondGate() error {
 	if err := s.exec("BEGIN; DELETE FROM self_test"); err != nil {
 		return err
 	}
-	s.board.Gate.Store(0)
+	s.control.Gate.Store(0)
 	if err := s.expectFailure("COMMIT", codeReadOnly); err != nil {
 		return err
 	}
@@ -171,9 +171,9 @@ func (s *Scratch) checkSuperJournal() error {
 }
 
 func (s *Scratch) checkDurableRead() error {
-	s.board.ShowsUnsafe.Store(1)
+	s.control.ShowsUnsafe.Store(1)
 	s.onRead = func() error {
-		s.board.ShowsUnsafe.Store(0)
+		s.control.ShowsUnsafe.Store(0)
 		return s.applyUserVersion(7)
 	}
 	return s.expect("PRAGMA user_version", "7")
@@ -190,7 +190,7 @@ func (s *Scratch) checkRestart() error {
 	if err != nil {
 		return err
 	}
-	s.board.PositionVerified.Store(0)
+	s.control.PositionVerified.Store(0)
 	if err := checkpointAndCommit(); err != nil {
 		return err
 	}
@@ -203,7 +203,7 @@ func (s *Scratch) checkRestart() error {
 	}); err != nil {
 		return err
 	}
-	s.board.PositionVerified.Store(1)
+	s.control.PositionVerified.Store(1)
 	if err := checkpointAndCommit(); err != nil {
 		return err
 	}
@@ -215,7 +215,7 @@ func (s *Scratch) checkRestart() error {
 }
 
 func (s *Scratch) checkCheckpoint() error {
-	s.board.Gate.Store(0)
+	s.control.Gate.Store(0)
 	return s.expect("PRAGMA wal_checkpoint(TRUNCATE)", "0|0|0")
 }
 
@@ -225,7 +225,7 @@ func (s *Scratch) checkCookie() error {
 	if err != nil {
 		return err
 	}
-	s.board.Rewinds.Add(1)
+	s.control.Rewinds.Add(1)
 	if err := s.applyUserVersion(8); err != nil {
 		return err
 	}

@@ -1,6 +1,6 @@
 // Package selftest checks what walrust assumes of the host's SQLite beyond what
 // SQLite documents. It drives the real shim on a scratch database, and takes the
-// place of the node: it opens and shuts the gate, and answers the shim's waits.
+// place of the node: it opens and closes the gate, and answers the shim's waits.
 //
 // Package cext runs it before a process's first open. It runs on one thread, and has no locks.
 package selftest
@@ -47,9 +47,8 @@ func (e Error) Error() string { return fmt.Sprintf("%s (code %d)", e.Message, e.
 type Scratch struct {
 	Path string
 
-	lease *shm.Node
-	board *shm.Database
-	shim  Shim
+	control *shm.Database
+	shim    Shim
 
 	conn    Conn
 	private capture.Conn
@@ -64,8 +63,8 @@ const (
 	pageSize = 512
 )
 
-// New makes a scratch directory in parent. The boards must be zeroed, and last until Run returns.
-func New(parent string, lease *shm.Node, database *shm.Database) (*Scratch, error) {
+// New makes a scratch directory in parent. The control blocks must be zeroed, and last until Run returns.
+func New(parent string, node *shm.Node, database *shm.Database) (*Scratch, error) {
 	parent, err := filepath.EvalSymlinks(parent) // as SQLite will
 	if err == nil {
 		parent, err = filepath.Abs(parent)
@@ -77,10 +76,10 @@ func New(parent string, lease *shm.Node, database *shm.Database) (*Scratch, erro
 	if err != nil {
 		return nil, err
 	}
-	lease.Epoch.Store(epoch)
-	lease.Deadline.Store(math.MaxInt64)
+	node.Epoch.Store(epoch)
+	node.Deadline.Store(math.MaxInt64)
 	database.Durable.Store(math.MaxUint64)
-	return &Scratch{Path: filepath.Join(dir, "scratch.db"), lease: lease, board: database}, nil
+	return &Scratch{Path: filepath.Join(dir, "scratch.db"), control: database}, nil
 }
 
 // Run checks each assumption, names the first that fails, and removes the scratch directory.
@@ -92,8 +91,8 @@ func (s *Scratch) Run(shim Shim) error {
 		return err
 	}
 	for _, a := range assumptions {
-		s.board.Gate.Store(epoch)
-		s.board.PositionVerified.Store(1)
+		s.control.Gate.Store(epoch)
+		s.control.PositionVerified.Store(1)
 		s.onCommit, s.onRead = nil, nil
 		if err := a.check(s); err != nil {
 			return fmt.Errorf("walrust needs that %s, but: %w", a.text, err)

@@ -63,7 +63,8 @@ func hasCode(err error, code int) bool {
 }
 
 func (s *Scratch) expectFailure(sql string, code int) error {
-	switch _, err := s.conn.Query(sql); {
+	_, err := s.conn.Query(sql)
+	switch {
 	case err == nil:
 		return fmt.Errorf("%.40s succeeded", sql)
 	case !hasCode(err, code):
@@ -73,24 +74,24 @@ func (s *Scratch) expectFailure(sql string, code int) error {
 }
 
 // commit runs a script that commits once. The commit must be counted, and whole in
-// the WAL, when the shim waits for it; the wait then ends with answer.
-func (s *Scratch) commit(sql string, answer error) error {
+// the WAL, when the shim waits for it; the wait then ends with waitResult.
+func (s *Scratch) commit(sql string, waitResult error) error {
 	before, err := s.db.Header()
 	if err != nil {
 		return err
 	}
-	want, seen := s.board.Commits.Load()+1, errors.New("the commit did not wait")
+	want, outcome := s.control.Commits.Load()+1, errors.New("the commit did not wait")
 	s.onCommit = func(serial uint64) error {
-		seen = s.db.Read(func(v wal.View) error {
-			if v.Cursor == before.Cursor || serial != want || s.board.Committing.Load() != 0 {
+		outcome = s.db.Read(func(v wal.View) error {
+			if v.Cursor == before.Cursor || serial != want || s.control.Committing.Load() != 0 {
 				return errors.New("the commit waited before it was published and counted")
 			}
 			return v.Verify()
 		})
-		return answer
+		return waitResult
 	}
 	defer func() { s.onCommit = nil }()
-	if answer != nil {
+	if waitResult != nil {
 		err = s.expectFailure(sql, codeIO)
 	} else {
 		err = s.exec(sql)
@@ -98,7 +99,7 @@ func (s *Scratch) commit(sql string, answer error) error {
 	if err != nil {
 		return err
 	}
-	return seen
+	return outcome
 }
 
 // applyUserVersion changes the database as a follower applies a batch.
