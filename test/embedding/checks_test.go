@@ -15,7 +15,7 @@ import (
 const (
 	// neverShip leaves a commit in the file until something asks for a flush.
 	neverShip = "sync_interval=1h"
-	// endlessLease outlasts the harness's patience, so a test that waits for it fails.
+	// endlessLease outlasts the harness's timeout, so a test that waits for it to expire fails.
 	endlessLease = "lease_ttl=1h&renew_interval=100ms"
 
 	createTable = "CREATE TABLE t(x)"
@@ -52,13 +52,13 @@ func requireRestored(t *testing.T, cluster *harness.Cluster, db, query, want str
 	require.Equal(t, "on a restore of "+db+", "+query, cluster.Operator.PlainSQL(cluster.Restore(db), query), want)
 }
 
-// requireUntroubled is needed beside a comparison of pages because nodes mend
+// requireNoErrorOrRescue is needed beside a comparison of pages because nodes repair
 // themselves, which could hide a bad batch.
-func requireUntroubled(t *testing.T, conns ...sqlConn) {
+func requireNoErrorOrRescue(t *testing.T, conns ...sqlConn) {
 	t.Helper()
 	for _, conn := range conns {
 		if status := conn.Status(); status.LastError != "" || len(status.Rescued) > 0 {
-			t.Fatalf("node %s met trouble: %+v", status.Node, status)
+			t.Fatalf("node %s has an error or a rescued file: %+v", status.Node, status)
 		}
 	}
 }
@@ -72,11 +72,11 @@ func requireReplicated(t *testing.T, cluster *harness.Cluster, node *harness.Nod
 	restored := cluster.Restore(status.Database)
 	node.RequireImage(status.Database, restored)
 	leader.Require("PRAGMA integrity_check", "ok")
-	requireUntroubled(t, leader)
+	requireNoErrorOrRescue(t, leader)
 	for _, follower := range followers {
 		follower.WaitTXID(status.TXID)
 		follower.Node.RequireImage(follower.DB, restored)
-		requireUntroubled(t, follower)
+		requireNoErrorOrRescue(t, follower)
 	}
 }
 
@@ -92,7 +92,7 @@ func readLease(t *testing.T, cluster *harness.Cluster) (lease leaseState) {
 	return lease
 }
 
-// requireLeaseKept requires the claim to stand, and a live process to renew it.
+// requireLeaseKept requires the lease to be still that of claim, and a live process to renew it.
 func requireLeaseKept(t *testing.T, cluster *harness.Cluster, claim harness.Lease) {
 	t.Helper()
 	// One renewal may have been on its way from a process that has since died.

@@ -11,7 +11,7 @@ import (
 	"github.com/walrust-go/walrust/test/s3test"
 )
 
-// endlessWait outlasts the harness's patience, so a close that waits for a held bucket fails its test.
+// endlessWait outlasts the harness's timeout, so a close that waits for a held bucket fails its test.
 const endlessWait = "commit_timeout=1h"
 
 var batchPuts = s3test.Match{Method: "PUT", Key: ".ltx"}

@@ -51,7 +51,7 @@ func TestDatabasesComeAndGoUnderOneLease(t *testing.T) {
 		requireCode(t, "a write on the old leader", conn.TryExec("INSERT INTO t VALUES(0)"), harness.ReadOnly)
 		conn.Exec(flush)
 		conn.Require(listValues, fmt.Sprintf("%[1]d,%[1]d,b", i))
-		requireUntroubled(t, conn)
+		requireNoErrorOrRescue(t, conn)
 	}
 }
 
@@ -77,9 +77,9 @@ func TestDatabaseLeftByAllItsProcessesReopensInTheSameEpoch(t *testing.T) {
 				for _, bookmark := range bookmarks {
 					durable.Exec("PRAGMA walrust_wait='" + bookmark + "'")
 				}
-				hasty := job.Open("jobs.db")
-				hasty.Exec("INSERT INTO t VALUES(2)")
-				bookmarks = append(bookmarks, hasty.Text("PRAGMA walrust_bookmark"))
+				async := job.Open("jobs.db")
+				async.Exec("INSERT INTO t VALUES(2)")
+				bookmarks = append(bookmarks, async.Text("PRAGMA walrust_bookmark"))
 				end(job.Process)
 			}
 			last := node.StartShell().Open("jobs.db")
@@ -115,7 +115,7 @@ func TestClosedDatabaseIsLetGoAndCanReturn(t *testing.T) {
 	conn := app.open("jobs.db")
 	conn.Exec(createTable + "; INSERT INTO t VALUES(1)")
 	conn.Close()
-	// Only now, so that the half minute for which it lingers passes beside other tests.
+	// The test turns parallel only now, so that the half minute for which jobs.db stays open passes beside other tests.
 	t.Parallel()
 
 	harness.Eventually(t, func() error {

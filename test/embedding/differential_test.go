@@ -50,7 +50,7 @@ func TestRandomSQLAgreesWithPlainSQLite(t *testing.T) {
 				restored := cluster.Restore("app.db")
 				node.RequireImage("app.db", restored)
 				follower.Node.RequireImage("app.db", restored)
-				requireUntroubled(t, shimmed, follower)
+				requireNoErrorOrRescue(t, shimmed, follower)
 				if node.PlainSQL(restored, ".dump") != node.PlainSQL(node.Image("plain.db"), ".dump") {
 					t.Fatal("a dump of the restore differs from that of the plain database")
 				}

@@ -10,13 +10,13 @@ import (
 )
 
 const (
-	// exitWithoutClosing goes round Python's own clean-up, which closes connections.
+	// exitWithoutClosing bypasses Python's own clean-up, which closes connections.
 	exitWithoutClosing = "import ctypes; ctypes.CDLL(None).exit(7)"
 	terminateSelf      = "os.kill(os.getpid(), signal.SIGTERM)\nwhile True: signal.pause()"
 )
 
-// startWithTail returns a leader whose last commit is only in its file.
-func startWithTail(t *testing.T) (*harness.Cluster, *pyConn) {
+// startWithUnshippedCommit returns a leader whose last commit is only in its file.
+func startWithUnshippedCommit(t *testing.T) (*harness.Cluster, *pyConn) {
 	t.Helper()
 	cluster := harness.NewCluster(t, harness.FakeS3, endlessLease)
 	conn := startPython(t, cluster.Node("a", neverShip)).open("app.db")
@@ -26,7 +26,7 @@ func startWithTail(t *testing.T) (*harness.Cluster, *pyConn) {
 
 func TestClosingFlushesAndKeepsTheLease(t *testing.T) {
 	t.Parallel()
-	cluster, conn := startWithTail(t)
+	cluster, conn := startWithUnshippedCommit(t)
 	claim := cluster.Bucket.Lease()
 	requireRestored(t, cluster, "app.db", listValues, "")
 	conn.Close()
@@ -47,7 +47,7 @@ func TestOrderlyEndsFlushAndAbdicate(t *testing.T) {
 		"SIGTERM in a transaction": {"BEGIN; INSERT INTO t VALUES(2)", terminateSelf, harness.DiedBy(syscall.SIGTERM)},
 	} {
 		inParallel(t, name, func(t *testing.T) {
-			cluster, conn := startWithTail(t)
+			cluster, conn := startWithUnshippedCommit(t)
 			conn.Exec(end.pending)
 			require.Equal(t, "the end of python", conn.endBy(end.code), end.want)
 			requireRestored(t, cluster, "app.db", listValues, "1")
@@ -56,9 +56,9 @@ func TestOrderlyEndsFlushAndAbdicate(t *testing.T) {
 	}
 }
 
-func TestNextOpenShipsTheTailOfAnAbruptEnd(t *testing.T) {
+func TestNextOpenShipsWhatAnAbruptEndLeft(t *testing.T) {
 	t.Parallel()
-	cluster, conn := startWithTail(t)
+	cluster, conn := startWithUnshippedCommit(t)
 	conn.endBy("os._exit(0)")
 	requireRestored(t, cluster, "app.db", listValues, "")
 
@@ -69,7 +69,7 @@ func TestNextOpenShipsTheTailOfAnAbruptEnd(t *testing.T) {
 
 func TestExitGivesUpOnAHungBucketAndLosesNothing(t *testing.T) {
 	t.Parallel()
-	cluster, conn := startWithTail(t)
+	cluster, conn := startWithUnshippedCommit(t)
 	conn.node.Proxy.Add(s3test.Match{}, s3test.Hang())
 	require.Equal(t, "the end of python", conn.endBy(exitWithoutClosing), harness.Exit{Code: 7})
 	require.Contains(t, "stderr", conn.stderr(), "flush")

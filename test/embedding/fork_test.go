@@ -10,7 +10,7 @@ import (
 	"github.com/walrust-go/walrust/test/require"
 )
 
-// appendValue writes one value through a connection that lasts no longer.
+// appendValue opens a connection, commits one value to the bucket, and closes the connection.
 func appendValue(p *python, value any) {
 	p.t.Helper()
 	p.request(fmt.Sprintf("CREATE TABLE IF NOT EXISTS t(x); INSERT INTO t VALUES('%v')", value), "durability=bucket")
@@ -79,7 +79,7 @@ func TestGrandchildren(t *testing.T) {
 	}
 }
 
-// A child inherits its parent's descriptors, and must not keep its locks alive by them.
+// A child inherits its parent's descriptors, and must not keep the parent's locks alive through them.
 func TestNodePassesOnWhenAForkingParentEnds(t *testing.T) {
 	t.Parallel()
 	for name, end := range map[string]string{"exit": "sys.exit(0)", "_exit": "os._exit(0)"} {
@@ -152,7 +152,7 @@ func TestForkWhileTheNodeIsBusy(t *testing.T) {
 	const forks = 10
 	cluster := harness.NewCluster(t, harness.FakeS3, endlessLease, "sync_interval=1ms&poll_interval=1ms")
 	a, b := cluster.Node("a"), cluster.Node("b")
-	// Both keep running their nodes with no connection of their own, while a shell writes.
+	// Both processes keep running their nodes with no connection of their own, while a shell writes.
 	leading := startPython(t, a)
 	appendValue(leading, 0)
 	following := startPython(t, b)
@@ -160,8 +160,8 @@ func TestForkWhileTheNodeIsBusy(t *testing.T) {
 	claim := cluster.Bucket.Lease()
 	shell := a.StartShell().Open("app.db", "durability=bucket")
 	shell.Exec(createEntries)
-	crew := newWriters(t)
-	busy := crew.start(shell)
+	workload := newWriters(t)
+	busy := workload.start(shell)
 
 	for range forks / 2 {
 		busy.waitCommits(1)
@@ -171,9 +171,9 @@ func TestForkWhileTheNodeIsBusy(t *testing.T) {
 		writing.quit()
 		reading.quit()
 	}
-	crew.stop()
+	workload.stop()
 	requireReplicated(t, cluster, a, shell, b.StartShell().Open("app.db"))
-	crew.requireAllIn(cluster, "app.db")
+	workload.requireAllIn(cluster, "app.db")
 	shell.Require("SELECT sum(x) FROM t", fmt.Sprint(forks/2))
 	require.Equal(t, "the lease", cluster.Bucket.Lease(), claim)
 }

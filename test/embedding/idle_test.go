@@ -11,11 +11,11 @@ import (
 )
 
 const (
-	idleDatabases  = 100
-	idleAllowance  = 10e6 // bytes that walrust may add for them, beyond the application's own connections
-	idleWindow     = 10   // requests of the lease for which a node is watched
-	idlePolling    = "poll_interval=100ms"
-	tenantContents = "PRAGMA synchronous=OFF; CREATE TABLE t(x); INSERT INTO t VALUES(0)"
+	idleDatabases      = 100
+	maxIdleBytes       = 10e6 // what walrust may add for them, beyond the application's own connections
+	idleWindowRequests = 10   // requests of the lease for which a node is watched
+	idlePolling        = "poll_interval=100ms"
+	tenantContents     = "PRAGMA synchronous=OFF; CREATE TABLE t(x); INSERT INTO t VALUES(0)"
 )
 
 func (p *python) residentBytes() (bytes float64) {
@@ -35,9 +35,9 @@ func openTenants(app *python, first, last int, script string) (conns []*pyConn) 
 	return conns
 }
 
-// requestsBeside returns a node's requests since the last reset, leaving out
+// databaseRequests returns a node's requests since the last reset, leaving out
 // those of the lease and of registrations, whose rate is fixed.
-func requestsBeside(node *harness.Node) map[s3test.Request]int {
+func databaseRequests(node *harness.Node) map[s3test.Request]int {
 	counts := node.Proxy.Counts()
 	for request := range counts {
 		if strings.HasSuffix(request.Key, "leader.json") || strings.Contains(request.Key, "/nodes/") {
@@ -52,8 +52,8 @@ func waitQuiet(t *testing.T, node *harness.Node) {
 	t.Helper()
 	harness.Eventually(t, func() error {
 		node.Proxy.ResetCounts()
-		waitRequests(t, node, "GET", idleWindow)
-		if polled := requestsBeside(node); len(polled) > 0 {
+		waitRequests(t, node, "GET", idleWindowRequests)
+		if polled := databaseRequests(node); len(polled) > 0 {
 			return fmt.Errorf("idle node %s made %d kinds of request", node.Name, len(polled))
 		}
 		return nil
@@ -78,7 +78,7 @@ func TestHundredIdleDatabasesCostLittle(t *testing.T) {
 
 	openTenants(leader, 0, 0, tenantContents+";"+flush)
 	openTenants(follower, 0, 0, countRows)
-	waitRequests(t, a, "PUT", idleWindow)
+	waitRequests(t, a, "PUT", idleWindowRequests)
 	leaderWithOne, followerWithOne := leader.residentBytes(), follower.residentBytes()
 
 	written := openTenants(leader, 1, idleDatabases, tenantContents+";"+flush)
@@ -88,7 +88,7 @@ func TestHundredIdleDatabasesCostLittle(t *testing.T) {
 	a.Proxy.ResetCounts()
 	b.Proxy.ResetCounts()
 	began := time.Now()
-	waitRequests(t, a, "PUT", 2*idleWindow)
+	waitRequests(t, a, "PUT", 2*idleWindowRequests)
 	for request, count := range a.Proxy.Counts() {
 		if request.Method != "PUT" || !strings.HasSuffix(request.Key, "leader.json") {
 			t.Errorf("the idle leader made %d of %v", count, request)
@@ -105,7 +105,7 @@ func TestHundredIdleDatabasesCostLittle(t *testing.T) {
 	for app, withOne := range map[*python]float64{leader: leaderWithOne, follower: followerWithOne} {
 		harness.Eventually(t, func() error { // memory goes back to the system within seconds
 			added := app.residentBytes() - withOne - connections
-			if added > idleAllowance {
+			if added > maxIdleBytes {
 				return fmt.Errorf("replicating %d more databases adds %.1f MB on node %s", idleDatabases, added/1e6, app.node.Name)
 			}
 			t.Logf("replicating them adds %.1f MB on node %s", added/1e6, app.node.Name)
@@ -130,8 +130,8 @@ func plainConnectionBytes(t *testing.T, node *harness.Node) float64 {
 	return app.residentBytes() - withOne
 }
 
-// A quiet database's own poll comes later than the harness's patience ends, so
-// these followers can only have heard of a write through the lease.
+// A quiet database's own poll comes later than the harness's timeout, so
+// these followers can only have learnt of a write through the lease.
 func TestFollowerSeesAWriteToAQuietDatabase(t *testing.T) {
 	t.Parallel()
 	const last = 7
@@ -155,17 +155,17 @@ func TestFollowerSeesAWriteToAQuietDatabase(t *testing.T) {
 		inParallel(t, "role="+role+" after a restart", func(t *testing.T) {
 			_, written, read := start(t, "role="+role)
 			written[0].quit()
-			// This process has too few databases to be economical itself.
+			// This process has too few databases to save requests itself, but the follower still depends on its lease.
 			startPython(t, written[0].node).open(tenant(7)).Exec("INSERT INTO t VALUES(1)")
 			waitValues(t, read[7], "0,1")
 		})
 		inParallel(t, "role="+role+" after a takeover", func(t *testing.T) {
 			_, written, read := start(t, "role="+role)
-			heir := startPython(t, written[0].node).open(tenant(7))
+			successor := startPython(t, written[0].node).open(tenant(7))
 			written[0].quit()
-			heir.Exec(flush)
+			successor.Exec(flush)
 			waitQuiet(t, read[7].node)
-			heir.Exec("INSERT INTO t VALUES(1)")
+			successor.Exec("INSERT INTO t VALUES(1)")
 			waitValues(t, read[7], "0,1")
 		})
 		inParallel(t, "role="+role+" in a process with one database", func(t *testing.T) {
@@ -183,7 +183,7 @@ func TestFollowerSeesAWriteToAQuietDatabase(t *testing.T) {
 		standby := openTenants(startPython(t, cluster.Node("b")), 0, last, countRows)
 		waitQuiet(t, standby[0].node)
 
-		// The leader dies with a batch in the log that its lease never told of.
+		// The leader dies with a batch in the log that its lease never counted.
 		written[3].node.Proxy.Add(s3test.Match{Method: "PUT", Key: "leader.json"}, s3test.Refuse())
 		written[3].Exec("INSERT INTO t VALUES(1);" + flush)
 		written[3].endBy("os._exit(0)")

@@ -14,12 +14,12 @@ import (
 	"github.com/walrust-go/walrust/test/harness"
 )
 
-// leastParallel holds on small machines too, since these tests mostly wait.
-const leastParallel = 4
+// minParallel applies on small machines too, since these tests mostly wait.
+const minParallel = 4
 
 func TestMain(m *testing.M) {
-	// The command line is parsed later, and so still has the last word.
-	err := flag.Set("test.parallel", strconv.Itoa(max(leastParallel, runtime.GOMAXPROCS(0))))
+	// The command line is parsed later, and so overrides this.
+	err := flag.Set("test.parallel", strconv.Itoa(max(minParallel, runtime.GOMAXPROCS(0))))
 	if err == nil {
 		_, err = harness.BuildHost()
 	}

@@ -15,7 +15,7 @@ import (
 // endMainThread runs code, ends the main thread alone, and waits until it has gone.
 func (p *python) endMainThread(code string) {
 	p.t.Helper()
-	require.OK(p.t, json.NewEncoder(p.link).Encode(code+"\nimport ctypes; ctypes.CDLL(None).pthread_exit(None)"))
+	require.OK(p.t, json.NewEncoder(p.socket).Encode(code+"\nimport ctypes; ctypes.CDLL(None).pthread_exit(None)"))
 	require.Eventually(p.t, "the main thread has exited", func() bool {
 		return strings.Contains(readFile(p.t, fmt.Sprintf("/proc/%d/status", p.process.Pid)), "State:\tZ")
 	})
@@ -25,7 +25,7 @@ func TestStopSignalsEndAHostWhoseThreadsHaveAllExited(t *testing.T) {
 	t.Parallel()
 	for _, sig := range []syscall.Signal{syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP} {
 		inParallel(t, sig.String(), func(t *testing.T) {
-			cluster, conn := startWithTail(t)
+			cluster, conn := startWithUnshippedCommit(t)
 			claim := cluster.Bucket.Lease()
 			conn.endMainThread("signal.signal(signal.SIGINT, signal.SIG_DFL)")
 			requireLeaseKept(t, cluster, claim)
@@ -40,7 +40,7 @@ func TestPendingSignalIsLeftToAThreadThatOutlivesMain(t *testing.T) {
 	t.Parallel()
 	// The library looks for orphaned signals every 2 s, and the lease is renewed every 100 ms.
 	const renewalsInTwoChecks = 45
-	cluster, conn := startWithTail(t)
+	cluster, conn := startWithUnshippedCommit(t)
 	conn.endMainThread(`import threading, time
 def outlive():
     while not os.path.exists("go on"): time.sleep(0.01)

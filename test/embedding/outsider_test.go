@@ -51,7 +51,7 @@ func TestRunningFollowerSavesAnOutsideWrite(t *testing.T) {
 	t.Parallel()
 	withEachOutsideWrite(t, func(t *testing.T, cluster *harness.Cluster, leader, follower *harness.Conn, write string) {
 		follower.Node.PlainSQL(follower.Path(), write)
-		requireSavedAndBack(t, cluster, leader, follower)
+		requireRescuedAndFollowing(t, cluster, leader, follower)
 	})
 }
 
@@ -60,11 +60,11 @@ func TestStoppedFollowerSavesAnOutsideWriteWhenItReturns(t *testing.T) {
 	withEachOutsideWrite(t, func(t *testing.T, cluster *harness.Cluster, leader, follower *harness.Conn, write string) {
 		follower.Process.Quit()
 		follower.Node.PlainSQL(follower.Path(), write)
-		requireSavedAndBack(t, cluster, leader, follower.Node.StartShell().Open("app.db"))
+		requireRescuedAndFollowing(t, cluster, leader, follower.Node.StartShell().Open("app.db"))
 	})
 }
 
-func requireSavedAndBack(t *testing.T, cluster *harness.Cluster, leader, follower *harness.Conn) {
+func requireRescuedAndFollowing(t *testing.T, cluster *harness.Cluster, leader, follower *harness.Conn) {
 	t.Helper()
 	status := follower.WaitStatus("a rescue", func(s harness.Status) bool { return len(s.Rescued) > 0 })
 	follower.Process.WaitStderr(status.Rescued[0])
@@ -72,5 +72,5 @@ func requireSavedAndBack(t *testing.T, cluster *harness.Cluster, leader, followe
 	leader.Exec("INSERT INTO t VALUES(2)")
 	follower.WaitFor(listValues, "1,2")
 	cluster.RequireIdentical(leader, follower)
-	requireUntroubled(t, leader)
+	requireNoErrorOrRescue(t, leader)
 }

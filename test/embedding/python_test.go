@@ -28,17 +28,17 @@ var crashReport = regexp.MustCompile(`(?m)^(panic: |fatal error: |Fatal Python e
 // python is one process that runs testdata/remote.py. Methods whose names start
 // with try may be called from any goroutine.
 type python struct {
-	*family
+	*processTree
 	parent  *python // nil for the process that the test started
 	process *os.Process
 
-	mu      sync.Mutex // held for the length of a request
-	link    net.Conn
+	mu      sync.Mutex // guards socket and replies, for the length of a request
+	socket  net.Conn
 	replies *json.Decoder
 }
 
-// family is what a Python process shares with its forks.
-type family struct {
+// processTree is what a Python process shares with its forks.
+type processTree struct {
 	t          *testing.T
 	node       *harness.Node
 	listener   *net.TCPListener
@@ -72,7 +72,7 @@ func startPlainPython(t *testing.T, node *harness.Node) *python {
 	// Nothing is inherited, so no setting can lead away from the node's proxy.
 	cmd.Env = slices.Concat([]string{"LC_ALL=C.UTF-8"}, node.Proxy.Env(), node.Env)
 	require.OK(t, cmd.Start())
-	f := &family{t: t, node: node, listener: listener, stderrPath: stderr.Name(), root: cmd, rootExited: make(chan struct{})}
+	f := &processTree{t: t, node: node, listener: listener, stderrPath: stderr.Name(), root: cmd, rootExited: make(chan struct{})}
 	go func() {
 		defer close(f.rootExited)
 		_ = cmd.Wait() // ProcessState holds the outcome
@@ -81,27 +81,27 @@ func startPlainPython(t *testing.T, node *harness.Node) *python {
 	return f.accept(nil)
 }
 
-func (f *family) accept(parent *python) *python {
+func (f *processTree) accept(parent *python) *python {
 	f.t.Helper()
 	require.OK(f.t, f.listener.SetDeadline(time.Now().Add(harness.Patience)))
-	link, err := f.listener.Accept()
+	socket, err := f.listener.Accept()
 	require.OK(f.t, err)
-	p := &python{family: f, parent: parent, link: link, replies: json.NewDecoder(link)}
+	p := &python{processTree: f, parent: parent, socket: socket, replies: json.NewDecoder(socket)}
 	var pid int
 	require.OK(f.t, p.receive(&pid))
-	// On Linux this takes a handle, which cannot come to mean another process.
+	// On Linux this takes a pidfd, which cannot come to mean another process.
 	p.process, err = os.FindProcess(pid)
 	require.OK(f.t, err)
 	f.t.Cleanup(func() {
 		_ = p.process.Kill() // it may have ended
-		_ = link.Close()
+		_ = socket.Close()
 		// The node's directory cannot be removed while threads still write to it.
 		harness.Eventually(f.t, p.ended)
 	})
 	return p
 }
 
-func (f *family) finish() {
+func (f *processTree) finish() {
 	_ = f.root.Process.Kill() // it may have ended
 	<-f.rootExited
 	stderr := f.stderr()
@@ -113,8 +113,8 @@ func (f *family) finish() {
 	}
 }
 
-// stderr returns all that the process and its relatives have written there.
-func (f *family) stderr() string {
+// stderr returns all that the process and its forks have written there.
+func (f *processTree) stderr() string {
 	f.t.Helper()
 	return readFile(f.t, f.stderrPath)
 }
@@ -134,7 +134,7 @@ func (p *python) tryEval(result any, code string, args ...any) error {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if err := json.NewEncoder(p.link).Encode(source.String() + code); err != nil {
+	if err := json.NewEncoder(p.socket).Encode(source.String() + code); err != nil {
 		return fmt.Errorf("%w: %w", harness.ErrNoAnswer, err)
 	}
 	return p.receive(result)
@@ -146,10 +146,11 @@ func (p *python) receive(result any) error {
 		Error string
 		Code  harness.Code
 	}{Value: result}
-	if err := p.link.SetReadDeadline(time.Now().Add(harness.Patience)); err != nil {
+	if err := p.socket.SetReadDeadline(time.Now().Add(harness.Patience)); err != nil {
 		return err
 	}
-	switch err := p.replies.Decode(&reply); {
+	err := p.replies.Decode(&reply)
+	switch {
 	case err != nil:
 		return fmt.Errorf("%w: %w", harness.ErrNoAnswer, err)
 	case reply.Code != 0:

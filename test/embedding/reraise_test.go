@@ -12,7 +12,8 @@ import (
 	"github.com/walrust-go/walrust/test/s3test"
 )
 
-// setReraiser ends as many frameworks do. Python runs it after the C handler has returned.
+// setReraiser sets a handler that restores the default and raises the signal again, as many
+// frameworks do. Python runs it after the C handler has returned.
 const setReraiser = `def reraise(number, frame):
     open("handled", "w").close()
     signal.signal(number, signal.SIG_DFL)
@@ -20,12 +21,12 @@ const setReraiser = `def reraise(number, frame):
     os._exit(9)
 signal.signal(%s, reraise)`
 
-// signalHandler also sends a request, because Python puts off the handler of a signal
-// that comes just before it blocks in a read.
+// signalHandler sends a signal and then a request, because Python puts off the handler of a
+// signal that comes just before it blocks in a read.
 func (p *python) signalHandler(sig syscall.Signal) {
 	p.t.Helper()
 	p.signal(sig)
-	_, _ = fmt.Fprintln(p.link, `"pass"`) // it may have ended
+	_, _ = fmt.Fprintln(p.socket, `"pass"`) // it may have ended
 }
 
 func requireStopped(t *testing.T, cluster *harness.Cluster, values string) {
@@ -54,7 +55,7 @@ func TestHandlerThatReraisesFlushesAndAbdicates(t *testing.T) {
 					app.do(setReraiser, int(sig))
 				case "load":
 					app.do("load()")
-				case "other": // the parent's copy of the library then has the program's calls
+				case "other": // the program's signal calls then lead to the parent's copy of the library
 					app.open("other.db", "replica="+cluster.Replica+"/other").Close()
 				case "fork":
 					app = app.fork()
@@ -94,7 +95,8 @@ func TestSignalsAtTheirDefaultEndTheHostAndSigtermFlushes(t *testing.T) {
 	}
 }
 
-// requireStoppedOnlyBySigterm is for a signal from outside. The others end the process at once.
+// requireStoppedOnlyBySigterm is for a signal from another process. SIGTERM stops the node first,
+// and the other signals end the process at once.
 func requireStoppedOnlyBySigterm(t *testing.T, cluster *harness.Cluster, sig syscall.Signal) {
 	t.Helper()
 	if sig == syscall.SIGTERM {
@@ -106,7 +108,7 @@ func requireStoppedOnlyBySigterm(t *testing.T, cluster *harness.Cluster, sig sys
 
 func TestThreadThatRaisesAnInterruptNeverRunsOn(t *testing.T) {
 	t.Parallel()
-	_, conn := startWithTail(t)
+	_, conn := startWithUnshippedCommit(t)
 	conn.do(setReraiser, int(syscall.SIGINT))
 	holdFlush(t, conn, func() { conn.signalHandler(syscall.SIGINT) })
 	require.Equal(t, "the end of python", conn.wait(), harness.DiedBy(syscall.SIGINT))
@@ -128,7 +130,7 @@ func TestRepeatedSigtermDoesNotCutTheFlushShort(t *testing.T) {
 	t.Parallel()
 	for name, handler := range map[string]string{"default": "signal.SIG_DFL", "exiting": "lambda *_: sys.exit(0)"} {
 		inParallel(t, name, func(t *testing.T) {
-			cluster, conn := startWithTail(t)
+			cluster, conn := startWithUnshippedCommit(t)
 			conn.do("signal.signal(signal.SIGTERM, " + handler + ")")
 			held := holdFlush(t, conn, func() { conn.signalHandler(syscall.SIGTERM) })
 			for range 2 {
@@ -146,7 +148,7 @@ func TestRepeatedSigtermDoesNotCutTheFlushShort(t *testing.T) {
 
 func TestInterruptEndsTheWaitForTheBucket(t *testing.T) {
 	t.Parallel()
-	_, conn := startWithTail(t)
+	_, conn := startWithUnshippedCommit(t)
 	conn.do("signal.signal(signal.SIGINT, signal.SIG_DFL)")
 	holdFlush(t, conn, func() { conn.signal(syscall.SIGTERM) })
 	conn.signal(syscall.SIGINT)
@@ -156,7 +158,7 @@ func TestInterruptEndsTheWaitForTheBucket(t *testing.T) {
 
 func TestSignalThatTheHostSendsToItsOwnSigwaitStopsNothing(t *testing.T) {
 	t.Parallel()
-	cluster, conn := startWithTail(t)
+	cluster, conn := startWithUnshippedCommit(t)
 	claim := cluster.Bucket.Lease()
 	conn.do("signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])")
 	for _, send := range []string{"os.kill(os.getpid(), signal.SIGTERM)", "signal.raise_signal(signal.SIGTERM)"} {

@@ -128,7 +128,7 @@ func TestModesSetThroughAPlainMainDatabaseLoseNoWrite(t *testing.T) {
 	t.Parallel()
 	const attach = "ATTACH '%s' AS app"
 	// Each mode needs the file's exclusive lock, which the node's open connections deny.
-	for name, story := range map[string]struct {
+	for name, scenario := range map[string]struct {
 		script           string
 		setting, writing harness.Code // 0 for success
 	}{
@@ -149,10 +149,10 @@ func TestModesSetThroughAPlainMainDatabaseLoseNoWrite(t *testing.T) {
 					requireCode(t, script, tool.TryExec(script), code)
 				}
 			}
-			run(fmt.Sprintf(story.script, leader.node.URI("app.db", neverShip, "durability=bucket")), story.setting)
-			run("INSERT INTO app.t VALUES(1)", story.writing)
+			run(fmt.Sprintf(scenario.script, leader.node.URI("app.db", neverShip, "durability=bucket")), scenario.setting)
+			run("INSERT INTO app.t VALUES(1)", scenario.writing)
 			want := ""
-			if story.writing == 0 {
+			if scenario.writing == 0 {
 				want = "1"
 			}
 			requireRestored(t, cluster, "app.db", listValues, want)

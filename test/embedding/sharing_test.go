@@ -30,14 +30,14 @@ func TestProcessesOnOneFileAllWriteAsOneNode(t *testing.T) {
 			claim := cluster.Bucket.Lease()
 			follower := cluster.Node("b").StartShell().Open("app.db")
 
-			crew := newWriters(t)
-			for _, w := range []*writer{crew.start(conns[0]), crew.start(conns[1]), crew.start(conns[2])} {
+			workload := newWriters(t)
+			for _, w := range []*writer{workload.start(conns[0]), workload.start(conns[1]), workload.start(conns[2])} {
 				w.waitCommits(15)
 			}
-			crew.stop()
+			workload.stop()
 
 			requireReplicated(t, cluster, node, conns[1], follower)
-			crew.requireAllIn(cluster, "app.db")
+			workload.requireAllIn(cluster, "app.db")
 			requireLeaseKept(t, cluster, claim)
 			first := conns[0].Status()
 			for _, conn := range conns {

@@ -41,7 +41,7 @@ func TestShutdownFunctionInAChildLeavesTheParentAlone(t *testing.T) {
 
 func TestShutdownFunctionReportsAFlushThatFails(t *testing.T) {
 	t.Parallel()
-	_, conn := startWithTail(t)
+	_, conn := startWithUnshippedCommit(t)
 	conn.node.Proxy.Partition()
 	err := conn.TryExec(shutdown)
 	requireCode(t, "a shutdown with no bucket", err, harness.GenericError)
@@ -50,7 +50,7 @@ func TestShutdownFunctionReportsAFlushThatFails(t *testing.T) {
 
 func TestSchemaCannotCallTheShutdownFunction(t *testing.T) {
 	t.Parallel()
-	_, conn := startWithTail(t)
+	_, conn := startWithUnshippedCommit(t)
 	err := conn.TryExec("CREATE VIEW v AS " + shutdown + "; SELECT * FROM v")
 	requireCode(t, "a view that calls it", err, harness.GenericError)
 	require.Mentions(t, err.Error(), "unsafe use")

@@ -23,7 +23,8 @@ func waitCaught(p *python, count int, sig syscall.Signal) {
 	p.t.Helper()
 	harness.Eventually(p.t, func() error {
 		var caught []syscall.Signal
-		if p.eval(&caught, "caught"); len(caught) != count || caught[count-1] != sig {
+		p.eval(&caught, "caught")
+		if len(caught) != count || caught[count-1] != sig {
 			return fmt.Errorf("the handlers have caught %v, want %d signals ending in %v", caught, count, sig)
 		}
 		return nil
@@ -73,7 +74,8 @@ func asLoadedAndForked(t *testing.T, test func(*testing.T, *harness.Cluster, *py
 		inParallel(t, name, func(t *testing.T) {
 			cluster := harness.NewCluster(t, harness.FakeS3, endlessLease)
 			app := startPlainPython(t, cluster.Node("a"))
-			if app.do(setHandlers + "\nload()"); name == "forked" {
+			app.do(setHandlers + "\nload()")
+			if name == "forked" {
 				app = app.fork()
 			}
 			test(t, cluster, app)
@@ -171,7 +173,7 @@ signal.signal(signal.SIGHUP, signal.SIG_DFL)`)
 
 func TestSigtermEndsAHostWithNoThreadOfItsOwn(t *testing.T) {
 	t.Parallel()
-	cluster, conn := startWithTail(t)
+	cluster, conn := startWithUnshippedCommit(t)
 	end := conn.endBy("signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM]); os.kill(os.getpid(), signal.SIGTERM)\n" +
 		"import ctypes; ctypes.CDLL(None).pthread_exit(None)")
 	require.Equal(t, "the signal", end.Signal, syscall.SIGTERM)

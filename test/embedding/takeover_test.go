@@ -25,19 +25,19 @@ func TestAnotherProcessTakesOverTheNode(t *testing.T) {
 			inParallel(t, name+"/"+durability, func(t *testing.T) {
 				cluster := harness.NewCluster(t, harness.FakeS3, endlessLease, "durability="+durability)
 				node := cluster.Node("a", neverShip)
-				runner, heir := node.StartShell().Open("app.db"), node.StartShell().Open("app.db")
+				runner, successor := node.StartShell().Open("app.db"), node.StartShell().Open("app.db")
 				runner.Exec(createTable + ";" + flush + "; INSERT INTO t VALUES(1)")
-				heir.Exec("INSERT INTO t VALUES(2)")
+				successor.Exec("INSERT INTO t VALUES(2)")
 				claim := cluster.Bucket.Lease()
 				rival := cluster.Node("b").StartShell().Open("app.db")
 
 				end(runner.Process)
 				ended := time.Now()
-				heir.Exec("INSERT INTO t VALUES(3);" + flush)
+				successor.Exec("INSERT INTO t VALUES(3);" + flush)
 				t.Logf("a commit was in the bucket %v after the runner ended", time.Since(ended).Round(time.Millisecond))
 
 				requireLeaseKept(t, cluster, claim)
-				requireReplicated(t, cluster, node, heir, rival)
+				requireReplicated(t, cluster, node, successor, rival)
 				rival.Require(listValues, "1,2,3")
 			})
 		}
@@ -55,26 +55,26 @@ func TestRunnerIsKilledAgainAndAgainUnderWrites(t *testing.T) {
 			runner.Exec(createEntries + ";" + flush)
 			claim := cluster.Bucket.Lease()
 			follower := cluster.Node("b").StartShell().Open("app.db")
-			crew := newWriters(t)
-			victim := crew.start(runner)
+			workload := newWriters(t)
+			victim := workload.start(runner)
 
 			for range kills {
-				heir := node.StartShell().Open("app.db")
-				survivor := crew.start(heir)
+				successor := node.StartShell().Open("app.db")
+				survivor := workload.start(successor)
 				survivor.waitCommits(3)
 				victim.waitCommits(3)
-				victim.doomed.Store(true)
+				victim.expectKill.Store(true)
 				runner.Process.Kill()
-				// Alone on the node, the heir has to take both the lease and the file.
-				heir.Sync()
+				// Alone on the node, the successor has to take both the lease and the file.
+				successor.Sync()
 				requireLeaseKept(t, cluster, claim)
-				runner, victim = heir, survivor
+				runner, victim = successor, survivor
 			}
-			crew.stop()
+			workload.stop()
 			if durability != "bucket" {
 				runner.Sync()
 			}
-			crew.requireAllIn(cluster, "app.db")
+			workload.requireAllIn(cluster, "app.db")
 			requireReplicated(t, cluster, node, runner, follower)
 		})
 	}
@@ -97,7 +97,7 @@ func TestProcessDiesHalfwayThroughItsCommitFrame(t *testing.T) {
 					node.StartShell().Open("app.db")
 				}
 				victim := startPython(t, node).open("app.db")
-				heir := node.StartShell().Open("app.db")
+				successor := node.StartShell().Open("app.db")
 				durableReader := node.StartShell().Open("app.db", "reads=durable")
 				// The padding makes the WAL the longest of the process's files.
 				victim.Exec(createTable + "; CREATE TABLE padding AS SELECT zeroblob(500000); INSERT INTO t VALUES(1);" + flush)
@@ -108,9 +108,9 @@ func TestProcessDiesHalfwayThroughItsCommitFrame(t *testing.T) {
 				require.Equal(t, "the signal", exit.Signal, syscall.SIGXFSZ)
 
 				durableReader.Require(listValues, "1")
-				heir.Exec("INSERT INTO t VALUES(2)")
-				requireReplicated(t, cluster, node, heir)
-				heir.Require(listValues, "1,2")
+				successor.Exec("INSERT INTO t VALUES(2)")
+				requireReplicated(t, cluster, node, successor)
+				successor.Require(listValues, "1,2")
 				requireLeaseKept(t, cluster, claim)
 			})
 		}
@@ -124,13 +124,13 @@ func TestRunnerDiesWithARequestInFlight(t *testing.T) {
 			inParallel(t, fmt.Sprintf("%s lands %s the takeover", key, lands), func(t *testing.T) {
 				cluster := harness.NewCluster(t, harness.FakeS3, endlessLease, "durability=bucket")
 				node := cluster.Node("a")
-				runner, heir := node.StartShell().Open("app.db"), node.StartShell().Open("app.db")
+				runner, successor := node.StartShell().Open("app.db"), node.StartShell().Open("app.db")
 				runner.Exec(createTable)
 				claim := cluster.Bucket.Lease()
 
 				held := node.Proxy.Add(s3test.Match{Method: "PUT", Key: key, Times: 1}, s3test.Hold())
 				committed := make(chan error, 1)
-				go func() { committed <- heir.TryExec("INSERT INTO t VALUES(1)") }()
+				go func() { committed <- successor.TryExec("INSERT INTO t VALUES(1)") }()
 				ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
 				defer cancel()
 				require.OK(t, held.Wait(ctx, 1))
@@ -145,9 +145,9 @@ func TestRunnerDiesWithARequestInFlight(t *testing.T) {
 					held.Remove()
 				}
 
-				heir.Exec("INSERT INTO t VALUES(2)")
+				successor.Exec("INSERT INTO t VALUES(2)")
 				requireRestored(t, cluster, "app.db", listValues, "1,2")
-				requireReplicated(t, cluster, node, heir)
+				requireReplicated(t, cluster, node, successor)
 				requireLeaseKept(t, cluster, claim)
 			})
 		}
@@ -161,21 +161,21 @@ func TestFollowerGoesOnWhenItsRunnerIsKilled(t *testing.T) {
 	leader := a.StartShell().Open("app.db")
 	leader.Exec(createEntries)
 	runner := b.StartShell().Open("app.db")
-	crew := newWriters(t)
-	steady := crew.start(leader)
+	workload := newWriters(t)
+	steady := workload.start(leader)
 	for range 3 {
-		heir := b.StartShell().Open("app.db")
+		successor := b.StartShell().Open("app.db")
 		steady.waitCommits(3)
 		runner.Process.Kill()
 		steady.waitCommits(3)
-		heir.WaitTXID(leader.Sync())
-		runner = heir
+		successor.WaitTXID(leader.Sync())
+		runner = successor
 	}
-	crew.stop()
+	workload.stop()
 	requireReplicated(t, cluster, a, leader, runner)
 
 	leader.Process.Quit()
 	runner.WaitRole(harness.Leader)
 	runner.Exec(createTable)
-	crew.requireAllIn(cluster, "app.db")
+	workload.requireAllIn(cluster, "app.db")
 }

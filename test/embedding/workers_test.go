@@ -10,14 +10,14 @@ import (
 
 func TestProcessesThatStopTogetherAbdicate(t *testing.T) {
 	t.Parallel()
-	cluster, first := startWithTail(t)
+	cluster, first := startWithUnshippedCommit(t)
 	conns := []*pyConn{first}
 	for range 3 {
 		conn := startPython(t, first.node).open("app.db")
 		conn.Exec("INSERT INTO t VALUES(1)")
 		conns = append(conns, conn)
 	}
-	// One batch ends every flush, so all the processes look for the others at once.
+	// One batch completes every process's flush, so all of them look for the others at once.
 	held := holdFlush(t, first, func() {
 		for _, conn := range conns {
 			conn.signal(syscall.SIGTERM)
@@ -43,32 +43,32 @@ func awaitRefusal(t *testing.T, conn *pyConn) {
 
 // startReload returns a master's old worker, which has flushed on its way out, and a
 // new worker that has yet to open the database.
-func startReload(t *testing.T) (cluster *harness.Cluster, old, young *python) {
+func startReload(t *testing.T) (cluster *harness.Cluster, oldWorker, newWorker *python) {
 	cluster = harness.NewCluster(t, harness.FakeS3, endlessLease, neverShip)
 	master := startPlainPython(t, cluster.Node("a"))
-	old = master.fork()
-	old.do("load()")
-	old.open("app.db").Exec(createTable + ";" + flush + "; INSERT INTO t VALUES(1)")
+	oldWorker = master.fork()
+	oldWorker.do("load()")
+	oldWorker.open("app.db").Exec(createTable + ";" + flush + "; INSERT INTO t VALUES(1)")
 	// /proc gives a process's start in hundredths of a second.
-	old.do("import time; time.sleep(0.02)")
-	young = master.fork()
-	young.do("load()")
+	oldWorker.do("import time; time.sleep(0.02)")
+	newWorker = master.fork()
+	newWorker.do("load()")
 	batches := len(cluster.Bucket.Batches("app.db"))
-	old.signal(syscall.SIGTERM)
+	oldWorker.signal(syscall.SIGTERM)
 	require.Eventually(t, "the old worker has flushed", func() bool { return len(cluster.Bucket.Batches("app.db")) > batches })
-	return cluster, old, young
+	return cluster, oldWorker, newWorker
 }
 
 func TestReloadKeepsTheLeaseForTheNewWorkers(t *testing.T) {
 	t.Parallel()
-	cluster, old, young := startReload(t)
+	cluster, oldWorker, newWorker := startReload(t)
 	claim := cluster.Bucket.Lease()
 	requireLeaseKept(t, cluster, claim)
-	conn := young.open("app.db")
-	require.Equal(t, "the signal", old.wait().Signal, syscall.SIGTERM)
+	conn := newWorker.open("app.db")
+	require.Equal(t, "the signal", oldWorker.wait().Signal, syscall.SIGTERM)
 	conn.Exec("INSERT INTO t VALUES(2)")
 	requireLeaseKept(t, cluster, claim)
-	young.quit()
+	newWorker.quit()
 	requireStopped(t, cluster, "1,2")
 }
 
@@ -76,9 +76,9 @@ func TestOldWorkerAbdicatesIfNoNewOneJoins(t *testing.T) {
 	t.Parallel()
 	for name, act := range map[string]func(*python){"it exits": (*python).quit, "it never opens": func(*python) {}} {
 		inParallel(t, name, func(t *testing.T) {
-			cluster, old, young := startReload(t)
-			act(young)
-			require.Equal(t, "the signal", old.wait().Signal, syscall.SIGTERM)
+			cluster, oldWorker, newWorker := startReload(t)
+			act(newWorker)
+			require.Equal(t, "the signal", oldWorker.wait().Signal, syscall.SIGTERM)
 			requireStopped(t, cluster, "1")
 		})
 	}

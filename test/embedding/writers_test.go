@@ -24,15 +24,15 @@ type writers struct {
 	stopping atomic.Bool
 	running  sync.WaitGroup
 
-	mu           sync.Mutex
+	mu           sync.Mutex // guards acknowledged
 	acknowledged []int64
 }
 
-// writer is one connection's part in that.
+// writer is the goroutine that commits on one connection.
 type writer struct {
-	t       *testing.T
-	commits atomic.Int64
-	doomed  atomic.Bool // its process is about to be killed
+	t          *testing.T
+	commits    atomic.Int64
+	expectKill atomic.Bool // its process is about to be killed
 }
 
 func newWriters(t *testing.T) *writers { return &writers{t: t} }
@@ -52,7 +52,7 @@ func (ws *writers) start(conn sqlConn) *writer {
 				ws.acknowledged = append(ws.acknowledged, id)
 				ws.mu.Unlock()
 				w.commits.Add(1)
-			case errors.Is(err, harness.ErrNoAnswer) && w.doomed.Load():
+			case errors.Is(err, harness.ErrNoAnswer) && w.expectKill.Load():
 				return
 			case !harness.HasCode(err, harness.Busy):
 				ws.t.Errorf("write entry %d: %v", id, err)
@@ -83,8 +83,8 @@ func (w *writer) waitCommits(n int64) {
 	})
 }
 
-// requireAllIn requires a stopped crew's every acknowledged entry, and no half
-// of any entry, in the bucket as it stands.
+// requireAllIn runs after stop. It requires every acknowledged entry to be in the bucket
+// now, and every entry there to be whole.
 func (ws *writers) requireAllIn(cluster *harness.Cluster, db string) {
 	ws.t.Helper()
 	whole := map[string]bool{}

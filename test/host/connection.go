@@ -11,14 +11,14 @@ import (
 
 // connections holds the open connections by name.
 type connections struct {
-	mu     sync.Mutex
+	mu     sync.Mutex // guards byName
 	byName map[string]*connection
 }
 
 // connection is exactly one SQLite connection. It is pinned outside its pool so
 // that database/sql never replaces it behind a test's back.
 type connection struct {
-	mu    sync.Mutex // held for the length of a request
+	mu    sync.Mutex // guards conn and stmts, for the length of a request
 	pool  *sql.DB
 	conn  *sql.Conn
 	stmts map[string]*sql.Stmt
@@ -101,13 +101,15 @@ func (c *connection) run(name string, args []any) ([][]string, error) {
 		if !ok {
 			continue
 		}
-		var err error
-		if args[i], err = number.Int64(); err == nil {
+		if integer, err := number.Int64(); err == nil {
+			args[i] = integer
 			continue
 		}
-		if args[i], err = number.Float64(); err != nil {
+		float, err := number.Float64()
+		if err != nil {
 			return nil, fmt.Errorf("argument %d: %w", i+1, err)
 		}
+		args[i] = float
 	}
 	return collect(stmt.Query(args...))
 }

@@ -84,7 +84,8 @@ func TestDatabaseSQLPoolWritesConcurrently(t *testing.T) {
 			return err
 		}
 		var n int
-		if err = tx.QueryRow("SELECT n FROM counter").Scan(&n); err == nil {
+		err = tx.QueryRow("SELECT n FROM counter").Scan(&n)
+		if err == nil {
 			_, err = tx.Exec("UPDATE counter SET n = ?", n+1)
 		}
 		if err != nil {

@@ -39,7 +39,7 @@ func mainJob(installed machine, source, script string) {
 		"first\nit's naïve\nlast words\ntaken over")
 }
 
-// awaitAnswer asks until the answer is want. Until then it must start with meanwhile.
+// awaitAnswer asks until the answer is want. Until then it must start with the prefix meanwhile.
 func awaitAnswer(t *testing.T, ask func() string, meanwhile, want string) {
 	t.Helper()
 	harness.Eventually(t, func() error {

@@ -25,7 +25,7 @@ type machine struct {
 	env []string
 }
 
-// newMachine returns one on which nothing is installed. Its directory is its home.
+// newMachine returns a machine on which nothing is installed. Its directory is its home.
 func newMachine(t *testing.T) machine {
 	dir := t.TempDir()
 	return machine{t, dir, []string{"HOME=" + dir, "PATH=" + os.Getenv("PATH"), "CLONE=" + clone,
@@ -125,14 +125,14 @@ func (p *program) ask(line string) string {
 	return strings.TrimSpace(answer)
 }
 
-// finishPatience leaves a script time to compile on a loaded machine.
-const finishPatience = 4 * harness.Patience
+// finishTimeout leaves a script time to compile on a loaded machine.
+const finishTimeout = 4 * harness.Patience
 
 // finish ends the input, requires a clean exit, and returns the rest of the output.
 func (p *program) finish() string {
 	p.t.Helper()
 	require.OK(p.t, p.stdin.Close())
-	require.OK(p.t, p.stdout.SetReadDeadline(time.Now().Add(finishPatience)))
+	require.OK(p.t, p.stdout.SetReadDeadline(time.Now().Add(finishTimeout)))
 	output, err := io.ReadAll(p.lines)
 	if err == nil {
 		err = p.cmd.Wait()

@@ -24,7 +24,8 @@ var (
 
 func TestMain(m *testing.M) {
 	var err error
-	if checkout, err = filepath.Abs("../.."); err == nil {
+	checkout, err = filepath.Abs("../..")
+	if err == nil {
 		clone, err = os.MkdirTemp("", "walrust-clone-")
 	}
 	if err != nil {
@@ -43,7 +44,7 @@ func need(t *testing.T, what, command string) {
 	}
 }
 
-// runMake takes the binaries as they are, because other tests are running them.
+// runMake runs make without rebuilding the binaries, because other tests are running them.
 func runMake(args ...string) error {
 	cmd := exec.Command("make", append([]string{"-o", "dist/libwalrust.so", "-o", "dist/walrust"}, args...)...)
 	cmd.Dir = checkout
@@ -65,7 +66,7 @@ func read(t *testing.T, elem ...string) string {
 	return string(data)
 }
 
-// block is a fenced block of a page in docs/.
+// block is a code block of a page in docs/.
 type block struct{ heading, language, text string }
 
 func blocks(t *testing.T, page string) (all []block) {
@@ -73,11 +74,11 @@ func blocks(t *testing.T, page string) (all []block) {
 	var heading string
 	var open *block
 	for line := range strings.Lines(read(t, checkout, "docs", page)) {
-		language, fence := strings.CutPrefix(line, "```")
+		language, isDelimiter := strings.CutPrefix(line, "```")
 		switch {
-		case fence && open == nil:
+		case isDelimiter && open == nil:
 			open = &block{heading: heading, language: strings.TrimSpace(language)}
-		case fence:
+		case isDelimiter:
 			all, open = append(all, *open), nil
 		case open != nil:
 			open.text += line

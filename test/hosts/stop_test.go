@@ -14,8 +14,8 @@ import (
 	"github.com/walrust-go/walrust/test/s3test"
 )
 
-// requireGracefulStop runs a program that gets the library and a URI after its
-// command, and then the arguments. It must leave one unshipped row in t, and end as wanted.
+// requireGracefulStop runs command with the library, a URI and then arguments. The program must
+// commit one row to t, leave it for the stop to ship, and end as want says.
 func requireGracefulStop(t *testing.T, want harness.Exit, command []string, arguments ...string) {
 	t.Helper()
 	cluster := harness.NewCluster(t, harness.FakeS3, "sync_interval=1h")
@@ -39,7 +39,7 @@ func compile(t *testing.T, source, flags string) []string {
 
 func TestCHandlerThatReraises(t *testing.T) {
 	t.Parallel()
-	// Each way of linking keeps the addresses of libc's functions in another way.
+	// Each set of linker flags keeps the addresses of libc's functions in a different table or page.
 	for linking, cases := range map[string][]string{
 		"-Wl,-z,lazy":                  {"raise idle", "kill idle", "unblock idle", "resethand idle", "resethand sqlite", "unblock sqlite"},
 		"-Wl,-z,relro,-z,now":          {"resethand idle"},

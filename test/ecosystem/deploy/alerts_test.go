@@ -24,7 +24,7 @@ const rising = "0+1x120"
 
 func steady(value string) string { return value + "+0x120" }
 
-// faults holds, for each alert, the series by which a sick pair differs from a healthy one.
+// faults holds, for each alert, the series by which a faulty leader and follower differ from healthy ones.
 var faults = map[string]history{
 	"NoLeader":       {`walrust_leader{instance="leader"}`: steady("0")},
 	"LeaderFlapping": {`walrust_epoch{instance="follower"}`: rising},

@@ -10,7 +10,7 @@ import (
 
 func TestSystemdUnitIsValidAndNeverGivesUp(t *testing.T) {
 	unit := documented(t, "Deploying with no downtime", "ini")
-	// systemd-analyze looks for the program. Of a setting that it ignores, it only warns.
+	// systemd-analyze looks for the program. It only warns about a setting that it ignores.
 	path := writeFile(t, "walrust.service", strings.ReplaceAll(unit, "/usr/local/bin/walrust", harness.Command(t)))
 	for line := range strings.Lines(run(t, "", "systemd-analyze", "verify", "--man=no", path)) {
 		if strings.Contains(line, "walrust") {

@@ -15,7 +15,7 @@ type balancer struct {
 	// Closing resume answers GET /resume, on which a client waits for the test.
 	resume chan struct{}
 
-	mu    sync.Mutex
+	mu    sync.Mutex // guards nodes and next
 	nodes []*url.URL
 	next  int
 }

@@ -77,7 +77,7 @@ func testFailoverAndRestore(t *testing.T, c client) {
 	running.WaitStderr("a transaction is open")
 	a.Kill()
 	front.use(b)
-	// A lease short enough to run out could also do so unasked, on a loaded machine.
+	// The test forces the failover, because a lease short enough to expire could also expire too early on a loaded machine.
 	cluster.Operator.RunOK(harness.Command(t), "promote", "--force", "--node", "b", cluster.Replica)
 	close(front.resume)
 	require.Equal(t, "the client's exit", running.Wait(), harness.Exit{})

@@ -58,9 +58,9 @@ func TestStopFlushesAndAbdicates(t *testing.T) {
 				}
 				s.stop(cluster, signal)
 				requireRestored(t, cluster, s.saved)
-				for _, trouble := range []string{"SIGSEGV", "SIGKILL", "walrust: "} {
-					if strings.Contains(s.Stderr(), trouble) {
-						t.Errorf("the server's log has %q", trouble)
+				for _, symptom := range []string{"SIGSEGV", "SIGKILL", "walrust: "} {
+					if strings.Contains(s.Stderr(), symptom) {
+						t.Errorf("the server's log has %q", symptom)
 					}
 				}
 			})

@@ -61,7 +61,8 @@ func (s *server) try(method string) (a answer, err error) {
 func (s *server) await(method string, ok func(answer) bool) (a answer) {
 	s.t.Helper()
 	harness.Eventually(s.t, func() (err error) {
-		if a, err = s.try(method); err == nil && !ok(a) {
+		a, err = s.try(method)
+		if err == nil && !ok(a) {
 			err = fmt.Errorf("%s still answers %+v", s.name, a)
 		}
 		return err
@@ -81,7 +82,7 @@ func (s *server) post(outcome string) {
 }
 
 // reachEveryWorker reads until each worker has opened the database, and returns
-// their pids. It passes over the workers in old.
+// their pids. It ignores the workers in old.
 func (s *server) reachEveryWorker(old map[int]bool) map[int]bool {
 	s.t.Helper()
 	reached := map[int]bool{}

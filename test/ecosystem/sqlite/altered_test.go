@@ -10,7 +10,7 @@ import (
 	"github.com/walrust-go/walrust/test/require"
 )
 
-// The altered build stands for releases of SQLite to come. The variable ALTERED picks one of its changes.
+// The altered build stands in for future releases of SQLite. The variable ALTERED picks one of its changes.
 var altered = build{"altered", "", compileOnce(alteredSource)}
 
 const alteredPrelude = `#define _GNU_SOURCE

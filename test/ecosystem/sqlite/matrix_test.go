@@ -137,12 +137,12 @@ func waitsWithASuperJournal(t *testing.T, b build) {
 	plain.RequireCode(writeAll, harness.ReadOnly)
 	plain.Exec("BEGIN; INSERT INTO main.t VALUES(1); INSERT INTO a.t VALUES(1); COMMIT")
 
-	hasty := shell.Open("app.db", "commit_timeout=200ms")
-	hasty.Exec("ATTACH 'a.db' AS a; ATTACH 'b.db' AS b")
+	shortTimeout := shell.Open("app.db", "commit_timeout=200ms")
+	shortTimeout.Exec("ATTACH 'a.db' AS a; ATTACH 'b.db' AS b")
 	outage := node.Proxy.Add(s3test.Match{Method: "PUT", Key: "/0000/"}, s3test.Hold())
-	hasty.RequireCode(writeAll, harness.IOErr)
+	shortTimeout.RequireCode(writeAll, harness.IOErr)
 	outage.Remove()
-	hasty.Require("SELECT (SELECT count(*) FROM main.t), (SELECT count(*) FROM a.t), (SELECT count(*) FROM b.t)", "2|2|1")
+	shortTimeout.Require("SELECT (SELECT count(*) FROM main.t), (SELECT count(*) FROM a.t), (SELECT count(*) FROM b.t)", "2|2|1")
 	cluster.RequireIdentical(shell.Open("app.db"))
 }
 

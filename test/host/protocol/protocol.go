@@ -1,5 +1,5 @@
 // Package protocol defines the JSON lines that the harness exchanges with the
-// test host. It is apart from both so that the harness links no SQLite.
+// test host. It is a package of its own so that the harness links no SQLite.
 package protocol
 
 // Op names what a Request asks for.

@@ -1,6 +1,6 @@
 /* Commits a row and sleeps, until a child sends it a signal. It must never wake.
  * Arguments: the library, the database's URI, the signal's number, and "chain" for a
- * handler that passes the signal on. Strict C makes signal() another function of libc's. */
+ * handler that passes the signal on. Strict C binds signal() to a different function of libc, which walrust does not redirect. */
 #define _POSIX_C_SOURCE 200809L
 #include <signal.h>
 #include <sqlite3.h>
@@ -18,7 +18,7 @@ static void chain(int number) {
     signal(number, SIG_DFL);
     raise(number);
   } else {
-    /* A caller with one argument leaves anything where the others would be. */
+    /* A caller with one argument leaves garbage where the other two would be. */
     ((void (*)(int, void *, void *))(void (*)(void))previous)(number, (void *)8, (void *)8);
   }
 }

@@ -76,10 +76,10 @@ func migrations(db *sql.DB, _ string) {
 		exec(tx, fmt.Sprint("ALTER TABLE wide ADD c", width))
 		exec(tx, fmt.Sprint("PRAGMA user_version = ", width))
 		check(tx.Commit())
-		// Requests side by side leave several connections with each old schema.
+		// Concurrent requests leave several connections with each old schema.
 		row := "1" + strings.Repeat(", 1", width-1)
-		sideBySide(4, func(int) { exec(db, "SELECT * FROM wide UNION SELECT "+row) })
-		sideBySide(4, func(int) { exec(db, "INSERT INTO wide VALUES ("+row+")") })
+		concurrently(4, func(int) { exec(db, "SELECT * FROM wide UNION SELECT "+row) })
+		concurrently(4, func(int) { exec(db, "INSERT INTO wide VALUES ("+row+")") })
 	}
 
 	// SQLite's recipe for rebuilding a table needs a setting that lasts between statements.
@@ -96,7 +96,7 @@ func migrations(db *sql.DB, _ string) {
 	fails(try(db, "INSERT INTO tags VALUES (99)"), "FOREIGN KEY constraint failed")
 }
 
-func sideBySide(n int, work func(int)) {
+func concurrently(n int, work func(int)) {
 	var all sync.WaitGroup
 	for i := range n {
 		all.Go(func() { work(i) })
@@ -116,7 +116,7 @@ func transactions(db *sql.DB, _ string) {
 	check(tx.Rollback())
 	equal(column(db, count), int64(4))
 
-	sideBySide(10, func(i int) {
+	concurrently(10, func(i int) {
 		tx := must(db.Begin())
 		exec(tx, insert, fmt.Sprint("n", i))
 		check(tx.Commit())

@@ -65,7 +65,7 @@ int main(void) {
   sqlite3_config(SQLITE_CONFIG_LOG, log_message, NULL);
   open_database(":memory:");
   char *line = NULL;
-  for (size_t room = 0; getline(&line, &room, stdin) > 0;) {
+  for (size_t capacity = 0; getline(&line, &capacity, stdin) > 0;) {
     line[strcspn(line, "\n")] = 0;
     if (line[0] == '.') {
       run_command(line);
