@@ -21,7 +21,7 @@ const layoutVersion = 1
 // No lock guards a field: each is atomic. Times are nanoseconds of clock.System's Elapsed.
 // A flag that the shim reads is a Uint64 that holds 0 or 1.
 
-// Node is the control block of a node. cext/shim.h mirrors the fields up to Commit.
+// Node is the control block of a node. cext/control.h mirrors the fields up to Commit.
 type Node struct {
 	// Epoch is the epoch of the lease that the node holds, or 0. The lease driver writes
 	// it, and a shutdown clears it. The gate, connections and database drivers read it.
@@ -120,7 +120,7 @@ type Counts struct {
 	Store counted.Counts
 }
 
-// Database is the control block of one file. cext/shim.h mirrors the fields up to RefusedBacklog.
+// Database is the control block of one file. cext/control.h mirrors the fields up to RefusedBacklog.
 //
 // Commits numbers the commits on this node: a commit's number is its serial. Sealed, Durable,
 // Safe, Acked, WantedDurable and DurableAtRewind are serials too. Each covers every commit
