@@ -78,7 +78,7 @@ func TestSharedMemoryMatchesGo(t *testing.T) {
 }
 
 // flatten returns the fields of a struct and of the structs in it, with offsets from the
-// outermost. The field Commit.Rings has the key "commitrings".
+// outermost. The field Commit.sequence has the key "commitsequence".
 func flatten(outer reflect.Type, prefix string, offset uintptr) map[string]reflect.StructField {
 	fields := map[string]reflect.StructField{}
 	for field := range outer.Fields() {

@@ -9,7 +9,7 @@ typedef struct {
   uint64_t epoch;
   int64_t deadline;
   uint64_t draining;
-  uint32_t commit_rings;
+  uint32_t commit_sequence;
 } wr_node_control;
 
 typedef struct {

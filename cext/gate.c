@@ -120,7 +120,7 @@ void wr_end_commit(wr_file *f) {
 void wr_announce_commit(const wr_database *d) {
   if (!WR_LOAD(d->control->watched)) return;
   uint64_t was_watched = __atomic_exchange_n(&d->control->watched, 0, __ATOMIC_SEQ_CST);
-  if (was_watched) wr_notify(&d->node_control->commit_rings);
+  if (was_watched) wr_notify(&d->node_control->commit_sequence);
 }
 
 /* wr_await_commit waits until the transaction's serial is durable, after the write lock has been dropped. */

@@ -21,7 +21,7 @@ import (
 // These fail the build, on any processor, if a late field of a mirror in control.h has another
 // offset than in Go. TestSharedMemoryMatchesGo checks the offset and the type of every field.
 var (
-	_ = [1]struct{}{}[unsafe.Offsetof(shm.Node{}.Commit)-unsafe.Offsetof(C.wr_node_control{}.commit_rings)]
+	_ = [1]struct{}{}[unsafe.Offsetof(shm.Node{}.Commit)-unsafe.Offsetof(C.wr_node_control{}.commit_sequence)]
 	_ = [1]struct{}{}[unsafe.Offsetof(shm.Database{}.Lag)-unsafe.Offsetof(C.wr_database_control{}.lag)]
 )
 
