@@ -62,6 +62,14 @@ static int copy_library(int fd) {
   return copied == library.size;
 }
 
+/* load_fresh loads the library in fd. It returns NULL if that fails, or if a library of that name is already loaded. */
+static void *load_fresh(int fd) {
+  char name[32];
+  snprintf(name, sizeof name, "/proc/self/fd/%d", fd);
+  void *earlier = dlopen(name, RTLD_NOW | RTLD_NOLOAD);
+  return earlier == NULL ? dlopen(name, RTLD_NOW | RTLD_LOCAL) : NULL;
+}
+
 /* load_successor returns the reason why it cannot, or NULL. dlopen returns a library that it has
  * already loaded, by name or by inode, so the copy gets a file of its own in memory. That file's
  * descriptor stays open to keep the name unique. */
@@ -79,9 +87,7 @@ static const char *load_successor(void) {
 
   int copy = memfd_create("libwalrust", MFD_CLOEXEC);
   int is_copied = copy_library(copy);
-  char name[32];
-  snprintf(name, sizeof name, "/proc/self/fd/%d", copy);
-  void *loaded = is_copied && dlopen(name, RTLD_NOW | RTLD_NOLOAD) == NULL ? dlopen(name, RTLD_NOW | RTLD_LOCAL) : NULL;
+  void *loaded = is_copied ? load_fresh(copy) : NULL;
   int (*start)(void *, void *, wr_handoff *) = loaded ? (int (*)(void *, void *, wr_handoff *))dlsym(loaded, "sqlite3_walrust_init") : NULL;
   if (start == NULL) {
     if (copy >= 0) close(copy);

@@ -33,8 +33,8 @@ struct wr_sleeper {
 static __thread struct {
   const void *writer;
   int64_t since, active_at;
-  int64_t unslept_ns; /* by how much its sleeps have been cut short */
-  int sleep_is_due; /* the lock has just been refused */
+  int64_t unslept_ns;          /* by how much its sleeps have been cut short */
+  int sleep_is_due;            /* the lock has just been refused */
   wr_write_queue *write_queue; /* the queue to sleep in, or NULL if the lock's holder is not in it */
 } waiting;
 
