@@ -17,7 +17,7 @@ func main() {
 	if len(os.Args) == 4 && os.Args[1] == "node" {
 		err = serveNode(os.Args[2], os.Args[3])
 	} else {
-		err = show()
+		err = runDemo()
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "demo:", err)
@@ -27,7 +27,7 @@ func main() {
 
 const rowsPerLeader = 100
 
-func show() error {
+func runDemo() error {
 	root, err := os.MkdirTemp("", "walrust-demo-")
 	if err != nil {
 		return err

@@ -98,10 +98,11 @@ func (p *process) stop() {
 func (p *process) awaitRows(want int) error {
 	var got string
 	var err error
-	for began := time.Now(); time.Since(began) < patience; time.Sleep(retryPause) {
-		if got, err = call(http.MethodGet, p.address+"/count"); got == strconv.Itoa(want) {
+	for began := time.Now(); time.Since(began) < maxWait; time.Sleep(retryPause) {
+		got, err = call(http.MethodGet, p.address+"/count")
+		if got == strconv.Itoa(want) {
 			return nil
 		}
 	}
-	return fmt.Errorf("the follower has %q rows of %d after %s (%w)", got, want, patience, err)
+	return fmt.Errorf("the follower has %q rows of %d after %s (%w)", got, want, maxWait, err)
 }

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	patience   = 30 * time.Second
+	maxWait    = 30 * time.Second
 	retryPause = 10 * time.Millisecond
 )
 
@@ -42,9 +42,10 @@ func (w *writer) write(rows int) error {
 
 // writeOne may send a row twice, which the node ignores.
 func (w *writer) writeOne() (err error) {
-	for began := time.Now(); time.Since(began) < patience; time.Sleep(retryPause) {
+	for began := time.Now(); time.Since(began) < maxWait; time.Sleep(retryPause) {
 		if w.lease.Address != "" {
-			if _, err = call(http.MethodPut, fmt.Sprintf("%s/rows/%d", w.lease.Address, w.acknowledged+1)); err == nil {
+			_, err = call(http.MethodPut, fmt.Sprintf("%s/rows/%d", w.lease.Address, w.acknowledged+1))
+			if err == nil {
 				return nil
 			}
 		}
@@ -52,7 +53,7 @@ func (w *writer) writeOne() (err error) {
 			return err
 		}
 	}
-	return fmt.Errorf("no leader took a write in %s: %w", patience, err)
+	return fmt.Errorf("no leader took a write in %s: %w", maxWait, err)
 }
 
 func (w *writer) findLeader() error {
@@ -75,7 +76,7 @@ func call(method, url string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	response, err := (&http.Client{Timeout: patience}).Do(request)
+	response, err := (&http.Client{Timeout: maxWait}).Do(request)
 	if err != nil {
 		return "", err
 	}

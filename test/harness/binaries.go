@@ -71,14 +71,14 @@ var buildHostOnce = sync.OnceValues(func() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	// A lasting path lets go build skip the link when nothing has changed.
+	// A fixed path lets go build skip the link when nothing has changed.
 	path := filepath.Join(root, "dist", "test", "host")
 	args := []string{"build", "-buildvcs=false"}
 	if raceEnabled() {
 		path += "-race"
 		args = append(args, "-race")
 	} else {
-		args = append(args, "-trimpath", "-buildmode=pie", "-tags=sqlite_fts5,sqlite_math_functions") // the Makefile has compiled these
+		args = append(args, "-trimpath", "-buildmode=pie", "-tags=sqlite_fts5,sqlite_math_functions") // the Makefile's flags, whose objects are cached
 	}
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return "", err

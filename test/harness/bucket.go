@@ -6,7 +6,7 @@ import (
 	"strings"
 )
 
-// Bucket reads and tampers with a cluster's objects. It goes round every proxy
+// Bucket reads and tampers with a cluster's objects. It bypasses every proxy
 // and shares no code with walrust's stores. Keys are relative to the replica URL.
 type Bucket struct {
 	t       T

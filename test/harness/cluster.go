@@ -24,7 +24,7 @@ var VersitygwPath string
 
 // Sets of options, for NewCluster, Cluster.Node, Open and Node.URI.
 const (
-	// quickReplication is where every cluster starts. Its lease is long, so that
+	// quickReplication is every cluster's default. Its lease is long, so that
 	// a stall on a loaded machine causes no failover that the test did not ask for.
 	quickReplication = "sync_interval=50ms&poll_interval=50ms&lease_ttl=60s&renew_interval=1s&commit_timeout=60s"
 	// QuickFailover lets a follower replace a dead leader in about two seconds.
@@ -101,5 +101,5 @@ func (c *Cluster) scratchDir() string {
 	return dir
 }
 
-// Server returns the address of the store itself, with no proxy before it.
+// Server returns the address of the store itself, with no proxy in front of it.
 func (c *Cluster) Server() s3test.Endpoint { return c.server.Endpoint }

@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// Result is what a program left behind.
+// Result is a finished program's exit and output.
 type Result struct {
 	Exit
 	Stdout string
@@ -18,7 +18,7 @@ func (r Result) String() string {
 	return fmt.Sprintf("%v\nstdout: %s\nstderr: %s", r.Exit, r.Stdout, r.Stderr)
 }
 
-// Run runs a program to its end on the node. Its failure is not the test's.
+// Run runs a program to its end on the node. The test goes on if the program fails.
 func (n *Node) Run(program string, args ...string) Result {
 	n.t.Helper()
 	var stdout strings.Builder
@@ -58,12 +58,6 @@ func (n *Node) StartWalrust(args ...string) *Process {
 	cmd := n.command(Command(n.t), args...)
 	cmd.Env = append(cmd.Env, n.options.with("vfs=", "replica=").environment()...)
 	return n.start("walrust command", cmd)
-}
-
-// StartProgram starts a program on the node, and leaves it running.
-func (n *Node) StartProgram(program string, args ...string) *Process {
-	n.t.Helper()
-	return n.start(filepath.Base(program), n.command(program, args...))
 }
 
 // PlainSQL runs SQL on a file in a shell of its own, without walrust, and

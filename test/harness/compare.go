@@ -70,9 +70,9 @@ func (n *Node) Image(db string) string {
 	n.t.Helper()
 	image := filepath.Join(n.cluster.scratchDir(), "image.db")
 	Eventually(n.t, func() error {
-		steady, err := copyDatabase(n.Path(db), image)
+		unchanged, err := copyDatabase(n.Path(db), image)
 		check(n.t, err, "copy "+n.Path(db))
-		if !steady {
+		if !unchanged {
 			return fmt.Errorf("the WAL of %s keeps changing", n.Path(db))
 		}
 		return nil
@@ -81,11 +81,11 @@ func (n *Node) Image(db string) string {
 	return image
 }
 
-// copyDatabase reports whether the WAL stood still during the copy. If it did,
+// copyDatabase reports whether the WAL stayed the same during the copy. If so,
 // a checkpoint running meanwhile does no harm: it changes only pages that the
 // WAL overrides.
-func copyDatabase(from, to string) (steady bool, err error) {
-	before, err := markWAL(from + "-wal")
+func copyDatabase(from, to string) (unchanged bool, err error) {
+	before, err := stampWAL(from + "-wal")
 	if err != nil {
 		return false, err
 	}
@@ -98,29 +98,29 @@ func copyDatabase(from, to string) (steady bool, err error) {
 	if err := CopyFile(from, to); err != nil {
 		return false, err
 	}
-	after, err := markWAL(from + "-wal")
+	after, err := stampWAL(from + "-wal")
 	return before == after, err
 }
 
-// walMark changes when a WAL grows, restarts, is truncated or is deleted.
-type walMark struct {
+// walStamp changes when a WAL grows, restarts, is truncated or is deleted.
+type walStamp struct {
 	header    [walHeaderBytes]byte
 	sizeBytes int64
 }
 
-func markWAL(path string) (mark walMark, err error) {
+func stampWAL(path string) (stamp walStamp, err error) {
 	wal, err := os.Open(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return mark, nil
+		return stamp, nil
 	} else if err != nil {
-		return mark, err
+		return stamp, err
 	}
 	defer wal.Close()
-	if _, err := wal.ReadAt(mark.header[:], 0); err != nil && !errors.Is(err, io.EOF) {
-		return mark, err
+	if _, err := wal.ReadAt(stamp.header[:], 0); err != nil && !errors.Is(err, io.EOF) {
+		return stamp, err
 	}
-	mark.sizeBytes, err = wal.Seek(0, io.SeekEnd)
-	return mark, err
+	stamp.sizeBytes, err = wal.Seek(0, io.SeekEnd)
+	return stamp, err
 }
 
 // CopyFile copies a file's content, replacing the file at to.

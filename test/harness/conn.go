@@ -9,14 +9,14 @@ import (
 // Conn is one SQLite connection in a Host or a Shell. SQL sent to it must hold
 // no "--" comments, because a Shell gets it as one line.
 type Conn struct {
-	Node    *Node
-	Process *Process
-	DB      string // the file's name in the node's directory, and its name in the bucket
-	link    link
+	Node      *Node
+	Process   *Process
+	DB        string // the file's name in the node's directory, and its name in the bucket
+	transport transport
 }
 
-// link carries a Conn's requests to its process.
-type link interface {
+// transport carries a Conn's requests to its process.
+type transport interface {
 	exec(script string) error
 	query(statement string) (Rows, error)
 	close() error
@@ -46,7 +46,7 @@ func (c *Conn) Exec(script string) {
 }
 
 // TryExec is Exec for a script that may fail. It stops at the first failure.
-func (c *Conn) TryExec(script string) error { return c.link.exec(script) }
+func (c *Conn) TryExec(script string) error { return c.transport.exec(script) }
 
 // Query runs one statement to its end.
 func (c *Conn) Query(statement string) Rows {
@@ -57,7 +57,7 @@ func (c *Conn) Query(statement string) Rows {
 }
 
 // TryQuery is Query for a statement that may fail.
-func (c *Conn) TryQuery(statement string) (Rows, error) { return c.link.query(statement) }
+func (c *Conn) TryQuery(statement string) (Rows, error) { return c.transport.query(statement) }
 
 // Text returns the result of one statement as Rows.String gives it.
 func (c *Conn) Text(statement string) string {
@@ -111,7 +111,7 @@ func (c *Conn) WaitFor(statement, want string) {
 // Close closes the connection.
 func (c *Conn) Close() {
 	c.t().Helper()
-	c.check(c.link.close(), "close")
+	c.check(c.transport.close(), "close")
 }
 
 func (c *Conn) t() T { return c.Node.t }

@@ -20,9 +20,9 @@ type Host struct {
 	node   *Node
 	lastID atomic.Uint64 // names requests, connections and statements
 
-	sending sync.Mutex // held while a request is written
-	waiting sync.Map   // request id to chan protocol.Response
-	silent  chan struct{}
+	sending     sync.Mutex    // held while a request is written
+	waiting     sync.Map      // request id to chan protocol.Response
+	outputEnded chan struct{} // closed when the host's output ends
 }
 
 // StartHost starts a Go host in the node's directory.
@@ -31,7 +31,7 @@ func (n *Node) StartHost() *Host {
 	binary, err := BuildHost()
 	check(n.t, err, "start a host")
 	process, stdout := n.startPiped("host", binary)
-	h := &Host{Process: process, node: n, silent: make(chan struct{})}
+	h := &Host{Process: process, node: n, outputEnded: make(chan struct{})}
 	go h.receive(stdout)
 	return h
 }
@@ -57,7 +57,7 @@ func (h *Host) TryOpenURI(db, uri string) (*Conn, error) {
 	if _, err := h.call(protocol.Request{Op: protocol.Open, Conn: name, DSN: uri}); err != nil {
 		return nil, err
 	}
-	return &Conn{Node: h.node, DB: db, Process: h.Process, link: hostLink{h, name}}, nil
+	return &Conn{Node: h.node, DB: db, Process: h.Process, transport: hostTransport{h, name}}, nil
 }
 
 // TryShutdown calls vfs.Shutdown and leaves the process running.
@@ -88,13 +88,13 @@ func (h *Host) call(req protocol.Request) (Rows, error) {
 	select {
 	case resp := <-answer:
 		return unpack(resp)
-	case <-h.silent:
+	case <-h.outputEnded:
 		if len(answer) > 0 {
 			return unpack(<-answer)
 		}
 		return nil, fmt.Errorf("%s ended: %w", h.name, ErrNoAnswer)
 	case <-time.After(Patience):
-		return nil, h.giveUp()
+		return nil, h.reportHang()
 	}
 }
 
@@ -109,7 +109,7 @@ func unpack(resp protocol.Response) (Rows, error) {
 }
 
 func (h *Host) receive(stdout io.Reader) {
-	defer close(h.silent)
+	defer close(h.outputEnded)
 	for decoder := json.NewDecoder(stdout); ; {
 		var resp protocol.Response
 		if decoder.Decode(&resp) != nil {
@@ -121,54 +121,54 @@ func (h *Host) receive(stdout io.Reader) {
 	}
 }
 
-type hostLink struct {
+type hostTransport struct {
 	host *Host
 	conn string
 }
 
-func (l hostLink) exec(script string) error {
-	_, err := l.host.call(protocol.Request{Op: protocol.Exec, Conn: l.conn, SQL: script})
+func (tr hostTransport) exec(script string) error {
+	_, err := tr.host.call(protocol.Request{Op: protocol.Exec, Conn: tr.conn, SQL: script})
 	return err
 }
 
-func (l hostLink) query(statement string) (Rows, error) {
-	return l.host.call(protocol.Request{Op: protocol.Query, Conn: l.conn, SQL: statement})
+func (tr hostTransport) query(statement string) (Rows, error) {
+	return tr.host.call(protocol.Request{Op: protocol.Query, Conn: tr.conn, SQL: statement})
 }
 
-func (l hostLink) close() error {
-	_, err := l.host.call(protocol.Request{Op: protocol.Close, Conn: l.conn})
+func (tr hostTransport) close() error {
+	_, err := tr.host.call(protocol.Request{Op: protocol.Close, Conn: tr.conn})
 	return err
 }
 
 // Stmt is a statement that stays prepared until its connection closes.
 type Stmt struct {
-	link hostLink
-	name string
+	transport hostTransport
+	name      string
 }
 
 // Prepare prepares a statement on a connection of a Host. The shell has no way
 // to keep one.
 func (c *Conn) Prepare(statement string) *Stmt {
 	c.t().Helper()
-	link, ok := c.link.(hostLink)
+	on, ok := c.transport.(hostTransport)
 	if !ok {
 		c.t().Fatalf("%v cannot keep a prepared statement", c)
 	}
-	stmt := &Stmt{link: link, name: link.host.newName()}
-	_, err := link.host.call(protocol.Request{Op: protocol.Prepare, Conn: link.conn, Stmt: stmt.name, SQL: statement})
+	stmt := &Stmt{transport: on, name: on.host.newName()}
+	_, err := on.host.call(protocol.Request{Op: protocol.Prepare, Conn: on.conn, Stmt: stmt.name, SQL: statement})
 	c.check(err, statement)
 	return stmt
 }
 
 // Query runs the statement to its end.
 func (s *Stmt) Query(args ...any) Rows {
-	s.link.host.t.Helper()
+	s.transport.host.t.Helper()
 	rows, err := s.TryQuery(args...)
-	check(s.link.host.t, err, "run a prepared statement on "+s.link.host.name)
+	check(s.transport.host.t, err, "run a prepared statement on "+s.transport.host.name)
 	return rows
 }
 
 // TryQuery is Query for a statement that may fail.
 func (s *Stmt) TryQuery(args ...any) (Rows, error) {
-	return s.link.host.call(protocol.Request{Op: protocol.Run, Conn: s.link.conn, Stmt: s.name, Args: args})
+	return s.transport.host.call(protocol.Request{Op: protocol.Run, Conn: s.transport.conn, Stmt: s.name, Args: args})
 }

@@ -6,7 +6,7 @@ import (
 )
 
 // ReserveAddress returns a loopback address that the kernel gives to nobody else
-// while t lasts. It refuses connections, except while a listener has asked for it by name.
+// while t lasts. It refuses connections, except while a listener has bound that very address.
 func ReserveAddress(t T) string {
 	t.Helper()
 	syscall.ForkLock.RLock()

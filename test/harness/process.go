@@ -46,7 +46,7 @@ type Exit struct {
 	Signal syscall.Signal // 0 after an exit
 }
 
-// DiedBy is the end of a process that a signal has killed.
+// DiedBy returns the Exit of a process that a signal has killed.
 func DiedBy(signal syscall.Signal) Exit { return Exit{Code: -1, Signal: signal} }
 
 func (e Exit) String() string {
@@ -128,7 +128,7 @@ func (p *Process) Resume() {
 }
 
 // Quit closes the process's input, which is the normal exit of a host or a
-// shell. Neither closes its connections through the harness first.
+// shell. The harness does not close its connections first.
 func (p *Process) Quit() Exit {
 	p.t.Helper()
 	_ = p.stdin.Close() // it is closed already if the process has ended
@@ -142,12 +142,12 @@ func (p *Process) Wait() Exit {
 	select {
 	case <-p.exited:
 	case <-time.After(Patience):
-		p.t.Fatalf("%v", p.giveUp())
+		p.t.Fatalf("%v", p.reportHang())
 	}
 	return p.exit()
 }
 
-// Stderr returns all that the process has written there.
+// Stderr returns all that the process has written to its stderr.
 func (p *Process) Stderr() string {
 	data, err := os.ReadFile(p.stderrPath)
 	if err != nil {
@@ -156,7 +156,7 @@ func (p *Process) Stderr() string {
 	return string(data)
 }
 
-// WaitStderr waits until the process has written text there.
+// WaitStderr waits until the process has written text to its stderr.
 func (p *Process) WaitStderr(text string) {
 	p.t.Helper()
 	Eventually(p.t, func() error {
@@ -196,9 +196,9 @@ func (p *Process) exit() Exit {
 	return exit
 }
 
-// giveUp fails the test for a process that hangs, and has the Go runtime in it
+// reportHang fails the test for a process that hangs, and has the Go runtime in it
 // print its goroutines.
-func (p *Process) giveUp() error {
+func (p *Process) reportHang() error {
 	p.t.Errorf("%s hung for %v", p.name, Patience)
 	p.exitExpected.Store(true)
 	_ = p.cmd.Process.Signal(syscall.SIGQUIT) // it may have ended since

@@ -91,11 +91,11 @@ func (s *Shell) TryOpenURI(db, uri string) (*Conn, error) {
 		return nil, err
 	}
 	s.inUse[slot] = true
-	return &Conn{Node: s.node, DB: db, Process: s.Process, link: shellLink{s, slot}}, nil
+	return &Conn{Node: s.node, DB: db, Process: s.Process, transport: shellTransport{s, slot}}, nil
 }
 
-// TryInput types lines at the shell, and returns the rows that it printed and
-// its first error.
+// TryInput types lines at the shell, and returns the rows that the shell
+// printed and its first error.
 func (s *Shell) TryInput(lines string) (Rows, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -122,7 +122,7 @@ func (s *Shell) request(lines string) (Rows, error) {
 		}
 		return parseRows(reply), parseShellError(s.Stderr()[seen:])
 	case <-time.After(Patience):
-		return nil, s.giveUp()
+		return nil, s.reportHang()
 	}
 }
 
@@ -166,27 +166,27 @@ func parseShellError(stderr string) error {
 	return &SQLError{Code: Code(code), Message: match[1]}
 }
 
-type shellLink struct {
+type shellTransport struct {
 	shell *Shell
 	slot  int
 }
 
-func (l shellLink) exec(script string) error {
-	_, err := l.query(script)
+func (tr shellTransport) exec(script string) error {
+	_, err := tr.query(script)
 	return err
 }
 
-func (l shellLink) query(statement string) (Rows, error) {
+func (tr shellTransport) query(statement string) (Rows, error) {
 	// The shell abandons a line at its first error but goes on to the next. One
 	// line makes a script stop there, as it does on a Host.
 	oneLine := strings.ReplaceAll(statement, "\n", " ")
-	return l.shell.TryInput(fmt.Sprintf(".connection %d\n%s;", l.slot, oneLine))
+	return tr.shell.TryInput(fmt.Sprintf(".connection %d\n%s;", tr.slot, oneLine))
 }
 
-func (l shellLink) close() error {
-	l.shell.mu.Lock()
-	defer l.shell.mu.Unlock()
-	l.shell.inUse[l.slot] = false
-	_, err := l.shell.request(fmt.Sprintf(".connection %d\n.open :memory:", l.slot))
+func (tr shellTransport) close() error {
+	tr.shell.mu.Lock()
+	defer tr.shell.mu.Unlock()
+	tr.shell.inUse[tr.slot] = false
+	_, err := tr.shell.request(fmt.Sprintf(".connection %d\n.open :memory:", tr.slot))
 	return err
 }

@@ -70,7 +70,8 @@ func (c *Conn) WaitStatus(want string, ok func(Status) bool) Status {
 	c.t().Helper()
 	var status Status
 	Eventually(c.t(), func() error {
-		if status = c.Status(); !ok(status) {
+		status = c.Status()
+		if !ok(status) {
 			return fmt.Errorf("%v: want %s, have %+v", c, want, status)
 		}
 		return nil

@@ -1,22 +1,23 @@
 package harness
 
-import "time"
+import (
+	"time"
 
-// Patience bounds every wait in the harness. It is there to turn a hang into a
+	"github.com/walrust-go/walrust/internal/sys/backoff"
+)
+
+// Patience is the timeout of every wait in the harness. It is there to turn a hang into a
 // failure, and is far above what a loaded machine needs.
 const Patience = 90 * time.Second
 
-const (
-	firstPause   = 2 * time.Millisecond
-	longestPause = 50 * time.Millisecond
-)
+var pollBackoff = backoff.Policy{First: 2 * time.Millisecond, Max: 50 * time.Millisecond}
 
 // Eventually polls probe until it returns nil, and ends t with its last error
 // if Patience runs out first.
 func Eventually(t T, probe func() error) {
 	t.Helper()
 	deadline := time.Now().Add(Patience)
-	for pause := firstPause; ; pause = min(2*pause, longestPause) {
+	for retries := 0; ; retries++ {
 		err := probe()
 		if err == nil {
 			return
@@ -24,6 +25,6 @@ func Eventually(t T, probe func() error) {
 		if time.Now().After(deadline) {
 			t.Fatalf("still, after %v: %v", Patience, err)
 		}
-		time.Sleep(pause)
+		time.Sleep(pollBackoff.Pause(retries))
 	}
 }

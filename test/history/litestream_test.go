@@ -94,7 +94,7 @@ func TestRestoreOfWhatLitestreamWrote(t *testing.T) {
 			app.Exec("PRAGMA journal_mode=WAL; PRAGMA synchronous=OFF; CREATE TABLE t(x)")
 			const insert = "INSERT INTO t VALUES(randomblob(9000));"
 
-			daemon := node.StartProgram(litestream, "replicate", "-config", config)
+			daemon := node.Start(litestream, "replicate", "-config", config)
 			for round := 1; round <= 2; round++ {
 				app.Exec(insert + insert)
 				require.Eventually(t, "Litestream has compacted", func() bool { return len(c.Bucket.Keys(fmt.Sprintf(level, 1))) >= round })

@@ -17,7 +17,7 @@ func OK(t *testing.T, err error) {
 	}
 }
 
-// Equal requires what to be as wanted.
+// Equal requires got to equal want. The failure message calls the value what.
 func Equal[V comparable](t *testing.T, what string, got, want V) {
 	t.Helper()
 	if got != want {
@@ -25,7 +25,7 @@ func Equal[V comparable](t *testing.T, what string, got, want V) {
 	}
 }
 
-// Contains requires the text of what to have a part.
+// Contains requires text to contain part. The failure message calls the text what.
 func Contains(t *testing.T, what, text, part string) {
 	t.Helper()
 	if !strings.Contains(text, part) {
@@ -33,7 +33,7 @@ func Contains(t *testing.T, what, text, part string) {
 	}
 }
 
-// Mentions requires a text to have every part.
+// Mentions requires text to contain every part.
 func Mentions(t *testing.T, text string, parts ...string) {
 	t.Helper()
 	for _, part := range parts {
@@ -50,7 +50,7 @@ func Failure(t *testing.T, result harness.Result, parts ...string) {
 	Mentions(t, result.Stdout+result.Stderr, parts...)
 }
 
-// Eventually requires ok to come true within the harness's patience.
+// Eventually requires ok to return true within harness.Patience.
 func Eventually(t *testing.T, what string, ok func() bool) {
 	t.Helper()
 	harness.Eventually(t, func() error {
