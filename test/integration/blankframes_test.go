@@ -48,7 +48,7 @@ func TestCommitAfterARolledBackRewriteSurvivesACrash(t *testing.T) {
 	})
 }
 
-func TestMendsFramesThatPlainSQLiteLeftBlank(t *testing.T) {
+func TestRepairsFramesThatPlainSQLiteLeftBlank(t *testing.T) {
 	t.Parallel()
 	for _, when := range []string{"before adoption", "beside the leader"} {
 		for _, rows := range []int{1, 150} {

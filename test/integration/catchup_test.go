@@ -11,7 +11,7 @@ import (
 
 func TestCatchUpDownloadsInParallelAndAppliesInOrder(t *testing.T) {
 	t.Parallel()
-	// The first few batches pass freely: they are how a follower learns that it is behind.
+	// The first few batches are not held: they are how a follower learns that it is behind.
 	const missed, free, workers = 40, 10, 8
 	cluster := harness.NewCluster(t, harness.FakeS3, shipOnlyWhenAsked)
 	leader := cluster.Node("a").StartShell().Open("app.db")

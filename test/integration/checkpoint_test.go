@@ -10,7 +10,7 @@ import (
 	"github.com/walrust-go/walrust/test/s3test"
 )
 
-// checkpointer returns a step that attempts a checkpoint. A busy one is a row, not an error.
+// checkpointer returns a step that attempts a checkpoint. SQLite reports a busy checkpoint in a row, not as an error.
 func checkpointer(conn *harness.Conn, mode string) func() error {
 	return func() error {
 		if _, err := conn.TryQuery("PRAGMA wal_checkpoint(" + mode + ")"); err != nil {
@@ -31,39 +31,39 @@ func TestCheckpointsRaceWritersAndASlowSnapshot(t *testing.T) {
 			node.Proxy.Add(batchPuts, s3test.Delay(100*time.Millisecond))
 			host := node.StartHost()
 			leader := host.Open("app.db")
-			books := newLedger(t, leader)
+			accounts := newLedger(t, leader)
 			followerShell := cluster.Node("b").StartShell()
 
-			crew := newCrew(t)
+			workers := newWorkerGroup(t)
 			for range 3 {
 				writer := host.Open("app.db")
-				crew.repeat(func() error { return books.transfer(writer) })
+				workers.repeat(func() error { return accounts.transfer(writer) })
 			}
-			// A checkpoint after each commit of its own cannot starve the writers.
+			// This connection commits between its checkpoints, so it cannot starve the writers.
 			checkpointing := host.Open("app.db")
-			crew.repeat(func() error {
-				if err := books.transfer(checkpointing); err != nil {
+			workers.repeat(func() error {
+				if err := accounts.transfer(checkpointing); err != nil {
 					return err
 				}
 				return checkpointer(checkpointing, mode)()
 			})
 			waitHits(t, snapshot, 1)
-			books.waitTransfers(50)
+			accounts.waitTransfers(50)
 			checkpoint(t, leader, mode)
-			books.waitTransfers(50)
+			accounts.waitTransfers(50)
 			snapshot.Remove()
 			leader.Sync()
 			follower := followerShell.Open("app.db")
 			for range 2 {
-				books.waitTransfers(50)
+				accounts.waitTransfers(50)
 				checkpoint(t, leader, mode)
 				follower.Require(ledgerSum, ledgerBalanced)
 				leader.Sync()
 			}
-			crew.stop()
+			workers.stop()
 
 			requireReplicated(t, cluster, leader, follower)
-			books.requireComplete(leader, follower)
+			accounts.requireComplete(leader, follower)
 		})
 	}
 }
@@ -71,7 +71,7 @@ func TestCheckpointsRaceWritersAndASlowSnapshot(t *testing.T) {
 // Before 3.51.3, a checkpoint that has read the wal-index header just as
 // another connection restarts the WAL marks the new frames as copied, and they
 // are lost: https://sqlite.org/wal.html#walresetbug. The shell is that old.
-// Walrust could be either party: it restarts a follower's WAL, and it may
+// walrust could be either party: it restarts a follower's WAL, and it may
 // checkpoint any node's.
 func TestCheckpointWhileTheWALRestarts(t *testing.T) {
 	t.Parallel()
@@ -88,9 +88,9 @@ func TestCheckpointWhileTheWALRestarts(t *testing.T) {
 		followerApp := startOther(cluster.Node("b"))
 		follower := followerApp.Open("app.db")
 
-		crew := newCrew(t)
+		workers := newWorkerGroup(t)
 		for _, app := range []app{leaderApp, followerApp} {
-			crew.repeat(lateCheckpointer(app))
+			workers.repeat(lateCheckpointer(app))
 		}
 		salts := map[*harness.Conn]map[string]bool{leader: {}, follower: {}}
 		for id := 1; id <= commits; id++ {
@@ -104,7 +104,7 @@ func TestCheckpointWhileTheWALRestarts(t *testing.T) {
 			}
 		}
 		follower.WaitTXID(leader.Sync())
-		crew.stop()
+		workers.stop()
 
 		for conn, seen := range salts {
 			t.Logf("%v: the WAL went through %d generations", conn, len(seen))

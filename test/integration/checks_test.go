@@ -11,13 +11,13 @@ import (
 )
 
 // requireReplicated is RequireIdentical for a cluster that has met no fault.
-// Nodes mend themselves, so equal pages alone could hide a bad batch.
+// Nodes repair themselves, so equal pages alone could hide a bad batch.
 func requireReplicated(t *testing.T, cluster *harness.Cluster, leader *harness.Conn, followers ...*harness.Conn) {
 	t.Helper()
 	cluster.RequireIdentical(leader, followers...)
 	for _, conn := range append([]*harness.Conn{leader}, followers...) {
 		if status := conn.Status(); status.LastError != "" || len(status.Rescued) > 0 {
-			t.Fatalf("%v met trouble: %+v", conn, status)
+			t.Fatalf("%v has an error or a rescue: %+v", conn, status)
 		}
 	}
 }
@@ -30,7 +30,7 @@ func requireRestored(t *testing.T, cluster *harness.Cluster, db, query, want str
 	}
 }
 
-// checkpoint tries until no lock is in the way. walrust's own may be, briefly.
+// checkpoint tries until no lock is in the way. walrust may hold one briefly.
 func checkpoint(t *testing.T, conn *harness.Conn, mode string) {
 	t.Helper()
 	harness.Eventually(t, func() error {

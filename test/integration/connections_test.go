@@ -18,23 +18,23 @@ func TestManyConnectionsWriteSeveralDatabases(t *testing.T) {
 	var databases []database
 	for _, name := range []string{"app.db", "app.db2", "other"} {
 		leader := leaderHost.Open(name)
-		books := newLedger(t, leader)
+		accounts := newLedger(t, leader)
 		leader.Sync()
-		databases = append(databases, database{leader, followerHost.Open(name), books})
+		databases = append(databases, database{leader, followerHost.Open(name), accounts})
 	}
 
-	crew := newCrew(t)
+	workers := newWorkerGroup(t)
 	for _, db := range databases {
 		for range 3 {
 			writer := leaderHost.Open(db.leader.DB)
-			crew.repeat(func() error { return db.ledger.transfer(writer) })
+			workers.repeat(func() error { return db.ledger.transfer(writer) })
 		}
-		crew.repeat(audit(db.follower))
+		workers.repeat(audit(db.follower))
 	}
 	for _, db := range databases {
 		db.ledger.waitTransfers(100)
 	}
-	crew.stop()
+	workers.stop()
 
 	lease := cluster.Bucket.Lease()
 	for _, db := range databases {

@@ -30,7 +30,7 @@ func TestFollowCommandKeepsAFileCurrentForPlainReaders(t *testing.T) {
 	reader.WaitFor("SELECT x FROM t", "1")
 	leader.Exec("ALTER TABLE t ADD COLUMN y DEFAULT 'new'; INSERT INTO t(x) VALUES(2)")
 	reader.WaitFor("SELECT * FROM t", "1|new\n2|new")
-	// The last reader to leave must not take the WAL from under the command.
+	// The last reader to leave must not delete the WAL that the command is using.
 	reader.Close()
 
 	leader.Process.Quit()

@@ -37,7 +37,7 @@ func newLedger(t *testing.T, leader *harness.Conn) *ledger {
 // series is a table of the numbers n from 1 to last. go-sqlite3 has no generate_series.
 func series(last int) string { return harness.Series(last) }
 
-// transfer commits one transfer, waiting its turn among other writers.
+// transfer commits one transfer, and waits for the write lock if other writers have it.
 func (l *ledger) transfer(conn *harness.Conn) error {
 	script := fmt.Sprintf(`BEGIN IMMEDIATE;
 		UPDATE accounts SET balance = balance - %[1]d WHERE id = %[2]d;
@@ -51,12 +51,13 @@ func (l *ledger) transfer(conn *harness.Conn) error {
 	return nil
 }
 
-// execWhenFree outlasts SQLite's busy handler, which is not fair and can starve
-// one writer among several. The script must take the write lock first.
+// execWhenFree retries when SQLite's busy handler gives up, since that handler is not
+// fair and can starve one writer among several. The script must take the write lock first.
 func execWhenFree(conn *harness.Conn, script string) (err error) {
 	const attempts = 10
 	for range attempts {
-		if err = conn.TryExec(script); !harness.HasCode(err, harness.Busy) {
+		err = conn.TryExec(script)
+		if !harness.HasCode(err, harness.Busy) {
 			break
 		}
 	}
@@ -88,7 +89,7 @@ func (l *ledger) requireComplete(conns ...*harness.Conn) {
 }
 
 // auditor returns a step that fails if a reader sees part of a transfer, or
-// fewer transfers than it saw before. The query runs auditQuery.
+// fewer transfers than it saw before. query must run auditQuery.
 func auditor(conn *harness.Conn, query func() (harness.Rows, error)) func() error {
 	seen := 0
 	return func() error {

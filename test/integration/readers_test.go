@@ -29,7 +29,8 @@ func TestFollowerLagAtDefaultSettings(t *testing.T) {
 			committed = append(committed, time.Now())
 		}
 		asked := time.Now()
-		if seen = int(follower.Int("SELECT count(*) FROM t")); seen < len(committed) {
+		seen = int(follower.Int("SELECT count(*) FROM t"))
+		if seen < len(committed) {
 			worst = max(worst, asked.Sub(committed[seen]))
 		}
 	}
@@ -79,7 +80,7 @@ func TestFollowerReadersDuringDDLAndVacuum(t *testing.T) {
 	const rounds = 5
 	cluster := harness.NewCluster(t, harness.FakeS3)
 	leader := cluster.Node("a").StartShell().Open("app.db")
-	books := newLedger(t, leader)
+	accounts := newLedger(t, leader)
 	leader.Sync()
 
 	host, shell := cluster.Node("b").StartHost(), cluster.Node("c").StartShell()
@@ -91,14 +92,14 @@ func TestFollowerReadersDuringDDLAndVacuum(t *testing.T) {
 		idle = append(idle, conn)
 	}
 
-	crew := newCrew(t)
+	workers := newWorkerGroup(t)
 	for _, mmap := range []string{"PRAGMA mmap_size = 0", "PRAGMA mmap_size = 100000000"} {
 		inHost, inShell := host.Open("app.db"), shell.Open("app.db")
 		inHost.Exec(mmap)
 		inShell.Exec(mmap)
 		prepared := inHost.Prepare(auditQuery)
-		crew.repeat(auditor(inHost, func() (harness.Rows, error) { return prepared.TryQuery() }))
-		crew.repeat(audit(inShell))
+		workers.repeat(auditor(inHost, func() (harness.Rows, error) { return prepared.TryQuery() }))
+		workers.repeat(audit(inShell))
 	}
 
 	for round := range rounds {
@@ -115,11 +116,11 @@ func TestFollowerReadersDuringDDLAndVacuum(t *testing.T) {
 		} {
 			leader.Exec(change)
 			for range 5 {
-				if err := books.transfer(leader); err != nil {
+				if err := accounts.transfer(leader); err != nil {
 					t.Fatal(err)
 				}
 			}
-			// Apply has to keep up while the readers never rest.
+			// Apply has to keep up while the readers run without a pause.
 			txid := leader.Sync()
 			for _, follower := range followers {
 				follower.WaitTXID(txid)
@@ -127,10 +128,10 @@ func TestFollowerReadersDuringDDLAndVacuum(t *testing.T) {
 			}
 		}
 	}
-	crew.stop()
+	workers.stop()
 
 	requireReplicated(t, cluster, leader, followers...)
-	books.requireComplete(idle...)
+	accounts.requireComplete(idle...)
 	for _, conn := range idle {
 		conn.Require(fmt.Sprintf("SELECT count(round%d) FROM accounts", rounds-1), "0")
 	}

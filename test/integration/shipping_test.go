@@ -71,11 +71,11 @@ func TestBacklogStaysBoundedWhenUploadsOutlastTheSyncInterval(t *testing.T) {
 	cluster := harness.NewCluster(t, harness.FakeS3, "sync_interval=20ms")
 	host := cluster.Node("a").StartHost()
 	leader, writer := host.Open("app.db"), host.Open("app.db")
-	books := newLedger(t, leader)
+	accounts := newLedger(t, leader)
 	leader.Sync()
 	uploads := leader.Node.Proxy.Add(batchPuts, s3test.Delay(200*time.Millisecond))
-	crew := newCrew(t)
-	crew.repeat(func() error { return books.transfer(writer) })
+	workers := newWorkerGroup(t)
+	workers.repeat(func() error { return accounts.transfer(writer) })
 
 	waitHits(t, uploads, 6)
 	txid := leader.Status().TXID
@@ -83,7 +83,7 @@ func TestBacklogStaysBoundedWhenUploadsOutlastTheSyncInterval(t *testing.T) {
 	if status := leader.Status(); status.DurableTXID < txid {
 		t.Fatalf("three whole uploads after TXID %d was committed, the status is %+v", txid, status)
 	}
-	crew.stop()
+	workers.stop()
 	requireReplicated(t, cluster, leader)
 }
 

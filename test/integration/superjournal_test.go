@@ -31,27 +31,27 @@ func TestCommitWithASuperJournalWaitsForTheBucket(t *testing.T) {
 		cluster := harness.NewCluster(t, harness.FakeS3, shipOnlyWhenAsked, "durability=bucket")
 		node := cluster.Node("a")
 		app := start(node)
-		patient := app.Open("app.db")
-		patient.Exec("CREATE TABLE t(x); ATTACH '" + node.URI("second.db") + "' AS second; CREATE TABLE second.t(x)")
-		attachPlain(patient, "x", "y")
-		patient.Exec(insertInto("main", "second", "x", "y"))
+		longTimeout := app.Open("app.db")
+		longTimeout.Exec("CREATE TABLE t(x); ATTACH '" + node.URI("second.db") + "' AS second; CREATE TABLE second.t(x)")
+		attachPlain(longTimeout, "x", "y")
+		longTimeout.Exec(insertInto("main", "second", "x", "y"))
 		requireRestored(t, cluster, "app.db", "SELECT count(*) FROM t", "1")
 		requireRestored(t, cluster, "second.db", "SELECT count(*) FROM t", "1")
 
-		hasty := app.Open("app.db", "commit_timeout=200ms")
-		hasty.Exec("ATTACH '" + node.URI("second.db", "commit_timeout=200ms") + "' AS second")
-		attachPlain(hasty, "v", "w")
+		shortTimeout := app.Open("app.db", "commit_timeout=200ms")
+		shortTimeout.Exec("ATTACH '" + node.URI("second.db", "commit_timeout=200ms") + "' AS second")
+		attachPlain(shortTimeout, "v", "w")
 		for _, schema := range []string{"main", "second"} {
 			outage := node.Proxy.Add(s3test.Match{Method: "PUT", Key: "/0000/"}, s3test.Hold())
-			hasty.RequireCode(insertInto(schema, "v", "w"), harness.IOErr)
+			shortTimeout.RequireCode(insertInto(schema, "v", "w"), harness.IOErr)
 			outage.Remove()
-			patient.Text("PRAGMA " + schema + ".walrust_sync")
+			longTimeout.Text("PRAGMA " + schema + ".walrust_sync")
 		}
 
 		// The outcome was unknown, and the commits are whole in every file.
-		hasty.Require("SELECT (SELECT count(*) FROM main.t), (SELECT count(*) FROM second.t), (SELECT count(*) FROM v.t), (SELECT count(*) FROM w.t)", "2|2|2|2")
+		shortTimeout.Require("SELECT (SELECT count(*) FROM main.t), (SELECT count(*) FROM second.t), (SELECT count(*) FROM v.t), (SELECT count(*) FROM w.t)", "2|2|2|2")
 		requireRestored(t, cluster, "second.db", "SELECT count(*) FROM t", "2")
-		cluster.RequireIdentical(hasty)
+		cluster.RequireIdentical(shortTimeout)
 	})
 }
 
