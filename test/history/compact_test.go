@@ -16,7 +16,7 @@ import (
 
 func TestCompactBesideAWritingLeader(t *testing.T) {
 	t.Parallel()
-	s := newStory(t, harness.Versitygw, "durability=bucket")
+	s := newScenario(t, harness.Versitygw, "durability=bucket")
 	follower, lease := s.follower("follower"), s.Bucket.Lease()
 	const rounds, commits = 3, 30
 	for round := range rounds {
@@ -38,7 +38,7 @@ func TestCompactBesideAWritingLeader(t *testing.T) {
 
 func TestRetentionKeepsTheNewestBatchAndTheKeyOfEveryFence(t *testing.T) {
 	t.Parallel()
-	s := newStory(t, harness.Directory)
+	s := newScenario(t, harness.Directory)
 	s.writeUpTo(3)
 	s.restart()
 	s.writeUpTo(19)
@@ -53,14 +53,14 @@ func TestRetentionKeepsTheNewestBatchAndTheKeyOfEveryFence(t *testing.T) {
 		require.Equal(t, "a marker at "+batchKey(fence), kept && marker == "", true)
 	}
 	require.Equal(t, "the newest batch is whole", left[batchKey(23)] != "", true)
-	require.Equal(t, "a second compaction", s.compact(expire...), tally{})
+	require.Equal(t, "a second compaction", s.compact(expire...), compactStats{})
 	s.requireRestore(21)
 }
 
 func TestCompactKeepsWhatTheLeaderWould(t *testing.T) {
 	t.Parallel()
 	const record = db + "/retention.json"
-	s := newStory(t, harness.Directory)
+	s := newScenario(t, harness.Directory)
 	s.writeUpTo(17)
 	require.Eventually(t, "the leader has recorded its retention", func() bool { return s.has(record) })
 	s.leader.Process.Quit()
@@ -75,16 +75,16 @@ func TestCompactKeepsWhatTheLeaderWould(t *testing.T) {
 
 func TestLeaderSnapshotsAndExpiresByItself(t *testing.T) {
 	t.Parallel()
-	s := newStory(t, harness.Directory, "snapshot_interval=200ms&retention=400ms")
+	s := newScenario(t, harness.Directory, "snapshot_interval=200ms&retention=400ms")
 	s.writeUpTo(20)
-	s.waitSettled()
+	s.waitFullyPruned()
 	s.RequireIdentical(s.leader, s.follower("newcomer"))
 	s.requireVerified()
 	require.Equal(t, "the leader's last error", s.leader.Status().LastError, "")
 }
 
-// waitSettled waits until only a snapshot, the newest batch and the first marker are left.
-func (s *story) waitSettled() {
+// waitFullyPruned waits until only a snapshot, the newest batch and the first marker are left.
+func (s *scenario) waitFullyPruned() {
 	s.t.Helper()
 	head := int(s.leader.Sync()>>20) - 1 // a timed seal inside a commit adds a batch
 	want := []string{batchKey(0), batchKey(head), key(snapshots, 0, head)}
@@ -98,7 +98,7 @@ func (s *story) waitSettled() {
 
 func TestDeniedDeletesGiveAWarningAndStopNothingElse(t *testing.T) {
 	t.Parallel()
-	s := newStory(t, harness.FakeS3, eager)
+	s := newScenario(t, harness.FakeS3, eager)
 	denied := s.leader.Node.Proxy.Add(s3test.Match{Method: "DELETE"}, s3test.Status(http.StatusForbidden))
 	s.restart() // a node must also be able to start
 	follower := s.follower("follower")
@@ -120,7 +120,7 @@ func TestDeniedDeletesGiveAWarningAndStopNothingElse(t *testing.T) {
 
 func TestUploadOfAKilledCompactionIsAbortedOnceItIsOld(t *testing.T) {
 	t.Parallel()
-	s := newStoryOfSize(t, harness.FakeS3, 9<<20)
+	s := newScenarioOfSize(t, harness.FakeS3, 9<<20)
 	s.writeUpTo(1)
 	node := s.Node("killed")
 	hung := node.Proxy.Add(s3test.Match{Method: "PUT", Key: db, Query: "partNumber"}, s3test.Hang())

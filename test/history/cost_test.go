@@ -10,12 +10,12 @@ import (
 	"github.com/walrust-go/walrust/test/s3test"
 )
 
-// idlePolls is for how many of a follower's polls a cluster is watched. That is
-// longer than each interval of the leader's.
+// idlePolls is the number of a follower's polls over which requests are counted.
+// That takes longer than any of the leader's intervals.
 const idlePolls = 15
 
-// watch returns the requests of a leader and a follower, by verb and kind of object.
-func watch(t *testing.T, leader, follower *harness.Node) (led, followed map[string]int) {
+// countRequests returns the requests of a leader and a follower, by verb and kind of object.
+func countRequests(t *testing.T, leader, follower *harness.Node) (led, followed map[string]int) {
 	t.Helper()
 	leader.Proxy.ResetCounts()
 	follower.Proxy.ResetCounts()
@@ -41,12 +41,12 @@ func TestIdleNodesStayWithinTheirBudget(t *testing.T) {
 	t.Parallel()
 	for _, role := range []string{"solo", "auto"} {
 		inParallel(t, role, func(t *testing.T) {
-			s := newStory(t, harness.FakeS3, "role="+role, eager, "sync_interval=50ms&renew_interval=200ms&snapshot_interval=200ms&retention=400ms")
+			s := newScenario(t, harness.FakeS3, "role="+role, eager, "sync_interval=50ms&renew_interval=200ms&snapshot_interval=200ms&retention=400ms")
 			s.writeUpTo(17)
-			s.waitSettled()
+			s.waitFullyPruned()
 			follower := s.follower("follower")
 			overBudget := func() error {
-				led, followed := watch(t, s.leader.Node, follower.Node)
+				led, followed := countRequests(t, s.leader.Node, follower.Node)
 				if role == "auto" {
 					delete(led, "PUT leader.json")
 				}
@@ -67,7 +67,7 @@ func TestIdleNodesStayWithinTheirBudget(t *testing.T) {
 			require.OK(t, overBudget())
 
 			s.writeUpTo(18)
-			s.waitSettled()
+			s.waitFullyPruned()
 			follower.Sync()
 			follower.Require(countRows, "18")
 		})
@@ -81,7 +81,7 @@ func TestTrickleCostsItsOwnSizeAndNotTheDatabases(t *testing.T) {
 		// A commit changes at most the header, a leaf and its parent.
 		changedBytes = commits * 3 * 4096
 	)
-	s := newStoryOfSize(t, harness.Directory, databaseBytes)
+	s := newScenarioOfSize(t, harness.Directory, databaseBytes)
 	storedBytes := func() (total int) {
 		for key, data := range s.Bucket.Contents(db + "/0") {
 			if key != batchKey(0) {

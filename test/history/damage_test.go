@@ -10,7 +10,7 @@ import (
 
 func TestRestoreThroughBadDownloads(t *testing.T) {
 	t.Parallel()
-	s := newStory(t, harness.FakeS3)
+	s := newScenario(t, harness.FakeS3)
 	s.writeUpTo(18)
 	s.compact()
 	s.writeUpTo(20)
@@ -48,16 +48,16 @@ func TestRestoreThroughBadDownloads(t *testing.T) {
 
 func TestRestoreTakesAnOlderSnapshot(t *testing.T) {
 	t.Parallel()
-	s := newStory(t, harness.Directory)
+	s := newScenario(t, harness.Directory)
 	s.writeUpTo(3)
 	s.compact(expire...)
 	s.writeUpTo(20)
 	s.compact(coarsen...)
 	s.writeUpTo(22)
-	s.leader.Process.Quit() // or it would mend the damage
+	s.leader.Process.Quit() // or the leader would repair the damage
 	newest := key(snapshots, 0, 20)
-	for _, harm := range []func(string){s.damage, func(key string) { s.Bucket.Put(key, []byte("LTX1")) }, s.Bucket.Delete} {
-		harm(newest)
+	for _, corrupt := range []func(string){s.damage, func(key string) { s.Bucket.Put(key, []byte("LTX1")) }, s.Bucket.Delete} {
+		corrupt(newest)
 		s.requireRestore(22)
 		s.requireRestore(20, s.atTime(20)...)
 	}
@@ -66,22 +66,22 @@ func TestRestoreTakesAnOlderSnapshot(t *testing.T) {
 }
 
 // A later snapshot hides the damage from a restore of the newest state.
-func TestRestoreNeverSettlesForAnEarlierPointBecauseOfDamage(t *testing.T) {
+func TestRestoreNeverReturnsAnEarlierPointBecauseOfDamage(t *testing.T) {
 	t.Parallel()
-	s := newStory(t, harness.Directory)
+	s := newScenario(t, harness.Directory)
 	s.writeUpTo(8)
 	s.compact()
-	for _, harm := range []func(string){s.damage, s.Bucket.Delete} {
-		harm(batchKey(3))
+	for _, corrupt := range []func(string){s.damage, s.Bucket.Delete} {
+		corrupt(batchKey(3))
 		s.requireNoRestore(s.Operator, s.atTime(6), batchKey(3))
 		s.requireRestore(2, s.atTXID(2)...)
 		s.requireRestore(8)
 	}
 }
 
-func TestLeaderMendsTheLogFromItsOwnFile(t *testing.T) {
+func TestLeaderRepairsTheLogFromItsOwnFile(t *testing.T) {
 	t.Parallel()
-	requireMended := func(s *story, broken string) {
+	requireRepaired := func(s *scenario, broken string) {
 		s.t.Helper()
 		s.leader.Process.WaitStderr(broken)
 		require.Eventually(s.t, "a snapshot is written", func() bool { return s.has(snapshots) })
@@ -93,35 +93,35 @@ func TestLeaderMendsTheLogFromItsOwnFile(t *testing.T) {
 		s.requireVerified()
 	}
 	inParallel(t, "when a merge meets the damage", func(t *testing.T) {
-		s := newStory(t, harness.FakeS3, eager)
+		s := newScenario(t, harness.FakeS3, eager)
 		s.writeUpTo(5)
 		s.damage(batchKey(3))
 		s.requireNoRestore(s.Operator, nil, batchKey(3))
 		s.writeUpTo(16)
-		requireMended(s, batchKey(3))
+		requireRepaired(s, batchKey(3))
 	})
 	inParallel(t, "when it starts on a log with a hole", func(t *testing.T) {
-		s := newStory(t, harness.Directory)
+		s := newScenario(t, harness.Directory)
 		s.writeUpTo(5)
 		s.Bucket.Delete(batchKey(3))
 		s.requireNoRestore(s.Operator, nil, batchKey(3))
 		s.restart()
-		requireMended(s, batchKey(3))
+		requireRepaired(s, batchKey(3))
 	})
 	inParallel(t, "in the way that compact advises", func(t *testing.T) {
-		s := newStory(t, harness.Directory)
+		s := newScenario(t, harness.Directory)
 		s.writeUpTo(5)
 		s.damage(batchKey(0))
 		require.Failure(t, run(s.Cluster, s.Operator, "compact", expire...), batchKey(0), "snapshot_interval=1s")
 		require.Equal(t, "batches after a failed compaction", len(s.Bucket.Batches(db)), 6)
 		s.restart("snapshot_interval=1s")
-		requireMended(s, batchKey(0))
+		requireRepaired(s, batchKey(0))
 	})
 }
 
 func TestDamagedRangeDoesNotReplaceItsBatches(t *testing.T) {
 	t.Parallel()
-	s := newStory(t, harness.Directory)
+	s := newScenario(t, harness.Directory)
 	s.writeUpTo(18)
 	s.compact()
 	s.damage(key(ranges, 1, 16))

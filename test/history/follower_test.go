@@ -17,13 +17,14 @@ func TestFollowerLeftAtEachBatchCatchesUp(t *testing.T) {
 		byRanges bool
 	}{"merged": {coarsen, 1, true}, "expired": {expire, cutOff, false}} {
 		inParallel(t, name, func(t *testing.T) {
-			s := newStory(t, harness.FakeS3)
+			s := newScenario(t, harness.FakeS3)
 			followers := map[int]*harness.Conn{}
 			for batch := 0; batch <= 17; batch += c.every {
 				s.writeUpTo(batch)
 				follower := s.follower(fmt.Sprint("at-", batch))
 				follower.Require(countRows, fmt.Sprint(batch))
-				if followers[batch] = follower; batch != cutOff {
+				followers[batch] = follower
+				if batch != cutOff {
 					follower.Process.Quit()
 				} else {
 					follower.Node.Proxy.Partition()
@@ -50,7 +51,7 @@ func TestFollowerLeftAtEachBatchCatchesUp(t *testing.T) {
 					node.Proxy.Heal()
 				}
 				status := follower.WaitStatus("the head, with no lag", func(status harness.Status) bool {
-					return status.TXID == s.moments[33].txid && status.LagMillis == 0 && status.LastError == ""
+					return status.TXID == s.shipped[33].txid && status.LagMillis == 0 && status.LastError == ""
 				})
 				node.RequireImage(db, newest)
 				require.Equal(t, node.Name+": rescued files", len(status.Rescued), 0)

@@ -31,7 +31,7 @@ func (l listing) String() string {
 
 func TestLogListsThePointsThatARestoreReaches(t *testing.T) {
 	t.Parallel()
-	s := newStory(t, harness.Directory)
+	s := newScenario(t, harness.Directory)
 	s.writeUpTo(18)
 	s.compact(coarsen...)
 	s.restart()
@@ -55,20 +55,20 @@ func TestLogListsThePointsThatARestoreReaches(t *testing.T) {
 
 func TestVerifyNamesEachKindOfDamage(t *testing.T) {
 	t.Parallel()
-	s, other := newStory(t, harness.Directory), newStory(t, harness.Directory)
+	s, other := newScenario(t, harness.Directory), newScenario(t, harness.Directory)
 	s.writeUpTo(19)
 	s.compact()
 	s.writeUpTo(21)
 	s.leader.Process.Quit()
 	other.writeUpTo(5)
 	require.Mentions(t, s.Operator.RunOK(harness.Command(t), "verify", "--restore", s.URL(db)),
-		"24 objects", fmt.Sprint("TXID ", s.moments[21].txid), "integrity_check: ok")
+		"24 objects", fmt.Sprint("TXID ", s.shipped[21].txid), "integrity_check: ok")
 
 	put := func(data []byte) func(string) { return func(key string) { s.Bucket.Put(key, data) } }
 	for _, c := range []struct {
-		key  string
-		harm func(string)
-		says string
+		key     string
+		corrupt func(string)
+		says    string
 	}{
 		{batchKey(5), s.damage, "damaged"},
 		{key(ranges, 1, 16), s.damage, "damaged"},
@@ -81,7 +81,7 @@ func TestVerifyNamesEachKindOfDamage(t *testing.T) {
 		{batchKey(20), s.Bucket.Delete, "the newest state cannot be restored"},
 	} {
 		sound := s.Bucket.Get(c.key)
-		c.harm(c.key)
+		c.corrupt(c.key)
 		require.Failure(t, run(s.Cluster, s.Operator, "verify"), c.key, c.says)
 		s.Bucket.Put(c.key, sound)
 	}

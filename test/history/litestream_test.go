@@ -31,7 +31,7 @@ func litestreamRestore(t *testing.T, c *harness.Cluster, flags ...string) string
 
 func TestLitestreamRestoresOurLogAfterCompactionAndRetention(t *testing.T) {
 	t.Parallel()
-	s := newStory(t, harness.Versitygw)
+	s := newScenario(t, harness.Versitygw)
 	requireReadable := func() {
 		t.Helper()
 		s.leader.Node.RequireImage(db, litestreamRestore(t, s.Cluster))
@@ -45,7 +45,7 @@ func TestLitestreamRestoresOurLogAfterCompactionAndRetention(t *testing.T) {
 	// The marker of a fence has the last TXID of the first range.
 	s.writeUpTo(15)
 	s.leader.Process.Quit()
-	s.lead(s.Node("successor"))
+	s.startLeader(s.Node("successor"))
 	s.writeUpTo(17)
 	s.restart(eager)
 	s.waitPruned(batchKey(1))
@@ -57,7 +57,7 @@ func TestLitestreamRestoresOurLogAfterCompactionAndRetention(t *testing.T) {
 	s.leader.Exec("DELETE FROM ballast; VACUUM")
 	s.writeUpTo(20)
 	s.leader.Process.Kill()
-	s.lead(s.leader.Node, eager)
+	s.startLeader(s.leader.Node, eager)
 	s.leader.Exec("INSERT INTO ballast VALUES(randomblob(20000))")
 	s.writeUpTo(33)
 	s.waitPruned(batchKey(17))

@@ -16,7 +16,7 @@ import (
 
 func TestRestoreToRecordedPointsBeforeAndAfterCompaction(t *testing.T) {
 	t.Parallel()
-	s := newStory(t, harness.FakeS3)
+	s := newScenario(t, harness.FakeS3)
 	s.writeUpTo(35)
 	requireReached := func(reached map[int]int) {
 		t.Helper()
@@ -26,7 +26,7 @@ func TestRestoreToRecordedPointsBeforeAndAfterCompaction(t *testing.T) {
 		}
 	}
 	requireReached(map[int]int{0: 0, 7: 7, 35: 35})
-	s.requireRestore(6, "--txid", strconv.FormatUint(s.moments[7].txid-1, 10))
+	s.requireRestore(6, "--txid", strconv.FormatUint(s.shipped[7].txid-1, 10))
 	s.requireNoRestore(s.Operator, []string{"--timestamp", "10 minutes ago"}, "does not go back that far", "TXID 1048576")
 
 	s.compact()
@@ -38,24 +38,24 @@ func TestRestoreToRecordedPointsBeforeAndAfterCompaction(t *testing.T) {
 	s.writeUpTo(37)
 	requireReached(map[int]int{35: 35, 36: 36})
 	for _, flags := range [][]string{s.atTXID(34), s.atTime(34)} {
-		s.requireNoRestore(s.Operator, flags, "does not go back that far", fmt.Sprint("TXID ", s.moments[35].txid))
+		s.requireNoRestore(s.Operator, flags, "does not go back that far", fmt.Sprint("TXID ", s.shipped[35].txid))
 	}
 }
 
 // The command counts an age from an instant that the test can only bracket.
 func TestRestoreByAge(t *testing.T) {
 	t.Parallel()
-	s := newStory(t, harness.Directory)
+	s := newScenario(t, harness.Directory)
 	s.writeUpTo(2)
 	time.Sleep(time.Second) // widens the target; no check depends on it
 	s.writeUpTo(4)
 	began := time.Now()
-	age := began.Sub(s.moments[2].time).Truncate(time.Millisecond)
+	age := began.Sub(s.shipped[2].time).Truncate(time.Millisecond)
 	result := s.tryRestore(s.Operator, "--timestamp", fmt.Sprintf("%.3f seconds ago", age.Seconds()))
 	latest := time.Now().Add(-age)
 
 	r := report[restored](t, result)
-	row := slices.IndexFunc(s.moments, func(m moment) bool { return m.txid == r.TXID })
+	row := slices.IndexFunc(s.shipped, func(m shippedCommit) bool { return m.txid == r.TXID })
 	if row < 2 || r.Timestamp.After(latest) {
 		t.Fatalf("reached row %d as of %s, want at least row 2 and at most %s", row, r.Timestamp, latest)
 	}
@@ -64,12 +64,12 @@ func TestRestoreByAge(t *testing.T) {
 
 func TestDryRunNamesWhatARestoreReads(t *testing.T) {
 	t.Parallel()
-	s := newStory(t, harness.FakeS3)
+	s := newScenario(t, harness.FakeS3)
 	s.writeUpTo(20)
 	s.compact()
 	node := s.Node("restorer")
 	dry := report[restored](t, s.tryRestore(node, append(s.atTXID(18), "--dry-run")...))
-	require.Equal(t, "the TXID", dry.TXID, s.moments[18].txid)
+	require.Equal(t, "the TXID", dry.TXID, s.shipped[18].txid)
 	if _, err := os.Stat(dry.Path); !os.IsNotExist(err) {
 		t.Fatalf("a dry run wrote its file: %v", err)
 	}
@@ -97,7 +97,7 @@ func TestSlowRestorePlansAgainWhenRetentionOvertakesIt(t *testing.T) {
 		"past, now expired": {true, expire, 0},
 	} {
 		inParallel(t, name, func(t *testing.T) {
-			s := newStory(t, harness.FakeS3)
+			s := newScenario(t, harness.FakeS3)
 			s.writeUpTo(20)
 			var flags []string
 			if c.past {
@@ -127,7 +127,7 @@ func TestSlowRestorePlansAgainWhenRetentionOvertakesIt(t *testing.T) {
 
 func TestRollingALiveClusterBack(t *testing.T) {
 	t.Parallel()
-	s := newStory(t, harness.FakeS3)
+	s := newScenario(t, harness.FakeS3)
 	s.writeUpTo(5)
 	follower := s.follower("follower")
 	shell := s.leader.Node.StartShell()

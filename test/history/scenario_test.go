@@ -23,87 +23,88 @@ const (
 	// countRows gives the number of the last commit that a state holds.
 	countRows = "SELECT count(*) FROM t"
 
-	// eager has a leader merge and prune at once, and write no snapshot.
+	// eager is an option that makes a leader merge and prune at once, with no snapshot.
 	eager = "batch_retention=100ms"
 )
 
-// The flags that make `walrust compact` prune the parts of ranges, or all it can.
+// The flags that make `walrust compact` prune the parts of ranges (coarsen), or all that it can (expire).
 var (
 	coarsen = []string{"--batch-retention", "1ms"}
 	expire  = []string{"--retention", "1ms"}
 )
 
-// story is a cluster whose leader puts each commit in a batch of its own.
-type story struct {
+// scenario is a cluster whose leader puts each commit in a batch of its own.
+type scenario struct {
 	*harness.Cluster
 	t      *testing.T
 	leader *harness.Conn
-	// moments[n] was taken after the commit of row n. Until a change of leader, that is batch n.
-	moments []moment
+	// shipped[n] was recorded after the commit of row n. Until the leader changes, that row is in batch n.
+	shipped []shippedCommit
 }
 
-type moment struct {
+type shippedCommit struct {
 	txid uint64
 	time time.Time
 }
 
-// newStory gives the options to the leader alone.
-func newStory(t *testing.T, backend harness.Backend, options ...string) *story {
+// newScenario gives the options to the leader alone.
+func newScenario(t *testing.T, backend harness.Backend, options ...string) *scenario {
 	t.Helper()
-	return newStoryOfSize(t, backend, 40_000, options...)
+	return newScenarioOfSize(t, backend, 40_000, options...)
 }
 
-func newStoryOfSize(t *testing.T, backend harness.Backend, bytes int, options ...string) *story {
+func newScenarioOfSize(t *testing.T, backend harness.Backend, bytes int, options ...string) *scenario {
 	t.Helper()
-	s := &story{Cluster: harness.NewCluster(t, backend, "sync_interval=1h"), t: t}
-	s.lead(s.Node("leader", options...))
+	s := &scenario{Cluster: harness.NewCluster(t, backend, "sync_interval=1h"), t: t}
+	s.startLeader(s.Node("leader", options...))
 	s.leader.Exec(fmt.Sprintf("BEGIN; CREATE TABLE t(x); CREATE TABLE ballast AS SELECT randomblob(%d); COMMIT", bytes))
-	s.mark()
+	s.recordCommit()
 	return s
 }
 
-func (s *story) lead(node *harness.Node, options ...string) {
+func (s *scenario) startLeader(node *harness.Node, options ...string) {
 	s.t.Helper()
 	s.leader = node.StartShell().Open(db, options...)
 	s.leader.WaitRole(harness.Leader)
 	s.leader.Exec("PRAGMA synchronous=OFF")
 }
 
-// restart adds a fence to the log, and has the leader look at all of it.
-func (s *story) restart(options ...string) {
+// restart adds a fence to the log, and makes the leader list the whole log again.
+func (s *scenario) restart(options ...string) {
 	s.t.Helper()
 	s.leader.Process.Quit()
-	s.lead(s.leader.Node, options...)
+	s.startLeader(s.leader.Node, options...)
 }
 
-func (s *story) mark() {
+// recordCommit ships the latest commit, and records its TXID and a time just after it.
+func (s *scenario) recordCommit() {
 	s.t.Helper()
 	txid := s.leader.Sync()
-	// A batch's time is rounded up to a millisecond, so a moment needs one to itself.
+	// A batch's time is rounded up to a millisecond, so each recorded time needs a millisecond to itself.
 	now := time.Now().Add(time.Millisecond)
 	time.Sleep(2 * time.Millisecond)
-	s.moments = append(s.moments, moment{txid, now})
+	s.shipped = append(s.shipped, shippedCommit{txid, now})
 }
 
-func (s *story) rows() int { return len(s.moments) - 1 }
+func (s *scenario) rows() int { return len(s.shipped) - 1 }
 
-func (s *story) writeUpTo(row int) {
+func (s *scenario) writeUpTo(row int) {
 	s.t.Helper()
 	for s.rows() < row {
 		s.leader.Exec("INSERT INTO t VALUES(randomblob(600))")
-		s.mark()
+		s.recordCommit()
 	}
 }
 
-func (s *story) atTXID(row int) []string {
-	return []string{"--txid", strconv.FormatUint(s.moments[row].txid, 10)}
+func (s *scenario) atTXID(row int) []string {
+	return []string{"--txid", strconv.FormatUint(s.shipped[row].txid, 10)}
 }
 
-func (s *story) atTime(row int) []string {
-	return []string{"--timestamp", s.moments[row].time.Format(time.RFC3339Nano)}
+func (s *scenario) atTime(row int) []string {
+	return []string{"--timestamp", s.shipped[row].time.Format(time.RFC3339Nano)}
 }
 
-func (s *story) follower(name string) *harness.Conn {
+func (s *scenario) follower(name string) *harness.Conn {
 	s.t.Helper()
 	return s.Node(name, "role=follower&poll_interval=100ms").StartShell().Open(db)
 }
@@ -115,14 +116,14 @@ func key(level string, first, last int) string {
 
 func batchKey(n int) string { return key(batches, n, n) }
 
-func (s *story) has(key string) bool { return len(s.Bucket.Keys(key)) > 0 }
+func (s *scenario) has(key string) bool { return len(s.Bucket.Keys(key)) > 0 }
 
-func (s *story) waitPruned(key string) {
+func (s *scenario) waitPruned(key string) {
 	s.t.Helper()
 	require.Eventually(s.t, key+" is pruned", func() bool { return !s.has(key) })
 }
 
-func (s *story) damage(key string) {
+func (s *scenario) damage(key string) {
 	s.t.Helper()
 	data := s.Bucket.Get(key)
 	data[len(data)/2] ^= 1
@@ -144,16 +145,16 @@ func report[R any](t *testing.T, result harness.Result) (r R) {
 	return r
 }
 
-type tally struct {
+type compactStats struct {
 	Snapshots int `json:"snapshots_written"`
 	Ranges    int `json:"ranges_written"`
 	Pruned    int `json:"files_pruned"`
 	Aborted   int `json:"uploads_aborted"`
 }
 
-func (s *story) compact(flags ...string) tally {
+func (s *scenario) compact(flags ...string) compactStats {
 	s.t.Helper()
-	return report[tally](s.t, run(s.Cluster, s.Operator, "compact", flags...))
+	return report[compactStats](s.t, run(s.Cluster, s.Operator, "compact", flags...))
 }
 
 type restored struct {
@@ -163,28 +164,28 @@ type restored struct {
 	Plan      []struct{ Key string }
 }
 
-func (s *story) tryRestore(node *harness.Node, flags ...string) harness.Result {
+func (s *scenario) tryRestore(node *harness.Node, flags ...string) harness.Result {
 	return run(s.Cluster, node, "restore", slices.Concat(flags, []string{"--force", "-o", node.Path("out.db")})...)
 }
 
-// requireRow requires a restore to have reached the moment of a row, and to say so.
-func (s *story) requireRow(result harness.Result, row int) {
+// requireRow requires a restore to have reached the commit of a row, and to report that.
+func (s *scenario) requireRow(result harness.Result, row int) {
 	s.t.Helper()
 	r := report[restored](s.t, result)
 	require.Equal(s.t, "the restored file", s.Operator.PlainSQL(r.Path, "PRAGMA integrity_check;"+countRows), fmt.Sprint("ok\n", row))
-	require.Equal(s.t, "the reported TXID", r.TXID, s.moments[row].txid)
-	if r.Timestamp.After(s.moments[row].time) || (row > 0 && !r.Timestamp.After(s.moments[row-1].time)) {
-		s.t.Fatalf("row %d is reported as of %s, and was written just before %s", row, r.Timestamp, s.moments[row].time)
+	require.Equal(s.t, "the reported TXID", r.TXID, s.shipped[row].txid)
+	if r.Timestamp.After(s.shipped[row].time) || (row > 0 && !r.Timestamp.After(s.shipped[row-1].time)) {
+		s.t.Fatalf("row %d is reported as of %s, and was written just before %s", row, r.Timestamp, s.shipped[row].time)
 	}
 }
 
-func (s *story) requireRestore(row int, flags ...string) {
+func (s *scenario) requireRestore(row int, flags ...string) {
 	s.t.Helper()
 	s.requireRow(s.tryRestore(s.Operator, flags...), row)
 }
 
 // requireNoRestore requires a failure that says all of parts, and leaves no file.
-func (s *story) requireNoRestore(node *harness.Node, flags []string, parts ...string) {
+func (s *scenario) requireNoRestore(node *harness.Node, flags []string, parts ...string) {
 	s.t.Helper()
 	dir := s.t.TempDir()
 	require.Failure(s.t, run(s.Cluster, node, "restore", slices.Concat(flags, []string{"-o", filepath.Join(dir, "out.db")})...), parts...)
@@ -193,7 +194,7 @@ func (s *story) requireNoRestore(node *harness.Node, flags []string, parts ...st
 	require.Equal(s.t, "files left by a failed restore", len(left), 0)
 }
 
-func (s *story) requireVerified() {
+func (s *scenario) requireVerified() {
 	s.t.Helper()
 	require.Equal(s.t, "verify", report[struct{ OK bool }](s.t, run(s.Cluster, s.Operator, "verify")).OK, true)
 }
