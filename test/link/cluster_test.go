@@ -15,10 +15,10 @@ const (
 	otherDB = "other.db"
 
 	quorum = "durability=quorum"
-	// impatient is for a wait that must not end.
-	impatient = "commit_timeout=300ms"
+	// shortTimeout is for a commit that a test expects to time out.
+	shortTimeout = "commit_timeout=300ms"
 
-	// ballastBytes sets a download of the database apart from a read of a header.
+	// ballastBytes makes the database large enough to tell its download from a read of a header.
 	ballastBytes = 256 << 10
 
 	listRows = "SELECT group_concat(id, ' ') FROM (SELECT id FROM t ORDER BY rowid)"
@@ -46,27 +46,27 @@ func newClusterOn(t *testing.T, backend harness.Backend, options ...string) clus
 	return cluster{harness.NewCluster(t, backend, append([]string{"listen=127.0.0.1:0&poll_interval=200ms"}, options...)...), t}
 }
 
-// member is a shell with a connection to one database.
-type member struct {
+// instance is a shell with a connection to one database.
+type instance struct {
 	*harness.Conn
 	shell *harness.Shell
 }
 
-func start(node *harness.Node, database string) member {
+func start(node *harness.Node, database string) instance {
 	shell := node.StartShell()
-	return member{shell.Open(database), shell}
+	return instance{shell.Open(database), shell}
 }
 
 func (c cluster) node(name string, options ...string) *harness.Node {
 	return c.Node(name, append([]string{"node=" + name}, options...)...)
 }
 
-func (c cluster) add(name string, options ...string) member {
+func (c cluster) add(name string, options ...string) instance {
 	return start(c.node(name, options...), db)
 }
 
-// found starts the leader a, and ships a table with the row "first".
-func (c cluster) found(options ...string) member {
+// startLeader starts the leader a, and ships a table with the row "first".
+func (c cluster) startLeader(options ...string) instance {
 	a := c.add("a", options...)
 	createTable(a.Conn)
 	return a
@@ -77,9 +77,9 @@ func createTable(leader *harness.Conn) {
 	leader.Sync()
 }
 
-// form starts n nodes, and returns when the followers are members and stream.
-func (c cluster) form(n int) (leader member, followers []member) {
-	leader = c.found()
+// startMembers starts n nodes, and returns once the followers are members and are streaming.
+func (c cluster) startMembers(n int) (leader instance, followers []instance) {
+	leader = c.startLeader()
 	for _, name := range strings.Split("bcde", "")[:n-1] {
 		followers = append(followers, c.add(name))
 	}
@@ -87,8 +87,8 @@ func (c cluster) form(n int) (leader member, followers []member) {
 	return leader, followers
 }
 
-// waitLinked waits until a leader has so many members and streams, and owes the bucket nothing.
-func (m member) waitLinked(members, streams int) {
+// waitLinked waits until a leader has that many members and streams, and has shipped every commit.
+func (m instance) waitLinked(members, streams int) {
 	m.WaitStatus(fmt.Sprintf("%d members and %d streams", members, streams), func(s harness.Status) bool {
 		return s.Role == harness.Leader && len(s.Members) == members && len(s.StreamingTo) == streams &&
 			(members == 0 || s.Members[0] == s.Node)
@@ -96,32 +96,33 @@ func (m member) waitLinked(members, streams int) {
 	m.Sync()
 }
 
-func (m member) holdBackBatches() *s3test.Rule { return m.Node.Proxy.Add(batchPuts, refuse) }
+func (m instance) holdBackBatches() *s3test.Rule { return m.Node.Proxy.Add(batchPuts, refuse) }
 
-func (m member) connect(options ...string) *harness.Conn { return m.shell.Open(m.DB, options...) }
+func (m instance) connect(options ...string) *harness.Conn { return m.shell.Open(m.DB, options...) }
 
-func (m member) loseMachine() {
+func (m instance) loseMachine() {
 	m.Process.Kill()
 	m.Node.LoseDisk()
 }
 
-func (m member) waitSource(node string) {
+func (m instance) waitSource(node string) {
 	m.WaitStatus("a stream from "+node, func(s harness.Status) bool { return s.StreamingFrom == node })
 }
 
-func (m member) waitError(parts ...string) {
+func (m instance) waitError(parts ...string) {
 	m.WaitStatus(fmt.Sprintf("a last_error with %q", parts), func(s harness.Status) bool {
 		return !slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(s.LastError, part) })
 	})
 }
 
-// elect waits until one of the candidates leads.
-func (c cluster) elect(candidates ...member) (leader member, rest []member) {
+// waitLeader waits until one of the candidates leads.
+func (c cluster) waitLeader(candidates ...instance) (leader instance, rest []instance) {
 	c.t.Helper()
 	harness.Eventually(c.t, func() error {
 		var seen []harness.Status
 		for i, m := range candidates {
-			if seen = append(seen, m.Status()); seen[i].Role == harness.Leader {
+			seen = append(seen, m.Status())
+			if seen[i].Role == harness.Leader {
 				leader, rest = m, slices.Delete(slices.Clone(candidates), i, i+1)
 				return nil
 			}
@@ -131,10 +132,10 @@ func (c cluster) elect(candidates ...member) (leader member, rest []member) {
 	return leader, rest
 }
 
-// requireWhole requires the nodes to equal the log, and none to have rescued anything.
-func (c cluster) requireWhole(leader member, followers ...member) {
+// requireIntact requires the nodes to equal the log, and none to have rescued anything.
+func (c cluster) requireIntact(leader instance, followers ...instance) {
 	c.t.Helper()
-	// After a recovered tail, the first stream makes a leader seal an empty batch, unless it has one of its own.
+	// After a recovered tail, the first stream makes a leader seal an empty batch, unless it has committed.
 	leader.Exec("PRAGMA user_version = 1")
 	conns := []*harness.Conn{leader.Conn}
 	for _, m := range followers {
@@ -149,8 +150,8 @@ func (c cluster) requireWhole(leader member, followers ...member) {
 }
 
 // forbidDownloads damages the first batch and the snapshots as the nodes read them, well
-// past the header. One that tries to rebuild its file then never catches up.
-func (c cluster) forbidDownloads(members ...member) {
+// past the header. A node that tries to rebuild its file then never catches up.
+func (c cluster) forbidDownloads(members ...instance) {
 	first := c.Bucket.Batches(db)[0]
 	for _, m := range members {
 		for _, key := range []string{first, db + "/0001/"} {

@@ -7,12 +7,12 @@ import (
 	"github.com/walrust-go/walrust/test/harness"
 )
 
-// endlessLease outlasts the harness's patience.
+// endlessLease is longer than any wait of the harness.
 const endlessLease = "lease_ttl=1h"
 
 func TestKilledLeaderIsReplacedWithoutItsTTL(t *testing.T) {
 	c := newCluster(t, endlessLease)
-	a, followers := c.form(2)
+	a, followers := c.startMembers(2)
 	a.holdBackBatches()
 	a.Exec(insert("async"))
 	followers[0].WaitFor(listRows, "first async")
@@ -25,9 +25,9 @@ func TestKilledLeaderIsReplacedWithoutItsTTL(t *testing.T) {
 func TestLeaderKeepsItsWholeTTL(t *testing.T) {
 	t.Parallel()
 	kill, pause := (*harness.Process).Kill, (*harness.Process).Pause
-	for name, story := range map[string]struct {
+	for name, tc := range map[string]struct {
 		leader, follower string
-		strike           func(*harness.Process)
+		stopLeader       func(*harness.Process)
 	}{
 		"when it is silent":                {"lease_ttl=5s", "", pause},
 		"with fast_failover=off":           {"lease_ttl=3s&fast_failover=off", "", kill},
@@ -35,9 +35,9 @@ func TestLeaderKeepsItsWholeTTL(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			c := newCluster(t)
-			a, b := c.found(story.leader, "renew_interval=250ms"), c.add("b", story.follower)
+			a, b := c.startLeader(tc.leader, "renew_interval=250ms"), c.add("b", tc.follower)
 			a.waitLinked(2, 1)
-			story.strike(a.Process)
+			tc.stopLeader(a.Process)
 			b.WaitRole(harness.Leader)
 			c.requireReason("expired")
 		})
@@ -45,15 +45,15 @@ func TestLeaderKeepsItsWholeTTL(t *testing.T) {
 }
 
 func TestHandoverIsAnnouncedOnTheLink(t *testing.T) {
-	// No renewal or poll comes in time to do the link's work.
+	// Renewals and polls are so rare that only the link can announce the handover.
 	c := newCluster(t, quorum, endlessLease, "renew_interval=20m&poll_interval=10m&sync_interval=1h")
-	leader, followers := c.form(3)
+	leader, followers := c.startMembers(3)
 	c.forbidDownloads(append(followers, leader)...)
 	leader.Exec(insert("early"))
 	leader.Require("PRAGMA walrust_abdicate", "follower")
-	heir, rest := c.elect(followers...)
+	successor, rest := c.waitLeader(followers...)
 	c.requireReason("released")
-	leader, followers = heir, append(rest, leader)
+	leader, followers = successor, append(rest, leader)
 	for round := range 2 {
 		leader.waitLinked(3, 2)
 		leader.Exec(insert(fmt.Sprint(round)))
@@ -64,5 +64,5 @@ func TestHandoverIsAnnouncedOnTheLink(t *testing.T) {
 	}
 	c.requireReason("handover")
 	leader.Require(listRows, "first early 0 1")
-	c.requireWhole(leader, followers...)
+	c.requireIntact(leader, followers...)
 }

@@ -19,7 +19,7 @@ type load struct {
 	running      sync.WaitGroup
 }
 
-func (l *load) serve(m member) member {
+func (l *load) serve(m instance) instance {
 	conn := m.connect()
 	l.running.Go(func() {
 		for !l.stopped.Load() {
@@ -59,7 +59,7 @@ func TestOrdinaryEventsUnderLoadCostNoRebuild(t *testing.T) {
 	for _, durability := range []string{"async", "quorum"} {
 		t.Run(durability, func(t *testing.T) {
 			c := newCluster(t, "durability="+durability)
-			leader, followers := c.form(2)
+			leader, followers := c.startMembers(2)
 			follower := followers[0]
 			c.forbidDownloads(leader, follower)
 			l := &load{t: t}
@@ -80,7 +80,7 @@ func TestOrdinaryEventsUnderLoadCostNoRebuild(t *testing.T) {
 			leader.Process.Terminate()
 			follower.WaitRole(harness.Leader)
 			follower.Require("SELECT count(*) FROM t", fmt.Sprint(l.acknowledged.Load()+2))
-			c.requireWhole(follower, start(leader.Node, db))
+			c.requireIntact(follower, start(leader.Node, db))
 		})
 	}
 }

@@ -1,8 +1,8 @@
 // Package link runs real walrust processes with the peer link on. Run `make` first.
 //
 // Most tests block the leader's batch PUTs, so that whatever then reaches a follower,
-// or ends a wait, must have gone by the link. Leases last a minute, so a failover
-// within a test is never one by expiry unless the test says so.
+// or ends a wait, must have gone by the link. Leases last a minute, so no lease
+// expires within a test unless the test shortens it.
 package link
 
 import (

@@ -14,7 +14,7 @@ func TestSeveralProcessesShareOneLink(t *testing.T) {
 	c := newCluster(t, quorum, endlessLease)
 	node := c.node("a")
 	listening := start(node, otherDB)
-	a := member{Conn: node.StartHost().Open(db)}
+	a := instance{Conn: node.StartHost().Open(db)}
 	createTable(a.Conn)
 	b := c.add("b")
 	a.waitLinked(2, 1)
@@ -25,7 +25,7 @@ func TestSeveralProcessesShareOneLink(t *testing.T) {
 	b.WaitFor(listRows, "first relayed from a third process")
 	held.Remove()
 
-	// The pause keeps a stall of this machine from passing for the node's death.
+	// b is paused, so that it cannot take a slow change of listener for the death of node a.
 	b.Process.Pause()
 	listening.Process.Kill()
 	harness.Eventually(t, func() error {
@@ -38,7 +38,7 @@ func TestSeveralProcessesShareOneLink(t *testing.T) {
 	b.Process.Resume()
 	a.Exec(insert("after"))
 	a.WaitStatus("a member in sync", func(s harness.Status) bool { return s.InSync == 1 })
-	c.requireWhole(a, b)
+	c.requireIntact(a, b)
 	if after := a.Status(); after.SessionID != before.SessionID || after.LinkAddress != before.LinkAddress {
 		t.Fatalf("the node went from %+v to %+v", before, after)
 	}
@@ -78,7 +78,7 @@ func TestForkedChildDoesNotKeepThePortOpen(t *testing.T) {
 	require.OK(t, err)
 	defer app.Close()
 	require.OK(t, app.SetDeadline(time.Now().Add(2*harness.Patience)))
-	hearChild := func() {
+	pingChild := func() {
 		_, err := app.Write([]byte("?"))
 		require.OK(t, err)
 		_, err = io.ReadFull(app, make([]byte, 1))
@@ -87,9 +87,9 @@ func TestForkedChildDoesNotKeepThePortOpen(t *testing.T) {
 
 	b := c.add("b")
 	b.WaitStatus("membership", func(s harness.Status) bool { return len(s.Members) == 2 })
-	hearChild()
+	pingChild()
 	parent.Kill()
 	b.WaitRole(harness.Leader)
 	c.requireReason("gone")
-	hearChild()
+	pingChild()
 }

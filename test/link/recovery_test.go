@@ -8,7 +8,7 @@ import (
 )
 
 // commitUnshipped acknowledges two rows that the bucket lacks. The first is in a sealed batch.
-func (m member) commitUnshipped(t *testing.T, first, second string) {
+func (m instance) commitUnshipped(t *testing.T, first, second string) {
 	t.Helper()
 	held := m.holdBackBatches()
 	m.Exec(insert(first))
@@ -29,7 +29,7 @@ func TestLeadersDiskLostWithTheBucketBehind(t *testing.T) {
 	}{{2, 0, quorum}, {3, 0, quorum}, {3, 1, "durability=all"}, {5, 1, quorum}} {
 		t.Run(fmt.Sprintf("%d nodes, %s", shape.nodes, shape.durability), func(t *testing.T) {
 			c := newCluster(t, shape.durability)
-			a, followers := c.form(shape.nodes)
+			a, followers := c.startMembers(shape.nodes)
 			a.commitUnshipped(t, "x", "y")
 			c.requireLogged("first")
 			c.forbidDownloads(followers...)
@@ -37,69 +37,70 @@ func TestLeadersDiskLostWithTheBucketBehind(t *testing.T) {
 				m.loseMachine()
 			}
 			a.loseMachine()
-			leader, rest := c.elect(followers[shape.alsoLost:]...)
+			leader, rest := c.waitLeader(followers[shape.alsoLost:]...)
 			c.requireLogged("first x y")
 			leader.Exec(insert("z"))
-			c.requireWhole(leader, rest...)
+			c.requireIntact(leader, rest...)
 		})
 	}
 }
 
 func TestNewLeaderTakesTheTailThatOnlyAnotherMemberHas(t *testing.T) {
 	c := newCluster(t, quorum)
-	a, holder := c.found(), c.add("holder", "role=follower")
-	heir := c.addIdle("heir")
+	a, holder := c.startLeader(), c.add("holder", "role=follower")
+	successor := c.addIdle("successor")
 	a.waitLinked(3, 1)
 	a.commitUnshipped(t, "x", "y")
 	a.loseMachine()
-	heir.WaitRole(harness.Leader)
+	successor.WaitRole(harness.Leader)
 
-	// The heir does not have the database open, and ships its tail all the same.
-	heir.WaitStatus("a roster of its own", func(s harness.Status) bool { return len(s.Members) == 2 && s.Members[0] == "heir" })
+	// The successor does not have the database open, and ships its tail all the same.
+	successor.WaitStatus("a member set of its own", func(s harness.Status) bool { return len(s.Members) == 2 && s.Members[0] == "successor" })
 	c.requireLogged("first x y")
-	heir.Conn = heir.shell.Open(db)
-	heir.WaitRole(harness.Leader)
-	heir.Exec(insert("z"))
-	c.requireWhole(heir, holder)
+	successor.Conn = successor.shell.Open(db)
+	successor.WaitRole(harness.Leader)
+	successor.Exec(insert("z"))
+	c.requireIntact(successor, holder)
 }
 
 func TestLeaderAndSuccessorDieInTurn(t *testing.T) {
 	t.Parallel()
 	t.Run("after the successor has acknowledged commits", func(t *testing.T) {
 		c := newCluster(t, quorum)
-		a, followers := c.form(3)
+		a, followers := c.startMembers(3)
 		a.commitUnshipped(t, "w", "x")
 		a.loseMachine()
-		second, rest := c.elect(followers...)
+		second, rest := c.waitLeader(followers...)
 		second.waitLinked(2, 1)
 		second.commitUnshipped(t, "y", "z")
 		second.loseMachine()
-		third, _ := c.elect(rest...)
+		third, _ := c.waitLeader(rest...)
 		c.requireLogged("first w x y z")
-		c.requireWhole(third)
+		c.requireIntact(third)
 	})
 	t.Run("before the successor has shipped the tail", func(t *testing.T) {
 		c := newCluster(t, "durability=all")
-		a, followers := c.form(3)
+		a, followers := c.startMembers(3)
 		b, last := followers[0], followers[1]
 		a.commitUnshipped(t, "x", "y")
 		b.holdBackBatches()
-		bar := last.Node.Proxy.Add(leasePuts, refuse)
+		claimBlock := last.Node.Proxy.Add(leasePuts, refuse)
 		a.loseMachine()
 		b.waitError("ship the last leader's commits")
 		last.WaitStatus("b as the leader", func(s harness.Status) bool { return s.Leader == "b" })
 		b.loseMachine()
-		bar.Remove()
+		claimBlock.Remove()
 		c.force("c")
 		last.WaitRole(harness.Leader)
 		c.requireLogged("first x y")
-		c.requireWhole(last)
+		c.requireIntact(last)
 	})
 }
 
-// strand leaves one node of three, which has not seen the last commits.
-func (c cluster) strand() (holder, survivor member) {
-	a := c.found()
+// leaveOneSurvivor kills two nodes of three. The survivor has not seen the last commits, and
+// the stopped holder has them on its disk.
+func (c cluster) leaveOneSurvivor() (holder, survivor instance) {
+	a := c.startLeader()
 	holder, survivor = c.add("holder", "role=follower"), c.addIdle("survivor")
 	a.waitLinked(3, 1)
 	a.commitUnshipped(c.t, "x", "y")
@@ -114,16 +115,16 @@ func (c cluster) strand() (holder, survivor member) {
 
 func TestTooFewMembersUntilOneReturns(t *testing.T) {
 	c := newCluster(t, quorum)
-	holder, survivor := c.strand()
+	holder, survivor := c.leaveOneSurvivor()
 	holder = start(holder.Node, db)
 	survivor.WaitStatus("the lead and no error", func(s harness.Status) bool { return s.Role == harness.Leader && s.LastError == "" })
 	survivor.Require(listRows, "first x y")
-	c.requireWhole(survivor, holder)
+	c.requireIntact(survivor, holder)
 }
 
 func TestMemberOnANewDiskDoesNotCount(t *testing.T) {
 	c := newCluster(t, quorum)
-	holder, survivor := c.strand()
+	holder, survivor := c.leaveOneSurvivor()
 	holder.Node.LoseDisk()
 	start(holder.Node, db)
 	survivor.waitError("holder (it has lost its disk")
@@ -132,7 +133,7 @@ func TestMemberOnANewDiskDoesNotCount(t *testing.T) {
 
 func TestForcedPromotionRewindsAFollowerThatIsAhead(t *testing.T) {
 	c := newCluster(t, quorum)
-	holder, survivor := c.strand()
+	holder, survivor := c.leaveOneSurvivor()
 	c.force("survivor")
 	survivor.WaitRole(harness.Leader)
 	survivor.Exec(insert("z"))
@@ -143,7 +144,7 @@ func TestForcedPromotionRewindsAFollowerThatIsAhead(t *testing.T) {
 	holder.requireRescued(t, "first x y")
 }
 
-func (m member) requireRescued(t *testing.T, rows string) {
+func (m instance) requireRescued(t *testing.T, rows string) {
 	t.Helper()
 	rescued := m.Status().Rescued
 	if len(rescued) != 1 || m.Node.PlainSQL(rescued[0], listRows) != rows {
@@ -153,7 +154,7 @@ func (m member) requireRescued(t *testing.T, rows string) {
 
 func TestRunningFollowerAheadOfTheNewLeaderRewinds(t *testing.T) {
 	c := newCluster(t)
-	a := c.found()
+	a := c.startLeader()
 	ahead := c.add("ahead", "role=follower&advertise="+harness.ReserveAddress(t))
 	a.waitLinked(0, 1)
 	a.holdBackBatches()
@@ -178,7 +179,7 @@ func wait(bookmark string) string { return "PRAGMA walrust_wait='" + bookmark + 
 
 func TestBookmarksAndDurableReadsCrossAFailover(t *testing.T) {
 	c := newCluster(t, quorum)
-	a, followers := c.form(3)
+	a, followers := c.startMembers(3)
 	readers := []*harness.Conn{followers[0].connect("reads=durable"), followers[1].connect("reads=durable")}
 	a.commitUnshipped(t, "x", "y")
 	bookmarks := []string{a.Text("PRAGMA walrust_bookmark")}
@@ -189,7 +190,7 @@ func TestBookmarksAndDurableReadsCrossAFailover(t *testing.T) {
 		bookmarks = append(bookmarks, reader.Text("PRAGMA walrust_bookmark"))
 	}
 	a.loseMachine()
-	leader, rest := c.elect(followers...)
+	leader, rest := c.waitLeader(followers...)
 	leader.Exec(insert("z"))
 	bookmarks = append(bookmarks, leader.Text("PRAGMA walrust_bookmark"))
 	for _, reader := range readers {
@@ -198,7 +199,7 @@ func TestBookmarksAndDurableReadsCrossAFailover(t *testing.T) {
 		}
 		reader.Require(listRows, "first x y z")
 	}
-	c.requireWhole(leader, rest...)
+	c.requireIntact(leader, rest...)
 }
 
 func TestKilledLeaderComesBackWithoutARebuild(t *testing.T) {
@@ -206,7 +207,7 @@ func TestKilledLeaderComesBackWithoutARebuild(t *testing.T) {
 	for name, followerRole := range map[string]string{"as the leader": "role=follower", "as a follower": "role=auto"} {
 		t.Run(name, func(t *testing.T) {
 			c := newCluster(t, quorum)
-			a, b := c.found(), c.add("b", followerRole)
+			a, b := c.startLeader(), c.add("b", followerRole)
 			a.waitLinked(2, 1)
 			a.commitUnshipped(t, "x", "y")
 			a.Process.Kill()
@@ -217,9 +218,9 @@ func TestKilledLeaderComesBackWithoutARebuild(t *testing.T) {
 				b.Exec(insert("z"))
 			}
 			a = start(a.Node, db)
-			leader, rest := c.elect(a, b)
+			leader, rest := c.waitLeader(a, b)
 			leader.Require("SELECT count(*) FROM t WHERE id IN ('x', 'y')", "2")
-			c.requireWhole(leader, rest...)
+			c.requireIntact(leader, rest...)
 		})
 	}
 }

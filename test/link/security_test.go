@@ -20,7 +20,7 @@ import (
 
 func TestUnknownPeerGetsNothing(t *testing.T) {
 	c := newCluster(t)
-	_, followers := c.form(2)
+	_, followers := c.startMembers(2)
 	var lease election.Lease
 	require.OK(t, json.Unmarshal(c.Bucket.Get("leader.json"), &lease))
 	subscribe := func(id, keyPath string) error {
@@ -74,7 +74,7 @@ func TestOperatorsCA(t *testing.T) {
 	ca, cert := newAuthority(t)
 	otherCA, otherCert := newAuthority(t)
 	c := newCluster(t, quorum, ca, cert)
-	a, followers := c.form(2)
+	a, followers := c.startMembers(2)
 	outsider := c.add("outsider", otherCA, otherCert)
 	held := a.holdBackBatches()
 	a.Exec(insert("x"))
@@ -83,11 +83,11 @@ func TestOperatorsCA(t *testing.T) {
 	outsider.Require(listRows, "first")
 	held.Remove()
 	a.waitLinked(2, 1)
-	c.requireWhole(a, followers[0], outsider)
+	c.requireIntact(a, followers[0], outsider)
 
-	muddled := c.node("muddled", otherCert).StartShell()
-	if _, err := muddled.TryOpen(db); err == nil {
+	mismatched := c.node("muddled", otherCert).StartShell()
+	if _, err := mismatched.TryOpen(db); err == nil {
 		t.Fatal("a node opened with a certificate that its CA has not signed")
 	}
-	muddled.WaitStderr("link_ca, link_cert and link_key must be")
+	mismatched.WaitStderr("link_ca, link_cert and link_key must be")
 }

@@ -13,7 +13,7 @@ import (
 
 func TestCommitsReachAFollowerWithoutTheBucket(t *testing.T) {
 	c := newCluster(t)
-	a, followers := c.form(2)
+	a, followers := c.startMembers(2)
 	b := followers[0]
 	held := a.holdBackBatches()
 	for _, id := range []string{"x", "y"} {
@@ -24,7 +24,7 @@ func TestCommitsReachAFollowerWithoutTheBucket(t *testing.T) {
 	late.WaitFor(listRows, "first x y")
 	c.requireLogged("first")
 	held.Remove()
-	c.requireWhole(a, b, late)
+	c.requireIntact(a, b, late)
 }
 
 func TestRandomSQLBetweenStreamAndBucket(t *testing.T) {
@@ -46,7 +46,7 @@ func TestRandomSQLBetweenStreamAndBucket(t *testing.T) {
 		}
 		_ = a.TryExec("COMMIT") // there may be no transaction
 	}
-	mark := func(id string) {
+	commitAndWait := func(id string) {
 		a.Exec(insert(id))
 		b.WaitFor("SELECT count(*) FROM t WHERE id = '"+id+"'", "1")
 	}
@@ -55,7 +55,7 @@ func TestRandomSQLBetweenStreamAndBucket(t *testing.T) {
 		a.waitLinked(2, 1)
 		held := a.holdBackBatches()
 		work(40)
-		mark(fmt.Sprint("streamed ", round))
+		commitAndWait(fmt.Sprint("streamed ", round))
 		work(20)
 		b.Process.Kill()
 		if round > 0 {
@@ -75,17 +75,17 @@ func TestRandomSQLBetweenStreamAndBucket(t *testing.T) {
 			work(5)
 			a.Exec("DROP TABLE large; VACUUM")
 		}
-		mark(fmt.Sprint("restarted ", round))
+		commitAndWait(fmt.Sprint("restarted ", round))
 	}
-	c.requireWhole(a, b)
+	c.requireIntact(a, b)
 }
 
 const codeLocked harness.Code = 6
 
 func TestPausedFollowerHoldsLittleOnTheLeader(t *testing.T) {
 	const mebibytes = 64
-	c := newClusterOn(t, harness.Directory) // which takes that much at the least cost
-	a, followers := c.form(2)
+	c := newClusterOn(t, harness.Directory) // the cheapest store for that much data
+	a, followers := c.startMembers(2)
 	b := followers[0]
 	a.Exec("PRAGMA synchronous = OFF")
 	rewrite := func(times int) {
@@ -112,22 +112,22 @@ func TestPausedFollowerHoldsLittleOnTheLeader(t *testing.T) {
 	a.waitLinked(0, 0)
 	b.Process.Resume()
 	a.waitLinked(2, 1)
-	c.requireWhole(a, b)
+	c.requireIntact(a, b)
 }
 
 func TestTakenPortLeavesTheWorkToTheBucket(t *testing.T) {
 	c := newCluster(t, quorum)
 	address := harness.ReserveAddress(t)
-	squatter, err := net.Listen("tcp", address)
+	occupant, err := net.Listen("tcp", address)
 	require.OK(t, err)
-	defer squatter.Close()
-	a, b := c.found("listen="+address), c.add("b")
+	defer occupant.Close()
+	a, b := c.startLeader("listen="+address), c.add("b")
 	a.waitError("the peer link is down", address)
 	a.Exec(insert("by the bucket"))
 	c.requireLogged("first by the bucket")
 	b.WaitFor(listRows, "first by the bucket")
 
-	require.OK(t, squatter.Close())
+	require.OK(t, occupant.Close())
 	a.waitLinked(2, 1)
 	a.holdBackBatches()
 	a.Exec(insert("by the link"))
@@ -135,7 +135,7 @@ func TestTakenPortLeavesTheWorkToTheBucket(t *testing.T) {
 
 func TestUnreachableLeaderIsFollowedByTheBucket(t *testing.T) {
 	c := newCluster(t, quorum)
-	a, b := c.found("advertise="+harness.ReserveAddress(t)), c.add("b")
+	a, b := c.startLeader("advertise="+harness.ReserveAddress(t)), c.add("b")
 	a.Exec(insert("x"))
 	b.WaitFor(listRows, "first x")
 	b.waitError("following by the bucket", "refused")
@@ -145,15 +145,15 @@ func TestUnreachableLeaderIsFollowedByTheBucket(t *testing.T) {
 	}
 	b.Require("PRAGMA walrust_promote", "leader")
 	b.Exec(insert("y"))
-	c.requireWhole(b, a)
+	c.requireIntact(b, a)
 }
 
 func TestUnreachableFollowerIsNoMember(t *testing.T) {
 	c := newCluster(t, quorum)
-	a, b := c.found(), c.add("b", "advertise="+harness.ReserveAddress(t))
+	a, b := c.startLeader(), c.add("b", "advertise="+harness.ReserveAddress(t))
 	b.waitError("counts toward no quorum", "set advertise")
 	a.waitLinked(0, 1)
-	writer := a.connect(impatient)
+	writer := a.connect(shortTimeout)
 	a.holdBackBatches()
 	writer.RequireCode(insert("x"), harness.IOErr)
 	b.WaitFor(listRows, "first x")
@@ -161,11 +161,11 @@ func TestUnreachableFollowerIsNoMember(t *testing.T) {
 
 func TestCascade(t *testing.T) {
 	c := newCluster(t, quorum)
-	a, followers := c.form(2)
+	a, followers := c.startMembers(2)
 	b, leaf := followers[0], c.add("leaf", "upstream=b")
 	leaf.waitSource("b")
 	a.waitLinked(2, 1)
-	writer := a.connect(impatient)
+	writer := a.connect(shortTimeout)
 	held := a.holdBackBatches()
 	a.Exec(insert("x"))
 	leaf.WaitFor(listRows, "first x")
@@ -180,5 +180,5 @@ func TestCascade(t *testing.T) {
 
 	b = start(b.Node, db)
 	leaf.WaitStatus("its upstream and no error", func(s harness.Status) bool { return s.StreamingFrom == "b" && s.LastError == "" })
-	c.requireWhole(a, b, leaf)
+	c.requireIntact(a, b, leaf)
 }
