@@ -18,7 +18,7 @@ func TestBookmarkGivesReadYourWritesOnAnyNode(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, "poll_interval=1h")
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	b, third := start(addNode(c, "b")), addNode(c, "c").StartShell().Open(db)
 	for i := range 5 {
 		a.Exec(insert(strconv.Itoa(i)))
@@ -37,13 +37,13 @@ func TestBookmarkWaitThatRunsOutIsBusy(t *testing.T) {
 	held := p.a.Node.Proxy.Add(batchPuts, s3test.Hold())
 	p.a.Exec(insert("slow"))
 	wait := bookmark(p.a.Conn)
-	hasty := p.b.connect("commit_timeout=200ms")
-	hasty.RequireCode(wait, harness.Busy)
-	hasty.Require(listRows, "first")
+	shortTimeout := p.b.connect("commit_timeout=200ms")
+	shortTimeout.RequireCode(wait, harness.Busy)
+	shortTimeout.Require(listRows, "first")
 	held.Remove()
 	p.b.Exec(wait)
-	hasty.Exec(wait)
-	hasty.Require(listRows, "first slow")
+	shortTimeout.Exec(wait)
+	shortTimeout.Require(listRows, "first slow")
 }
 
 func TestBookmarkOfALostCommitSaysSo(t *testing.T) {
@@ -114,9 +114,9 @@ func TestBookmarkSurvivesARestartThatShipsItsCommit(t *testing.T) {
 func TestWaitRefusesWhatIsNotItsBookmark(t *testing.T) {
 	t.Parallel()
 	a := start(addNode(newCluster(t), "a"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	other := a.host.Open("other.db")
-	found(t, other)
+	initTable(t, other)
 	for statement, message := range map[string]string{
 		"PRAGMA walrust_wait":           "not a bookmark",
 		"PRAGMA walrust_wait='1048576'": "not a bookmark",

@@ -18,75 +18,75 @@ const (
 	pruneEvery = 4
 )
 
-// plan is one run. It strikes the leader until the lead has moved to another node so many times.
+// plan is one run. It injects faults until the lead has moved to another node failovers times.
 type plan struct {
 	nodes, failovers int
 	durability       string // any but bucket turns the peer link on
 	ttl              time.Duration
-	mishaps          []mishap
+	faults           []chaosFault
 }
 
 func bucketPlan(failovers int) plan {
-	return plan{nodes: 3, durability: "bucket", ttl: chaosTTL, failovers: failovers, mishaps: mishaps}
+	return plan{nodes: 3, durability: "bucket", ttl: chaosTTL, failovers: failovers, faults: faults}
 }
 
-// chaos is nodes under clients, and the things that happen to them.
+// chaos is the state of one run: the nodes, their clients and the faults in force.
 type chaos struct {
-	ttl     time.Duration
-	t       *testing.T
-	random  *rand.Rand
-	clients *clients
-	members map[*harness.Node]member
-	nodes   []*harness.Node
-	paths   map[*harness.Node]*linkPath // empty without the link
-	stalled []*sync.RWMutex
-	struck  map[string]int
+	ttl       time.Duration
+	t         *testing.T
+	random    *rand.Rand
+	clients   *clients
+	instances map[*harness.Node]instance
+	nodes     []*harness.Node
+	proxies   map[*harness.Node]*linkProxy // empty without the link
+	stalled   []*sync.RWMutex
+	counts    map[string]int // how often each fault or event happened, by name
 }
 
-type mishap struct {
+type chaosFault struct {
 	name   string
-	strike func(c *chaos, leader *harness.Node)
+	inject func(c *chaos, leader *harness.Node)
 }
 
-var mishaps = []mishap{
+var faults = []chaosFault{
 	{"kill", func(c *chaos, leader *harness.Node) {
 		c.kill(leader)
 		c.clients.waitServed()
-		c.boot(leader)
+		c.startNode(leader)
 	}},
 	{"kill and lose the disk", func(c *chaos, leader *harness.Node) {
 		c.kill(leader)
 		leader.LoseDisk()
 		c.clients.waitServed()
-		c.boot(leader)
+		c.startNode(leader)
 	}},
 	{"kill and restart at once", func(c *chaos, leader *harness.Node) {
 		c.kill(leader)
-		c.boot(leader)
+		c.startNode(leader)
 	}},
 	{"pause until replaced", func(c *chaos, leader *harness.Node) {
-		c.members[leader].Process.Pause()
+		c.instances[leader].Process.Pause()
 		c.clients.waitServed()
-		c.members[leader].Process.Resume()
+		c.instances[leader].Process.Resume()
 	}},
 	{"pause for about a lease", func(c *chaos, leader *harness.Node) {
-		c.members[leader].Process.Pause()
-		c.linger(c.ttl*3/4, c.ttl*3/2)
-		c.members[leader].Process.Resume()
+		c.instances[leader].Process.Pause()
+		c.sleepBetween(c.ttl*3/4, c.ttl*3/2)
+		c.instances[leader].Process.Resume()
 	}},
 	{"pause, and kill another during the election", func(c *chaos, leader *harness.Node) {
 		other := c.other(leader)
-		c.members[leader].Process.Pause()
-		c.linger(c.ttl*3/4, c.ttl*3/2)
+		c.instances[leader].Process.Pause()
+		c.sleepBetween(c.ttl*3/4, c.ttl*3/2)
 		c.kill(other)
-		c.members[leader].Process.Resume()
-		c.boot(other)
+		c.instances[leader].Process.Resume()
+		c.startNode(other)
 	}},
 }
 
-// linger lets a drawn time pass. It places a fault, and no check depends on it.
-func (c *chaos) linger(least, most time.Duration) {
-	time.Sleep(least + time.Duration(c.random.Int64N(int64(most-least))))
+// sleepBetween sleeps for a random time. That varies when a fault strikes, and no check depends on it.
+func (c *chaos) sleepBetween(shortest, longest time.Duration) {
+	time.Sleep(shortest + time.Duration(c.random.Int64N(int64(longest-shortest))))
 }
 
 func (c *chaos) other(node *harness.Node) *harness.Node {
@@ -94,26 +94,26 @@ func (c *chaos) other(node *harness.Node) *harness.Node {
 }
 
 func (c *chaos) kill(node *harness.Node) {
-	c.members[node].Process.Kill()
+	c.instances[node].Process.Kill()
 	node.Proxy.Heal()
-	if path := c.paths[node]; path != nil {
-		path.down()
+	if proxy := c.proxies[node]; proxy != nil {
+		proxy.down()
 	}
 }
 
 func (c *chaos) connect(node *harness.Node) *harness.Node {
-	if path := c.paths[node]; path != nil {
-		path.up()
+	if proxy := c.proxies[node]; proxy != nil {
+		proxy.up()
 	}
 	return node
 }
 
-func (c *chaos) boot(node *harness.Node) {
-	c.members[node] = start(c.connect(node))
-	c.clients.serve(c.members[node])
+func (c *chaos) startNode(node *harness.Node) {
+	c.instances[node] = start(c.connect(node))
+	c.clients.serve(c.instances[node])
 }
 
-// runChaos returns how often each thing happened.
+// runChaos returns how often each fault or event happened.
 func runChaos(t *testing.T, p plan) map[string]int {
 	seed := harness.Seed(t)
 	options, linked := fmt.Sprintf("%s&lease_ttl=%v", chaosOptions, p.ttl), p.durability != "bucket"
@@ -122,36 +122,36 @@ func runChaos(t *testing.T, p plan) map[string]int {
 	}
 	cluster := newCluster(t, options)
 	c := &chaos{t: t, ttl: p.ttl, random: rand.New(rand.NewPCG(seed, 0)), clients: newClients(t, seed, p.durability),
-		members: map[*harness.Node]member{}, paths: map[*harness.Node]*linkPath{}, struck: map[string]int{}}
-	defer c.mend()
+		instances: map[*harness.Node]instance{}, proxies: map[*harness.Node]*linkProxy{}, counts: map[string]int{}}
+	defer c.unstall()
 	for i := range p.nodes {
 		if name := string(rune('a' + i)); linked {
-			path := newLinkPath(t)
-			c.nodes = append(c.nodes, addNode(cluster, name, path.options()))
-			c.paths[c.nodes[i]] = path
+			proxy := newLinkProxy(t)
+			c.nodes = append(c.nodes, addNode(cluster, name, proxy.options()))
+			c.proxies[c.nodes[i]] = proxy
 		} else {
 			c.nodes = append(c.nodes, addNode(cluster, name))
 		}
 	}
 	t.Cleanup(c.clients.stop) // after the harness has ended the processes, of which one may be paused
-	founder := c.nodes[0].StartShell().Open(db, "commit_timeout=1m")
-	write(t, founder, "BEGIN; "+createRegisters+"; COMMIT")
-	founder.Process.Quit()
+	firstLeader := c.nodes[0].StartShell().Open(db, "commit_timeout=1m")
+	write(t, firstLeader, "BEGIN; "+createRegisters+"; COMMIT")
+	firstLeader.Process.Quit()
 	for _, node := range c.nodes {
-		c.boot(node)
+		c.startNode(node)
 	}
 
 	leader, failovers := c.clients.waitServed(), 0
-	var deck []int // dealt to its end, so that a short run meets every mishap
-	for round := 1; (failovers < p.failovers || len(deck) > 0) && !t.Failed(); round++ {
-		if len(deck) == 0 {
-			deck = c.random.Perm(len(p.mishaps))
+	var remaining []int // a shuffle of the faults, which is used up so that even a short run meets each
+	for round := 1; (failovers < p.failovers || len(remaining) > 0) && !t.Failed(); round++ {
+		if len(remaining) == 0 {
+			remaining = c.random.Perm(len(p.faults))
 		}
-		m := p.mishaps[deck[0]]
-		deck = deck[1:]
-		c.linger(0, c.ttl/3)
-		m.strike(c, leader)
-		c.struck[m.name]++
+		m := p.faults[remaining[0]]
+		remaining = remaining[1:]
+		c.sleepBetween(0, c.ttl/3)
+		m.inject(c, leader)
+		c.counts[m.name]++
 		if next := c.clients.waitServed(); next != leader {
 			leader = next
 			failovers++
@@ -162,7 +162,7 @@ func runChaos(t *testing.T, p plan) map[string]int {
 	}
 	c.clients.stop()
 
-	// The nodes return only to follow, so that a stall cannot move the lead under the comparison.
+	// The nodes restart as followers, so that a stall cannot move the lead under the comparison.
 	var followers []*harness.Conn
 	for _, node := range c.nodes {
 		c.kill(node)
@@ -172,14 +172,14 @@ func runChaos(t *testing.T, p plan) map[string]int {
 	}
 	last := addNode(cluster, "last").StartShell().Open(db, "lease_ttl=1m&commit_timeout=1m")
 	last.WaitRole(harness.Leader)
-	// After a recovered tail, the first stream makes a leader seal an empty batch, unless it has one of its own.
+	// After a recovered tail, the first stream makes a leader seal an empty batch, unless it has committed.
 	last.Exec("PRAGMA user_version = 1")
 	requireConverged(cluster, last, followers...)
 	c.clients.requireLinearizable(t, last.Query("SELECT register, id FROM writes ORDER BY rowid"))
 	t.Logf("%d failovers and %d epochs in %v; writes: %d acknowledged, %d refused, %d unknown; %d reads; %v",
 		failovers, cluster.Bucket.Lease().Epoch, c.clients.now().Round(time.Second), c.clients.count(true, acknowledged),
-		c.clients.count(true, refused), c.clients.count(true, unknown), c.clients.count(false, acknowledged), c.struck)
-	return c.struck
+		c.clients.count(true, refused), c.clients.count(true, unknown), c.clients.count(false, acknowledged), c.counts)
+	return c.counts
 }
 
 func TestKillsAndPausesLeaveALinearizableHistory(t *testing.T) {

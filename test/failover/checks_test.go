@@ -30,7 +30,7 @@ func insertPadded(id string, padBytes int) string {
 	return fmt.Sprintf("INSERT INTO t VALUES('%s', randomblob(%d))", id, padBytes)
 }
 
-// write runs one transaction, again if it is refused: on a busy machine a short
+// write runs one transaction, and retries if it is refused: on a busy machine a short
 // lease can lapse for a moment.
 func write(t *testing.T, conn *harness.Conn, script string) {
 	t.Helper()
@@ -66,9 +66,9 @@ func waitHits(t *testing.T, rule *s3test.Rule, n int) {
 	require.OK(t, rule.Wait(ctx, n))
 }
 
-// waitLooks waits until the node has read the lease n more times. It gives a
+// waitLeaseReads waits until the node has read the lease n more times. It gives a
 // node the chance to do what a test says it will not.
-func waitLooks(t *testing.T, node *harness.Node, n int) {
+func waitLeaseReads(t *testing.T, node *harness.Node, n int) {
 	t.Helper()
 	want := node.Proxy.Count("GET", "leader.json") + n
 	require.Eventually(t, node.Name+" has read the lease", func() bool { return node.Proxy.Count("GET", "leader.json") >= want })
@@ -87,8 +87,8 @@ func waitHealthy(conn *harness.Conn) {
 // loggedRows returns the rows that a restore finds.
 func loggedRows(c *harness.Cluster) string { return c.Operator.PlainSQL(c.Restore(db), listRows) }
 
-// requireRescued waits until the node lists a sound copy in which plain sqlite3
-// finds want, and returns its path.
+// requireRescued waits until the node lists a rescued copy. It requires one that passes
+// integrity_check and answers query with want, and returns its path.
 func requireRescued(t *testing.T, conn *harness.Conn, query, want string) string {
 	t.Helper()
 	var seen []string

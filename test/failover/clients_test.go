@@ -32,7 +32,7 @@ type clients struct {
 	started    int
 	stopped    chan struct{}
 	running    sync.WaitGroup
-	stop       func() // returns when all have
+	stop       func() // returns once every client has stopped
 
 	lastWrite, lastRead atomic.Pointer[success]
 }
@@ -51,8 +51,8 @@ func newClients(t *testing.T, seed uint64, durability string) *clients {
 
 func (c *clients) now() time.Duration { return time.Since(c.began) }
 
-// serve adds clients that last as long as the member's process.
-func (c *clients) serve(m member) {
+// serve adds clients that last as long as the instance's process.
+func (c *clients) serve(m instance) {
 	for _, conn := range writers(2, "durability="+c.durability, m) {
 		c.start(conn, c.write)
 	}

@@ -14,39 +14,39 @@ import (
 	"github.com/walrust-go/walrust/test/s3test"
 )
 
-// falseClock stands in for one of the kernel's clocks, in one process.
-type falseClock struct {
+// fakeClock stands in for one of the kernel's clocks, in one process.
+type fakeClock struct {
 	id int32
 
 	mu    sync.Mutex // guards the fields below
 	since time.Duration
-	shown time.Duration // when the true clock read since
+	shown time.Duration // what the clock showed when the real clock read since
 	rate  float64
 }
 
-func (c *falseClock) read() (truth, shown time.Duration) {
+func (c *fakeClock) read() (actual, shown time.Duration) {
 	var now unix.Timespec
 	_ = unix.ClockGettime(c.id, &now) // it fails only for an unknown clock
-	truth = time.Duration(now.Nano())
-	return truth, c.shown + time.Duration(float64(truth-c.since)*c.rate)
+	actual = time.Duration(now.Nano())
+	return actual, c.shown + time.Duration(float64(actual-c.since)*c.rate)
 }
 
 // set moves the clock by step, and runs it at rate from there.
-func (c *falseClock) set(step time.Duration, rate float64) {
+func (c *fakeClock) set(step time.Duration, rate float64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.since, c.shown = c.read()
 	c.shown, c.rate = c.shown+step, rate
 }
 
-// clocks are the two that walrust reads. Go's timers use a third, which stays true.
-type clocks struct{ wall, elapsed *falseClock }
+// clocks are the two clocks that walrust reads. Go's timers use a third, which is not faked.
+type clocks struct{ wall, elapsed *fakeClock }
 
-func startWithFalseClocks(t *testing.T, node *harness.Node) (*harness.Host, clocks) {
+func startWithFakeClocks(t *testing.T, node *harness.Node) (*harness.Host, clocks) {
 	t.Helper()
-	c := clocks{wall: &falseClock{id: unix.CLOCK_REALTIME, rate: 1}, elapsed: &falseClock{id: unix.CLOCK_BOOTTIME, rate: 1}}
-	byID := map[int32]*falseClock{c.wall.id: c.wall, c.elapsed.id: c.elapsed}
-	return intercept(t, node, node.StartHost, []int32{unix.SYS_CLOCK_GETTIME}, func(call systemCall) verdict {
+	c := clocks{wall: &fakeClock{id: unix.CLOCK_REALTIME, rate: 1}, elapsed: &fakeClock{id: unix.CLOCK_BOOTTIME, rate: 1}}
+	byID := map[int32]*fakeClock{c.wall.id: c.wall, c.elapsed.id: c.elapsed}
+	return intercept(t, node, node.StartHost, []int32{unix.SYS_CLOCK_GETTIME}, func(call systemCall) response {
 		clock := byID[int32(call.args[0])]
 		if clock == nil {
 			return proceed
@@ -58,20 +58,20 @@ func startWithFalseClocks(t *testing.T, node *harness.Node) (*harness.Host, cloc
 		if err != nil || call.transfer(unix.ProcessVMWritev, answer, call.args[1]) != nil {
 			return failWith(unix.EFAULT)
 		}
-		return pretend
+		return fakeSuccess
 	}), c
 }
 
-// clockedPair is a pair whose nodes both have false clocks.
+// clockedPair is a pair whose nodes both have fake clocks.
 func clockedPair(t *testing.T, options ...string) (p *pair, a, b clocks) {
 	t.Helper()
 	c := newCluster(t)
-	hostA, a := startWithFalseClocks(t, addNode(c, "a", options...))
+	hostA, a := startWithFakeClocks(t, addNode(c, "a", options...))
 	p = &pair{Cluster: c, a: join(hostA)}
-	found(t, p.a.Conn)
+	initTable(t, p.a.Conn)
 	node := addNode(c, "b")
-	p.bar = node.Proxy.Add(leasePuts, s3test.Refuse())
-	hostB, b := startWithFalseClocks(t, node)
+	p.claimBlock = node.Proxy.Add(leasePuts, s3test.Refuse())
+	hostB, b := startWithFakeClocks(t, node)
 	p.b = join(hostB)
 	return p, a, b
 }
@@ -92,10 +92,10 @@ func TestWallClocksNeitherCauseNorPreventAFailover(t *testing.T) {
 			_, shown := a.wall.read()
 			return readLeaseTimes(t, p.Cluster).RenewedAt.Sub(time.Unix(0, int64(shown))).Abs() < time.Hour
 		})
-		waitLooks(t, p.b.Node, 5)
+		waitLeaseReads(t, p.b.Node, 5)
 		write(t, p.a.Conn, insert(strconv.Itoa(i)))
 	}
-	require.Equal(t, "claims by the follower", p.bar.Hits(), 0)
+	require.Equal(t, "claims by the follower", p.claimBlock.Hits(), 0)
 
 	// The lease now seems to b to have been renewed five years from now.
 	p.a.Process.Kill()
@@ -115,7 +115,7 @@ func TestLeaderWithAFrozenClockCannotAddToTheLog(t *testing.T) {
 		a.elapsed.set(0, 0)
 		return p.a.Role() == harness.Leader
 	})
-	deaf := p.a.Node.Proxy.Add(s3test.Match{Key: "leader.json"}, s3test.Refuse())
+	leaseBlock := p.a.Node.Proxy.Add(s3test.Match{Key: "leader.json"}, s3test.Refuse())
 	p.failOver()
 	p.b.Exec(insert("kept"))
 	p.b.Sync()
@@ -124,7 +124,7 @@ func TestLeaderWithAFrozenClockCannotAddToTheLog(t *testing.T) {
 	commit := inBackground(waiter, insert("stale"))
 	p.a.WaitFor("SELECT count(*) FROM t WHERE id != 'first'", "1")
 	a.elapsed.set(0, 1)
-	deaf.Remove()
+	leaseBlock.Remove()
 	requireCode(t, <-commit, harness.IOErrFsync)
 	requireConverged(p.Cluster, p.b.Conn, p.a.Conn)
 	p.a.Require(listRows, "first kept")
@@ -159,7 +159,7 @@ func TestWrongElapsedClocksLoseNoAcknowledgedCommit(t *testing.T) {
 			work.waitAcks("a", 10)
 			a.elapsed.set(0, rates.leader)
 			b.elapsed.set(0, rates.follower)
-			p.bar.Remove()
+			p.claimBlock.Remove()
 			require.Eventually(t, "b takes the lease", func() bool { return p.Bucket.Lease().InstanceID == "b" })
 			b.elapsed.set(0, 1)
 			work.waitAcks("b", 10)

@@ -31,25 +31,25 @@ func addNode(c *harness.Cluster, name string, options ...string) *harness.Node {
 	return c.Node(name, append([]string{"node=" + name}, options...)...)
 }
 
-// member is a Go host with one connection to the database.
-type member struct {
+// instance is a Go host with one connection to the database.
+type instance struct {
 	*harness.Conn
 	host *harness.Host
 }
 
-func start(node *harness.Node, options ...string) member {
+func start(node *harness.Node, options ...string) instance {
 	return join(node.StartHost(), options...)
 }
 
-func join(host *harness.Host, options ...string) member {
-	return member{Conn: host.Open(db, options...), host: host}
+func join(host *harness.Host, options ...string) instance {
+	return instance{Conn: host.Open(db, options...), host: host}
 }
 
-func (m member) connect(options ...string) *harness.Conn { return m.host.Open(db, options...) }
+func (m instance) connect(options ...string) *harness.Conn { return m.host.Open(db, options...) }
 
-// connectDurable tries until the node can vouch for the reads that go-sqlite3
-// makes as it opens.
-func (m member) connectDurable(t *testing.T, options ...string) (conn *harness.Conn) {
+// connectDurable opens a connection with reads=durable. It retries until the node
+// can serve the reads that go-sqlite3 makes as it opens.
+func (m instance) connectDurable(t *testing.T, options ...string) (conn *harness.Conn) {
 	t.Helper()
 	harness.Eventually(t, func() (err error) {
 		conn, err = m.host.TryOpen(db, append(options, "reads=durable")...)
@@ -58,45 +58,45 @@ func (m member) connectDurable(t *testing.T, options ...string) (conn *harness.C
 	return conn
 }
 
-// found creates the table, with the row "first", and ships it.
-func found(t *testing.T, leader *harness.Conn) {
+// initTable creates the table, with the row "first", and ships it.
+func initTable(t *testing.T, leader *harness.Conn) {
 	t.Helper()
 	write(t, leader, "BEGIN; "+createTable+"; "+insert("first")+"; COMMIT")
 	leader.Sync()
 }
 
-// pair is the leader a and the follower b, level with each other.
+// pair is the leader a and the follower b, both at the head of the log.
 type pair struct {
 	*harness.Cluster
-	a, b member
-	// bar keeps b from claiming a short lease that lapsed only because the
+	a, b instance
+	// claimBlock keeps b from claiming a short lease that lapsed only because the
 	// machine stalled.
-	bar *s3test.Rule
+	claimBlock *s3test.Rule
 }
 
-// newPair gives the options to a alone.
+// newPair gives the options to node a alone.
 func newPair(t *testing.T, options ...string) *pair {
 	t.Helper()
 	c := newCluster(t)
 	return pairWith(t, c, start(addNode(c, "a", options...)))
 }
 
-func pairWith(t *testing.T, c *harness.Cluster, a member) *pair {
+func pairWith(t *testing.T, c *harness.Cluster, a instance) *pair {
 	t.Helper()
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	node := addNode(c, "b")
-	bar := node.Proxy.Add(leasePuts, s3test.Refuse())
-	return &pair{Cluster: c, a: a, b: start(node), bar: bar}
+	claimBlock := node.Proxy.Add(leasePuts, s3test.Refuse())
+	return &pair{Cluster: c, a: a, b: start(node), claimBlock: claimBlock}
 }
 
 // failOver lets b stand for election, and waits until it leads.
 func (p *pair) failOver() {
-	p.bar.Remove()
+	p.claimBlock.Remove()
 	p.b.WaitRole(harness.Leader)
 }
 
-// diverge has a commit a script that never ships, cuts it off, and lets b take
-// over. The pair needs a shortLease. Healing a's proxy starts its return.
+// diverge runs a script on node a without letting it ship, cuts that node off, and lets b
+// take over. The pair needs a shortLease. Node a rejoins once its proxy is healed.
 func (p *pair) diverge(t *testing.T, script string) {
 	t.Helper()
 	p.a.Node.Proxy.Add(batchPuts, s3test.Refuse())

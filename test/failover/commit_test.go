@@ -17,7 +17,7 @@ func TestBucketCommitCostsOnePutAndNoOtherRequest(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, "lease_ttl=1h&renew_interval=30m&durability=bucket")
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	proxy := a.Node.Proxy
 	require.Eventually(t, "the work of becoming leader is done", func() bool {
 		return proxy.Count("PUT", "/"+db+".json") > 0 && proxy.Count("DELETE", "nodes/") > 0 && len(c.Bucket.Keys("probe/")) == 0
@@ -44,15 +44,16 @@ func batchesSent(proxy *s3test.Proxy) int {
 	return len(counts)
 }
 
-// commitBehindOne starts one commit, calls stuck to wait until its durability
-// hangs, and has the other connections commit behind it.
-func commitBehindOne(t *testing.T, observer *harness.Conn, conns []*harness.Conn, stuck func()) []<-chan error {
+// commitBehindOne starts one commit, calls waitBlocked to wait until that commit's
+// fsync or PUT hangs, and then has the other connections commit behind it.
+func commitBehindOne(t *testing.T, observer *harness.Conn, conns []*harness.Conn, waitBlocked func()) []<-chan error {
 	t.Helper()
 	want := observer.Int(countRows) + int64(len(conns))
 	var commits []<-chan error
 	for i, conn := range conns {
-		if commits = append(commits, inBackground(conn, insert(strconv.Itoa(i)))); i == 0 {
-			stuck()
+		commits = append(commits, inBackground(conn, insert(strconv.Itoa(i))))
+		if i == 0 {
+			waitBlocked()
 		}
 	}
 	observer.WaitFor(countRows, fmt.Sprint(want))
@@ -70,21 +71,21 @@ func TestWritersBehindAPutShareTheNext(t *testing.T) {
 			t.Parallel()
 			c := newCluster(t, neverShips)
 			node := addNode(c, "a")
-			members := []member{start(node)}
-			found(t, members[0].Conn)
+			instances := []instance{start(node)}
+			initTable(t, instances[0].Conn)
 			if processes == 2 {
-				members = append(members, start(node))
+				instances = append(instances, start(node))
 			}
-			conns := writers(16/processes, "durability=bucket", members...)
+			conns := writers(16/processes, "durability=bucket", instances...)
 			node.Proxy.ResetCounts()
 			held := node.Proxy.Add(batchPuts, s3test.Hold())
-			commits := commitBehindOne(t, members[0].Conn, conns, func() { waitHits(t, held, 1) })
+			commits := commitBehindOne(t, instances[0].Conn, conns, func() { waitHits(t, held, 1) })
 			held.Remove()
 			for _, commit := range commits {
 				require.OK(t, <-commit)
 			}
 			require.Equal(t, "PUTs for 16 commits", batchesSent(node.Proxy), 2)
-			require.Equal(t, "rows in the log", loggedRows(c), members[0].Text(listRows))
+			require.Equal(t, "rows in the log", loggedRows(c), instances[0].Text(listRows))
 		})
 	}
 }
@@ -93,9 +94,9 @@ func TestSteadyWritersSharePuts(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, "sync_interval=")
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
-	const crowd, each = 16, 10
-	conns := writers(crowd, "durability=bucket", a)
+	initTable(t, a.Conn)
+	const writerCount, each = 16, 10
+	conns := writers(writerCount, "durability=bucket", a)
 	a.Node.Proxy.Add(batchPuts, s3test.Delay(100*time.Millisecond))
 	a.Node.Proxy.ResetCounts()
 	var scripts []<-chan error
@@ -105,8 +106,8 @@ func TestSteadyWritersSharePuts(t *testing.T) {
 	for _, script := range scripts {
 		require.OK(t, <-script)
 	}
-	if puts := batchesSent(a.Node.Proxy); puts < each || puts > crowd*each/3 {
-		t.Errorf("%d writers with %d commits each made %d PUTs", crowd, each, puts)
+	if puts := batchesSent(a.Node.Proxy); puts < each || puts > writerCount*each/3 {
+		t.Errorf("%d writers with %d commits each made %d PUTs", writerCount, each, puts)
 	}
 }
 
@@ -114,25 +115,25 @@ func TestCommitTimeoutLeavesTheOutcomeUnknownAndTheConnectionUsable(t *testing.T
 	t.Parallel()
 	c := newCluster(t)
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	const timeout = 300 * time.Millisecond
-	hasty := a.connect("durability=bucket", "commit_timeout="+timeout.String())
+	shortTimeout := a.connect("durability=bucket", "commit_timeout="+timeout.String())
 	held := a.Node.Proxy.Add(batchPuts, s3test.Hold())
 
 	began := time.Now()
-	hasty.RequireCode(insert("alone"), harness.IOErrFsync)
+	shortTimeout.RequireCode(insert("alone"), harness.IOErrFsync)
 	if waited := time.Since(began); waited < timeout {
 		t.Errorf("the commit gave up after %v", waited)
 	}
-	hasty.RequireCode("BEGIN; "+insert("explicit")+"; COMMIT", harness.IOErrFsync)
-	// This changes nothing, but its success would vouch for a row that is not safe.
-	hasty.RequireCode("INSERT OR IGNORE INTO t VALUES('alone', 0)", harness.IOErrFsync)
-	hasty.Require(listRows, "first alone explicit")
+	shortTimeout.RequireCode("BEGIN; "+insert("explicit")+"; COMMIT", harness.IOErrFsync)
+	// This changes nothing, but its success would confirm a row that is not durable.
+	shortTimeout.RequireCode("INSERT OR IGNORE INTO t VALUES('alone', 0)", harness.IOErrFsync)
+	shortTimeout.Require(listRows, "first alone explicit")
 	require.Mentions(t, a.Process.Stderr(), "outcome unknown")
 	require.Equal(t, "rows in the log", loggedRows(c), "first")
 
 	held.Remove()
-	harness.Eventually(t, func() error { return hasty.TryExec("INSERT OR IGNORE INTO t VALUES('later', 0)") })
+	harness.Eventually(t, func() error { return shortTimeout.TryExec("INSERT OR IGNORE INTO t VALUES('later', 0)") })
 	require.Equal(t, "rows in the log", loggedRows(c), "first alone explicit later")
 }
 
@@ -143,7 +144,7 @@ func TestTransactionThatOutlivesItsEpochIsRefused(t *testing.T) {
 			t.Parallel()
 			c := newCluster(t)
 			a := start(addNode(c, "a", shortLease))
-			found(t, a.Conn)
+			initTable(t, a.Conn)
 			long := a.connect()
 			// With so small a cache the transaction has frames in the WAL already.
 			write(t, long, "PRAGMA cache_size=2; BEGIN; "+insertPadded("spilled", 200_000))

@@ -14,24 +14,24 @@ import (
 	"github.com/walrust-go/walrust/test/require"
 )
 
-// life is a stretch in the life of node a, to be cut short at every point. It
+// scenario is a sequence of work on node a, which a sweep crashes at every disk call. It
 // runs in the shell on a directory store, the cheapest of each to start.
-type life struct {
+type scenario struct {
 	name    string
 	options string
 	// prepare returns the leader, if that is another node.
 	prepare func(*testing.T, *harness.Cluster, *harness.Node) *harness.Conn
-	// steps are ids of rows for the leader to insert, or pragmas for a to run.
+	// steps are ids of rows for the leader to insert, or pragmas for node a to run.
 	steps []string
-	// ships lists rows that a begins with, and has yet to ship.
+	// ships lists rows that node a begins with, and has yet to ship.
 	ships []string
-	// rescues says that a begins with the row "tail", which the log has lost.
+	// rescues says that node a begins with the row "unshipped", which the log has lost.
 	rescues bool
-	// reaches lists calls that the sweep must have met, or it missed its aim.
+	// reaches lists the kinds of call before which the sweep must have crashed at least once.
 	reaches []diskOp
 }
 
-var lives = []life{
+var scenarios = []scenario{
 	{
 		name: "first-leader", options: "durability=bucket",
 		steps:   []string{"one", "PRAGMA wal_checkpoint(TRUNCATE)", "two"},
@@ -41,7 +41,7 @@ var lives = []life{
 		name: "fsync-leader", options: "durability=fsync&" + neverShips,
 		prepare: func(t *testing.T, _ *harness.Cluster, a *harness.Node) *harness.Conn {
 			conn := a.StartShell().Open(db)
-			found(t, conn)
+			initTable(t, conn)
 			conn.Process.Quit()
 			return nil
 		},
@@ -49,9 +49,9 @@ var lives = []life{
 		reaches: []diskOp{opWrite, opSync, opRename},
 	},
 	{
-		name: "leader-with-a-tail", options: "durability=fsync", ships: []string{"tail"},
+		name: "leader-with-unshipped-commits", options: "durability=fsync", ships: []string{"unshipped"},
 		prepare: func(t *testing.T, _ *harness.Cluster, a *harness.Node) *harness.Conn {
-			dieWithTail(t, a)
+			dieWithUnshippedCommit(t, a)
 			return nil
 		},
 		reaches: []diskOp{opWrite, opSync, opRename},
@@ -60,7 +60,7 @@ var lives = []life{
 		name: "new-follower",
 		prepare: func(t *testing.T, c *harness.Cluster, _ *harness.Node) *harness.Conn {
 			leader := addNode(c, "b").StartShell().Open(db, "durability=bucket")
-			found(t, leader)
+			initTable(t, leader)
 			return leader
 		},
 		steps:   []string{"one", "PRAGMA walrust_sync"},
@@ -69,7 +69,7 @@ var lives = []life{
 	{
 		name: "deposed-leader", rescues: true,
 		prepare: func(t *testing.T, c *harness.Cluster, a *harness.Node) *harness.Conn {
-			dieWithTail(t, a)
+			dieWithUnshippedCommit(t, a)
 			c.Bucket.Delete("leader.json") // quicker than waiting it out
 			leader := addNode(c, "b").StartShell().Open(db, "durability=bucket")
 			leader.Exec(insert("successor"))
@@ -79,36 +79,36 @@ var lives = []life{
 	},
 }
 
-// dieWithTail leaves "first" in the log, and "tail" only on the node's disk.
-func dieWithTail(t *testing.T, node *harness.Node) {
+// dieWithUnshippedCommit leaves "first" in the log, and "unshipped" only on the node's disk.
+func dieWithUnshippedCommit(t *testing.T, node *harness.Node) {
 	t.Helper()
 	conn := node.StartShell().Open(db, neverShips)
-	found(t, conn)
-	conn.Exec(insert("tail"))
+	initTable(t, conn)
+	conn.Exec(insert("unshipped"))
 	conn.Process.Kill()
 }
 
-// stage is one run of a life.
-type stage struct {
-	life
-	t      *testing.T
-	c      *harness.Cluster
-	node   *harness.Node
-	leader *harness.Conn // nil if a leads
-	owed   []string      // rows that must end in the log
+// scenarioRun is one run of a scenario.
+type scenarioRun struct {
+	scenario
+	t        *testing.T
+	c        *harness.Cluster
+	node     *harness.Node
+	leader   *harness.Conn // nil if node a leads
+	mustKeep []string      // rows that must end in the log
 }
 
-func (l life) stage(t *testing.T) *stage {
+func (sc scenario) newRun(t *testing.T) *scenarioRun {
 	c := harness.NewCluster(t, harness.Directory, "renew_interval=20s&poll_interval=1s")
-	s := &stage{life: l, t: t, c: c, node: addNode(c, "a", l.options)}
-	if l.prepare != nil {
-		s.leader, s.owed = l.prepare(t, c, s.node), append([]string{"first"}, l.ships...)
+	s := &scenarioRun{scenario: sc, t: t, c: c, node: addNode(c, "a", sc.options)}
+	if sc.prepare != nil {
+		s.leader, s.mustKeep = sc.prepare(t, c, s.node), append([]string{"first"}, sc.ships...)
 	}
 	return s
 }
 
-// play runs the steps until one fails.
-func (s *stage) play(conn *harness.Conn) error {
+// runSteps runs the steps until one fails.
+func (s *scenarioRun) runSteps(conn *harness.Conn) error {
 	// A commit then syncs nothing by itself, so the bucket gets ahead of the disk.
 	if err := conn.TryExec("PRAGMA synchronous=NORMAL"); err != nil {
 		return err
@@ -123,20 +123,20 @@ func (s *stage) play(conn *harness.Conn) error {
 		if err := s.writer(conn).TryExec(createTable + "; " + insert(step)); err != nil {
 			return err
 		}
-		s.owed = append(s.owed, step)
+		s.mustKeep = append(s.mustKeep, step)
 	}
 	return nil
 }
 
-func (s *stage) writer(a *harness.Conn) *harness.Conn {
+func (s *scenarioRun) writer(a *harness.Conn) *harness.Conn {
 	if s.leader != nil {
 		return s.leader
 	}
 	return a
 }
 
-// requireWhole requires that a works again, and that nothing owed is missing.
-func (s *stage) requireWhole(a *harness.Conn) {
+// requireIntact requires that node a works again, and that no row of mustKeep is missing.
+func (s *scenarioRun) requireIntact(a *harness.Conn) {
 	s.t.Helper()
 	leader := s.writer(a)
 	write(s.t, leader, createTable+"; "+insert("afterwards"))
@@ -145,34 +145,34 @@ func (s *stage) requireWhole(a *harness.Conn) {
 	s.node.RequireImage(db, s.c.Restore(db))
 	a.Require("PRAGMA integrity_check", "ok")
 	rows := strings.Fields(a.Text(listRows))
-	for _, id := range s.owed {
+	for _, id := range s.mustKeep {
 		if !slices.Contains(rows, id) {
 			s.t.Fatalf("%q was acknowledged, and the rows are %q; status %+v", id, rows, a.Status())
 		}
 	}
 	if s.rescues {
 		require.Equal(s.t, "the rows", strings.Join(rows, " "), "first successor afterwards")
-		requireRescued(s.t, a, listRows, "first tail")
+		requireRescued(s.t, a, listRows, "first unshipped")
 	}
 }
 
-// crash is one way to cut a life short.
+// crash says at which disk call a scenario is killed, and what the disk then loses.
 type crash struct {
 	ops    []diskOp // the calls that count
 	n      int
 	loss   loss
 	random *rand.Rand
-	before *diskCall // set to the nth call, if the life makes that many
+	before *diskCall // set to the nth call, if the scenario makes that many
 }
 
-// endure kills a just before the nth call, or lets it exit if it makes fewer.
-// It then applies the loss, and restarts a.
-func (l life) endure(t *testing.T, c *crash) {
-	s := l.stage(t)
-	disk := newPlatter(t, s.node.Dir)
+// crashAndRestart kills node a just before the nth call, or lets it exit if it makes fewer.
+// It then applies the loss, and restarts the node.
+func (sc scenario) crashAndRestart(t *testing.T, c *crash) {
+	s := sc.newRun(t)
+	disk := newSyncedDisk(t, s.node.Dir)
 	var mu sync.Mutex
 	left := c.n
-	shell := interceptDisk(t, s.node, s.node.StartShell, func(call diskCall) verdict {
+	shell := interceptDisk(t, s.node, s.node.StartShell, func(call diskCall) response {
 		mu.Lock()
 		defer mu.Unlock()
 		if slices.Contains(c.ops, call.op) {
@@ -181,7 +181,7 @@ func (l life) endure(t *testing.T, c *crash) {
 		if left == 0 && c.before == nil {
 			c.before = &call
 			t.Logf("killed before: %v", call)
-			_ = syscall.Kill(int(call.thread), syscall.SIGKILL) // it is waiting for this verdict, so it exists
+			_ = syscall.Kill(int(call.thread), syscall.SIGKILL) // it is waiting for this response, so it exists
 		}
 		if left <= 0 {
 			return failWith(syscall.EIO)
@@ -191,11 +191,11 @@ func (l life) endure(t *testing.T, c *crash) {
 		if err := disk.sync(call.path); err != nil {
 			t.Errorf("%v: %v", call, err)
 		}
-		return pretend
+		return fakeSuccess
 	})
 	conn, err := shell.TryOpen(db)
 	if err == nil {
-		err = s.play(conn)
+		err = s.runSteps(conn)
 	}
 	if !errors.Is(err, harness.ErrNoAnswer) {
 		require.OK(t, err)
@@ -204,15 +204,15 @@ func (l life) endure(t *testing.T, c *crash) {
 
 	mu.Lock()
 	defer mu.Unlock()
-	disk.cut(t, c.loss, c.random)
-	s.requireWhole(s.node.StartShell().Open(db))
+	disk.powerCut(t, c.loss, c.random)
+	s.requireIntact(s.node.StartShell().Open(db))
 }
 
-// sweepCrashes crashes each life at every call of ops, with the losses that pick gives.
+// sweepCrashes crashes each scenario at every call of ops, with the losses that pick gives.
 func sweepCrashes(t *testing.T, ops []diskOp, pick func(*rand.Rand) []loss) {
 	seed := harness.Seed(t)
-	for _, l := range lives {
-		t.Run(l.name, func(t *testing.T) {
+	for _, sc := range scenarios {
+		t.Run(sc.name, func(t *testing.T) {
 			t.Parallel()
 			met := map[diskOp]int{}
 			for n, more := 1, true; more; n++ {
@@ -220,7 +220,7 @@ func sweepCrashes(t *testing.T, ops []diskOp, pick func(*rand.Rand) []loss) {
 				more = false
 				for _, what := range pick(random) {
 					c := &crash{ops: ops, n: n, loss: what, random: random}
-					t.Run(fmt.Sprintf("%d-%s", n, what), func(t *testing.T) { l.endure(t, c) })
+					t.Run(fmt.Sprintf("%d-%s", n, what), func(t *testing.T) { sc.crashAndRestart(t, c) })
 					if c.before != nil {
 						more = true
 						met[c.before.op]++
@@ -228,7 +228,7 @@ func sweepCrashes(t *testing.T, ops []diskOp, pick func(*rand.Rand) []loss) {
 				}
 			}
 			t.Logf("crashes by call: %v", met)
-			for _, op := range l.reaches {
+			for _, op := range sc.reaches {
 				if met[op] == 0 {
 					t.Errorf("no crash came before a %s", op)
 				}

@@ -29,7 +29,7 @@ func TestHungSourceOfCredentialsStopsNoFollowerAndEndsWithItsShutdown(t *testing
 	defer source.CloseClientConnections()
 	c := newCluster(t)
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	node := addNode(c, "b", "role=follower")
 	node.Env = []string{"AWS_ACCESS_KEY_ID=", "AWS_SECRET_ACCESS_KEY=", "AWS_CONTAINER_CREDENTIALS_FULL_URI=" + source.URL}
 	b := start(node)

@@ -12,10 +12,10 @@ import (
 	"github.com/walrust-go/walrust/test/s3test"
 )
 
-// damage harms the files of a node that match a pattern.
+// damage corrupts the files of a node that match a pattern.
 type damage struct {
 	pattern string
-	harm    func(path string) error
+	corrupt func(path string) error
 }
 
 func (d damage) apply(t *testing.T, node *harness.Node) {
@@ -25,7 +25,7 @@ func (d damage) apply(t *testing.T, node *harness.Node) {
 		t.Fatalf("no file matches %s: %v", d.pattern, err)
 	}
 	for _, path := range paths {
-		require.OK(t, d.harm(path))
+		require.OK(t, d.corrupt(path))
 	}
 }
 
@@ -42,7 +42,7 @@ func edit(change func([]byte) []byte) func(string) error {
 
 var halve = edit(func(b []byte) []byte { return b[:len(b)/2] })
 
-func scribble(from, to int) func(string) error {
+func overwrite(from, to int) func(string) error {
 	return edit(func(b []byte) []byte {
 		copy(b[from:to], bytes.Repeat([]byte{0xa5}, to-from))
 		return b
@@ -69,8 +69,8 @@ var damages = map[string]damage{
 	"database-deleted":   {db, os.Remove},
 	"database-emptied":   {db, edit(func([]byte) []byte { return nil })},
 	"database-cut":       {db, halve},
-	"header-overwritten": {db, scribble(0, 100)},
-	"page-overwritten":   {db, scribble(4*4096, 5*4096)},
+	"header-overwritten": {db, overwrite(0, 100)},
+	"page-overwritten":   {db, overwrite(4*4096, 5*4096)},
 	// No integrity check can see this one.
 	"value-changed": {db, edit(func(b []byte) []byte { return bytes.Replace(b, []byte(marker), []byte("CHECKPOINTED"), 1) })},
 }
@@ -83,7 +83,7 @@ func TestDamagedFilesAreRebuiltFromTheLog(t *testing.T) {
 				t.Parallel()
 				c := harness.NewCluster(t, harness.Directory, "poll_interval=1s")
 				leader := addNode(c, "a", shortLease).StartShell().Open(db)
-				found(t, leader)
+				initTable(t, leader)
 				write(t, leader, "CREATE TABLE cold AS SELECT '"+marker+"' AS x, randomblob(20000)")
 				leader.Sync()
 				leader.Exec("PRAGMA wal_checkpoint(TRUNCATE)")
@@ -119,12 +119,12 @@ func TestDamagedFilesAreRebuiltFromTheLog(t *testing.T) {
 	}
 }
 
-func TestTailOutlivesItsSpool(t *testing.T) {
+func TestUnshippedCommitsOutliveTheirSpool(t *testing.T) {
 	t.Parallel()
 	for name, d := range map[string]damage{
 		"deleted":            {sideDir + "/spool/*", os.Remove},
 		"cut":                {sideDir + "/spool/*", halve},
-		"overwritten":        {sideDir + "/spool/*", scribble(120, 140)},
+		"overwritten":        {sideDir + "/spool/*", overwrite(120, 140)},
 		"side-files-deleted": {sideDir, os.RemoveAll},
 	} {
 		for _, node := range []string{"running", "killed"} {
@@ -132,17 +132,17 @@ func TestTailOutlivesItsSpool(t *testing.T) {
 				t.Parallel()
 				c := newCluster(t)
 				a := addNode(c, "a").StartShell().Open(db)
-				found(t, a)
-				want := "first tail"
+				initTable(t, a)
+				want := "first unshipped"
 				if node == "killed" {
 					// After a restart, the only proof that the file is ahead of the log is
-					// that the head was cut from the same WAL.
+					// that the head was sealed from the same WAL.
 					a.Exec(insert("second"))
 					a.Sync()
-					want = "first second tail"
+					want = "first second unshipped"
 				}
 				outage := a.Node.Proxy.Add(batchPuts, s3test.Refuse())
-				a.Exec(insert("tail"))
+				a.Exec(insert("unshipped"))
 				waitHits(t, outage, 1)
 				if node == "killed" {
 					a.Process.Kill()

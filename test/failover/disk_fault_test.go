@@ -35,7 +35,7 @@ type faultyDisk struct{ atomic.Pointer[diskFault] }
 func startOnFaultyDisk(t *testing.T, node *harness.Node) (*harness.Host, *faultyDisk) {
 	t.Helper()
 	disk := &faultyDisk{}
-	return interceptDisk(t, node, node.StartHost, func(call diskCall) verdict {
+	return interceptDisk(t, node, node.StartHost, func(call diskCall) response {
 		if fault := disk.Load(); fault != nil && fault.affects(call) {
 			return failWith(fault.errno)
 		}
@@ -96,7 +96,7 @@ func TestFollowerOnABadDiskStaysReadableAndCatchesUp(t *testing.T) {
 	forEachDiskFault(t, func(t *testing.T, fault *diskFault) {
 		c := newCluster(t, "durability=bucket")
 		a := addNode(c, "a").StartShell().Open(db)
-		found(t, a)
+		initTable(t, a)
 		host, disk := startOnFaultyDisk(t, addNode(c, "b"))
 		b := join(host)
 		b.Require(listRows, "first")
@@ -122,7 +122,7 @@ func TestNodeThatCannotRecordItsEpochTakesNoWrites(t *testing.T) {
 			forEachDiskFault(t, func(t *testing.T, fault *diskFault) {
 				c := newCluster(t)
 				a := addNode(c, "a").StartShell().Open(db)
-				found(t, a)
+				initTable(t, a)
 				host, disk := startOnFaultyDisk(t, addNode(c, "b"))
 				b := join(host)
 				disk.Store(fault.under(prefix))
@@ -139,7 +139,7 @@ func TestNodeThatCannotRecordItsEpochTakesNoWrites(t *testing.T) {
 	}
 }
 
-func TestTailIsNotOverwrittenWhileItCannotBeRescued(t *testing.T) {
+func TestLostCommitsAreNotOverwrittenWhileTheyCannotBeRescued(t *testing.T) {
 	forEachDiskFault(t, func(t *testing.T, fault *diskFault) {
 		c := newCluster(t)
 		host, disk := startOnFaultyDisk(t, addNode(c, "a", shortLease))
@@ -162,7 +162,7 @@ func TestOpenOnABadDiskSaysWhyAndLeavesNoPartialFile(t *testing.T) {
 	forEachDiskFault(t, func(t *testing.T, fault *diskFault) {
 		c := newCluster(t)
 		a := addNode(c, "a").StartShell().Open(db)
-		found(t, a)
+		initTable(t, a)
 		node := addNode(c, "b")
 		host, disk := startOnFaultyDisk(t, node)
 		// Each open gets one step further than the last.

@@ -70,13 +70,13 @@ type diskCall struct {
 func (c diskCall) String() string { return string(c.op) + " " + c.name }
 
 // interceptDisk is intercept for the calls that change a node's directory. It
-// cannot see stores to mapped memory, which is how the boards and the wal-index
-// change.
-func interceptDisk[P any](t *testing.T, node *harness.Node, start func() P, judge func(diskCall) verdict) P {
+// cannot see stores to mapped memory, which is how the control blocks and the
+// wal-index change.
+func interceptDisk[P any](t *testing.T, node *harness.Node, start func() P, decide func(diskCall) response) P {
 	t.Helper()
 	root, err := filepath.EvalSymlinks(node.Dir)
 	require.OK(t, err)
-	return intercept(t, node, start, slices.Collect(maps.Keys(signatures)), func(call systemCall) verdict {
+	return intercept(t, node, start, slices.Collect(maps.Keys(signatures)), func(call systemCall) response {
 		s := signatures[call.number]
 		if s.op == opCreate && call.args[2]&unix.O_CREAT == 0 {
 			return proceed
@@ -91,17 +91,19 @@ func interceptDisk[P any](t *testing.T, node *harness.Node, start func() P, judg
 				return proceed // it changes nothing
 			}
 		}
-		return judge(diskCall{systemCall: call, op: s.op, path: path, name: name})
+		return decide(diskCall{systemCall: call, op: s.op, path: path, name: name})
 	})
 }
 
-// file returns no absolute path for a socket or a pipe, or if the caller has died.
+// file returns the path of the call's file. The result is not an absolute path for a
+// socket or a pipe, or if the caller has died.
 func (c systemCall) file(s signature) string {
 	var path string
 	if s.path != noArgument {
 		b := make([]byte, unix.PathMax)
 		_ = c.transfer(unix.ProcessVMReadv, b, c.args[s.path])
-		if path = unix.ByteSliceToString(b); filepath.IsAbs(path) || s.descriptor == noArgument {
+		path = unix.ByteSliceToString(b)
+		if filepath.IsAbs(path) || s.descriptor == noArgument {
 			return path
 		}
 	}

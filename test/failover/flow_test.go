@@ -25,7 +25,7 @@ func TestWritersAreRefusedAtTheUnshippedBoundAndNothingIsDropped(t *testing.T) {
 			t.Parallel()
 			c := newCluster(t, "role=solo&max_unshipped=64KiB&sync_interval=20ms&_busy_timeout=0")
 			a := start(addNode(c, "a"))
-			found(t, a.Conn)
+			initTable(t, a.Conn)
 			a.Node.Proxy.Partition()
 			rows := int64(1)
 			for a.Status().UnshippedBytes < boundBytes {
@@ -73,7 +73,7 @@ func TestWritersAreSlowedNearTheUnshippedBound(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, "role=solo&max_unshipped=1MiB&sync_interval=20ms")
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	a.Node.Proxy.Partition()
 	a.Exec(insertPadded("large", 980<<10))
 	a.WaitStatus("nine tenths of the bound", func(s harness.Status) bool { return s.UnshippedBytes > 950<<10 })
@@ -91,13 +91,13 @@ func TestWritersAreSlowedWhileAMemberLags(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, "listen=127.0.0.1:0&durability=quorum")
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	var stuck atomic.Bool
 	released := make(chan struct{})
 	release := sync.OnceFunc(func() { close(released) })
 	defer release()
 	node := addNode(c, "b")
-	b := join(interceptDisk(t, node, node.StartHost, func(call diskCall) verdict {
+	b := join(interceptDisk(t, node, node.StartHost, func(call diskCall) response {
 		if stuck.Load() && call.op == opSync {
 			<-released
 		}
@@ -109,13 +109,13 @@ func TestWritersAreSlowedWhileAMemberLags(t *testing.T) {
 	held := a.Node.Proxy.Add(batchPuts, s3test.Refuse())
 	stuck.Store(true)
 
-	// 2,500 commits ahead the delay is 5 ms, and a busy machine can only add to it.
+	// With the member 2,500 commits behind, the delay is 5 ms, and a busy machine can only add to it.
 	const writes = 100
-	hasty := a.connect("durability=async&_synchronous=OFF")
-	hasty.Exec(strings.Repeat("PRAGMA user_version = 1; PRAGMA user_version = 2;", 1250))
+	shortTimeout := a.connect("durability=async&_synchronous=OFF")
+	shortTimeout.Exec(strings.Repeat("PRAGMA user_version = 1; PRAGMA user_version = 2;", 1250))
 	harness.Eventually(t, func() error {
 		began := time.Now()
-		hasty.Exec(strings.Repeat("BEGIN IMMEDIATE; COMMIT;", writes))
+		shortTimeout.Exec(strings.Repeat("BEGIN IMMEDIATE; COMMIT;", writes))
 		if took := time.Since(began); took < writes*4*time.Millisecond {
 			return fmt.Errorf("%d writes took only %v", writes, took)
 		}
@@ -128,7 +128,7 @@ func TestWritersAreSlowedWhileAMemberLags(t *testing.T) {
 	requireConverged(c, a.Conn, b.Conn)
 }
 
-func TestUnshippedBoundHasAFloor(t *testing.T) {
+func TestUnshippedBoundHasAMinimum(t *testing.T) {
 	t.Parallel()
 	shell := addNode(newCluster(t), "a").StartShell()
 	if _, err := shell.TryOpen(db, "max_unshipped=63KiB"); err == nil {

@@ -10,19 +10,19 @@ import (
 	"github.com/walrust-go/walrust/test/require"
 )
 
-// startWatchingSyncs starts a leader whose syncs of the WAL go to judge from its
-// return onwards.
-func startWatchingSyncs(t *testing.T, judge func() verdict) member {
+// startWatchingSyncs starts a leader. Once this function has returned, decide
+// answers each of the leader's syncs of the WAL.
+func startWatchingSyncs(t *testing.T, decide func() response) instance {
 	t.Helper()
 	node := addNode(newCluster(t, neverShips), "a")
 	var watching atomic.Bool
-	a := join(interceptDisk(t, node, node.StartHost, func(call diskCall) verdict {
+	a := join(interceptDisk(t, node, node.StartHost, func(call diskCall) response {
 		if watching.Load() && call.op == opSync && call.name == db+"-wal" {
-			return judge()
+			return decide()
 		}
 		return proceed
 	}))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	a.Exec(insert("second")) // SQLite syncs a new WAL's header by itself
 	watching.Store(true)
 	return a
@@ -37,7 +37,7 @@ func TestFsyncCommitsWaitForASyncAndShareIt(t *testing.T) {
 			released := make(chan struct{})
 			release := sync.OnceFunc(func() { close(released) })
 			defer release()
-			a := startWatchingSyncs(t, func() verdict {
+			a := startWatchingSyncs(t, func() response {
 				syncs.Add(1)
 				<-released
 				return proceed
@@ -62,7 +62,7 @@ func TestFsyncCommitsWaitForASyncAndShareIt(t *testing.T) {
 func TestFailedSyncIsNeverForgotten(t *testing.T) {
 	t.Parallel()
 	var failed atomic.Bool
-	a := startWatchingSyncs(t, func() verdict {
+	a := startWatchingSyncs(t, func() response {
 		if failed.Swap(true) {
 			return proceed
 		}

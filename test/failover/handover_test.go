@@ -14,16 +14,16 @@ func TestHandoverUnderLoadLosesNothing(t *testing.T) {
 			t.Parallel()
 			c := newCluster(t, neverShips)
 			a := start(addNode(c, "a"))
-			found(t, a.Conn)
+			initTable(t, a.Conn)
 			b := start(addNode(c, "b"))
 			bystander := addNode(c, "bystander").StartShell().Open(db)
 			work := startLoad(t, writers(3, "durability="+durability, a, b)...)
 			work.waitAcks("a", 20)
 
-			byPragma := func(to member) { to.Require("PRAGMA walrust_promote", "leader") }
-			byCommand := func(to member) { promote(t, c, to.Node.Name) }
+			byPragma := func(to instance) { to.Require("PRAGMA walrust_promote", "leader") }
+			byCommand := func(to instance) { promote(t, c, to.Node.Name) }
 			from, to := a, b
-			for _, handOver := range []func(member){byPragma, byCommand, byCommand, byPragma} {
+			for _, handOver := range []func(instance){byPragma, byCommand, byCommand, byPragma} {
 				handOver(to)
 				require.Equal(t, "the old leader's role", from.Role(), harness.Follower)
 				work.waitAcks(to.Node.Name, 20)
@@ -53,7 +53,7 @@ func TestPromotionOutlastsADeadLeader(t *testing.T) {
 	t.Parallel()
 	p := newPair(t, shortLease)
 	p.a.Process.Kill()
-	p.bar.Remove()
+	p.claimBlock.Remove()
 	p.b.Require("PRAGMA walrust_promote", "leader")
 	p.b.Exec(insert("successor"))
 	p.RequireIdentical(p.b.Conn)
@@ -63,7 +63,7 @@ func TestLeadReturnsWhenTheSuccessorNeverTakesIt(t *testing.T) {
 	t.Parallel()
 	p := newPair(t, shortLease, neverShips)
 	write(t, p.a.Conn, insert("unshipped"))
-	// The bar stops b's claim, and not the command's request.
+	// claimBlock stops b's claim, but not the command's request.
 	require.Failure(t, p.Operator.Walrust("promote", "--node", "b", p.Replica), "a took the lease instead of b")
 
 	write(t, p.a.Conn, insert("resumed"))

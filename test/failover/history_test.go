@@ -32,9 +32,9 @@ type access struct {
 	began, ended time.Duration
 }
 
-// history is what the clients were told, and when.
+// history is every operation of the clients, with its result and times.
 type history struct {
-	mu       sync.Mutex
+	mu       sync.Mutex // guards accesses while clients run
 	accesses []access
 }
 
@@ -73,8 +73,8 @@ var registers = porcupine.Model{
 	},
 }
 
-// operations settles each write by the final table, whose rows are register and
-// id in commit order.
+// operations decides from the final table whether each write took effect. That
+// table's rows are register and id, in commit order.
 func (h *history) operations(final harness.Rows) ([]porcupine.Operation, error) {
 	replaces, last := map[string]string{}, map[string]string{}
 	for _, row := range final {
@@ -87,7 +87,8 @@ func (h *history) operations(final harness.Rows) ([]porcupine.Operation, error) 
 	for _, a := range h.accesses {
 		if a.write {
 			var kept bool
-			switch a.replaces, kept = replaces[a.id]; {
+			a.replaces, kept = replaces[a.id]
+			switch {
 			case a.outcome == acknowledged && !kept:
 				return nil, fmt.Errorf("%s was acknowledged at %v, and is lost", a.id, a.ended)
 			case a.outcome == refused && kept:
@@ -130,7 +131,7 @@ func TestHistoryCheckTellsGoodFromBad(t *testing.T) {
 	t.Parallel()
 	wrote := func(id string, result outcome) access { return access{id: id, write: true, outcome: result} }
 	read := func(id string) access { return access{id: id} }
-	for i, story := range []struct {
+	for i, tc := range []struct {
 		accesses []access // one after the other
 		final    string
 		good     bool
@@ -146,15 +147,15 @@ func TestHistoryCheckTellsGoodFromBad(t *testing.T) {
 		{[]access{wrote("x", acknowledged), wrote("y", acknowledged)}, "y x", false},
 	} {
 		var h history
-		for at, a := range story.accesses {
+		for at, a := range tc.accesses {
 			a.began, a.ended = time.Duration(2*at), time.Duration(2*at+1)
 			h.add(a)
 		}
 		var final harness.Rows
-		for id := range strings.FieldsSeq(story.final) {
+		for id := range strings.FieldsSeq(tc.final) {
 			final = append(final, []string{"", id})
 		}
 		ops, err := h.operations(final)
-		require.Equal(t, "the verdict on story "+strconv.Itoa(i), err == nil && porcupine.CheckOperations(registers, ops), story.good)
+		require.Equal(t, "the verdict on case "+strconv.Itoa(i), err == nil && porcupine.CheckOperations(registers, ops), tc.good)
 	}
 }

@@ -42,8 +42,8 @@ type systemCall struct {
 	args   [6]uint64
 }
 
-// verdict is the kernel's struct seccomp_notif_resp.
-type verdict struct {
+// response is the kernel's struct seccomp_notif_resp.
+type response struct {
 	id    uint64
 	_     int64
 	errno int32 // negated
@@ -51,16 +51,16 @@ type verdict struct {
 }
 
 var (
-	proceed = verdict{flags: unix.SECCOMP_USER_NOTIF_FLAG_CONTINUE}
-	// pretend returns 0 without making the call.
-	pretend = verdict{}
+	proceed = response{flags: unix.SECCOMP_USER_NOTIF_FLAG_CONTINUE}
+	// fakeSuccess returns 0 without making the call.
+	fakeSuccess = response{}
 )
 
-func failWith(errno unix.Errno) verdict { return verdict{errno: -int32(errno)} }
+func failWith(errno unix.Errno) response { return response{errno: -int32(errno)} }
 
 // intercept starts one process, whose system calls with these numbers each wait
-// for judge. Calls from different threads are judged concurrently.
-func intercept[P any](t *testing.T, node *harness.Node, start func() P, numbers []int32, judge func(systemCall) verdict) P {
+// for decide's response. Calls from different threads are decided concurrently.
+func intercept[P any](t *testing.T, node *harness.Node, start func() P, numbers []int32, decide func(systemCall) response) P {
 	t.Helper()
 	name := "walrust-intercept-" + rand.Text()
 	socket, err := net.ListenUnix("unix", &net.UnixAddr{Name: "@" + name})
@@ -69,7 +69,7 @@ func intercept[P any](t *testing.T, node *harness.Node, start func() P, numbers 
 	serving.Go(func() {
 		listener, err := receiveDescriptor(socket)
 		if err == nil {
-			err = errors.Join(serveCalls(listener, judge), unix.Close(listener))
+			err = errors.Join(serveCalls(listener, decide), unix.Close(listener))
 		}
 		if err != nil {
 			t.Errorf("intercept system calls on node %s: %v", node.Name, err)
@@ -111,9 +111,9 @@ func receiveDescriptor(socket *net.UnixListener) (int, error) {
 }
 
 // serveCalls returns when the process has ended.
-func serveCalls(listener int, judge func(systemCall) verdict) error {
-	var judging sync.WaitGroup
-	defer judging.Wait()
+func serveCalls(listener int, decide func(systemCall) response) error {
+	var deciding sync.WaitGroup
+	defer deciding.Wait()
 	for {
 		ready := []unix.PollFd{{Fd: int32(listener), Events: unix.POLLIN}}
 		if _, err := unix.Poll(ready, -1); err != nil && !errors.Is(err, unix.EINTR) {
@@ -127,8 +127,8 @@ func serveCalls(listener int, judge func(systemCall) verdict) error {
 		if ready[0].Revents&unix.POLLIN == 0 || ioctl(listener, unix.SECCOMP_IOCTL_NOTIF_RECV, &call) != 0 {
 			continue
 		}
-		judging.Go(func() {
-			answer := judge(call)
+		deciding.Go(func() {
+			answer := decide(call)
 			answer.id = call.id
 			for ioctl(listener, unix.SECCOMP_IOCTL_NOTIF_SEND, &answer) == unix.EINTR {
 			}

@@ -37,11 +37,11 @@ func classify(t *testing.T, err error) outcome {
 const refusalPause = 20 * time.Millisecond
 
 // load inserts rows from several connections, whether or not their nodes lead,
-// and remembers what each commit was told.
+// and remembers the outcome of each commit.
 type load struct {
 	t       *testing.T
 	stopped chan struct{}
-	stop    func() // returns when the writers have
+	stop    func() // returns once the writers have stopped
 
 	mu       sync.Mutex // guards the maps
 	outcomes map[string]outcome
@@ -65,7 +65,8 @@ func (l *load) run(conn *harness.Conn, writer int) {
 		err := conn.TryExec(insert(id))
 		result, pause := classify(l.t, err), refusalPause
 		l.mu.Lock()
-		if l.outcomes[id] = result; result == acknowledged {
+		l.outcomes[id] = result
+		if result == acknowledged {
 			l.acks[conn.Node.Name]++
 			pause = time.Millisecond
 		}
@@ -116,9 +117,9 @@ func (l *load) requireKept(leader *harness.Conn) (unknowns int) {
 }
 
 // writers opens n connections on each member.
-func writers(n int, options string, members ...member) []*harness.Conn {
+func writers(n int, options string, instances ...instance) []*harness.Conn {
 	var conns []*harness.Conn
-	for _, m := range members {
+	for _, m := range instances {
 		for range n {
 			conns = append(conns, m.connect(options, "_busy_timeout=60000"))
 		}

@@ -18,7 +18,7 @@ func TestDeposedLeadersLargeBatchCannotReplaceTheFenceOnOldCeph(t *testing.T) {
 	// It renews too seldom to learn that it is deposed.
 	node := addNode(c, "a", "lease_ttl=1h&renew_interval=30m")
 	claimant := start(node)
-	found(t, claimant.Conn)
+	initTable(t, claimant.Conn)
 	a := node.StartShell().Open(db)
 	claimant.Process.Quit()
 	write(t, a, insert("inherited"))
@@ -42,7 +42,7 @@ func TestLargeBatchesAndSnapshotsReachOldCeph(t *testing.T) {
 	t.Parallel()
 	c := harness.NewCluster(t, harness.OldCeph, "durability=bucket")
 	a := addNode(c, "a").StartShell().Open(db)
-	found(t, a)
+	initTable(t, a)
 	a.Exec(insertPadded("large", largeBatchBytes))
 	a.Process.Quit()
 	prune(t, c)

@@ -32,22 +32,22 @@ func TestOutageOfManyLeasesHealsAndLeavesNoHole(t *testing.T) {
 			t.Parallel()
 			p := newPair(t, shortLease)
 			p.a.Node.Proxy.Add(batchPuts, fault)
-			write(t, p.a.Conn, insert("tail"))
+			write(t, p.a.Conn, insert("unshipped"))
 			p.a.Node.Proxy.Add(s3test.Match{}, fault)
 			outage := p.b.Node.Proxy.Add(s3test.Match{}, fault)
-			for _, m := range []member{p.a, p.b} {
+			for _, m := range []instance{p.a, p.b} {
 				m.WaitStatus("three leases of lag, and its cause", func(s harness.Status) bool {
 					return s.LagMillis > 3000 && s.LastError != "" && s.Role == harness.Follower
 				})
 				m.RequireCode(insert("refused"), harness.ReadOnly)
 			}
-			p.a.Require(listRows, "first tail")
+			p.a.Require(listRows, "first unshipped")
 			p.b.Require(listRows, "first")
 
 			p.a.Node.Proxy.Heal()
 			outage.Remove()
 			write(t, p.a.Conn, insert("afterwards"))
-			p.b.WaitFor(listRows, "first tail afterwards")
+			p.b.WaitFor(listRows, "first unshipped afterwards")
 			waitHealthy(p.a.Conn)
 			p.RequireIdentical(p.a.Conn, p.b.Conn)
 			requireNothingRescued(t, p.a.Conn, p.b.Conn)
@@ -59,10 +59,10 @@ func TestNodeThatStartsInAnOutageReadsAndLaterLeads(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
 	node := addNode(c, "a")
-	dieWithTail(t, node)
+	dieWithUnshippedCommit(t, node)
 	node.Proxy.Partition()
 	a := start(node)
-	a.Require(listRows, "first tail")
+	a.Require(listRows, "first unshipped")
 	a.RequireCode(insert("refused"), harness.ReadOnly)
 	_, err := a.host.TryOpen(db, "reads=durable&commit_timeout=100ms") // go-sqlite3 reads as it opens
 	requireCode(t, err, codeReadLock)
@@ -70,7 +70,7 @@ func TestNodeThatStartsInAnOutageReadsAndLaterLeads(t *testing.T) {
 	node.Proxy.Heal()
 	write(t, a.Conn, insert("afterwards"))
 	c.RequireIdentical(a.Conn)
-	a.Require(listRows, "first tail afterwards")
+	a.Require(listRows, "first unshipped afterwards")
 }
 
 // keyCheck stands before a node's proxy, and passes one access key at a time.
@@ -126,12 +126,12 @@ func TestCredentialsExpireAndRotateWithoutARestart(t *testing.T) {
 	issue("dummy-key-1")
 	accept("dummy-key-1")
 	a := start(nodeA)
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	b, waiter, lease := start(nodeB), a.connect("durability=bucket"), c.Bucket.Lease()
 
 	accept("dummy-key-2")
 	commit := inBackground(waiter, insert("late-keys"))
-	for _, m := range []member{a, b} {
+	for _, m := range []instance{a, b} {
 		waitError(m.Conn, "credentials")
 	}
 	require.Equal(t, "early answers to the commit", len(commit), 0)

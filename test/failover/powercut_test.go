@@ -32,9 +32,9 @@ var losses = []loss{loseNothing, loseData, loseNames, loseSomeBlocks}
 
 const blockBytes = 4096
 
-// platter remembers what has been synced under one directory, and so what a
+// syncedDisk remembers what has been synced under one directory, and so what a
 // power cut must keep. It serves one goroutine at a time.
-type platter struct {
+type syncedDisk struct {
 	root  string
 	files map[uint64][]byte           // by inode
 	dirs  map[uint64]map[string]inode // by inode
@@ -47,20 +47,20 @@ type inode struct {
 	isDir  bool
 }
 
-// newPlatter takes all that is there now for synced.
-func newPlatter(t *testing.T, root string) *platter {
+// newSyncedDisk counts everything that is under root now as synced.
+func newSyncedDisk(t *testing.T, root string) *syncedDisk {
 	t.Helper()
-	p := &platter{root: root, files: map[uint64][]byte{}, dirs: map[uint64]map[string]inode{}, pins: map[uint64]*os.File{}}
+	d := &syncedDisk{root: root, files: map[uint64][]byte{}, dirs: map[uint64]map[string]inode{}, pins: map[uint64]*os.File{}}
 	t.Cleanup(func() {
-		for _, pin := range p.pins {
+		for _, pin := range d.pins {
 			_ = pin.Close()
 		}
 	})
-	require.OK(t, filepath.WalkDir(root, func(path string, _ fs.DirEntry, err error) error { return errors.Join(err, p.sync(path)) }))
-	return p
+	require.OK(t, filepath.WalkDir(root, func(path string, _ fs.DirEntry, err error) error { return errors.Join(err, d.sync(path)) }))
+	return d
 }
 
-func (p *platter) identify(path string) (inode, error) {
+func (d *syncedDisk) identify(path string) (inode, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return inode{}, err
@@ -70,18 +70,18 @@ func (p *platter) identify(path string) (inode, error) {
 		return inode{}, errors.Join(err, file.Close())
 	}
 	node := inode{number: info.Sys().(*syscall.Stat_t).Ino, isDir: info.IsDir()}
-	if p.pins[node.number] != nil {
+	if d.pins[node.number] != nil {
 		return node, file.Close()
 	}
-	p.pins[node.number] = file
+	d.pins[node.number] = file
 	return node, nil
 }
 
-func (p *platter) list(dir string) (map[string]inode, error) {
+func (d *syncedDisk) list(dir string) (map[string]inode, error) {
 	entries, err := os.ReadDir(dir)
 	names := map[string]inode{}
 	for _, entry := range entries {
-		if node, err := p.identify(filepath.Join(dir, entry.Name())); err == nil {
+		if node, err := d.identify(filepath.Join(dir, entry.Name())); err == nil {
 			names[entry.Name()] = node
 		} else if !errors.Is(err, fs.ErrNotExist) { // another thread may be removing it
 			return nil, err
@@ -90,48 +90,48 @@ func (p *platter) list(dir string) (map[string]inode, error) {
 	return names, err
 }
 
-func (p *platter) sync(path string) error {
-	node, err := p.identify(path)
+func (d *syncedDisk) sync(path string) error {
+	node, err := d.identify(path)
 	if err == nil && node.isDir {
-		p.dirs[node.number], err = p.list(path)
+		d.dirs[node.number], err = d.list(path)
 	} else if err == nil {
-		p.files[node.number], err = os.ReadFile(path)
+		d.files[node.number], err = os.ReadFile(path)
 	}
 	return err
 }
 
-// cut rewrites the directory as a crash could leave it. Files that keep their
+// powerCut rewrites the directory as a crash could leave it. Files that keep their
 // names keep their inodes, which walrust looks at.
-func (p *platter) cut(t *testing.T, what loss, random *rand.Rand) {
+func (d *syncedDisk) powerCut(t *testing.T, what loss, random *rand.Rand) {
 	t.Helper()
 	if what != loseNothing {
-		root, err := p.identify(p.root)
+		root, err := d.identify(d.root)
 		require.OK(t, err)
-		p.cutDir(t, p.root, root, what, random)
+		d.powerCutDir(t, d.root, root, what, random)
 	}
 }
 
-func (p *platter) cutDir(t *testing.T, dir string, self inode, what loss, random *rand.Rand) {
+func (d *syncedDisk) powerCutDir(t *testing.T, dir string, self inode, what loss, random *rand.Rand) {
 	t.Helper()
 	require.OK(t, os.MkdirAll(dir, 0o755))
-	names, err := p.list(dir)
+	names, err := d.list(dir)
 	require.OK(t, err)
 	if what == loseNames {
 		for name, node := range names {
-			if p.dirs[self.number][name] != node {
+			if d.dirs[self.number][name] != node {
 				require.OK(t, os.RemoveAll(filepath.Join(dir, name)))
 			}
 		}
-		names = p.dirs[self.number]
+		names = d.dirs[self.number]
 	}
 	for _, name := range slices.Sorted(maps.Keys(names)) {
 		path, node := filepath.Join(dir, name), names[name]
 		if node.isDir {
-			p.cutDir(t, path, node, what, random)
+			d.powerCutDir(t, path, node, what, random)
 			continue
 		}
 		current, err := os.ReadFile(path)
-		kept := p.files[node.number]
+		kept := d.files[node.number]
 		if what == loseSomeBlocks {
 			kept = mixBlocks(kept, current, random)
 		}

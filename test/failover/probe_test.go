@@ -27,7 +27,7 @@ func TestNoNodeLeadsOnAStoreThatIgnoresConditions(t *testing.T) {
 			require.Equal(t, "writes outside the probe", node.Proxy.Count("PUT", ""), node.Proxy.Count("PUT", "/probe/"))
 
 			node.Proxy.Heal()
-			found(t, a.Conn)
+			initTable(t, a.Conn)
 			waitHealthy(a.Conn)
 		})
 	}
@@ -37,14 +37,14 @@ func TestFollowerWhoseConditionsAreIgnoredLeavesAFreeLeaseAlone(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	node := addNode(c, "b")
 	node.Proxy.Add(s3test.Match{}, s3test.StripConditions())
 	b := start(node)
 	a.Exec(insert("last"))
 	a.Process.Quit()
 	b.WaitFor(listRows, "first last")
-	waitLooks(t, node, 3)
+	waitLeaseReads(t, node, 3)
 	waitError(b.Conn, "conditional")
 	b.RequireCode(insert("refused"), harness.ReadOnly)
 	require.Equal(t, "writes of the lease", node.Proxy.Count("PUT", "leader.json"), 0)
@@ -57,7 +57,7 @@ func TestDoctorPassesALiveStoreAndLeavesItAsItWas(t *testing.T) {
 			t.Parallel()
 			c := harness.NewCluster(t, backend)
 			a := addNode(c, "a").StartShell().Open(db)
-			found(t, a)
+			initTable(t, a)
 			a.Process.Quit()
 			before := c.Bucket.Contents("")
 			require.Mentions(t, c.Operator.RunOK(harness.Command(t), "doctor", c.Replica), "conditions", "latency")
@@ -75,7 +75,7 @@ func TestDoctorPassesALiveStoreAndLeavesItAsItWas(t *testing.T) {
 func TestDoctorNamesWhatToFix(t *testing.T) {
 	t.Parallel()
 	denied := s3test.Status(http.StatusForbidden)
-	for _, ailment := range []struct {
+	for _, tc := range []struct {
 		check, fix string
 		match      s3test.Match
 		fault      s3test.Fault
@@ -89,19 +89,19 @@ func TestDoctorNamesWhatToFix(t *testing.T) {
 		{check: "delete", fix: "s3:DeleteObject", match: s3test.Match{Method: "DELETE"}, fault: denied, usable: true},
 		{check: "latency", fix: "lease_ttl", match: s3test.Match{Method: "GET", Key: "doctor-"}, fault: s3test.Delay(760 * time.Millisecond), usable: true},
 	} {
-		t.Run(ailment.check, func(t *testing.T) {
+		t.Run(tc.check, func(t *testing.T) {
 			t.Parallel()
 			c := newCluster(t)
-			c.Operator.Proxy.Add(ailment.match, ailment.fault)
+			c.Operator.Proxy.Add(tc.match, tc.fault)
 			result := c.Operator.Walrust("doctor", "--json", c.Replica)
-			require.Equal(t, "success", result.Code == 0, ailment.usable)
+			require.Equal(t, "success", result.Code == 0, tc.usable)
 			var report struct{ Checks []struct{ Name, Fix string } }
 			require.OK(t, json.Unmarshal([]byte(result.Stdout), &report))
 			fixes := map[string]string{}
 			for _, check := range report.Checks {
 				fixes[check.Name] = check.Fix
 			}
-			require.Mentions(t, fixes[ailment.check], ailment.fix)
+			require.Mentions(t, fixes[tc.check], tc.fix)
 		})
 	}
 }

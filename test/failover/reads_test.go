@@ -13,26 +13,26 @@ func TestDurableReadNeverShowsAnUnshippedCommit(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, neverShips)
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
-	patient := a.connect("reads=durable")
-	hasty := a.connectDurable(t, "commit_timeout=200ms")
+	initTable(t, a.Conn)
+	longTimeout := a.connect("reads=durable")
+	shortTimeout := a.connectDurable(t, "commit_timeout=200ms")
 	elsewhere := a.Node.StartShell().Open(db, "reads=durable&commit_timeout=200ms")
 	earlier := a.connect("reads=durable")
 	earlier.Exec("BEGIN; " + countRows)
 
 	held := a.Node.Proxy.Add(batchPuts, s3test.Hold())
 	a.Exec(insert("unshipped"))
-	read := inBackground(patient, "BEGIN; "+countRows)
+	read := inBackground(longTimeout, "BEGIN; "+countRows)
 	waitHits(t, held, 1) // the reader asks for the commit to ship
-	hasty.RequireCode(listRows, codeReadLock)
+	shortTimeout.RequireCode(listRows, codeReadLock)
 	elsewhere.RequireCode(listRows, harness.IOErr)
 	earlier.Require(listRows, "first")
 	a.Require(listRows, "first unshipped")
-	require.Equal(t, "early answers to the patient reader", len(read), 0)
+	require.Equal(t, "early answers to the waiting reader", len(read), 0)
 
 	held.Remove()
 	require.OK(t, <-read)
-	for _, conn := range []*harness.Conn{patient, hasty, elsewhere} {
+	for _, conn := range []*harness.Conn{longTimeout, shortTimeout, elsewhere} {
 		conn.Require(listRows, "first unshipped")
 	}
 }
@@ -41,7 +41,7 @@ func TestDurableReadsKeepUpWithAsyncWriters(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, neverShips)
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	reader, log := a.connect("reads=durable"), addNode(c, "b").StartShell().Open(db)
 	work := startLoad(t, writers(2, "durability=async", a)...)
 	for range 10 {

@@ -40,7 +40,7 @@ func TestRegistrationLastsAsLongAsANodeFollows(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
 	a := addNode(c, "a").StartShell().Open(db)
-	found(t, a)
+	initTable(t, a)
 	const address = "http://127.0.0.1:1/b"
 	b := addNode(c, "b", "address="+address).StartShell().Open(db)
 	waitRegistered(t, c, "b")
@@ -59,7 +59,7 @@ func TestStatusIgnoresStaleAndForeignRegistrations(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
 	a := addNode(c, "a").StartShell().Open(db)
-	found(t, a)
+	initTable(t, a)
 	session, now := a.Status().SessionID, time.Now()
 	for _, r := range []registration{
 		{"fresh", "", "follower", session, now},

@@ -40,7 +40,7 @@ func keepReading(t *testing.T, conn *harness.Conn, query string, states ...strin
 	return stop
 }
 
-func TestDeposedLeaderSavesItsTailAndStaysReadable(t *testing.T) {
+func TestDeposedLeaderRescuesItsCommitsAndStaysReadable(t *testing.T) {
 	t.Parallel()
 	// Padding decides whether the return to the log shrinks the file or grows it.
 	for name, pad := range map[string]struct{ lost, kept int }{"shrinking": {300_000, 16}, "growing": {16, 300_000}} {
@@ -67,7 +67,7 @@ func TestDeposedLeaderSavesItsTailAndStaysReadable(t *testing.T) {
 
 			p.b.Exec(insert("later"))
 			requireConverged(p.Cluster, p.b.Conn, p.a.Conn)
-			// The way back that the documentation gives.
+			// docs/guarantees.md gives this query for finding the lost rows.
 			lost := p.a.Node.PlainSQL(path, "ATTACH 'file:"+db+"?mode=ro' AS live; SELECT id FROM t EXCEPT SELECT id FROM live.t")
 			require.Equal(t, "rows only in the copy", lost, "lost")
 			require.Equal(t, "rescued copies", len(p.a.Status().Rescued), 1)
@@ -75,7 +75,7 @@ func TestDeposedLeaderSavesItsTailAndStaysReadable(t *testing.T) {
 	}
 }
 
-func TestLeaderThatDiedWithATailSavesItOnRestart(t *testing.T) {
+func TestLeaderThatDiedWithUnshippedCommitsRescuesThemOnRestart(t *testing.T) {
 	t.Parallel()
 	p := newPair(t, shortLease, neverShips)
 	write(t, p.a.Conn, insert("lost"))
@@ -110,7 +110,7 @@ func TestEqualTXIDsWithDifferentContentAreToldApart(t *testing.T) {
 				p.a.Exec(insert(id))
 				p.a.WaitStatus("a sealed batch", func(s harness.Status) bool { return s.TXID%batch.Span == 0 })
 			}
-			p.bar.Remove()
+			p.claimBlock.Remove()
 			promote(t, p.Cluster, "b", "--force")
 			write(t, p.b.Conn, insert("kept"))
 			require.Equal(t, "the winner's TXID", p.b.Sync(), p.a.Status().TXID)
@@ -213,7 +213,7 @@ func TestFollowerTooFarBehindIsRebuilt(t *testing.T) {
 			if meanwhile == "promoted" {
 				p.a.Exec("PRAGMA walrust_abdicate")
 				leader, follower = follower, leader
-				p.bar.Remove()
+				p.claimBlock.Remove()
 			}
 			outage.Remove()
 			leader.WaitRole(harness.Leader)

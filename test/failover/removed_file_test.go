@@ -10,18 +10,18 @@ import (
 	"github.com/walrust-go/walrust/test/s3test"
 )
 
-// The open that finds the file gone drops its unshipped batches, under the shipper's feet.
+// The open that finds the file gone drops its unshipped batches, while the shipper is uploading one.
 func TestFileRemovedWhileItsBatchIsInFlight(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
-	hasty := a.connect("commit_timeout=100ms")
+	initTable(t, a.Conn)
+	shortTimeout := a.connect("commit_timeout=100ms")
 	a.Close()
 	held := a.Node.Proxy.Add(batchPuts, s3test.Hold())
-	hasty.Exec(insert("in-flight"))
+	shortTimeout.Exec(insert("in-flight"))
 	waitHits(t, held, 1)
-	hasty.Close()
+	shortTimeout.Close()
 	for _, suffix := range []string{"", "-wal", "-shm"} {
 		require.OK(t, os.RemoveAll(a.Path()+suffix))
 	}

@@ -11,7 +11,7 @@ func TestFollowerRoleNeverLeads(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, shortLease)
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	b := start(addNode(c, "b", "role=follower"))
 	err := b.TryExec("PRAGMA walrust_promote")
 	requireCode(t, err, harness.GenericError)
@@ -20,9 +20,9 @@ func TestFollowerRoleNeverLeads(t *testing.T) {
 	require.Failure(t, c.Operator.Walrust("promote", "--force", "--node", "b", c.Replica), "role=follower")
 
 	a.Process.Quit()
-	waitLooks(t, b.Node, 15)
+	waitLeaseReads(t, b.Node, 15)
 	c.Bucket.Delete("leader.json")
-	waitLooks(t, b.Node, 5)
+	waitLeaseReads(t, b.Node, 5)
 	b.RequireCode(insert("refused"), harness.ReadOnly)
 	b.Require(listRows, "first")
 	require.Equal(t, "writes of the lease", b.Node.Proxy.Count("PUT", "leader.json"), 0)
@@ -32,10 +32,10 @@ func TestFollowerRoleNeverLeads(t *testing.T) {
 func TestSoloKeepsTheLeadThroughAnOutageAndAStop(t *testing.T) {
 	t.Parallel()
 	p := newPair(t, "role=solo&lease_ttl=500ms&renew_interval=100ms")
-	p.bar.Remove()
-	const looksInTwoTTLs = 10
+	p.claimBlock.Remove()
+	const readsInTwoTTLs = 10
 	p.a.Node.Proxy.Partition()
-	waitLooks(t, p.b.Node, looksInTwoTTLs)
+	waitLeaseReads(t, p.b.Node, readsInTwoTTLs)
 	p.a.Exec(insert("offline"))
 	p.a.Node.Proxy.Heal()
 	p.b.WaitFor(listRows, "first offline")
@@ -47,7 +47,7 @@ func TestSoloKeepsTheLeadThroughAnOutageAndAStop(t *testing.T) {
 	require.Mentions(t, err.Error(), "--force")
 
 	p.a.Process.Quit()
-	waitLooks(t, p.b.Node, looksInTwoTTLs)
+	waitLeaseReads(t, p.b.Node, readsInTwoTTLs)
 	require.Equal(t, "the role of b", p.b.Role(), harness.Follower)
 	a := start(p.a.Node)
 	a.Exec(insert("back"))
@@ -58,7 +58,7 @@ func TestSecondSoloNodeNamesTheWayToTakeOver(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, "role=solo")
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	a.Process.Kill()
 	b := start(addNode(c, "b"))
 	b.RequireCode(insert("refused"), harness.ReadOnly)
@@ -76,7 +76,7 @@ func TestForcedPromotionDeposesABusyLeader(t *testing.T) {
 		t.Run(role, func(t *testing.T) {
 			t.Parallel()
 			p := newPair(t, "role="+role, "lease_ttl=1h")
-			p.bar.Remove()
+			p.claimBlock.Remove()
 			work := startLoad(t, writers(3, "durability=bucket", p.a, p.b)...)
 			work.waitAcks("a", 20)
 			promote(t, p.Cluster, "b", "--force")

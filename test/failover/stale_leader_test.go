@@ -11,7 +11,7 @@ import (
 
 func TestPausedLeaderCannotAddToTheLog(t *testing.T) {
 	t.Parallel()
-	for name, story := range map[string]struct{ prunes, landsWhilePaused bool }{
+	for name, tc := range map[string]struct{ prunes, landsWhilePaused bool }{
 		"log-intact":               {},
 		"log-pruned":               {prunes: true},
 		"log-pruned-put-lands-now": {prunes: true, landsWhilePaused: true},
@@ -39,11 +39,11 @@ func TestPausedLeaderCannotAddToTheLog(t *testing.T) {
 				p.b.Exec(insert(id))
 				p.b.Sync()
 			}
-			if story.prunes {
+			if tc.prunes {
 				prune(t, p.Cluster)
 			}
 			log := p.Bucket.Contents(db + "/")
-			if story.landsWhilePaused {
+			if tc.landsWhilePaused {
 				held.Remove()
 			}
 			p.a.Process.Resume()
@@ -67,7 +67,7 @@ func TestFenceThatLandsInAPrunedGapOpensNoGate(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, "durability=bucket")
 	a := start(addNode(c, "a", "lease_ttl=1h&renew_interval=30m"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	b := start(addNode(c, "b", "lease_ttl=1h"))
 	third := start(addNode(c, "c"))
 
@@ -75,14 +75,14 @@ func TestFenceThatLandsInAPrunedGapOpensNoGate(t *testing.T) {
 	promote(t, c, "b", "--force")
 	waitHits(t, held, 1)
 	b.Process.Pause()
-	a.Exec(insert("takes-the-key")) // a renews too seldom to know
+	a.Exec(insert("takes-the-key")) // node a renews too seldom to learn that it is deposed
 	promote(t, c, "c", "--force")
 	write(t, third.Conn, insert("x"))
 	third.Exec(insert("y"))
 	prune(t, c)
 
-	// Without news of the lease, b has only the log to go by.
-	deaf := b.Node.Proxy.Add(s3test.Match{Key: "leader.json"}, s3test.Refuse())
+	// b cannot read the lease, so only the log can tell it that it is deposed.
+	leaseBlock := b.Node.Proxy.Add(s3test.Match{Key: "leader.json"}, s3test.Refuse())
 	before := len(c.Bucket.Batches(db))
 	held.Remove()
 	require.Equal(t, "batches once the late fence has landed", len(c.Bucket.Batches(db)), before+1)
@@ -91,7 +91,7 @@ func TestFenceThatLandsInAPrunedGapOpensNoGate(t *testing.T) {
 	b.WaitFor(listRows, "first takes-the-key x y")
 	require.Equal(t, "commits of unknown outcome", work.requireKept(third.Conn), 0)
 
-	deaf.Remove()
+	leaseBlock.Remove()
 	a.RequireCode(insert("stale"), harness.IOErrFsync)
 	third.Exec(insert("z"))
 	requireConverged(c, third.Conn, b.Conn, a.Conn, start(addNode(c, "newcomer")).Conn)
@@ -106,7 +106,7 @@ func TestLatePutThatBeatsTheFenceIsPartOfTheHistory(t *testing.T) {
 	waitHits(t, late, 1)
 	p.a.Process.Pause()
 	fence := p.b.Node.Proxy.Add(batchPuts, s3test.Hold())
-	p.bar.Remove()
+	p.claimBlock.Remove()
 	waitHits(t, fence, 1)
 	late.Remove()
 	fence.Remove()

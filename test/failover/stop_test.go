@@ -10,26 +10,26 @@ import (
 	"github.com/walrust-go/walrust/test/s3test"
 )
 
-// In these tests the lease outlasts the reason "released": a follower that had
-// to wait it out would record "expired".
+// These tests require the epoch's reason "released", which shows that the leader abdicated.
+// A follower that had waited out the lease would record "expired".
 
 func TestGracefulStopFlushesAndAbdicates(t *testing.T) {
 	t.Parallel()
-	inShell := func(node *harness.Node) member { return member{Conn: node.StartShell().Open(db)} }
-	inGo := func(node *harness.Node) member { return start(node) }
-	quit := func(t *testing.T, a member) { require.Equal(t, "the exit", a.Process.Quit(), harness.Exit{}) }
+	inShell := func(node *harness.Node) instance { return instance{Conn: node.StartShell().Open(db)} }
+	inGo := func(node *harness.Node) instance { return start(node) }
+	quit := func(t *testing.T, a instance) { require.Equal(t, "the exit", a.Process.Quit(), harness.Exit{}) }
 	for name, way := range map[string]struct {
-		open     func(*harness.Node) member
-		stop     func(*testing.T, member)
+		open     func(*harness.Node) instance
+		stop     func(*testing.T, instance)
 		survives bool
 	}{
 		"shell-exit": {open: inShell, stop: quit},
 		"go-exit":    {open: inGo, stop: quit},
-		"shell-sigterm": {open: inShell, stop: func(t *testing.T, a member) {
+		"shell-sigterm": {open: inShell, stop: func(t *testing.T, a instance) {
 			require.Equal(t, "the fatal signal", a.Process.Terminate().Signal, syscall.SIGTERM)
 		}},
-		"shutdown": {open: inGo, survives: true, stop: func(t *testing.T, a member) { require.OK(t, a.host.TryShutdown()) }},
-		"abdicate": {open: inShell, survives: true, stop: func(_ *testing.T, a member) { a.Require("PRAGMA walrust_abdicate", "follower") }},
+		"shutdown": {open: inGo, survives: true, stop: func(t *testing.T, a instance) { require.OK(t, a.host.TryShutdown()) }},
+		"abdicate": {open: inShell, survives: true, stop: func(_ *testing.T, a instance) { a.Require("PRAGMA walrust_abdicate", "follower") }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -61,9 +61,9 @@ func TestGracefulStopFlushesAndAbdicates(t *testing.T) {
 
 func TestStopUnderLoadKeepsEveryAcknowledgedCommit(t *testing.T) {
 	t.Parallel()
-	for name, stop := range map[string]func(member) error{
-		"shutdown": func(a member) error { return a.host.TryShutdown() },
-		"abdicate": func(a member) error { return a.TryExec("PRAGMA walrust_abdicate") },
+	for name, stop := range map[string]func(instance) error{
+		"shutdown": func(a instance) error { return a.host.TryShutdown() },
+		"abdicate": func(a instance) error { return a.TryExec("PRAGMA walrust_abdicate") },
 	} {
 		for _, durability := range []string{"async", "bucket"} {
 			t.Run(name+"-"+durability, func(t *testing.T) {
@@ -82,7 +82,7 @@ func TestStopUnderLoadKeepsEveryAcknowledgedCommit(t *testing.T) {
 func TestSigtermUnderLoadKeepsEveryAcknowledgedCommit(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
-	p := pairWith(t, c, member{Conn: addNode(c, "a", neverShips).StartShell().Open(db)})
+	p := pairWith(t, c, instance{Conn: addNode(c, "a", neverShips).StartShell().Open(db)})
 	work := startLoad(t, p.a.Conn)
 	work.waitAcks("a", 20)
 	require.Equal(t, "the fatal signal", p.a.Process.Terminate().Signal, syscall.SIGTERM)
@@ -93,14 +93,14 @@ func TestSigtermUnderLoadKeepsEveryAcknowledgedCommit(t *testing.T) {
 func TestStopRefusesWritesAndKeepsTheLeaseUntilItHasFlushed(t *testing.T) {
 	t.Parallel()
 	p := newPair(t, neverShips)
-	p.bar.Remove()
+	p.claimBlock.Remove()
 	p.a.Exec(insert("unshipped"))
 	held := p.a.Node.Proxy.Add(batchPuts, s3test.Hold())
 	stopped := make(chan error, 1)
 	go func() { stopped <- p.a.host.TryShutdown() }()
 	waitHits(t, held, 1)
 	p.a.RequireCode(insert("late"), harness.ReadOnly)
-	waitLooks(t, p.b.Node, 3)
+	waitLeaseReads(t, p.b.Node, 3)
 	require.Equal(t, "the holder", p.Bucket.Lease().InstanceID, "a")
 
 	held.Remove()
@@ -109,12 +109,12 @@ func TestStopRefusesWritesAndKeepsTheLeaseUntilItHasFlushed(t *testing.T) {
 	p.b.Require(listRows, "first unshipped")
 }
 
-func TestStopThatCannotFlushEndsAnywayAndLeavesTheTailForTheRestart(t *testing.T) {
+func TestStopThatCannotFlushEndsAnywayAndTheRestartShips(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, neverShips)
 	node := addNode(c, "a")
 	conn := node.StartShell().Open(db)
-	found(t, conn)
+	initTable(t, conn)
 	conn.Exec(insert("unshipped"))
 	node.Proxy.Add(batchPuts, s3test.Hang())
 	require.Equal(t, "the fatal signal", conn.Process.Terminate().Signal, syscall.SIGTERM)
@@ -128,11 +128,11 @@ func TestStopThatCannotFlushEndsAnywayAndLeavesTheTailForTheRestart(t *testing.T
 	require.Equal(t, "rows in the log", loggedRows(c), "first unshipped")
 }
 
-func TestGoProgramThatDiesBySigtermShipsItsTailOnRestart(t *testing.T) {
+func TestGoProgramThatDiesBySigtermShipsItsCommitsOnRestart(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, neverShips)
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	a.Exec(insert("unshipped"))
 	require.Equal(t, "the fatal signal", a.Process.Terminate().Signal, syscall.SIGTERM)
 	start(a.Node)
@@ -142,7 +142,7 @@ func TestGoProgramThatDiesBySigtermShipsItsTailOnRestart(t *testing.T) {
 func TestOnlyTheLastProcessOfANodeAbdicates(t *testing.T) {
 	t.Parallel()
 	p := newPair(t, neverShips)
-	p.bar.Remove()
+	p.claimBlock.Remove()
 	sibling := p.a.Node.StartShell().Open(db)
 	lease := p.Bucket.Lease()
 	p.a.Exec(insert("departing"))

@@ -10,7 +10,7 @@ import (
 	"github.com/walrust-go/walrust/test/s3test"
 )
 
-// unclearAnswers are the ways in which a PUT can end without a verdict.
+// unclearAnswers are the ways in which a PUT can end with its outcome unknown.
 var unclearAnswers = map[string]s3test.Fault{
 	"reply-dropped": s3test.DropReply(),
 	"409":           s3test.Status(http.StatusConflict),
@@ -45,7 +45,7 @@ func TestLeaderShipsThroughUnclearAnswers(t *testing.T) {
 	}
 }
 
-// Each write by which a node comes to lead, or ceases to, fails once.
+// Each write that a node makes to take or release the lead fails once.
 func TestElectionGoesThroughUnclearAnswers(t *testing.T) {
 	t.Parallel()
 	for name, fault := range unclearAnswers {
@@ -58,7 +58,7 @@ func TestElectionGoesThroughUnclearAnswers(t *testing.T) {
 				first, second := addNode(c, "a"), addNode(c, "b")
 				rule := first.Proxy.Add(once, fault)
 				a := first.StartShell().Open(db)
-				found(t, a)
+				initTable(t, a)
 				require.Equal(t, "faults", rule.Hits(), 1)
 
 				if key == "leader.json" {
@@ -84,7 +84,7 @@ func TestElectionGoesThroughUnclearAnswers(t *testing.T) {
 func TestLeaderKnowsItsOwnRenewal(t *testing.T) {
 	t.Parallel()
 	p := newPair(t, "renew_interval=50ms")
-	p.bar.Remove()
+	p.claimBlock.Remove()
 	lease := p.Bucket.Lease()
 	for name, fault := range unclearAnswers {
 		if name == "hang" {

@@ -26,13 +26,13 @@ func TestOneFollowerTakesOverAndNotBeforeTheTTL(t *testing.T) {
 	t.Parallel()
 	p := newPair(t, "lease_ttl=2s&durability=bucket")
 	rivalNode := addNode(p.Cluster, "rival")
-	rivalBar := rivalNode.Proxy.Add(leasePuts, s3test.Refuse())
+	rivalClaimBlock := rivalNode.Proxy.Add(leasePuts, s3test.Refuse())
 	followers := []*harness.Conn{p.b.Conn, rivalNode.StartShell().Open(db)}
 	write(t, p.a.Conn, insert("acknowledged"))
 	p.a.Process.Kill()
 	last := readLeaseTimes(t, p.Cluster)
-	p.bar.Remove()
-	rivalBar.Remove()
+	p.claimBlock.Remove()
+	rivalClaimBlock.Remove()
 
 	winner := -1
 	require.Eventually(t, "a follower leads", func() bool {
@@ -54,13 +54,13 @@ func TestOneFollowerTakesOverAndNotBeforeTheTTL(t *testing.T) {
 	requireNothingRescued(t, a.Conn)
 }
 
-func TestRestartReclaimsAtOnceAndShipsItsTail(t *testing.T) {
+func TestRestartReclaimsAtOnceAndShipsItsCommits(t *testing.T) {
 	t.Parallel()
 	for name, options := range map[string]string{"in-the-wal": neverShips, "in-the-spool": "sync_interval=20ms"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			p := newPair(t, "lease_ttl=1h", options)
-			p.bar.Remove()
+			p.claimBlock.Remove()
 			before := p.Bucket.Lease()
 			p.a.Node.Proxy.Add(batchPuts, s3test.Refuse())
 			for _, id := range []string{"one", "two", "three"} {

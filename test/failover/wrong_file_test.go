@@ -21,7 +21,7 @@ func TestEarlierStateOfTheDatabaseNeverRewindsTheLog(t *testing.T) {
 				t.Parallel()
 				c := newCluster(t, "durability=bucket")
 				leader := addNode(c, "a").StartShell().Open(db)
-				found(t, leader)
+				initTable(t, leader)
 				node, old := addNode(c, "b"), leader.Node.Image(db)
 				switch file {
 				case "empty":
@@ -56,12 +56,12 @@ func TestEarlierStateOfTheDatabaseNeverRewindsTheLog(t *testing.T) {
 }
 
 // With its WAL gone too, the file looks like one that SQLite changed without the shim.
-func TestOldBackupOverAStoppedLeadersFileIsNoTail(t *testing.T) {
+func TestOldBackupOverAStoppedLeadersFileIsNotShipped(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, "durability=bucket")
 	node := addNode(c, "a")
 	leader := node.StartShell().Open(db)
-	found(t, leader)
+	initTable(t, leader)
 	node.PlainSQL(db, ".backup backup.db")
 	leader.Exec(insertPadded("newer", 20000))
 	leader.Process.Quit()
@@ -82,7 +82,7 @@ func TestUnrelatedFileIsRefusedAndNothingChanges(t *testing.T) {
 				t.Parallel()
 				c := newCluster(t)
 				leader := addNode(c, "a").StartShell().Open(db)
-				found(t, leader)
+				initTable(t, leader)
 				node := addNode(c, "b")
 				script := createTable + "; " + insert("stranger")
 				if file == "restored-and-edited" {
@@ -130,14 +130,14 @@ func TestEmptiedBucketStopsWritesAndHarmsNoFile(t *testing.T) {
 		t.Run(wayOut, func(t *testing.T) {
 			t.Parallel()
 			p := newPair(t)
-			p.bar.Remove()
+			p.claimBlock.Remove()
 			objects := p.Bucket.Contents(db + "/")
 			// The partitions make the loss one event, as the nodes see it.
 			p.a.Node.Proxy.Partition()
 			p.b.Node.Proxy.Partition()
 			waitError(p.b.Conn, "")
 			emptyBucket(p.Cluster)
-			for _, m := range []member{p.a, p.b} {
+			for _, m := range []instance{p.a, p.b} {
 				m.Node.Proxy.Heal()
 				require.Mentions(t, waitError(m.Conn, "is gone").LastError, "put the objects back", "remove identity.json")
 				m.RequireCode(insert("refused"), harness.ReadOnly)
@@ -167,14 +167,14 @@ func TestNewLogInAnEmptiedBucketDoesNotReplaceAnOldFile(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	a.Exec(insert("precious"))
 	a.Sync()
 	outage := a.Node.Proxy.Partition()
 	waitHits(t, outage, 1)
 	emptyBucket(c)
 	newcomer := addNode(c, "b").StartShell().Open(db)
-	found(t, newcomer)
+	initTable(t, newcomer)
 
 	outage.Remove()
 	waitError(a.Conn, "different databases")
@@ -187,14 +187,14 @@ func TestCloneOfALiveLeadersDiskFollows(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, neverShips)
 	a := start(addNode(c, "a"))
-	found(t, a.Conn)
+	initTable(t, a.Conn)
 	a.Exec(insert("on-both"))
 	node := c.Node("clone", "node=a")
 	require.OK(t, os.CopyFS(node.Dir, os.DirFS(a.Node.Dir)))
 	lease := c.Bucket.Lease()
 
 	clone := start(node)
-	waitLooks(t, node, 3)
+	waitLeaseReads(t, node, 3)
 	clone.RequireCode(insert("refused"), harness.ReadOnly)
 	a.Exec(insert("original"))
 	requireConverged(c, a.Conn, clone.Conn)

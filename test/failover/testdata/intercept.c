@@ -1,5 +1,5 @@
 /* Preloaded into a process under test, this makes chosen system calls wait for
- * the test's verdict. Wrapping libc would not do, because Go calls the kernel
+ * the test's response. Wrapping libc would not do, because Go calls the kernel
  * directly. See seccomp_unotify(2).
  *
  * INTERCEPT_SOCKET  the abstract Unix socket on which the test listens
@@ -21,7 +21,7 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { MOST_INSTRUCTIONS = 128 };
+enum { MAX_INSTRUCTIONS = 128 };
 
 #define LOAD(field) (struct sock_filter) BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, field))
 #define IF_EQUAL(value, otherwise_skip) (struct sock_filter) BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, value, 0, otherwise_skip)
@@ -33,10 +33,10 @@ static void require(int ok, const char *step) {
   _exit(125);
 }
 
-/* The vDSO reads clocks without the kernel. This takes C off it. */
+/* The vDSO reads clocks without the kernel. This keeps C code from using it. */
 int clock_gettime(clockid_t id, struct timespec *out) { return (int)syscall(SYS_clock_gettime, id, out); }
 
-/* And this takes Go off it, which looks for it after the environment. */
+/* hide_vdso does the same for Go, which finds the vDSO in the auxiliary vector after the environment. */
 static void hide_vdso(char **environment) {
   while (*environment != NULL) environment++;
   for (ElfW(auxv_t) *entry = (void *)(environment + 1); entry->a_type != AT_NULL; entry++) {
@@ -45,14 +45,14 @@ static void hide_vdso(char **environment) {
 }
 
 static int install_filter(char *numbers, char **environment) {
-  struct sock_filter code[MOST_INSTRUCTIONS];
+  struct sock_filter code[MAX_INSTRUCTIONS];
   unsigned short n = 0;
   code[n++] = LOAD(nr);
-  while (*numbers != '\0' && n + 6 <= MOST_INSTRUCTIONS) {
+  while (*numbers != '\0' && n + 6 <= MAX_INSTRUCTIONS) {
     unsigned number = (unsigned)strtoul(numbers, &numbers, 10);
     if (number == SYS_clock_gettime) {
       hide_vdso(environment);
-      /* Go's scheduler lives on the monotonic clock. */
+      /* Go's scheduler depends on the monotonic clock, so that one is not intercepted. */
       code[n++] = IF_EQUAL(number, 4);
       code[n++] = LOAD(args[0]);
       code[n++] = IF_EQUAL(CLOCK_MONOTONIC, 1);
@@ -76,9 +76,9 @@ static int install_filter(char *numbers, char **environment) {
 static void send_descriptor(const char *name, int descriptor) {
   struct sockaddr_un address = {.sun_family = AF_UNIX};
   int length = snprintf(address.sun_path + 1, sizeof address.sun_path - 1, "%s", name);
-  int link = socket(AF_UNIX, SOCK_STREAM, 0);
+  int sock = socket(AF_UNIX, SOCK_STREAM, 0);
   socklen_t size = (socklen_t)(offsetof(struct sockaddr_un, sun_path) + 1 + (size_t)length);
-  require(connect(link, (struct sockaddr *)&address, size) == 0, "intercept: connect");
+  require(connect(sock, (struct sockaddr *)&address, size) == 0, "intercept: connect");
 
   _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof descriptor)] = {0};
   struct iovec one_byte = {.iov_base = "", .iov_len = 1};
@@ -86,8 +86,8 @@ static void send_descriptor(const char *name, int descriptor) {
   struct cmsghdr *rights = CMSG_FIRSTHDR(&message);
   *rights = (struct cmsghdr){.cmsg_len = CMSG_LEN(sizeof descriptor), .cmsg_level = SOL_SOCKET, .cmsg_type = SCM_RIGHTS};
   memcpy(CMSG_DATA(rights), &descriptor, sizeof descriptor);
-  require(sendmsg(link, &message, 0) == 1, "intercept: sendmsg");
-  close(link);
+  require(sendmsg(sock, &message, 0) == 1, "intercept: sendmsg");
+  close(sock);
 }
 
 /* This runs before the process has a second thread, so all inherit the filter. */

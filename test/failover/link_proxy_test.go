@@ -11,28 +11,28 @@ import (
 	"github.com/walrust-go/walrust/test/require"
 )
 
-// linkPath is the network before one node's peer link: a TCP proxy at the address that
-// the node advertises. It refuses connections only while it is down, which a test
-// keeps to times when the node is dead.
-type linkPath struct {
+// linkProxy is the network in front of one node's peer link: a TCP proxy at the address that
+// the node advertises. It refuses connections only while it is down, and tests
+// take it down only while the node is dead.
+type linkProxy struct {
 	t                 *testing.T
 	listen, advertise string
-	// Locking one stalls the bytes to or from the node, as a partition does.
+	// Locking in or out stalls the bytes to or from the node, as a partition does.
 	in, out sync.RWMutex
 
 	listener *net.TCPListener // nil while the path is down
 	running  sync.WaitGroup
 }
 
-func newLinkPath(t *testing.T) *linkPath {
-	p := &linkPath{t: t, listen: harness.ReserveAddress(t), advertise: harness.ReserveAddress(t)}
+func newLinkProxy(t *testing.T) *linkProxy {
+	p := &linkProxy{t: t, listen: harness.ReserveAddress(t), advertise: harness.ReserveAddress(t)}
 	t.Cleanup(p.down)
 	return p
 }
 
-func (p *linkPath) options() string { return "listen=" + p.listen + "&advertise=" + p.advertise }
+func (p *linkProxy) options() string { return "listen=" + p.listen + "&advertise=" + p.advertise }
 
-func (p *linkPath) up() {
+func (p *linkProxy) up() {
 	listener, err := net.Listen("tcp", p.advertise)
 	require.OK(p.t, err)
 	p.listener = listener.(*net.TCPListener)
@@ -46,8 +46,8 @@ func (p *linkPath) up() {
 			go func() {
 				defer outer.Close()
 				if inner, err := net.Dial("tcp", p.listen); err == nil {
-					go carry(inner, outer, &p.in)
-					carry(outer, inner, &p.out)
+					go forwardBytes(inner, outer, &p.in)
+					forwardBytes(outer, inner, &p.out)
 				}
 			}()
 		}
@@ -55,8 +55,8 @@ func (p *linkPath) up() {
 }
 
 // down shuts the socket down before closing it. A child that another test has forked holds
-// a copy until its exec, and that copy would go on listening, and keep up from the port.
-func (p *linkPath) down() {
+// a copy until its exec, and that copy would go on listening, and keep the next up from binding the port.
+func (p *linkProxy) down() {
 	if p.listener == nil {
 		return
 	}
@@ -68,22 +68,22 @@ func (p *linkPath) down() {
 	p.listener = nil
 }
 
-func carry(to, from net.Conn, valve *sync.RWMutex) {
+func forwardBytes(to, from net.Conn, direction *sync.RWMutex) {
 	defer to.Close()
 	for buffer := make([]byte, 32<<10); ; {
 		n, readErr := from.Read(buffer)
-		valve.RLock()
+		direction.RLock()
 		chunk := buffer[:n]
-		valve.RUnlock()
+		direction.RUnlock()
 		if _, err := to.Write(chunk); err != nil || readErr != nil {
 			return
 		}
 	}
 }
 
-func TestLinkPathKeepsItsPortWhileItsSocketIsCopied(t *testing.T) {
+func TestLinkProxyKeepsItsPortWhileItsSocketIsCopied(t *testing.T) {
 	t.Parallel()
-	p := newLinkPath(t)
+	p := newLinkProxy(t)
 	p.up()
 	inherited, err := p.listener.File()
 	require.OK(t, err)

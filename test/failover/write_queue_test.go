@@ -16,9 +16,9 @@ func TestWritersGetTheLockInTurn(t *testing.T) {
 	t.Parallel()
 	a := start(addNode(newCluster(t, neverShips), "a"))
 	a.Exec("CREATE TABLE turns(writer, work)")
-	const crowd, each = 4, 100
+	const writerCount, each = 4, 100
 	const work = "(WITH RECURSIVE n(i) AS (VALUES(1) UNION ALL SELECT i+1 FROM n WHERE i<3000) SELECT sum(i) FROM n)"
-	conns := writers(crowd, "durability=async", a)
+	conns := writers(writerCount, "durability=async", a)
 	var scripts []<-chan error
 	for i, conn := range conns {
 		scripts = append(scripts, inBackground(conn, strings.Repeat(fmt.Sprintf("INSERT INTO turns VALUES(%d, %s);", i, work), each)))
@@ -27,8 +27,8 @@ func TestWritersGetTheLockInTurn(t *testing.T) {
 		require.OK(t, <-script)
 	}
 	changes := a.Int("SELECT count(*) FROM turns x JOIN turns y ON y.rowid = x.rowid+1 AND y.writer != x.writer")
-	if changes < crowd*each/2 {
-		t.Errorf("the lock changed hands %d times in %d commits", changes, crowd*each)
+	if changes < writerCount*each/2 {
+		t.Errorf("the lock changed hands %d times in %d commits", changes, writerCount*each)
 	}
 }
 
@@ -38,13 +38,13 @@ func TestBusyTimeoutKeepsItsMeaning(t *testing.T) {
 		t.Run(holderIs, func(t *testing.T) {
 			t.Parallel()
 			a := start(addNode(newCluster(t), "a"))
-			found(t, a.Conn)
+			initTable(t, a.Conn)
 			holder := a.connect()
 			if holderIs == "in-another-process" {
 				holder = a.Node.StartShell().Open(db)
 			}
 			holder.Exec("BEGIN IMMEDIATE; " + insert("holder"))
-			patient := inBackground(a.connect("_busy_timeout=60000"), insert("patient"))
+			longTimeout := inBackground(a.connect("_busy_timeout=60000"), insert("patient"))
 
 			for _, timeout := range []time.Duration{0, 400 * time.Millisecond} {
 				a.Exec(fmt.Sprint("PRAGMA busy_timeout=", timeout.Milliseconds()))
@@ -54,10 +54,10 @@ func TestBusyTimeoutKeepsItsMeaning(t *testing.T) {
 					t.Errorf("busy_timeout=%v gave up after %v", timeout, waited)
 				}
 			}
-			require.Equal(t, "early answers to the patient writer", len(patient), 0)
+			require.Equal(t, "early answers to the waiting writer", len(longTimeout), 0)
 			a.Exec("PRAGMA busy_timeout=60000; BEGIN; " + countRows)
 			holder.Exec("COMMIT")
-			require.OK(t, <-patient)
+			require.OK(t, <-longTimeout)
 
 			// No wait can help a stale snapshot, so SQLite does not try.
 			a.RequireCode(insert("stale"), codeBusySnapshot)
