@@ -79,6 +79,6 @@ func TestNewNodeFollowsAndThenLeads(t *testing.T) {
 		leader := f.Node("leader").StartShell().Open(DB)
 		require.Equal(t, "the new epoch", leader.WaitRole(harness.Leader).Epoch, f.Epochs[len(f.Epochs)-1].Epoch+1)
 		leader.Require(Summary, f.head().Summary)
-		requireWhole(t, f.Cluster, leader, follower)
+		requireIntact(t, f.Cluster, leader, follower)
 	})
 }

@@ -49,7 +49,7 @@ func TestRestartedLeaderShipsItsSpool(t *testing.T) {
 			require.Equal(t, "the restore of "+name, f.restoredSummary("--txid", fmt.Sprint(txid)), f.Unshipped[i])
 		}
 		leader.Require(Summary, f.acknowledged())
-		requireWhole(t, f.Cluster, leader, f.start("behind", "role=follower"))
+		requireIntact(t, f.Cluster, leader, f.start("behind", "role=follower"))
 	})
 }
 
@@ -96,7 +96,7 @@ func TestEitherMemberRecoversTheTailAlone(t *testing.T) {
 				follower := f.start(second, "durability=quorum")
 				leader.WaitStatus("a member in sync", func(s harness.Status) bool { return len(s.Members) == 2 && s.InSync == 1 })
 				require.Equal(t, "the members' disks and keys", f.member(first)+f.member(second), identities)
-				requireWhole(t, f.Cluster, leader, follower)
+				requireIntact(t, f.Cluster, leader, follower)
 			})
 		})
 	}

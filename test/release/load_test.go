@@ -15,7 +15,7 @@ import (
 
 const (
 	createLoadTable = "CREATE TABLE t(id INTEGER PRIMARY KEY, body)"
-	// commitsPerStep is how many commits must be acknowledged at each step of a story.
+	// commitsPerStep is how many commits must be acknowledged at each step of an upgrade.
 	commitsPerStep = 100
 	// retryPause keeps the writer on a follower from spinning.
 	retryPause = 10 * time.Millisecond
@@ -28,7 +28,7 @@ type load struct {
 	stopped atomic.Bool
 	running sync.WaitGroup
 
-	mu                    sync.Mutex
+	mu                    sync.Mutex // guards the lists
 	acknowledged, refused []int64
 }
 
@@ -37,16 +37,16 @@ func (l *load) add(conn *harness.Conn) {
 	l.running.Go(func() {
 		for !l.stopped.Load() {
 			id := l.lastID.Add(1)
-			// Now and then a row is large enough for the link to compress its piece.
+			// Now and then a row is large enough for the link to compress its record.
 			size := 300
 			if id%20 == 0 {
 				size = 20_000
 			}
 			switch err := conn.TryExec(fmt.Sprintf("INSERT INTO t VALUES(%d, hex(randomblob(%d)))", id, size)); {
 			case err == nil:
-				l.note(&l.acknowledged, id)
+				l.record(&l.acknowledged, id)
 			case harness.HasCode(err, harness.ReadOnly), harness.HasCode(err, harness.Busy):
-				l.note(&l.refused, id)
+				l.record(&l.refused, id)
 				time.Sleep(retryPause)
 			case errors.Is(err, harness.ErrNoAnswer):
 				return
@@ -58,7 +58,7 @@ func (l *load) add(conn *harness.Conn) {
 	})
 }
 
-func (l *load) note(list *[]int64, id int64) {
+func (l *load) record(list *[]int64, id int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	*list = append(*list, id)

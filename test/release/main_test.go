@@ -12,8 +12,8 @@ import (
 	"github.com/walrust-go/walrust/test/require"
 )
 
-// alreadyOld makes a leader treat a fixture the same on any date: all of it is past
-// every limit of age, and nothing that a test writes lives to reach one.
+// alreadyOld makes a leader treat a fixture the same on any date: the whole fixture is older
+// than these limits, and nothing that a test writes gets that old.
 const alreadyOld = "retention=10m&batch_retention=10m&snapshot_interval=10m"
 
 // fixture is a private copy of a recorded cluster, with no process running.
@@ -93,9 +93,9 @@ func (f *fixture) restoredSummary(flags ...string) string {
 	return f.Operator.PlainSQL(f.Restore(DB, flags...), Summary)
 }
 
-// requireWhole commits once more, and requires the nodes to equal a sound log. Nodes mend
-// themselves, so it also requires that none has set aside what it could not read.
-func requireWhole(t *testing.T, c *harness.Cluster, leader *harness.Conn, followers ...*harness.Conn) {
+// requireIntact commits once more, and requires the nodes to equal a log that verifies. Nodes
+// repair themselves, so it also requires that none has rescued a file that it could not read.
+func requireIntact(t *testing.T, c *harness.Cluster, leader *harness.Conn, followers ...*harness.Conn) {
 	t.Helper()
 	leader.Exec("PRAGMA user_version = 1")
 	c.RequireConverged(leader, followers...)

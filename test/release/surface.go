@@ -11,7 +11,7 @@ import (
 const SurfaceFile = "surface.txt"
 
 // Surface returns the sorted names that the build offers its users. It looks only from
-// outside, as they do. Options, pragmas and routes cannot be listed from there, so of
+// outside, as users do. Options, pragmas and routes cannot be listed from outside, so for
 // those it returns the candidates that the build accepts.
 func (b Build) Surface(t harness.T, candidates []string) []string {
 	t.Helper()
@@ -22,7 +22,7 @@ func (b Build) Surface(t harness.T, candidates []string) []string {
 }
 
 // accepted returns the candidates of one kind whose names pass try. A name that no build
-// has must fail it, or try would show nothing.
+// has must fail try, or passing it would prove nothing.
 func accepted(t harness.T, candidates []string, kind, absent string, try func(name string) bool) (lines []string) {
 	t.Helper()
 	if try(absent) {

@@ -23,7 +23,8 @@ func (b Build) routesAndMetrics(t harness.T, candidates []string) []string {
 	server := cluster.Node("a").Start(b.Command(), "serve", "--replica", cluster.Replica, "--http", "0", "--token", token, DB)
 	var address []string
 	harness.Eventually(t, func() error {
-		if address = listening.FindStringSubmatch(server.Stderr()); address == nil {
+		address = listening.FindStringSubmatch(server.Stderr())
+		if address == nil {
 			return errors.New("walrust serve is not listening: " + server.Stderr())
 		}
 		return nil

@@ -51,7 +51,7 @@ func (b Build) options(t harness.T, candidates []string) []string {
 		}))
 }
 
-// pragmas requires a row of each, because SQLite ignores a pragma that nobody knows.
+// pragmas requires each pragma to return a row, because SQLite ignores a pragma that nobody knows.
 func (b Build) pragmas(t harness.T, candidates []string) []string {
 	t.Helper()
 	answers := func(conn *harness.Conn, pragma string) bool {

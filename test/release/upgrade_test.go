@@ -30,7 +30,7 @@ func TestSoakRollingUpgrade(t *testing.T) {
 // upgrade takes a cluster from one build to the next under writes. Halfway, the lead
 // crosses between the builds in each direction, by a handover and by a crash.
 func upgrade(t *testing.T, old, next Build, nodes int, durability string) {
-	c := startRolling(t, old, nodes, durability)
+	c := startMixedCluster(t, old, nodes, durability)
 	a, b := c.members[0], c.members[1]
 	c.requireLink(a)
 
@@ -59,11 +59,11 @@ func upgrade(t *testing.T, old, next Build, nodes int, durability string) {
 	for _, m := range c.followers(leader) {
 		followers = append(followers, m.Conn)
 	}
-	requireWhole(t, c.Cluster, leader.Conn, followers...)
+	requireIntact(t, c.Cluster, leader.Conn, followers...)
 }
 
-// rolling is a linked cluster whose nodes run either build.
-type rolling struct {
+// mixedCluster is a cluster with the peer link, whose nodes may run either build.
+type mixedCluster struct {
 	*harness.Cluster
 	t       *testing.T
 	members []*member
@@ -80,9 +80,9 @@ type member struct {
 
 func (m *member) String() string { return m.node.Name + " on " + m.build.Name }
 
-func startRolling(t *testing.T, build Build, nodes int, durability string) *rolling {
+func startMixedCluster(t *testing.T, build Build, nodes int, durability string) *mixedCluster {
 	// The lease outlasts the test, so each change of leader needs the two builds to understand each other.
-	c := &rolling{Cluster: harness.NewCluster(t, harness.FakeS3, "lease_ttl=1h&durability="+durability), t: t, load: &load{t: t}}
+	c := &mixedCluster{Cluster: harness.NewCluster(t, harness.FakeS3, "lease_ttl=1h&durability="+durability), t: t, load: &load{t: t}}
 	t.Cleanup(c.load.stop) // after the harness has ended the processes, of which one may be stuck in a commit
 	for i := range nodes {
 		name := string(rune('a' + i))
@@ -97,19 +97,19 @@ func startRolling(t *testing.T, build Build, nodes int, durability string) *roll
 	return c
 }
 
-func (c *rolling) start(m *member, build Build) {
+func (c *mixedCluster) start(m *member, build Build) {
 	m.build, m.shell = build, build.StartShell(c.t, m.node)
 	m.Conn = m.shell.Open(DB)
 }
 
 // restart stops a node as an operator would, and starts a build on the same directory.
-func (c *rolling) restart(m *member, build Build) {
+func (c *mixedCluster) restart(m *member, build Build) {
 	m.Process.Terminate()
 	c.start(m, build)
 	c.load.add(m.shell.Open(DB))
 }
 
-func (c *rolling) leader() (leader *member) {
+func (c *mixedCluster) leader() (leader *member) {
 	harness.Eventually(c.t, func() error {
 		i := slices.IndexFunc(c.members, func(m *member) bool { return m.Role() == harness.Leader })
 		if i < 0 {
@@ -121,13 +121,13 @@ func (c *rolling) leader() (leader *member) {
 	return leader
 }
 
-func (c *rolling) followers(leader *member) []*member {
+func (c *mixedCluster) followers(leader *member) []*member {
 	return slices.DeleteFunc(slices.Clone(c.members), func(m *member) bool { return m == leader })
 }
 
-// outrunBucket refuses the leader's batches, and waits for commits to be acknowledged and
+// commitAheadOfBucket refuses the leader's batches, and waits for commits to be acknowledged and
 // to reach every follower all the same. Only the link can have carried them.
-func (c *rolling) outrunBucket(leader *member) *s3test.Rule {
+func (c *mixedCluster) commitAheadOfBucket(leader *member) *s3test.Rule {
 	c.t.Helper()
 	// The lease lists the members before their acknowledgements count, and until then a commit needs the bucket.
 	leader.WaitStatus("every follower as a streaming member", func(s harness.Status) bool {
@@ -147,18 +147,18 @@ func (c *rolling) outrunBucket(leader *member) *s3test.Rule {
 	return refused
 }
 
-func (c *rolling) requireLink(leader *member) {
+func (c *mixedCluster) requireLink(leader *member) {
 	c.t.Helper()
-	c.outrunBucket(leader).Remove()
+	c.commitAheadOfBucket(leader).Remove()
 	c.load.waitCommits()
 	c.t.Logf("%v streams to %v", leader, c.followers(leader))
 }
 
 // crash destroys the leader's machine while only members hold its last commits, so
 // that successor must recover them. The machine is then replaced, on the same build.
-func (c *rolling) crash(leader, successor *member) {
+func (c *mixedCluster) crash(leader, successor *member) {
 	c.t.Helper()
-	c.outrunBucket(leader)
+	c.commitAheadOfBucket(leader)
 	for _, m := range c.followers(successor) {
 		m.node.Proxy.Add(s3test.Match{Method: "PUT", Key: "leader.json"}, s3test.Refuse())
 	}

@@ -14,11 +14,12 @@ import (
 	"github.com/walrust-go/walrust/test/release"
 )
 
-// transient matches what docs/format.md says outlasts no process, and SQLite's wal-index.
+// transient matches the files that do not matter once a node's processes have ended (see
+// docs/format.md), and SQLite's wal-index.
 var transient = regexp.MustCompile(`(^|/)(board|tmp|sockets|databases|gathered)(/|$)|-shm$`)
 
 // save writes the stopped cluster to dir as a fixture.
-func (s *story) save(dir string) {
+func (s *scenario) save(dir string) {
 	var listed []release.Listed
 	listed, s.manifest.Epochs = s.build.ReadLog(s.t, s.Cluster)
 	for _, point := range listed {
@@ -45,7 +46,7 @@ func (s *story) save(dir string) {
 // No copy of the directory can match that field, so another value changes nothing.
 var claimLock = regexp.MustCompile(`("lock":\s*)"[^"]*"`)
 
-func (s *story) saveNode(dir string, node *harness.Node) {
+func (s *scenario) saveNode(dir string, node *harness.Node) {
 	must(s.t, fs.WalkDir(os.DirFS(node.Dir), ".", func(name string, entry fs.DirEntry, err error) error {
 		if err != nil || entry.IsDir() || transient.MatchString(name) {
 			return err
@@ -60,7 +61,7 @@ func (s *story) saveNode(dir string, node *harness.Node) {
 }
 
 // saveFile refuses a file that names this machine, or a path on it.
-func (s *story) saveFile(name string, data []byte) {
+func (s *scenario) saveFile(name string, data []byte) {
 	host, err := os.Hostname()
 	must(s.t, err)
 	// A short name could be in any binary file by chance.

@@ -9,8 +9,8 @@ import (
 	"github.com/walrust-go/walrust/test/s3test"
 )
 
-// story is a cluster of the released build, on its way to the state that a fixture keeps.
-type story struct {
+// scenario is a cluster of the released build, on its way to the state that a fixture keeps.
+type scenario struct {
 	*harness.Cluster
 	t         harness.T
 	build     release.Build
@@ -20,33 +20,33 @@ type story struct {
 	manifest  release.Manifest
 }
 
-func newStory(t harness.T, build release.Build, options ...string) *story {
+func newScenario(t harness.T, build release.Build, options ...string) *scenario {
 	// Every test that takes over from a fixture's leader waits out this lease.
 	cluster := harness.NewCluster(t, harness.FakeS3, append(options, harness.QuickFailover)...)
-	return &story{Cluster: cluster, t: t, build: build, summaries: map[uint64]string{}}
+	return &scenario{Cluster: cluster, t: t, build: build, summaries: map[uint64]string{}}
 }
 
 // keptNode gives the node an id, because the default one holds the machine's name.
-func (s *story) keptNode(name string) *harness.Node {
+func (s *scenario) keptNode(name string) *harness.Node {
 	node := s.Node(name, "node="+name)
 	s.nodes = append(s.nodes, node)
 	return node
 }
 
-func (s *story) open(node *harness.Node, role harness.Role, options ...string) *harness.Conn {
+func (s *scenario) open(node *harness.Node, role harness.Role, options ...string) *harness.Conn {
 	conn := s.build.StartShell(s.t, node).Open(release.DB, options...)
 	conn.WaitRole(role)
 	return conn
 }
 
-func (s *story) create(leader *harness.Conn) {
+func (s *scenario) create(leader *harness.Conn) {
 	leader.Exec(`PRAGMA page_size = 1024;
 		BEGIN; CREATE TABLE t(id INTEGER PRIMARY KEY, body); INSERT INTO t VALUES(0, ''); COMMIT`)
 	s.ship(leader)
 }
 
 // insert adds text that compresses, or now and then a row of random bytes that overflows its page.
-func (s *story) insert(leader *harness.Conn) {
+func (s *scenario) insert(leader *harness.Conn) {
 	s.rows++
 	body := fmt.Sprintf("printf('%%.*c', %d, 'x')", 100+s.rows)
 	if s.rows%16 == 2 {
@@ -55,7 +55,7 @@ func (s *story) insert(leader *harness.Conn) {
 	leader.Exec(fmt.Sprintf("INSERT INTO t VALUES(%d, %s)", s.rows, body))
 }
 
-func (s *story) ship(leader *harness.Conn) (txid uint64) {
+func (s *scenario) ship(leader *harness.Conn) (txid uint64) {
 	txid = leader.Sync()
 	s.summaries[txid] = leader.Text(release.Summary)
 	s.manifest.Bookmark = leader.Text("PRAGMA walrust_bookmark")
@@ -64,16 +64,16 @@ func (s *story) ship(leader *harness.Conn) (txid uint64) {
 
 const txidsPerBatch = 1 << 20
 
-// shipUpTo ships one row in each batch, up to the batch of that number. It first notes the
+// shipUpTo ships one row in each batch, up to the batch of that number. It first records the
 // head of the log, which may be a new leader's fence.
-func (s *story) shipUpTo(leader *harness.Conn, batch uint64) {
+func (s *scenario) shipUpTo(leader *harness.Conn, batch uint64) {
 	for s.ship(leader) < (batch+1)*txidsPerBatch {
 		s.insert(leader)
 	}
 }
 
 // commitUnshipped makes two commits that the bucket refuses. The first is sealed in a batch of its own.
-func (s *story) commitUnshipped(leader *harness.Conn) {
+func (s *scenario) commitUnshipped(leader *harness.Conn) {
 	refused := leader.Node.Proxy.Add(s3test.Match{Method: "PUT", Key: "/0000/"}, s3test.Refuse())
 	for range 2 {
 		s.insert(leader)
@@ -82,7 +82,7 @@ func (s *story) commitUnshipped(leader *harness.Conn) {
 	}
 }
 
-func (s *story) waitUntil(what string, ok func() bool) {
+func (s *scenario) waitUntil(what string, ok func() bool) {
 	harness.Eventually(s.t, func() error {
 		if !ok() {
 			return errors.New("waiting until " + what)
@@ -91,8 +91,8 @@ func (s *story) waitUntil(what string, ok func() bool) {
 	})
 }
 
-func writeHistory(t harness.T, build release.Build) *story {
-	s := newStory(t, build)
+func writeHistory(t harness.T, build release.Build) *scenario {
+	s := newScenario(t, build)
 	a := s.keptNode("a")
 	leader := s.open(a, harness.Leader)
 	s.create(leader)
@@ -118,8 +118,8 @@ func writeHistory(t harness.T, build release.Build) *story {
 	return s
 }
 
-func writeQuorum(t harness.T, build release.Build) *story {
-	s := newStory(t, build, "listen=127.0.0.1:0&durability=quorum")
+func writeQuorum(t harness.T, build release.Build) *scenario {
+	s := newScenario(t, build, "listen=127.0.0.1:0&durability=quorum")
 	leader := s.open(s.keptNode("a"), harness.Leader)
 	s.create(leader)
 	member := s.open(s.keptNode("b"), harness.Follower)
