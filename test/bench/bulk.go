@@ -83,7 +83,7 @@ func (b *bulk) contentOf(path string) (c content) {
 	return c
 }
 
-// inScratch gives use the path for a database, in a directory that lasts until it returns.
+// inScratch calls use with a path for a database, in a directory that it removes afterwards.
 func (b *bulk) inScratch(use func(path string) cost) cost {
 	dir, err := os.MkdirTemp(b.dir, "")
 	must(b.t, err)
@@ -149,9 +149,9 @@ func (b *bulk) restore(r replicator) cost {
 	})
 }
 
-// race alternates walrust, Litestream and a copy. It prints their costs, and returns
+// compare alternates walrust, Litestream and a copy. It prints their costs, and returns
 // walrust's speed over Litestream's and its time over the copy's, round by round.
-func (b *bulk) race(run func(replicator) cost) (gains, overCopy []float64) {
+func (b *bulk) compare(run func(replicator) cost) (gains, overCopy []float64) {
 	walrust, litestream := b.replicators()
 	var ours, theirs, copies costs
 	for i := range b.rounds {
@@ -160,7 +160,7 @@ func (b *bulk) race(run func(replicator) cost) (gains, overCopy []float64) {
 		overCopy = append(overCopy, ours[i].wall.Seconds()/copies[i].wall.Seconds())
 	}
 	fmt.Printf("  walrust         %s\n  Litestream      %s\n  copy with fsync %s\n", ours, theirs, copies)
-	verdict(fmt.Sprintf("walrust's peak memory is %.0f MB", float64(ours.peakBytes())/1e6),
+	reportTarget(fmt.Sprintf("walrust's peak memory is %.0f MB", float64(ours.peakBytes())/1e6),
 		fmt.Sprintf("%.0f MB", maxPeakBytes/1e6), ours.peakBytes() <= maxPeakBytes)
 	return gains, overCopy
 }
@@ -171,12 +171,12 @@ func ratio(what string, rounds []float64) string {
 
 func benchSnapshot(t harness.T) {
 	b := newBulk(t, "First snapshot")
-	gains, _ := b.race(func(r replicator) cost {
+	gains, _ := b.compare(func(r replicator) cost {
 		c := b.snapshot(r)
 		b.restore(r)
 		return c
 	})
-	verdict(ratio("Litestream", gains), "3x", median(gains) >= 3)
+	reportTarget(ratio("Litestream", gains), "3x", median(gains) >= 3)
 	fmt.Printf("  %-58s goal 5x: %s\n", "", reached(median(gains) >= 5))
 }
 
@@ -185,8 +185,8 @@ func benchRestore(t harness.T) {
 	walrust, litestream := b.replicators()
 	b.snapshot(walrust)
 	b.snapshot(litestream)
-	gains, overCopy := b.race(b.restore)
-	verdict(ratio("Litestream", gains), "4x", median(gains) >= 4)
+	gains, overCopy := b.compare(b.restore)
+	reportTarget(ratio("Litestream", gains), "4x", median(gains) >= 4)
 	fmt.Printf("  %-58s goal 1.5x: %s\n", ratio("a copy's time", overCopy), reached(median(overCopy) <= 1.5))
 }
 

@@ -15,25 +15,25 @@ import (
 	"github.com/walrust-go/walrust/vfs"
 )
 
-// arena is a server with no proxy before it, which would take a core of its own.
-type arena struct {
+// testbed is an S3 server and a node. No proxy stands between them, since it would take a core of its own.
+type testbed struct {
 	t       harness.T
 	cluster *harness.Cluster
 	node    *harness.Node
 	runs    int
 }
 
-func newArena(t harness.T) *arena {
-	a := &arena{t: t, cluster: harness.NewCluster(t, harness.Versitygw, harness.DefaultTimings)}
-	a.node = a.cluster.Node("bench")
-	a.node.Env = a.cluster.Server().Env()
-	a.cluster.Server().Setenv(func(name, value string) { must(t, os.Setenv(name, value)) })
-	return a
+func newTestbed(t harness.T) *testbed {
+	tb := &testbed{t: t, cluster: harness.NewCluster(t, harness.Versitygw, harness.DefaultTimings)}
+	tb.node = tb.cluster.Node("bench")
+	tb.node.Env = tb.cluster.Server().Env()
+	tb.cluster.Server().Setenv(func(name, value string) { must(t, os.Setenv(name, value)) })
+	return tb
 }
 
-// entry is a new database under one contender.
-type entry struct {
-	subject
+// trial is a new database under one contender.
+type trial struct {
+	database
 	wal     string           // the WAL's path
 	sidecar *harness.Process // if the contender has one
 	flush   func()           // waits until the commits are replicated, if it can be asked to
@@ -43,37 +43,37 @@ type entry struct {
 
 type contender struct {
 	name  string
-	start func(a *arena, file string) entry
+	start func(tb *testbed, file string) trial
 }
 
 var (
-	plainSQLite = contender{"plain SQLite", func(a *arena, file string) entry {
-		path := a.node.Path(file)
-		s := open(a.t, "file:"+path+"?mode=rwc")
-		return entry{subject: s, wal: path + "-wal", flush: func() {}, end: func() string {
-			must(a.t, s.db.Close())
+	plainSQLite = contender{"plain SQLite", func(tb *testbed, file string) trial {
+		path := tb.node.Path(file)
+		s := open(tb.t, "file:"+path+"?mode=rwc")
+		return trial{database: s, wal: path + "-wal", flush: func() {}, end: func() string {
+			must(tb.t, s.db.Close())
 			return path
 		}}
 	}}
-	walrustAsync = contender{"walrust", func(a *arena, file string) entry {
-		s := open(a.t, a.node.URI(file))
-		return entry{subject: s, wal: a.node.Path(file) + "-wal", flush: func() { s.exec("PRAGMA walrust_sync") }, end: func() string {
-			must(a.t, s.db.Close())
-			must(a.t, vfs.Shutdown(context.Background()))
-			return a.cluster.Restore(file)
+	walrustAsync = contender{"walrust", func(tb *testbed, file string) trial {
+		s := open(tb.t, tb.node.URI(file))
+		return trial{database: s, wal: tb.node.Path(file) + "-wal", flush: func() { s.exec("PRAGMA walrust_sync") }, end: func() string {
+			must(tb.t, s.db.Close())
+			must(tb.t, vfs.Shutdown(context.Background()))
+			return tb.cluster.Restore(file)
 		}}
 	}}
 	litestreamSidecar = contender{"Litestream", startLitestream}
 	liteFSMount       = contender{"LiteFS", startLiteFS}
 )
 
-func (a *arena) start(c contender) entry {
-	a.runs++
-	return c.start(a, fmt.Sprintf("run-%d.db", a.runs))
+func (tb *testbed) start(c contender) trial {
+	tb.runs++
+	return c.start(tb, fmt.Sprintf("run-%d.db", tb.runs))
 }
 
 // contenders leaves out LiteFS, and says so, where FUSE cannot mount.
-func (a *arena) contenders() []contender {
+func (tb *testbed) contenders() []contender {
 	all := []contender{plainSQLite, walrustAsync, litestreamSidecar}
 	_, missing := exec.LookPath("fusermount3")
 	if missing != nil || syscall.Access("/dev/fuse", syscall.O_RDWR|4) != nil {
@@ -83,66 +83,66 @@ func (a *arena) contenders() []contender {
 	return append(all, liteFSMount)
 }
 
-func startLitestream(a *arena, file string) entry {
-	e, program := plainSQLite.start(a, file), harness.Tool(a.t, "bench/litestream")
-	url := fmt.Sprintf("%s?endpoint=%s&region=%s", s3test.Replica("litestream/"+file), a.cluster.Server().URL, s3test.Region)
-	e.sidecar = a.node.Start(program, "replicate", a.node.Path(file), url)
-	harness.Eventually(a.t, func() error {
-		_, err := os.Stat(a.node.Path("." + file + "-litestream/ltx/0"))
+func startLitestream(tb *testbed, file string) trial {
+	tr, program := plainSQLite.start(tb, file), harness.Tool(tb.t, "bench/litestream")
+	url := fmt.Sprintf("%s?endpoint=%s&region=%s", s3test.Replica("litestream/"+file), tb.cluster.Server().URL, s3test.Region)
+	tr.sidecar = tb.node.Start(program, "replicate", tb.node.Path(file), url)
+	harness.Eventually(tb.t, func() error {
+		_, err := os.Stat(tb.node.Path("." + file + "-litestream/ltx/0"))
 		return err
 	})
-	closePlain := e.end
-	e.end = func() string {
-		e.sidecar.Terminate()
-		a.node.RunOK(program, "restore", "-o", closePlain()+".restored", url)
-		return a.node.Path(file) + ".restored"
+	closePlain := tr.end
+	tr.end = func() string {
+		tr.sidecar.Terminate()
+		tb.node.RunOK(program, "restore", "-o", closePlain()+".restored", url)
+		return tb.node.Path(file) + ".restored"
 	}
-	return e
+	return tr
 }
 
 // startLiteFS has no bucket to ship to. It keeps its log on disk, and is asked for an export.
-func startLiteFS(a *arena, file string) entry {
+func startLiteFS(tb *testbed, file string) trial {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
-	must(a.t, err)
-	must(a.t, l.Close())
-	dir, program, url := a.t.TempDir(), harness.Tool(a.t, "bench/litefs"), "http://"+l.Addr().String()
+	must(tb.t, err)
+	must(tb.t, l.Close())
+	dir, program, url := tb.t.TempDir(), harness.Tool(tb.t, "bench/litefs"), "http://"+l.Addr().String()
 	settings := fmt.Sprintf("fuse: {dir: %q}\ndata: {dir: %q}\nhttp: {addr: %q}\nlease: {type: static, candidate: true, hostname: bench, advertise-url: %q}\n",
 		filepath.Join(dir, "mount"), filepath.Join(dir, "data"), l.Addr(), url)
-	must(a.t, os.WriteFile(filepath.Join(dir, "litefs.yml"), []byte(settings), 0o600))
-	mount := a.node.Start(program, "mount", "-config", filepath.Join(dir, "litefs.yml"))
-	a.t.Cleanup(func() { _ = exec.Command("fusermount3", "-uqz", filepath.Join(dir, "mount")).Run() }) // only a failed run leaves it
+	must(tb.t, os.WriteFile(filepath.Join(dir, "litefs.yml"), []byte(settings), 0o600))
+	mount := tb.node.Start(program, "mount", "-config", filepath.Join(dir, "litefs.yml"))
+	tb.t.Cleanup(func() { _ = exec.Command("fusermount3", "-uqz", filepath.Join(dir, "mount")).Run() }) // only a failed run leaves it
 	path := filepath.Join(dir, "mount", file)
-	harness.Eventually(a.t, func() error {
+	harness.Eventually(tb.t, func() error {
 		if _, err := os.Stat(filepath.Join(dir, "mount", ".lag")); err != nil {
 			return err
 		}
 		return os.WriteFile(path, nil, 0o600)
 	})
-	s := open(a.t, "file:"+path+"?mode=rwc")
-	return entry{subject: s, wal: path + "-wal", sidecar: mount, flush: func() {}, end: func() string {
-		must(a.t, s.db.Close())
+	s := open(tb.t, "file:"+path+"?mode=rwc")
+	return trial{database: s, wal: path + "-wal", sidecar: mount, flush: func() {}, end: func() string {
+		must(tb.t, s.db.Close())
 		exported := filepath.Join(dir, "exported.db")
-		a.node.RunOK(program, "export", "-url", url, "-name", file, exported)
+		tb.node.RunOK(program, "export", "-url", url, "-name", file, exported)
 		mount.Terminate()
 		return exported
 	}}
 }
 
 // finish ends an entry. Its run counts only if a restore has what the database had.
-func (a *arena) finish(e entry) {
+func (tb *testbed) finish(tr trial) {
 	content := func(db *sql.DB) (text string) {
-		must(a.t, db.QueryRow("SELECT count(*) || ' rows of ' || total(length(body)) || ' bytes' FROM t").Scan(&text))
+		must(tb.t, db.QueryRow("SELECT count(*) || ' rows of ' || total(length(body)) || ' bytes' FROM t").Scan(&text))
 		return text
 	}
-	want, path := content(e.db), e.end()
+	want, path := content(tr.db), tr.end()
 	restored, err := sql.Open("sqlite3", path)
-	must(a.t, err)
+	must(tb.t, err)
 	if got := content(restored); got != want {
-		a.t.Fatalf("%s has %s, want %s", path, got, want)
+		tb.t.Fatalf("%s has %s, want %s", path, got, want)
 	}
-	must(a.t, restored.Close())
-	left, _ := filepath.Glob(a.node.Path("*run-*")) // the pattern is sound
+	must(tb.t, restored.Close())
+	left, _ := filepath.Glob(tb.node.Path("*run-*")) // the pattern is sound
 	for _, name := range append(left, path) {
-		must(a.t, os.RemoveAll(name))
+		must(tb.t, os.RemoveAll(name))
 	}
 }

@@ -13,11 +13,11 @@ import (
 )
 
 const (
-	longestRun     = 30 * time.Minute
+	maxRunTime     = 30 * time.Minute
 	memoryInterval = 10 * time.Millisecond
 )
 
-// cost is what one piece of work took, not counting the server's share of the CPU.
+// cost is what one task took, not counting the server's share of the CPU.
 type cost struct {
 	wall, cpu time.Duration
 	peakBytes int64 // 0 if unknown
@@ -47,12 +47,12 @@ func (all costs) String() string {
 
 // measure runs a command that must succeed, with no environment but env.
 func measure(t harness.T, env, command []string) (c cost) {
-	ctx, cancel := context.WithTimeout(context.Background(), longestRun)
+	ctx, cancel := context.WithTimeout(context.Background(), maxRunTime)
 	defer cancel()
 	var output strings.Builder
 	cmd := exec.CommandContext(ctx, command[0], command[1:]...)
 	cmd.Env, cmd.Stdout, cmd.Stderr = env, &output, &output
-	syscall.Sync() // or it would wait behind the writes of the run before
+	syscall.Sync() // or this run's fsyncs would wait for the previous run's writes
 	began := time.Now()
 	must(t, cmd.Start())
 	exited := make(chan error)

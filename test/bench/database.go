@@ -12,8 +12,8 @@ import (
 	"github.com/walrust-go/walrust/vfs"
 )
 
-// subject is a database with one table, open in this process.
-type subject struct {
+// database is a database with one table, open in this process.
+type database struct {
 	t  harness.T
 	db *sql.DB
 }
@@ -26,27 +26,27 @@ func connect(t harness.T, uri string) *sql.DB {
 	return db
 }
 
-func open(t harness.T, uri string) subject {
+func open(t harness.T, uri string) database {
 	db := connect(t, uri)
 	_, err := db.Exec("PRAGMA journal_mode=WAL; CREATE TABLE t(id INTEGER PRIMARY KEY, body TEXT)")
 	must(t, err)
-	return subject{t, db}
+	return database{t, db}
 }
 
 var body = strings.Repeat("walrust ", 12)
 
-func (s subject) exec(statement string, args ...any) {
-	_, err := s.db.Exec(statement, args...)
-	must(s.t, err)
+func (d database) exec(statement string, args ...any) {
+	_, err := d.db.Exec(statement, args...)
+	must(d.t, err)
 }
 
-// repeat prepares a statement on one connection, and has run use it until that returns false.
-func (s subject) repeat(text string, run func(*sql.Stmt) bool) {
-	conn, err := s.db.Conn(context.Background())
-	must(s.t, err)
+// repeat prepares a statement on one connection, and calls run with it until run returns false.
+func (d database) repeat(text string, run func(*sql.Stmt) bool) {
+	conn, err := d.db.Conn(context.Background())
+	must(d.t, err)
 	defer conn.Close()
 	statement, err := conn.PrepareContext(context.Background(), text)
-	must(s.t, err)
+	must(d.t, err)
 	defer statement.Close()
 	for run(statement) {
 	}
@@ -54,15 +54,15 @@ func (s subject) repeat(text string, run func(*sql.Stmt) bool) {
 
 // insert commits one row at a time on each of several connections, and returns
 // how long each commit took.
-func (s subject) insert(writers int, span time.Duration) []time.Duration {
+func (d database) insert(writers int, duration time.Duration) []time.Duration {
 	var all []time.Duration
 	var mu sync.Mutex
 	var failure atomic.Pointer[error]
 	var group sync.WaitGroup
-	end := time.Now().Add(span)
+	end := time.Now().Add(duration)
 	for range writers {
 		group.Go(func() {
-			took, err := s.insertUntil(end)
+			took, err := d.insertUntil(end)
 			if err != nil {
 				failure.Store(&err)
 			}
@@ -73,13 +73,13 @@ func (s subject) insert(writers int, span time.Duration) []time.Duration {
 	}
 	group.Wait()
 	if err := failure.Load(); err != nil {
-		must(s.t, *err)
+		must(d.t, *err)
 	}
 	return all
 }
 
-func (s subject) insertUntil(end time.Time) (took []time.Duration, err error) {
-	conn, err := s.db.Conn(context.Background())
+func (d database) insertUntil(end time.Time) (took []time.Duration, err error) {
+	conn, err := d.db.Conn(context.Background())
 	if err != nil {
 		return nil, err
 	}
@@ -100,15 +100,15 @@ func (s subject) insertUntil(end time.Time) (took []time.Duration, err error) {
 }
 
 // finish closes a replicated subject. The run counts only if a restore has its rows.
-func (s subject) finish(cluster *harness.Cluster, name string, rows int) {
-	must(s.t, s.db.Close())
-	must(s.t, vfs.Shutdown(context.Background()))
+func (d database) finish(cluster *harness.Cluster, name string, rows int) {
+	must(d.t, d.db.Close())
+	must(d.t, vfs.Shutdown(context.Background()))
 	restored, err := sql.Open("sqlite3", cluster.Restore(name))
-	must(s.t, err)
+	must(d.t, err)
 	defer restored.Close()
 	var got int
-	must(s.t, restored.QueryRow("SELECT count(*) FROM t").Scan(&got))
+	must(d.t, restored.QueryRow("SELECT count(*) FROM t").Scan(&got))
 	if got != rows {
-		s.t.Fatalf("a restore of %s has %d rows of %d", name, got, rows)
+		d.t.Fatalf("a restore of %s has %d rows of %d", name, got, rows)
 	}
 }

@@ -49,7 +49,7 @@ func benchFailover(t harness.T) {
 }
 
 func reportGaps(what string, took []time.Duration, target time.Duration) {
-	verdict(fmt.Sprintf("%s: median %s, worst %s", what, median(took).Round(10*time.Millisecond),
+	reportTarget(fmt.Sprintf("%s: median %s, worst %s", what, median(took).Round(10*time.Millisecond),
 		slices.Max(took).Round(10*time.Millisecond)), target.String(), slices.Max(took) <= target)
 }
 

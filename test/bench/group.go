@@ -22,32 +22,32 @@ func joinCluster(t harness.T) (*harness.Cluster, *harness.Node) {
 }
 
 const (
-	putDelay     = 20 * time.Millisecond
-	crowdWriters = 64
+	putDelay    = 20 * time.Millisecond
+	manyWriters = 64
 )
 
 func benchGroupCommit(t harness.T) {
-	fmt.Printf("durability=bucket behind a PUT delayed by %s (%d alternating rounds of %s)\n", putDelay, rounds, roundSpan)
+	fmt.Printf("durability=bucket behind a PUT delayed by %s (%d alternating rounds of %s)\n", putDelay, rounds, roundDuration)
 	cluster, node := joinCluster(t)
 	node.Proxy.Add(s3test.Match{Method: http.MethodPut}, s3test.Delay(putDelay))
 	s := open(t, node.URI("group.db", "durability=bucket"))
 	var puts, commits []time.Duration
-	var lone, crowd []float64
+	var single, many []float64
 	var rows int
 	for round := range rounds {
 		puts = append(puts, barePuts(t, cluster, round)...)
-		took := s.insert(1, roundSpan)
-		commits, lone, rows = append(commits, took...), append(lone, float64(len(took))/roundSpan.Seconds()), rows+len(took)
+		took := s.insert(1, roundDuration)
+		commits, single, rows = append(commits, took...), append(single, float64(len(took))/roundDuration.Seconds()), rows+len(took)
 		began := time.Now()
-		took = s.insert(crowdWriters, roundSpan)
-		crowd, rows = append(crowd, float64(len(took))/time.Since(began).Seconds()), rows+len(took)
+		took = s.insert(manyWriters, roundDuration)
+		many, rows = append(many, float64(len(took))/time.Since(began).Seconds()), rows+len(took)
 	}
 	s.finish(cluster, "group.db", rows)
-	extra, gain := median(commits)-median(puts), median(crowd)/median(lone)
+	extra, gain := median(commits)-median(puts), median(many)/median(single)
 	fmt.Printf("  bare PUT %s, one writer's commit %s\n  one writer %.0f/s, %d writers %.0f/s\n",
-		median(puts).Round(10*time.Microsecond), median(commits).Round(10*time.Microsecond), median(lone), crowdWriters, median(crowd))
-	verdict(fmt.Sprintf("a commit costs %s above a bare PUT", extra.Round(10*time.Microsecond)), "2ms", extra <= 2*time.Millisecond)
-	verdict(fmt.Sprintf("%d writers reach %.1fx one writer", crowdWriters, gain), "30x", gain >= 30)
+		median(puts).Round(10*time.Microsecond), median(commits).Round(10*time.Microsecond), median(single), manyWriters, median(many))
+	reportTarget(fmt.Sprintf("a commit costs %s above a bare PUT", extra.Round(10*time.Microsecond)), "2ms", extra <= 2*time.Millisecond)
+	reportTarget(fmt.Sprintf("%d writers reach %.1fx one writer", manyWriters, gain), "30x", gain >= 30)
 }
 
 // barePuts times conditional PUTs of about the size of a one-row batch.

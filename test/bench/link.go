@@ -14,53 +14,53 @@ import (
 	"github.com/walrust-go/walrust/test/harness"
 )
 
-const linked = "listen=127.0.0.1:0"
+const withLink = "listen=127.0.0.1:0"
 
-func fine(d time.Duration) time.Duration { return d.Round(10 * time.Microsecond) }
+func roundFine(d time.Duration) time.Duration { return d.Round(10 * time.Microsecond) }
 
 func benchLink(t harness.T) {
 	fmt.Printf("The peer link, on loopback, with a follower in another process (%d alternating rounds)\n", rounds)
 	cluster, node := joinCluster(t)
 	const name = "link.db"
-	s := open(t, node.URI(name, linked))
-	follower := cluster.Node("follower", linked).StartShell().Open(name)
+	s := open(t, node.URI(name, withLink))
+	follower := cluster.Node("follower", withLink).StartShell().Open(name)
 	follower.WaitStatus("a stream", func(s harness.Status) bool { return s.StreamingFrom != "" })
 	reader, err := sql.Open("sqlite3", "file:"+follower.Path()+"?mode=ro")
 	must(t, err)
 	defer reader.Close()
 	lags := s.timeToVisible(reader, 1000)
 	slices.Sort(lags)
-	verdict(fmt.Sprintf("commit to visible: median %s, 99th percentile %s", fine(median(lags)), fine(lags[len(lags)*99/100])),
+	reportTarget(fmt.Sprintf("commit to visible: median %s, 99th percentile %s", roundFine(median(lags)), roundFine(lags[len(lags)*99/100])),
 		"2ms", median(lags) <= 2*time.Millisecond)
 
-	quorum := subject{t, connect(t, node.URI(name, linked, "durability=quorum"))}
+	quorum := database{t, connect(t, node.URI(name, withLink, "durability=quorum"))}
 	follower.WaitStatus("a quorum", func(s harness.Status) bool { return s.Acks == 1 })
 	var commits, syncs, trips []time.Duration
 	for range rounds {
 		commits = append(commits, quorum.insert(1, time.Second)...)
 		syncs, trips = append(syncs, timeSyncs(t, node.Path("synced"), 300)...), append(trips, timeRoundTrips(t, 300)...)
 	}
-	crowd := quorum.insert(crowdWriters, roundSpan)
+	many := quorum.insert(manyWriters, roundDuration)
 	fmt.Printf("  a local fsync %s, a round trip %s, a quorum commit %s; %d writers %.0f/s\n",
-		fine(median(syncs)), fine(median(trips)), fine(median(commits)), crowdWriters, float64(len(crowd))/roundSpan.Seconds())
+		roundFine(median(syncs)), roundFine(median(trips)), roundFine(median(commits)), manyWriters, float64(len(many))/roundDuration.Seconds())
 	extra := median(commits) - median(syncs) - median(trips)
-	verdict(fmt.Sprintf("a quorum commit costs %s above those", fine(extra)), "1ms", extra <= time.Millisecond)
+	reportTarget(fmt.Sprintf("a quorum commit costs %s above those", roundFine(extra)), "1ms", extra <= time.Millisecond)
 	must(t, quorum.db.Close())
-	s.finish(cluster, name, len(lags)+len(commits)+len(crowd))
+	s.finish(cluster, name, len(lags)+len(commits)+len(many))
 }
 
 // timeToVisible times each commit from its return until reader shows it.
-func (s subject) timeToVisible(reader *sql.DB, count int) (took []time.Duration) {
+func (d database) timeToVisible(reader *sql.DB, count int) (took []time.Duration) {
 	for range count {
 		time.Sleep(2 * time.Millisecond)
-		result, err := s.db.Exec("INSERT INTO t(body) VALUES (?)", body)
-		must(s.t, err)
+		result, err := d.db.Exec("INSERT INTO t(body) VALUES (?)", body)
+		must(d.t, err)
 		began := time.Now()
 		want, _ := result.LastInsertId()
 		// The table itself may still be on its way.
 		for got := int64(0); reader.QueryRow("SELECT max(id) FROM t").Scan(&got) != nil || got < want; {
 			if time.Since(began) > harness.Patience {
-				s.t.Fatalf("the follower stays at row %d of %d", got, want)
+				d.t.Fatalf("the follower stays at row %d of %d", got, want)
 			}
 			_ = syscall.Nanosleep(&syscall.Timespec{Nsec: 20_000}, nil) // Go's own sleep is too coarse
 		}
@@ -110,7 +110,7 @@ func benchLinkFailover(t harness.T) {
 	seed := rand.Uint64()
 	fmt.Printf("Failover with the peer link and durability=quorum (%d of each kind, seed %d)\n", failovers, seed)
 	random := rand.New(rand.NewPCG(seed, 0))
-	cluster := harness.NewCluster(t, harness.Versitygw, harness.DefaultTimings, linked, "durability=quorum")
+	cluster := harness.NewCluster(t, harness.Versitygw, harness.DefaultTimings, withLink, "durability=quorum")
 	nodes := []*harness.Node{cluster.Node("a", "node=a"), cluster.Node("b", "node=b")}
 	leader := nodes[0].StartShell().Open("app.db")
 	leader.Exec("CREATE TABLE t(x)")
@@ -127,7 +127,8 @@ func benchLinkFailover(t harness.T) {
 			leader.Process.Kill()
 		}
 		timeUntil(t, func() bool { return follower.TryExec("INSERT INTO t VALUES (2)") == nil })
-		if leader, follower = follower, leader; i%2 == 0 {
+		leader, follower = follower, leader
+		if i%2 == 0 {
 			handovers = append(handovers, time.Since(began))
 		} else {
 			kills = append(kills, time.Since(began))

@@ -54,8 +54,8 @@ func main() {
 	}
 }
 
-// verdict prints a figure beside its target.
-func verdict(figure, target string, met bool) {
+// reportTarget prints a figure beside its target.
+func reportTarget(figure, target string, met bool) {
 	word := "met"
 	if !met {
 		word, missed = "MISSED", true

@@ -24,7 +24,7 @@ const (
 	defaultSizes  = "1000,10000"
 
 	rowBytes = 4000 // one row to a page
-	// rangeBatches fill two ranges, and each changes one row in rangeShare.
+	// rangeBatches batches fill two ranges. Each batch changes one row in every rangeShare.
 	rangeBatches, rangeShare = 32, 320
 )
 
@@ -51,16 +51,16 @@ func measureMemory(t harness.T, megabytes int) {
 
 	m.shell(fmt.Sprintf("PRAGMA journal_mode=OFF; PRAGMA synchronous=OFF; CREATE TABLE t(id INTEGER PRIMARY KEY, body);"+
 		"INSERT INTO t SELECT value, randomblob(%d) FROM generate_series(1, %d)", rowBytes, megabytes*1e6/4096))
-	// The leader is to cut batches only when asked, and leave the merging to the command.
+	// The leader must seal batches only when asked, and leave the merging to the command.
 	lead := []string{".load '" + harness.Library(t) + "'",
 		".open 'file:" + m.path("app.db") + "?vfs=walrust&role=solo&commit_timeout=2h&sync_interval=2h&replica=" + replica + "'", ".timeout 7200000"}
-	m.shell(append(lead, "PRAGMA walrust_sync")...).judgeMemory("a leader's first snapshot")
+	m.shell(append(lead, "PRAGMA walrust_sync")...).reportMemory("a leader's first snapshot")
 	for i := range rangeBatches {
 		lead = append(lead, fmt.Sprintf("UPDATE t SET body = randomblob(%d) WHERE id IN (SELECT value FROM "+
 			"generate_series(%d, (SELECT max(id) FROM t), %d)); PRAGMA walrust_sync", rowBytes, i+1, rangeShare))
 	}
 	m.shell(lead...)
-	// On a large database the leader has had time to merge some after all.
+	// On a large database the leader has had time to merge some ranges anyway.
 	must(t, os.RemoveAll(filepath.Join(m.dir, "versitygw", s3test.Bucket, "memory", "app.db", "0002")))
 
 	compact := m.run(harness.Command(t), "compact", "--json", url)
@@ -68,21 +68,22 @@ func measureMemory(t harness.T, megabytes int) {
 		Snapshots int `json:"snapshots_written"`
 		Ranges    int `json:"ranges_written"`
 	}
-	if must(t, json.Unmarshal([]byte(compact.output), &did)); did.Snapshots != 1 || did.Ranges != 2 {
+	must(t, json.Unmarshal([]byte(compact.output), &did))
+	if did.Snapshots != 1 || did.Ranges != 2 {
 		t.Fatalf("compact was to write one snapshot and two ranges: %s", compact.output)
 	}
-	compact.judgeMemory("walrust compact: two ranges and a snapshot")
+	compact.reportMemory("walrust compact: two ranges and a snapshot")
 
 	restore := m.run(harness.Command(t), "restore", "-o", m.path("restored.db"), url)
 	must(t, harness.ComparePages(filepath.Join(m.dir, "app.db"), filepath.Join(m.dir, "restored.db")))
-	restore.judgeMemory("walrust restore")
+	restore.reportMemory("walrust restore")
 	must(t, os.Remove(m.path("restored.db")))
 	server.Setenv(func(name, value string) { must(t, os.Setenv(name, value)) })
 	m.measureOpen(replica, int64(megabytes)*1e6)
 }
 
 // machine runs programs without the harness's nodes, whose proxy holds each
-// request in memory and whose patience is too short for gigabytes.
+// request in memory and whose timeout is too short for gigabytes.
 type machine struct {
 	t   harness.T
 	dir string
@@ -97,8 +98,8 @@ func (m machine) shell(commands ...string) cost {
 
 func (m machine) run(command ...string) cost { return measure(m.t, m.env, command) }
 
-func (c cost) judgeMemory(work string) {
-	verdict(fmt.Sprintf("%s: %.0f MB, %.0f s", work, float64(c.peakBytes)/1e6, c.wall.Seconds()),
+func (c cost) reportMemory(work string) {
+	reportTarget(fmt.Sprintf("%s: %.0f MB, %.0f s", work, float64(c.peakBytes)/1e6, c.wall.Seconds()),
 		fmt.Sprintf("under %.0f MB", maxPeakBytes/1e6), c.peakBytes < maxPeakBytes)
 }
 
@@ -106,9 +107,9 @@ func (c cost) judgeMemory(work string) {
 func (m machine) measureOpen(replica string, size int64) {
 	uri := func(name string) string { return "file:" + m.path(name) + "?vfs=walrust&role=solo&replica=" + replica }
 	before, began := diskBytesRead(), time.Now()
-	large := subject{m.t, connect(m.t, uri("app.db"))}
+	large := database{m.t, connect(m.t, uri("app.db"))}
 	took, read := time.Since(began), diskBytesRead()-before
-	verdict(fmt.Sprintf("an open takes %s, and reads %.1f MB", took.Round(time.Millisecond), float64(read)/1e6), "no scan", read < size/100+1e6)
+	reportTarget(fmt.Sprintf("an open takes %s, and reads %.1f MB", took.Round(time.Millisecond), float64(read)/1e6), "no scan", read < size/100+1e6)
 
 	small := open(m.t, uri("small.db"))
 	small.exec("INSERT INTO t(body) "+series(100_000), body)
@@ -116,7 +117,7 @@ func (m machine) measureOpen(replica string, size int64) {
 	for range 3 * rounds {
 		ratios = append(ratios, float64(len(small.insert(1, time.Second)))/float64(len(large.insert(1, time.Second))))
 	}
-	verdict("a commit takes "+ratio("one on 10 MB", ratios), "1.2x", median(ratios) <= 1.2)
+	reportTarget("a commit takes "+ratio("one on 10 MB", ratios), "1.2x", median(ratios) <= 1.2)
 	must(m.t, errors.Join(large.db.Close(), small.db.Close(), vfs.Shutdown(context.Background())))
 }
 

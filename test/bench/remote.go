@@ -33,7 +33,7 @@ func benchRemote(t harness.T) {
 	point := measureRemote(t, cluster.Node("point"), writer, "SELECT hex(body) FROM t WHERE id = 777777")
 	share := 100 * float64(point.received) / float64(size)
 	fmt.Printf("  point query: %v\n", point)
-	verdict(fmt.Sprintf("a point query receives %.3f%% of the database", share), "under 1%", share < 1)
+	reportTarget(fmt.Sprintf("a point query receives %.3f%% of the database", share), "under 1%", share < 1)
 	scan := measureRemote(t, cluster.Node("scan"), writer, "SELECT sum(unicode(hex(body))) FROM t WHERE id BETWEEN 300001 AND 400000")
 	fmt.Printf("  scan of a tenth: %v\n", scan)
 }
