@@ -55,7 +55,7 @@ func (p *linkProxy) up() {
 }
 
 // down shuts the socket down before closing it. A child that another test has forked holds
-// a copy until its exec, and that copy would go on listening, and keep the next up from binding the port.
+// a copy until its exec. That copy would go on listening, and the port could not be bound again.
 func (p *linkProxy) down() {
 	if p.listener == nil {
 		return
