@@ -97,10 +97,11 @@ check-vet:
 NEED_VERSITYGW := TestContractOnVersity TestMultipartProbeOnVersity TestRotatedCredentialsHeal \
 	TestMissingBucketIsNeverAMissingKey TestRegionInAnErrorBodyIsFollowed TestSoundStoresPassAndKeepNothing
 
+# s3store is named first because its tests take longest.
 check-units:
 	@echo "Left to 'make test', because they need versitygw: $(NEED_VERSITYGW)"
 	go test $(SHARED) -vet=off -count=1 -p 4 -timeout 5m -skip "^($$(echo $(NEED_VERSITYGW) | tr ' ' '|'))$$" \
-		$$(go list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./... | awk '!/\/test\// || /\/test\/layout$$/')
+		./internal/store/s3store $$(go list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./... | awk '!/\/test\// || /\/test\/layout$$/')
 
 # 100 seeds of each kind, and no mutations, which need a build of their own.
 check-simulation:
