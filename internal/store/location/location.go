@@ -1,4 +1,5 @@
-// Package location turns a replica URL into a store.
+// Package location parses a replica URL, and opens the store that it names. Everything
+// that takes a replica from a user goes through it.
 package location
 
 import (
@@ -12,13 +13,15 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/aws/aws-sdk-go-v2/aws"
+
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/dirstore"
 	"github.com/walrust-go/walrust/internal/store/s3store"
 )
 
 // Location is a prefix in a bucket, or a directory. Spellings of one URL parse
-// to equal values, so it can key a map. It never holds a secret.
+// to equal values, so it can key a map. Printing it never shows a secret.
 type Location struct {
 	dir string // absolute; empty for a bucket
 	s3  s3store.Config
@@ -66,6 +69,15 @@ func (l Location) Split() (parent Location, last string, err error) {
 		return Location{}, "", fmt.Errorf("%s names no database; add its name, as in %s/app.db", l, strings.TrimSuffix(l.String(), "/"))
 	}
 	return parent, last, nil
+}
+
+// WithAWS makes a bucket use a program's own configuration in place of the environment's.
+// Two locations are then equal only if they hold the same pointer. A directory ignores cfg.
+func (l Location) WithAWS(cfg *aws.Config) Location {
+	if l.s3.Bucket != "" {
+		l.s3.AWS = cfg
+	}
+	return l
 }
 
 // Open returns the store, which is also a store.Streamer. It does not use the

@@ -14,7 +14,7 @@ import (
 type param struct {
 	name  string
 	field func(*s3store.Config) *string
-	parse func(string) (string, error) // to the one spelling that is kept
+	parse func(string) (string, error) // returns the canonical form
 }
 
 var params = []param{
@@ -28,7 +28,7 @@ var params = []param{
 
 var (
 	regionPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9-]*$`)
-	// A name of any other shape may be a secret, and is not repeated.
+	// A name of any other shape may be a secret, so errors do not quote it.
 	namePattern = regexp.MustCompile(`^[a-z_]{1,24}$`)
 )
 
@@ -45,7 +45,8 @@ func Params() []string {
 // It is an error if l has another value, or is a directory.
 func (l Location) With(name, value string) (Location, error) {
 	p, err := findParam(name)
-	if value = tidy(value); err != nil || value == "" {
+	value = trimValue(value)
+	if err != nil || value == "" {
 		return l, err
 	}
 	if l.s3.Bucket == "" {

@@ -28,7 +28,7 @@ var (
 // the region may be empty. An s3 URL's query can hold them, and any of Params.
 // Errors never repeat the input, since a mistyped URL may hold a secret.
 func Parse(replica, endpoint, region string) (Location, error) {
-	replica, endpoint, region = tidy(replica), tidy(endpoint), tidy(region)
+	replica, endpoint, region = trimValue(replica), trimValue(endpoint), trimValue(region)
 	scheme, rest := "", replica
 	if match := schemePattern.FindStringSubmatch(replica); match != nil {
 		scheme, rest = strings.ToLower(match[1]), replica[len(match[1])+1:]
@@ -52,8 +52,8 @@ func Parse(replica, endpoint, region string) (Location, error) {
 	return parsePath(replica)
 }
 
-// tidy drops the spaces and quotes that shells and env files leave on a value.
-func tidy(text string) string {
+// trimValue drops the spaces and quotes that shells and env files leave on a value.
+func trimValue(text string) string {
 	text = strings.TrimSpace(text)
 	for len(text) >= 2 && text[0] == text[len(text)-1] && (text[0] == '"' || text[0] == '\'') {
 		text = strings.TrimSpace(text[1 : len(text)-1])
@@ -61,7 +61,7 @@ func tidy(text string) string {
 	return text
 }
 
-// unescape takes text with a stray "%" as meant literally.
+// unescape returns text unchanged if it has a "%" that starts no escape.
 func unescape(text string) string {
 	if plain, err := url.PathUnescape(text); err == nil {
 		return plain

@@ -6,13 +6,15 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/credentials"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
+
+	"github.com/walrust-go/walrust/internal/store/internal/awsauth"
 )
 
 // maxCorrections allows for a wrong region and stale credentials at once.
 const maxCorrections = 2
 
 // client is the SDK's client for one region and one set of credentials. It
-// cannot outlast them: its signer caches by access key ID alone, and would go
+// must not outlast the credentials: its signer caches by access key ID alone, and would go
 // on using a secret that has been replaced.
 type client struct {
 	*s3.Client
@@ -21,17 +23,23 @@ type client struct {
 }
 
 func (s *s3Store) client(ctx context.Context) (*client, error) {
-	keys, err := s.keys.get(ctx)
-	if err != nil {
-		return nil, err
+	var keys aws.Credentials
+	if !s.anonymous {
+		var err error
+		if keys, err = s.keys.Get(ctx); err != nil {
+			return nil, err
+		}
 	}
 	region := *s.region.Load()
-	if c := s.current.Load(); c != nil && c.region == region && sameKeys(c.keys, keys) {
+	if c := s.current.Load(); c != nil && c.region == region && awsauth.SameKeys(c.keys, keys) {
 		return c, nil
 	}
 	c := &client{region: region, keys: keys, Client: s3.NewFromConfig(s.shared, func(o *s3.Options) {
 		o.Region = region
 		o.Credentials = credentials.NewStaticCredentialsProvider(keys.AccessKeyID, keys.SecretAccessKey, keys.SessionToken)
+		if s.anonymous {
+			o.Credentials = aws.AnonymousCredentials{}
+		}
 		o.BaseEndpoint, o.UsePathStyle = s.endpoint, s.endpoint != nil
 		o.HTTPClient = &s.http
 		o.Retryer, o.RetryMaxAttempts = aws.NopRetryer{}, 0
@@ -39,7 +47,7 @@ func (s *s3Store) client(ctx context.Context) (*client, error) {
 		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
 		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
 		if s.google {
-			speakGoogle(o)
+			useGoogleDialect(o)
 		}
 	})}
 	s.current.Store(c)
@@ -47,7 +55,7 @@ func (s *s3Store) client(ctx context.Context) (*client, error) {
 }
 
 // call makes one request and translates its error. It sends again only after a
-// refusal, which wrote nothing, whose cause it could put right. Each request
+// refusal (which wrote nothing) whose cause it has corrected. Each request
 // takes a new input, because sending one uses up its body.
 func call[In, Out any](
 	ctx context.Context,
@@ -76,7 +84,7 @@ func call[In, Out any](
 	}
 }
 
-// correct reports whether the next request will differ in what was refused.
+// correct tries to remove the cause of a refusal, and reports whether it did.
 func (s *s3Store) correct(ctx context.Context, used *client, reply *refusal) bool {
 	switch {
 	case reply.wrongRegion(used.region):
@@ -86,7 +94,7 @@ func (s *s3Store) correct(ctx context.Context, used *client, reply *refusal) boo
 		// The SDK has taken the store's time from the reply.
 		return true
 	case reply.badCredentials() || reply.denied():
-		return s.keys.reload(ctx, used.keys)
+		return !s.anonymous && s.keys.Reload(ctx, used.keys)
 	}
 	return false
 }

@@ -15,9 +15,9 @@ import (
 // How a store wants an ETag in If-Match. HTTP demands quotes, but some releases
 // of Ceph compare the header with the bare value, so that none with quotes matches.
 const (
-	spellingUnknown int32 = iota
-	spellingQuoted
-	spellingBare
+	etagFormatUnknown int32 = iota
+	etagQuoted
+	etagBare
 )
 
 func conditionHeaders(cond store.Condition) (ifNoneMatch, ifMatch *string) {
@@ -30,27 +30,27 @@ func conditionHeaders(cond store.Condition) (ifNoneMatch, ifMatch *string) {
 	return nil, nil
 }
 
-// spelled runs put with cond's ETag as this store wants it, which the first
-// success settles.
-func (s *s3Store) spelled(ctx context.Context, key string, cond store.Condition, put func(store.Condition) (string, error)) (string, error) {
+// putInETagFormat runs put with cond's ETag quoted or bare, as this store wants it.
+// The first success decides the format for all later calls.
+func (s *s3Store) putInETagFormat(ctx context.Context, key string, cond store.Condition, put func(store.Condition) (string, error)) (string, error) {
 	bare := store.Condition{ETag: strings.Trim(cond.ETag, `"`)}
-	switch spelling := s.spelling.Load(); {
-	case bare.ETag == "" || spelling == spellingQuoted:
+	switch format := s.etagFormat.Load(); {
+	case bare.ETag == "" || format == etagQuoted:
 		return put(cond)
-	case spelling == spellingBare:
+	case format == etagBare:
 		return put(bare)
 	}
 
 	etag, err := put(cond)
 	if err == nil {
-		s.spelling.Store(spellingQuoted)
+		s.etagFormat.Store(etagQuoted)
 	}
 	var reply *refusal
 	if !errors.As(err, &reply) || reply.status != http.StatusPreconditionFailed {
 		return etag, err
 	}
-	// A sound store may take a bare ETag for no condition at all. So only one
-	// that has refused an ETag which is still current gets to see it.
+	// A correct store may take a bare ETag for no condition at all. So a bare ETag
+	// goes only to a store that has refused a quoted one which is still current.
 	current, getErr := s.Get(ctx, key)
 	if errors.Is(getErr, store.ErrNotFound) {
 		return "", err
@@ -61,8 +61,9 @@ func (s *s3Store) spelled(ctx context.Context, key string, cond store.Condition,
 	if current.ETag != cond.ETag {
 		return "", err
 	}
-	if etag, err = put(bare); err == nil {
-		s.spelling.Store(spellingBare)
+	etag, err = put(bare)
+	if err == nil {
+		s.etagFormat.Store(etagBare)
 	}
 	return etag, err
 }

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/store/internal/s3http"
 	"github.com/walrust-go/walrust/internal/store/storetest"
 	"github.com/walrust-go/walrust/test/s3test"
 )
@@ -99,7 +100,7 @@ func expect(t *testing.T, err, want error) {
 	if err == nil {
 		t.Fatalf("no error, want %q", want)
 	}
-	for _, sentinel := range []error{store.ErrNotFound, store.ErrCondition, store.ErrSetup, errors.ErrUnsupported, errStalled} {
+	for _, sentinel := range []error{store.ErrNotFound, store.ErrCondition, store.ErrSetup, errors.ErrUnsupported, s3http.ErrStalled} {
 		if errors.Is(err, sentinel) != errors.Is(want, sentinel) {
 			t.Fatalf("got %q, want %q", err, want)
 		}

@@ -1,6 +1,7 @@
 package s3store
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -49,17 +50,22 @@ func TestRequestsGoOnBesideAHungRefreshThatCloseEnds(t *testing.T) {
 		t.Helper()
 		select {
 		case <-event:
-		case <-time.After(fetchTimeout / 2):
+		case <-time.After(30 * time.Second):
 			t.Fatalf("the refresh was never %s", what)
 		}
 	}
 
 	s := open(t, Config{})
 	storetest.Put(t, s, "k", "x", always)
-	if !s.keys.keys.CanExpire || !s.keys.keys.Expires.Equal(expires) {
-		t.Fatalf("the credentials expire at %v, want %v", s.keys.keys.Expires, expires)
+	keys, err := s.keys.Get(t.Context())
+	must(t, err)
+	if !keys.CanExpire || !keys.Expires.Equal(expires) {
+		t.Fatalf("the credentials expire at %v, want %v", keys.Expires, expires)
 	}
-	s.keys.refreshAt = time.Time{}
+	// With its context ended, Reload starts a refresh and does not wait for it.
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	s.keys.Reload(ended, keys)
 	storetest.Put(t, s, "k", "y", always)
 	await("begun", hung)
 	storetest.Holds(t, s, "k", "y")

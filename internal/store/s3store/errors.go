@@ -13,6 +13,7 @@ import (
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/store/internal/s3http"
 )
 
 const (
@@ -51,7 +52,7 @@ func refusalIn(err error, keys aws.Credentials) *refusal {
 		return nil
 	}
 	r := &refusal{status: response.HTTPStatusCode(), code: http.StatusText(response.HTTPStatusCode())}
-	if region := response.Response.Header.Get(regionHeader); regionName.MatchString(region) {
+	if region := response.Response.Header.Get(s3http.RegionHeader); regionName.MatchString(region) {
 		r.region = region
 	}
 	var api smithy.APIError
@@ -123,7 +124,7 @@ func hasCode(err error, code string) bool {
 }
 
 // lostCondition reports whether err says that cond did not hold. A 409 does not:
-// it tells of a concurrent write, which may itself have failed.
+// it reports a concurrent write, which may itself have failed.
 func lostCondition(err error, cond store.Condition) bool {
 	var r *refusal
 	if cond == (store.Condition{}) || !errors.As(err, &r) {

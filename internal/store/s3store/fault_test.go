@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/store/internal/s3http"
 	"github.com/walrust-go/walrust/internal/store/storetest"
 	"github.com/walrust-go/walrust/test/s3test"
 )
@@ -21,7 +22,7 @@ const shortStall = 300 * time.Millisecond
 // impatient returns a store that notices a stall quickly.
 func impatient(t *testing.T) *s3Store {
 	s := open(t, Config{})
-	s.http.stall = shortStall
+	s.http.MaxStall = shortStall
 	return s
 }
 
@@ -99,10 +100,10 @@ func TestEveryCallGivesUpOnSilenceAndRecovers(t *testing.T) {
 	_, getErr := s.Get(ctx, "k")
 	_, listErr := s.List(ctx, "d/", "", 0)
 	for _, err := range []error{getErr, listErr, tryPut(t, s, "k", "x", absent), s.Delete(ctx, "k")} {
-		expect(t, err, errStalled)
+		expect(t, err, s3http.ErrStalled)
 	}
 	proxy.Heal()
-	s.http.stall = defaultLimits.stall
+	s.http.MaxStall = defaultLimits.stall
 	storetest.Put(t, s, "k", "x", absent)
 }
 
@@ -119,7 +120,7 @@ func TestBrokenBodyIsNeverAnEnd(t *testing.T) {
 	proxy := startProxy(t, startFake(t))
 	storetest.Put(t, open(t, Config{}), "d/k", storetest.Noise(1, 1000), always)
 	s := impatient(t)
-	for want, fault := range map[error]s3test.Fault{errCut: s3test.CutBody(100), errStalled: s3test.StallBody(100)} {
+	for want, fault := range map[error]s3test.Fault{s3http.ErrCut: s3test.CutBody(100), s3http.ErrStalled: s3test.StallBody(100)} {
 		rule := proxy.Add(s3test.Match{}, fault)
 		obj, err := s.Get(t.Context(), "d/k")
 		must(t, err)

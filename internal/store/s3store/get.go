@@ -11,6 +11,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/internal/check"
+	"github.com/walrust-go/walrust/internal/store/internal/s3http"
 )
 
 // maxRangeBytes exceeds any object, and keeps the end of a range from overflowing.
@@ -66,28 +67,29 @@ func (s *s3Store) get(ctx context.Context, key string, byteRange *string) (*s3.G
 }
 
 func (s *s3Store) object(key string, out *s3.GetObjectOutput, size, bodyBytes int64) *store.Object {
-	body := &exactBody{ReadCloser: out.Body, store: s, key: key, left: bodyBytes}
+	body := &exactBody{ReadCloser: out.Body, store: s, key: key, leftBytes: bodyBytes}
 	return &store.Object{ReadCloser: body, Size: size, ETag: etagOf(out.ETag)}
 }
 
 // exactBody gives io.EOF after the promised bytes and at no other point.
 type exactBody struct {
 	io.ReadCloser
-	store *s3Store
-	key   string
-	left  int64
+	store     *s3Store
+	key       string
+	leftBytes int64
 }
 
 func (b *exactBody) Read(p []byte) (int, error) {
-	if b.left == 0 {
+	if b.leftBytes == 0 {
 		return 0, io.EOF
 	}
-	n, err := b.ReadCloser.Read(p[:min(int64(len(p)), b.left)])
-	if b.left -= int64(n); b.left == 0 {
+	n, err := b.ReadCloser.Read(p[:min(int64(len(p)), b.leftBytes)])
+	b.leftBytes -= int64(n)
+	if b.leftBytes == 0 {
 		return n, nil
 	}
 	if errors.Is(err, io.EOF) {
-		err = errCut
+		err = s3http.ErrCut
 	}
 	return n, b.store.describe("read", b.key, err)
 }

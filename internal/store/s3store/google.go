@@ -32,16 +32,16 @@ func (c Config) isGoogle() bool {
 	return err == nil && strings.HasSuffix(strings.TrimSuffix(endpoint.Hostname(), "."), ".googleapis.com")
 }
 
-// speakGoogle makes a client translate its requests and their replies.
-func speakGoogle(o *s3.Options) {
+// useGoogleDialect makes a client translate its requests and their replies.
+func useGoogleDialect(o *s3.Options) {
 	o.HTTPSignerV4 = googleSigner{}
 	o.APIOptions = append(o.APIOptions, func(stack *middleware.Stack) error {
 		return stack.Deserialize.Add(middleware.DeserializeMiddlewareFunc("GenerationAsETag", generationAsETag), middleware.After)
 	})
 }
 
-// googleSigner also translates, since only the signer sees the finished request.
-// Google refuses one that has both x-goog- and x-amz- headers, and an AWS
+// googleSigner also translates the headers, since only the signer sees the finished
+// request. Google refuses a request with both x-goog- and x-amz- headers, and an AWS
 // signature needs the latter.
 type googleSigner struct{}
 

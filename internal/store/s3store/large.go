@@ -11,36 +11,37 @@ import (
 	"github.com/walrust-go/walrust/internal/store"
 )
 
-// putLarge uploads in parts, unless cond would then rest on a completion that has
-// not been seen to honour it. One request is slower, and always safe.
+// putLarge uploads in parts, unless there is a condition and the probe has not shown that
+// CompleteMultipartUpload honours it. One request is slower, and always safe.
 func (s *s3Store) putLarge(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition) (string, error) {
-	var unproved error
+	var whyNotParts error
 	switch {
 	case cond.Absent && s.completion.honoured.Load() == nil && body.Size() <= s.limits.maxPutBytes:
 		// A commit or a stop may be waiting, with less time than the probe takes.
 		s.probeInBackground()
-		unproved = errors.New("multipart uploads have not been probed yet")
+		whyNotParts = errors.New("multipart uploads have not been probed yet")
 	case cond.Absent:
-		unproved = s.proveCompletion(ctx)
+		whyNotParts = s.proveCompletion(ctx)
 	case cond.ETag != "":
-		unproved = errors.New("If-Match is not probed on multipart uploads")
+		whyNotParts = errors.New("If-Match is not probed on multipart uploads")
 	}
-	if unproved == nil {
+	if whyNotParts == nil {
 		return s.putParts(ctx, fullKey, body, cond)
 	}
-	return s.putUnsplit(ctx, fullKey, body, cond, unproved)
+	return s.putUnsplit(ctx, fullKey, body, cond, whyNotParts)
 }
 
-// putUnsplit sends a large body in one request. unproved says why not in parts.
-func (s *s3Store) putUnsplit(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition, unproved error) (string, error) {
+// putUnsplit sends a large body in one request. whyNotParts explains the error if the
+// body is too large for that.
+func (s *s3Store) putUnsplit(ctx context.Context, fullKey string, body *io.SectionReader, cond store.Condition, whyNotParts error) (string, error) {
 	if body.Size() > s.limits.maxPutBytes {
-		return "", fmt.Errorf("the object is over the %d bytes that a single PUT takes, and cannot go in parts: %w", s.limits.maxPutBytes, unproved)
+		return "", fmt.Errorf("the object is over the %d bytes that a single PUT takes, and cannot go in parts: %w", s.limits.maxPutBytes, whyNotParts)
 	}
 	if s.alreadyLost(ctx, fullKey, cond) {
 		return "", store.ErrCondition
 	}
 	// A gateway may take the whole body before it passes any on.
-	return s.putObject(ctx, fullKey, body, cond, s.patiently(body.Size()))
+	return s.putObject(ctx, fullKey, body, cond, s.allowingCopyOf(body.Size()))
 }
 
 // alreadyLost reports whether a read shows that cond does not hold. A store may refuse
@@ -55,9 +56,9 @@ func (s *s3Store) alreadyLost(ctx context.Context, fullKey string, cond store.Co
 	return cond.Absent || strings.Trim(current.ETag, `"`) != strings.Trim(cond.ETag, `"`)
 }
 
-// putSpilled is putUnsplit for part and the rest of source, if the key is absent. A
-// request begins with its size, so the body goes to a nameless file in dir first.
-func (s *s3Store) putSpilled(ctx context.Context, fullKey string, part []byte, source *partReader, dir string, unproved error) (string, error) {
+// putSpilled is putUnsplit for a stream: part, then the rest of source, if the key is
+// absent. A request states its size first, so the body is copied to an unlinked file in dir.
+func (s *s3Store) putSpilled(ctx context.Context, fullKey string, part []byte, source *partReader, dir string, whyNotParts error) (string, error) {
 	const advice = "this store needs a large object on disk before its upload, so make room there"
 	file, err := os.CreateTemp(dir, "walrust-upload-")
 	if err != nil {
@@ -77,5 +78,5 @@ func (s *s3Store) putSpilled(ctx context.Context, fullKey string, part []byte, s
 			return "", err
 		}
 	}
-	return s.putUnsplit(ctx, fullKey, io.NewSectionReader(file, 0, size), store.Condition{Absent: true}, unproved)
+	return s.putUnsplit(ctx, fullKey, io.NewSectionReader(file, 0, size), store.Condition{Absent: true}, whyNotParts)
 }

@@ -14,20 +14,23 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/store/internal/s3http"
+	"github.com/walrust-go/walrust/internal/sys/backoff"
 )
 
 const (
 	maxParts     = 10_000 // S3's limits
 	maxPartBytes = 5 << 30
-	// fewParts is what every store takes. versitygw lists an object's parts in
+	// portableParts is how many parts every store takes. versitygw lists an object's parts in
 	// an extended attribute, which on ext4 has room for about 700.
-	fewParts      = 600
+	portableParts = 600
 	partsInFlight = 4
 	partAttempts  = 3
-	partBackoff   = 100 * time.Millisecond // times the attempts so far
 	// abortTimeout is short because the caller may already have given up.
 	abortTimeout = 2 * time.Second
 )
+
+var partBackoff = backoff.Policy{First: 100 * time.Millisecond, Max: 200 * time.Millisecond}
 
 // upload is a multipart upload that has been started.
 type upload struct {
@@ -81,10 +84,10 @@ func (s *s3Store) multipart(ctx context.Context, fullKey string, cond store.Cond
 
 // partSize is the same for all parts but the last, as R2 demands.
 func partSize(bodyBytes, preferredBytes int64) int64 {
-	return max(preferredBytes, min(share(bodyBytes, fewParts), maxPartBytes))
+	return max(preferredBytes, min(divideRoundingUp(bodyBytes, portableParts), maxPartBytes))
 }
 
-func share(bytes, parts int64) int64 { return (bytes + parts - 1) / parts }
+func divideRoundingUp(bytes, parts int64) int64 { return (bytes + parts - 1) / parts }
 
 func (u upload) sendParts(ctx context.Context, body *io.SectionReader) ([]types.CompletedPart, error) {
 	total := body.Size()
@@ -132,7 +135,7 @@ func (u upload) sendPart(ctx context.Context, number int32, part *io.SectionRead
 			return nil, err
 		}
 		select {
-		case <-time.After(time.Duration(attempt) * partBackoff):
+		case <-time.After(partBackoff.Pause(attempt - 1)):
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
@@ -147,18 +150,18 @@ func (u upload) complete(ctx context.Context, parts []types.CompletedPart, cond 
 		}
 		in.IfNoneMatch, in.IfMatch = conditionHeaders(cond)
 		return in
-	}, u.patiently(u.sentBytes.Load()))
+	}, u.allowingCopyOf(u.sentBytes.Load()))
 	if err != nil {
 		return "", fmt.Errorf("complete the upload: %w", err)
 	}
 	return etagOf(out.ETag), nil
 }
 
-// patiently lets the store be silent while it puts a large object together,
-// which some do by copying every byte.
-func (s *s3Store) patiently(copiedBytes int64) func(*s3.Options) {
+// allowingCopyOf lengthens a request's stall limit while the store assembles a large
+// object, which some stores do by copying every byte.
+func (s *s3Store) allowingCopyOf(copiedBytes int64) func(*s3.Options) {
 	stall := s.limits.completeStall * time.Duration(1+copiedBytes/s.limits.completeBytes)
-	return func(o *s3.Options) { o.HTTPClient = watchedClient{transport: s.http.transport, stall: stall} }
+	return func(o *s3.Options) { o.HTTPClient = s3http.Client{Transport: s.http.Transport, MaxStall: stall} }
 }
 
 // abort frees the parts, which are billed though no listing of objects shows them.

@@ -9,6 +9,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/store/internal/s3http"
 	"github.com/walrust-go/walrust/internal/store/storetest"
 	"github.com/walrust-go/walrust/test/s3test"
 )
@@ -78,7 +79,7 @@ func TestCancelledUploadIsAborted(t *testing.T) {
 
 func TestCompletionMayBeSilentForLonger(t *testing.T) {
 	proxy, s := multipartStore(t)
-	s.http.stall = shortStall
+	s.http.MaxStall = shortStall
 	rule := proxy.Add(s3test.Match{Method: "POST", Query: "uploadId"}, s3test.Delay(2*shortStall))
 	storetest.Put(t, s, "k", storetest.Noise(1, 1500), absent)
 	if rule.Hits() != 1 {
@@ -104,7 +105,7 @@ func TestLargeObjectsHaveFewParts(t *testing.T) {
 	must(t, s.PutStream(t.Context(), "streamed", strings.NewReader(content), int64(len(content)), ""))
 	storetest.Holds(t, s, "whole", content)
 	storetest.Holds(t, s, "streamed", content)
-	if parts.Hits() != 2*fewParts {
+	if parts.Hits() != 2*portableParts {
 		t.Errorf("two objects took %d parts", parts.Hits())
 	}
 }
@@ -113,7 +114,7 @@ func TestLargerUploadsGetLongerToComplete(t *testing.T) {
 	proxy, s := multipartStore(t)
 	s.limits.completeStall, s.limits.completeBytes = shortStall, 2000
 	proxy.Add(s3test.Match{Method: "POST", Query: "uploadId"}, s3test.Delay(3*shortStall))
-	expect(t, tryPut(t, s, "small", storetest.Noise(1, 1500), absent), errStalled)
+	expect(t, tryPut(t, s, "small", storetest.Noise(1, 1500), absent), s3http.ErrStalled)
 	storetest.Put(t, s, "large", storetest.Noise(1, 100_000), absent)
 }
 

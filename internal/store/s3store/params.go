@@ -89,8 +89,8 @@ func attributesIn(cfg Config) attributes {
 	return a
 }
 
-// of keeps the storage class for LTX files. The records beside them are tiny and
-// rewritten every few seconds, and colder classes bill a least size and age.
+// of returns the attributes for key. Only LTX files get the storage class: the JSON objects
+// are tiny and rewritten every few seconds, and colder classes bill a minimum size and age.
 func (a attributes) of(key string) attributes {
 	if !strings.HasSuffix(key, ".ltx") {
 		a.class = ""

@@ -38,7 +38,7 @@ type completionProbe struct {
 	lock     chan struct{}        // held by the running probe; its wait can be cancelled
 	honoured atomic.Pointer[bool] // nil until there is a clear answer
 
-	mu         sync.Mutex
+	mu         sync.Mutex         // guards background and closed
 	background context.CancelFunc // ends the probe that no caller waits for; nil if none runs
 	closed     bool
 	running    sync.WaitGroup
@@ -47,7 +47,8 @@ type completionProbe struct {
 // close ends a probe in the background, waits for it, and lets no other begin.
 func (c *completionProbe) close() {
 	c.mu.Lock()
-	if c.closed = true; c.background != nil {
+	c.closed = true
+	if c.background != nil {
 		c.background()
 	}
 	c.mu.Unlock()
@@ -122,7 +123,8 @@ func (s *s3Store) onProbeKey(ctx context.Context, test func(ctx context.Context,
 	return test(ctx, key)
 }
 
-// lateUploadLoses does as a deposed leader would to its successor's fence.
+// lateUploadLoses completes an upload onto an existing key, as a deposed leader would onto
+// its successor's fence, and reports whether the store refused it.
 func (s *s3Store) lateUploadLoses(ctx context.Context, key string) (bool, error) {
 	if _, err := s.putWhole(ctx, s.prefix+key, store.Bytes([]byte("walrust probe\n")), store.Condition{}); err != nil {
 		return false, err
@@ -144,7 +146,8 @@ func (s *s3Store) lateUploadLoses(ctx context.Context, key string) (bool, error)
 	}
 }
 
-// oneRacingUploadWins completes several uploads of an absent key at once.
+// oneRacingUploadWins completes several uploads of an absent key at once, and reports
+// whether exactly one succeeded.
 func (s *s3Store) oneRacingUploadWins(ctx context.Context, key string) (bool, error) {
 	var outcomes [probeRacers]error
 	var racers, sending sync.WaitGroup
@@ -170,7 +173,7 @@ func (s *s3Store) oneRacingUploadWins(ctx context.Context, key string) (bool, er
 		case errors.Is(err, store.ErrCondition):
 			losers++
 		case errors.As(err, &reply) && (reply.status == http.StatusConflict || reply.status == http.StatusTooManyRequests):
-			// Sound stores turn losers away with these too, but may do so with no winner.
+			// Correct stores refuse losers with these statuses too, but may do so with no winner.
 			unclear = cmp.Or(unclear, err)
 			losers++
 		default:

@@ -175,12 +175,14 @@ func TestWhatNoSinglePutCanCarryIsRefused(t *testing.T) {
 	s, large := openUnprobed(t, Config{})
 	s.limits.maxPutBytes = 2000
 	for _, err := range []error{tryPut(t, s, "db/k", large, absent), s.PutStream(t.Context(), "db/k", strings.NewReader(large), 0, "")} {
-		if expect(t, err, errPlain); !strings.Contains(err.Error(), "upgrade the store") {
+		expect(t, err, errPlain)
+		if !strings.Contains(err.Error(), "upgrade the store") {
 			t.Error(err)
 		}
 	}
 	err := s.PutStream(t.Context(), "db/k", strings.NewReader(large[:2000]), 0, filepath.Join(t.TempDir(), "missing"))
-	if expect(t, err, errPlain); !strings.Contains(err.Error(), "missing") || proxy.Count("", "db/") != 0 {
+	expect(t, err, errPlain)
+	if !strings.Contains(err.Error(), "missing") || proxy.Count("", "db/") != 0 {
 		t.Errorf("%v after %v", err, proxy.Counts())
 	}
 	must(t, s.PutStream(t.Context(), "db/k", strings.NewReader(large[:2000]), 0, ""))

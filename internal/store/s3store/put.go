@@ -21,7 +21,7 @@ func (s *s3Store) Put(ctx context.Context, key string, body *io.SectionReader, c
 	if body.Size() > s.limits.singlePutBytes && !s.google {
 		put = s.putLarge
 	}
-	etag, err := s.spelled(ctx, key, cond, func(cond store.Condition) (string, error) {
+	etag, err := s.putInETagFormat(ctx, key, cond, func(cond store.Condition) (string, error) {
 		return put(ctx, s.prefix+key, body, cond)
 	})
 	return etag, s.putOutcome(key, cond, etag, err)

@@ -6,6 +6,9 @@
 // part of an upload, a GET whose kept-alive connection had died, and a request
 // that was refused for a region, a clock, credentials or the quotes of an ETag
 // that we have since corrected.
+//
+// Package location creates the store. Packages awsauth and s3http supply its credentials
+// and its HTTP client. Its two locks are in completionProbe, and are never held together.
 package s3store
 
 import (
@@ -21,9 +24,9 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/store/internal/awsauth"
+	"github.com/walrust-go/walrust/internal/store/internal/s3http"
 )
-
-const defaultRegion = "us-east-1"
 
 // Config says where the objects are. An empty Endpoint or Region is found as
 // the AWS CLI would find it, and so are the credentials.
@@ -37,6 +40,10 @@ type Config struct {
 	SSE          string // empty for the bucket's default, or aws:kms if there is a KMSKeyID
 	KMSKeyID     string
 	StorageClass string // of .ltx objects
+
+	// AWS, if set, takes the place of the environment and the shared files. Its
+	// Credentials, Region, BaseEndpoint, HTTPClient and APIOptions apply.
+	AWS *aws.Config
 }
 
 // limits holds the bounds that tests shrink.
@@ -44,7 +51,6 @@ type limits struct {
 	stall          time.Duration // longest time without a byte of progress
 	completeStall  time.Duration // the same while the store joins an upload's parts
 	completeBytes  int64         // an upload gets another completeStall for each of these
-	reloadInterval time.Duration // least time between fetches while there are credentials
 	singlePutBytes int64         // larger bodies go up in parts
 	maxPutBytes    int64         // the most that a store takes in one request
 	probe          time.Duration // longest probe of multipart uploads
@@ -56,7 +62,6 @@ var defaultLimits = limits{
 	stall:          5 * time.Second,
 	completeStall:  time.Minute,
 	completeBytes:  4 << 30,
-	reloadInterval: time.Second,
 	singlePutBytes: 16 << 20,
 	maxPutBytes:    5 << 30,
 	probe:          15 * time.Second,
@@ -72,10 +77,11 @@ type s3Store struct {
 	endpoint   *string // nil for AWS itself
 	google     bool
 	attributes attributes
-	spelling   atomic.Int32 // of an ETag in If-Match
+	etagFormat atomic.Int32 // how this store wants an ETag in If-Match
 	completion completionProbe
-	http       watchedClient
-	keys       *keyring
+	http       s3http.Client
+	keys       *awsauth.Keyring
+	anonymous  bool                   // requests are not signed, and keys is not asked
 	region     atomic.Pointer[string] // follows the bucket
 	current    atomic.Pointer[client]
 }
@@ -94,25 +100,17 @@ func newStore(ctx context.Context, cfg Config, limits limits) (*s3Store, error) 
 	if cfg.Bucket == "" {
 		return nil, errors.New("the bucket name is empty")
 	}
-	shared, err := loadConfig(ctx, cfg.Region)
+	s := &s3Store{bucket: cfg.Bucket, limits: limits, completion: completionProbe{lock: make(chan struct{}, 1)}}
+	err := s.configure(ctx, cfg)
 	if err != nil {
-		return nil, setupError("%s", explainConfig(err))
-	}
-	s := &s3Store{
-		bucket: cfg.Bucket,
-		limits: limits,
-		shared: shared,
-		http:   watchedClient{transport: newTransport(shared), stall: limits.stall},
-		keys:   newKeyring(cfg.Region, limits),
-
-		completion: completionProbe{lock: make(chan struct{}, 1)},
+		return nil, err
 	}
 	if cfg.Prefix != "" {
 		s.prefix = cfg.Prefix + "/"
 	}
-	s.region.Store(&shared.Region)
+	s.region.Store(aws.String(s.shared.Region))
 	// Only a client knows the endpoint that is configured for S3 alone.
-	inherited := aws.ToString(s3.NewFromConfig(shared).Options().BaseEndpoint)
+	inherited := aws.ToString(s3.NewFromConfig(s.shared).Options().BaseEndpoint)
 	if endpoint := cmp.Or(cfg.Endpoint, inherited); endpoint != "" {
 		if endpoint, err = ParseEndpoint(endpoint); err != nil {
 			return nil, setupError("%v", err)
@@ -129,13 +127,33 @@ func newStore(ctx context.Context, cfg Config, limits limits) (*s3Store, error) 
 	return s, nil
 }
 
+// configure sets the SDK's configuration, the credentials and the HTTP client.
+func (s *s3Store) configure(ctx context.Context, cfg Config) (err error) {
+	var provider aws.CredentialsProvider
+	if cfg.AWS != nil {
+		s.shared, provider = cfg.AWS.Copy(), cfg.AWS.Credentials
+		s.shared.Region = cmp.Or(cfg.Region, s.shared.Region, awsauth.DefaultRegion)
+		// As in the SDK, no provider means a public bucket.
+		s.anonymous = provider == nil || aws.IsCredentialsProvider(provider, aws.AnonymousCredentials{})
+	} else if s.shared, err = awsauth.LoadConfig(ctx, cfg.Region); err != nil {
+		return err
+	}
+	s.keys = awsauth.NewKeyring(provider, cfg.Region)
+	s.keys.MaxWait = s.limits.stall
+	s.http = s3http.Client{Transport: s3http.NewTransport(s.shared), MaxStall: s.limits.stall}
+	if cfg.AWS != nil && cfg.AWS.HTTPClient != nil {
+		s.http.Transport = s3http.Through(cfg.AWS.HTTPClient)
+	}
+	return nil
+}
+
 var _ store.Closer = (*s3Store)(nil)
 
 // Close ends a probe in the background, a refresh of the credentials, and the idle connections.
 func (s *s3Store) Close() {
 	s.completion.close()
-	s.keys.close()
-	s.http.transport.CloseIdleConnections()
+	s.keys.Close()
+	s.http.Transport.CloseIdleConnections()
 }
 
 func (s *s3Store) describe(verb, key string, err error) error {
@@ -145,7 +163,7 @@ func (s *s3Store) describe(verb, key string, err error) error {
 	return fmt.Errorf("%s s3://%s/%s%s: %w", verb, s.bucket, s.prefix, key, err)
 }
 
-// etagOf gives an ETag one spelling: some stores quote it in a header but not
+// etagOf returns an ETag with its quotes: some stores quote it in a header but not
 // in the result of a multipart upload.
 func etagOf(raw *string) string {
 	etag := aws.ToString(raw)

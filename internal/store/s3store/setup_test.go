@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/store/internal/s3http"
 	"github.com/walrust-go/walrust/internal/store/storetest"
 	"github.com/walrust-go/walrust/test/s3test"
 )
@@ -74,7 +75,7 @@ func TestRotatedCredentialsHeal(t *testing.T) {
 			rotate := source(t)
 			rotate(wrongSecret)
 			s := open(t, Config{Prefix: name})
-			s.keys.limits.reloadInterval = 0
+			s.keys.MinInterval = 0
 			expectSetup(t, tryPut(t, s, "k", "x", absent), "credentials were refused")
 			rotate(s3test.SecretKey)
 			storetest.Put(t, s, "k", "x", absent)
@@ -108,11 +109,11 @@ func TestSlowCredentialProcessDoesNotHoldACall(t *testing.T) {
 	output := useProcess(t)
 	must(t, syscall.Mkfifo(output, 0o600))
 	s := open(t, Config{})
-	s.keys.limits.stall = 50 * time.Millisecond
+	s.keys.MaxWait = 50 * time.Millisecond
 	expectSetup(t, tryPut(t, s, "k", "x", absent), "within 50ms")
 	// Only the process that is already waiting can read this.
 	writeFile(t, output, processOutput, s3test.AccessKey, s3test.SecretKey)
-	s.keys.limits.stall = defaultLimits.stall
+	s.keys.MaxWait = defaultLimits.stall
 	storetest.Put(t, s, "k", "x", absent)
 }
 
@@ -120,7 +121,7 @@ func TestReloadsArePaced(t *testing.T) {
 	proxy := startProxy(t, startFake(t))
 	output := writeFile(t, useProcess(t), processOutput, s3test.AccessKey, wrongSecret)
 	s := open(t, Config{})
-	s.keys.limits.reloadInterval = time.Hour
+	s.keys.MinInterval = time.Hour
 	proxy.Add(s3test.Match{Times: 2}, s3test.Status(403))
 	expectSetup(t, tryPut(t, s, "k", "x", absent), "s3:PutObject")
 	// From here on another run of the process would fail.
@@ -199,7 +200,7 @@ func TestRegionInAnErrorBodyIsFollowed(t *testing.T) {
 func TestRegionInARedirectIsFollowed(t *testing.T) {
 	startHandler(t, func(w http.ResponseWriter, r *http.Request) {
 		if !strings.Contains(r.Header.Get("Authorization"), "/eu-west-3/") {
-			w.Header().Set(regionHeader, "eu-west-3")
+			w.Header().Set(s3http.RegionHeader, "eu-west-3")
 			w.WriteHeader(http.StatusMovedPermanently)
 			return
 		}

@@ -33,7 +33,8 @@ func (s signature) sign(r *http.Request, keys aws.Credentials, payloadHash, regi
 
 	covered := map[string]string{"host": r.Host}
 	for name, values := range r.Header {
-		if name = strings.ToLower(name); strings.HasPrefix(name, s.headerPrefix) {
+		name = strings.ToLower(name)
+		if strings.HasPrefix(name, s.headerPrefix) {
 			covered[name] = strings.Join(strings.Fields(strings.Join(values, ",")), " ")
 		}
 	}

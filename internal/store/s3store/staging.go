@@ -17,12 +17,12 @@ import (
 	"github.com/walrust-go/walrust/internal/store"
 )
 
-// stagingDir mirrors the keys of uploads on their way into Google's store.
+// stagingDir holds finished multipart uploads to Google until they get their real keys.
 const stagingDir = probeDir + "uploads/"
 
 // putStaged is a conditional multipart upload for Google, where completing one
 // takes no condition. The parts become an object under a name of their own, and
-// a compose request, which does take one, gives that its real name.
+// a compose request, which does take a condition, copies that object to key.
 func (s *s3Store) putStaged(ctx context.Context, key string, cond store.Condition, send partSender) (string, error) {
 	dir, name := path.Split(key)
 	staged := stagingDir + dir + rand.Text() + "-" + name
@@ -53,7 +53,7 @@ func (s *s3Store) compose(ctx context.Context, fromFullKey, toFullKey string, co
 		in := &s3.PutObjectInput{Bucket: &s.bucket, Key: &toFullKey, Body: store.Bytes(body), ContentLength: aws.Int64(int64(len(body)))}
 		in.IfNoneMatch, in.IfMatch = conditionHeaders(cond)
 		return in
-	}, s.patiently(0), s3.WithAPIOptions(asCompose))
+	}, s.allowingCopyOf(0), s3.WithAPIOptions(asCompose))
 	if err != nil {
 		return "", fmt.Errorf("name the upload: %w", err)
 	}

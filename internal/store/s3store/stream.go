@@ -34,8 +34,8 @@ func (s *s3Store) PutStream(ctx context.Context, key string, body io.Reader, siz
 	var etag string
 	if source.ended {
 		etag, err = s.putWhole(ctx, s.prefix+key, store.Bytes(first), absent)
-	} else if unproved := s.proveCompletion(ctx); unproved != nil {
-		etag, err = s.putSpilled(ctx, s.prefix+key, first, source, spillDir, unproved)
+	} else if whyNotParts := s.proveCompletion(ctx); whyNotParts != nil {
+		etag, err = s.putSpilled(ctx, s.prefix+key, first, source, spillDir, whyNotParts)
 	} else {
 		etag, err = s.createInParts(ctx, key, func(u upload) ([]types.CompletedPart, error) { return u.streamParts(ctx, first, source) })
 	}
@@ -46,7 +46,7 @@ func (s *s3Store) PutStream(ctx context.Context, key string, body io.Reader, siz
 // for a body that is a quarter larger than its hint.
 func streamPartSize(sizeHint int64, l limits) int64 {
 	sizeHint = min(max(sizeHint, 0), maxObjectBytes)
-	return max(min(partSize(sizeHint, l.partBytes), l.streamBytes), share(sizeHint+sizeHint/4, maxParts))
+	return max(min(partSize(sizeHint, l.partBytes), l.streamBytes), divideRoundingUp(sizeHint+sizeHint/4, maxParts))
 }
 
 // streamParts sends part and the rest of source, reading while parts are in flight.
@@ -116,7 +116,8 @@ func (r *partReader) next(ctx context.Context, buffer []byte) ([]byte, error) {
 		// with io.ErrUnexpectedEOF.
 		n, err := r.body.Read(part[len(part):cap(part)])
 		part = part[:len(part)+n]
-		if r.ended = err == io.EOF; err != nil && !r.ended {
+		r.ended = err == io.EOF
+		if err != nil && !r.ended {
 			return nil, fmt.Errorf("read the body: %w", err)
 		}
 	}

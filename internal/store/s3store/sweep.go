@@ -46,7 +46,7 @@ func (s *s3Store) abortBefore(ctx context.Context, dir string, cutoff time.Time)
 	return aborted, s.describe("sweep", dir, err)
 }
 
-// isBefore takes what has no time for new, since it may be in use.
+// isBefore treats a missing time as recent, since the upload may be in use.
 func isBefore(t *time.Time, cutoff time.Time) bool { return t != nil && t.Before(cutoff) }
 
 // uploadsBefore returns what it has found even when it fails.

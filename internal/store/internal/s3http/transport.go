@@ -1,4 +1,6 @@
-package s3store
+// Package s3http is the HTTP client under package s3store, its only caller. It gives up
+// a request that stalls, and tells a cut connection from the end of a reply.
+package s3http
 
 import (
 	"bytes"
@@ -17,21 +19,39 @@ import (
 )
 
 const (
-	regionHeader = "X-Amz-Bucket-Region"
+	// RegionHeader names the bucket's region in an error reply.
+	RegionHeader = "X-Amz-Bucket-Region"
 	// maxErrorBytes bounds the body of an error reply.
 	maxErrorBytes = 64 << 10
 )
 
 var (
-	errStalled = errors.New("no progress")
-	// errCut stands in for io.EOF and io.ErrUnexpectedEOF, which a decoder would
+	// ErrStalled says that a request made no progress for Client.MaxStall.
+	ErrStalled = errors.New("no progress")
+	// ErrCut stands in for io.EOF and io.ErrUnexpectedEOF, which a decoder would
 	// take for the end of the object or for damage to it.
-	errCut = errors.New("the connection closed before the reply was complete")
+	ErrCut = errors.New("the connection closed before the reply was complete")
 )
 
-// newTransport speaks HTTP/1.1 only. There, giving up a request closes its
+// Transport sends requests. *http.Transport is one.
+type Transport interface {
+	http.RoundTripper
+	CloseIdleConnections()
+}
+
+// Through returns a Transport that sends with a program's own client.
+func Through(client aws.HTTPClient) Transport { return borrowed{client} }
+
+type borrowed struct{ client aws.HTTPClient }
+
+func (b borrowed) RoundTrip(req *http.Request) (*http.Response, error) { return b.client.Do(req) }
+
+// CloseIdleConnections leaves the program's connections alone.
+func (borrowed) CloseIdleConnections() {}
+
+// NewTransport speaks HTTP/1.1 only. There, giving up a request closes its
 // connection, while HTTP/2 would send the next one down the same dead path.
-func newTransport(cfg aws.Config) *http.Transport {
+func NewTransport(cfg aws.Config) *http.Transport {
 	tlsConfig := &tls.Config{MinVersion: tls.VersionTLS12}
 	if client, ok := cfg.HTTPClient.(*awshttp.BuildableClient); ok {
 		if loaded := client.GetTransport().TLSClientConfig; loaded != nil {
@@ -55,20 +75,21 @@ func newTransport(cfg aws.Config) *http.Transport {
 	}
 }
 
-// watchedClient gives up a request that goes too long without progress. It
+// Client gives up a request that goes too long without progress. It
 // follows no redirects: the signature would not be valid there.
-type watchedClient struct {
-	transport *http.Transport
-	stall     time.Duration
+type Client struct {
+	Transport Transport
+	MaxStall  time.Duration
 }
 
-func (c watchedClient) Do(req *http.Request) (*http.Response, error) {
+// Do sends one request. It implements aws.HTTPClient.
+func (c Client) Do(req *http.Request) (*http.Response, error) {
 	w := c.watch(req.Context(), req.URL.Host)
 	req = req.WithContext(w.ctx)
 	if req.Body != nil && req.Body != http.NoBody {
 		req.Body = sentBody{req.Body, w}
 	}
-	resp, err := c.transport.RoundTrip(req)
+	resp, err := c.Transport.RoundTrip(req)
 	w.answered()
 	if err != nil {
 		defer w.cancel(nil)
@@ -93,8 +114,8 @@ func readRefusal(resp *http.Response) error {
 	}
 	resp.Body = io.NopCloser(bytes.NewReader(data))
 	var body struct{ Region string }
-	if resp.Header.Get(regionHeader) == "" && xml.Unmarshal(data, &body) == nil {
-		resp.Header.Set(regionHeader, body.Region)
+	if resp.Header.Get(RegionHeader) == "" && xml.Unmarshal(data, &body) == nil {
+		resp.Header.Set(RegionHeader, body.Region)
 	}
 	return nil
 }
@@ -106,28 +127,28 @@ type watchdog struct {
 	timer  *time.Timer
 	stall  time.Duration
 
-	mu         sync.Mutex
-	isAnswered bool
+	mu       sync.Mutex // guards hasReply, and the timer until that is set
+	hasReply bool
 }
 
-func (c watchedClient) watch(ctx context.Context, host string) *watchdog {
-	w := &watchdog{stall: c.stall}
+func (c Client) watch(ctx context.Context, host string) *watchdog {
+	w := &watchdog{stall: c.MaxStall}
 	w.ctx, w.cancel = context.WithCancelCause(ctx)
-	w.timer = time.AfterFunc(c.stall, func() {
+	w.timer = time.AfterFunc(c.MaxStall, func() {
 		// What silenced this connection has likely silenced the idle ones, and
 		// each would cost another wait.
-		c.transport.CloseIdleConnections()
-		w.cancel(fmt.Errorf("%w with %s for %v", errStalled, host, c.stall))
+		c.Transport.CloseIdleConnections()
+		w.cancel(fmt.Errorf("%w with %s for %v", ErrStalled, host, c.MaxStall))
 	})
 	return w
 }
 
-// sent notes progress of the request's body, which can go on after an early
-// reply and must then leave the timer alone.
+// sent records progress of the request's body. Sending can go on after an early
+// reply, and must then leave the timer to the reply's reader.
 func (w *watchdog) sent() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if !w.isAnswered {
+	if !w.hasReply {
 		w.timer.Reset(w.stall)
 	}
 }
@@ -135,18 +156,18 @@ func (w *watchdog) sent() {
 func (w *watchdog) answered() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.isAnswered = true
+	w.hasReply = true
 	w.timer.Stop()
 }
 
 func (w *watchdog) explain(err error) error {
 	switch cause := context.Cause(w.ctx); {
-	case errors.Is(cause, errStalled):
+	case errors.Is(cause, ErrStalled):
 		return cause
 	case cause != nil:
 		return w.ctx.Err()
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		return errCut
+		return ErrCut
 	}
 	return err
 }

@@ -1,4 +1,4 @@
-package s3store
+package awsauth
 
 import (
 	"context"
@@ -9,32 +9,37 @@ import (
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 
+	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
-// fetchTimeout bounds one search for credentials. A call waits for it only as
-// long as for a stalled request, and a later call picks up the result.
+// fetchTimeout bounds one search for credentials.
 const fetchTimeout = time.Minute
 
 var errClosed = errors.New("the store has been closed")
 
-// keyring holds the current credentials. The first request after half of their time
-// starts a fetch in the background and goes on with them, so a lease renewal waits
+// Keyring holds the current credentials. The first request after half of their lifetime
+// starts a fetch in the background and uses the old ones, so a lease renewal waits
 // for a fetch only when there are no valid credentials or the store has refused them.
-// A fetch that fails takes nothing away.
+// A fetch that fails leaves the old credentials in place.
 //
-// At most one fetch runs at a time, and close ends it.
-type keyring struct {
-	find   func(context.Context) (aws.Credentials, error)
-	limits limits
+// At most one fetch runs at a time, and Close ends it.
+type Keyring struct {
+	// MaxWait is how long a call waits for a fetch. A later call picks up the result.
+	MaxWait time.Duration
+	// MinInterval is the least time between fetches while there are credentials.
+	MinInterval time.Duration
 
-	mu        sync.Mutex
+	find        func(context.Context) (aws.Credentials, error)
+	ownProvider bool        // find is the program's, and not the SDK's search
+	failures    report.Once // used only by the running fetch
+
+	mu        sync.Mutex // guards the fields below
 	keys      aws.Credentials
 	refreshAt time.Time // if keys can expire
 	reloaded  time.Time
 	running   *fetch // or nil
 	closed    bool
-	trouble   report.Once // belongs to the running fetch
 }
 
 // fetch is one search for credentials.
@@ -45,8 +50,16 @@ type fetch struct {
 	err    error
 }
 
-func newKeyring(region string, limits limits) *keyring {
-	return &keyring{limits: limits, find: func(ctx context.Context) (aws.Credentials, error) { return findCredentials(ctx, region) }}
+// NewKeyring takes credentials from provider, or if that is nil from where the AWS CLI
+// would find them for region.
+func NewKeyring(provider aws.CredentialsProvider, region string) *Keyring {
+	k := &Keyring{MaxWait: 5 * time.Second, MinInterval: time.Second}
+	if provider != nil {
+		k.find, k.ownProvider = provider.Retrieve, true
+	} else {
+		k.find = func(ctx context.Context) (aws.Credentials, error) { return findCredentials(ctx, region) }
+	}
+	return k
 }
 
 // wallNow drops the monotonic reading, which stands still while the machine is suspended.
@@ -56,11 +69,13 @@ func usable(keys aws.Credentials) bool {
 	return keys.HasKeys() && (!keys.CanExpire || wallNow().Before(keys.Expires))
 }
 
-func sameKeys(a, b aws.Credentials) bool {
+// SameKeys reports whether a and b sign alike, whatever their expiry.
+func SameKeys(a, b aws.Credentials) bool {
 	return a.AccessKeyID == b.AccessKeyID && a.SecretAccessKey == b.SecretAccessKey && a.SessionToken == b.SessionToken
 }
 
-func (k *keyring) get(ctx context.Context) (aws.Credentials, error) {
+// Get returns the credentials for one request.
+func (k *Keyring) Get(ctx context.Context) (aws.Credentials, error) {
 	k.mu.Lock()
 	keys, valid := k.keys, usable(k.keys)
 	if !valid || (keys.CanExpire && !wallNow().Before(k.refreshAt)) {
@@ -77,12 +92,12 @@ func (k *keyring) get(ctx context.Context) (aws.Credentials, error) {
 	return k.await(ctx, running)
 }
 
-// reload looks for credentials anew, and reports whether they differ from the
-// refused ones. It is paced, because a look may run a process or call STS.
-func (k *keyring) reload(ctx context.Context, refused aws.Credentials) bool {
+// Reload fetches the credentials again, and reports whether they differ from the
+// refused ones. It keeps to MinInterval, because a fetch may run a process or call STS.
+func (k *Keyring) Reload(ctx context.Context, refused aws.Credentials) bool {
 	k.mu.Lock()
-	replaced := !sameKeys(k.keys, refused)
-	if !replaced && time.Since(k.reloaded) >= k.limits.reloadInterval {
+	replaced := !SameKeys(k.keys, refused)
+	if !replaced && time.Since(k.reloaded) >= k.MinInterval {
 		k.reloaded = time.Now()
 		k.start()
 	}
@@ -92,26 +107,26 @@ func (k *keyring) reload(ctx context.Context, refused aws.Credentials) bool {
 		return replaced
 	}
 	keys, err := k.await(ctx, running)
-	return err == nil && !sameKeys(keys, refused)
+	return err == nil && !SameKeys(keys, refused)
 }
 
-func (k *keyring) await(ctx context.Context, f *fetch) (aws.Credentials, error) {
+func (k *Keyring) await(ctx context.Context, f *fetch) (aws.Credentials, error) {
 	select {
 	case <-f.done:
 		return f.keys, f.err
 	case <-ctx.Done():
 		return aws.Credentials{}, ctx.Err()
-	case <-time.After(k.limits.stall):
-		return aws.Credentials{}, notFoundWithin(k.limits.stall)
+	case <-time.After(k.MaxWait):
+		return aws.Credentials{}, notFoundWithin(k.MaxWait)
 	}
 }
 
 func notFoundWithin(limit time.Duration) error {
-	return setupError("no AWS credentials were found within %v; %s", limit, credentialsAdvice)
+	return fmt.Errorf("%w: no AWS credentials were found within %v; %s", store.ErrSetup, limit, credentialsAdvice)
 }
 
 // start begins a fetch, unless one is running or the keyring is closed. The caller holds mu.
-func (k *keyring) start() {
+func (k *Keyring) start() {
 	if k.running != nil || k.closed {
 		return
 	}
@@ -132,7 +147,7 @@ func (k *keyring) start() {
 }
 
 // search is find, with errors that are safe to show.
-func (k *keyring) search(ctx context.Context) (aws.Credentials, error) {
+func (k *Keyring) search(ctx context.Context) (aws.Credentials, error) {
 	found, err := k.find(ctx)
 	switch {
 	case err == nil:
@@ -141,25 +156,29 @@ func (k *keyring) search(ctx context.Context) (aws.Credentials, error) {
 		err = errClosed
 	case ctx.Err() != nil:
 		err = notFoundWithin(fetchTimeout)
+	case explainCredentials(err) != "":
+		err = fmt.Errorf("%w: %s", store.ErrSetup, explainCredentials(err))
+	case k.ownProvider:
+		err = fmt.Errorf("%w: the Credentials of the program's aws.Config failed: %w", store.ErrSetup, err)
 	default:
-		err = setupError("%s", explainCredentials(err))
+		err = fmt.Errorf("%w: no AWS credentials were found; %s", store.ErrSetup, credentialsAdvice)
 	}
 	return aws.Credentials{}, err
 }
 
-// warn reports a failed refresh, which no request would until the credentials expire.
-func (k *keyring) warn(failure error) {
+// warn reports a failed refresh, which no request would show until the credentials expire.
+func (k *Keyring) warn(failure error) {
 	k.mu.Lock()
 	keys := k.keys
 	k.mu.Unlock()
 	if failure == nil || (keys.CanExpire && usable(keys) && !errors.Is(failure, errClosed)) {
-		k.trouble.Set(fmt.Sprintf("refresh the AWS credentials, which last until %s", keys.Expires.UTC().Format(time.RFC3339)), failure)
+		k.failures.Set(fmt.Sprintf("refresh the AWS credentials, which last until %s", keys.Expires.UTC().Format(time.RFC3339)), failure)
 	}
 }
 
 // finish ends the running fetch, which may have found nothing, and returns the
 // credentials to use from now on.
-func (k *keyring) finish(found aws.Credentials) aws.Credentials {
+func (k *Keyring) finish(found aws.Credentials) aws.Credentials {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.running = nil
@@ -174,12 +193,12 @@ func (k *keyring) finish(found aws.Credentials) aws.Credentials {
 	// A source may fail, or give the same credentials until shortly before they expire,
 	// so the tries come ever closer together.
 	now := wallNow()
-	k.refreshAt = now.Add(max(k.keys.Expires.Sub(now)/2, k.limits.reloadInterval))
+	k.refreshAt = now.Add(max(k.keys.Expires.Sub(now)/2, k.MinInterval))
 	return k.keys
 }
 
-// close ends the running fetch, waits for it, and lets no other begin.
-func (k *keyring) close() {
+// Close ends the running fetch, waits for it, and lets no other begin.
+func (k *Keyring) Close() {
 	k.mu.Lock()
 	k.closed = true
 	running := k.running

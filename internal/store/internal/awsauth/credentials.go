@@ -1,4 +1,8 @@
-package s3store
+// Package awsauth loads the AWS configuration, and keeps credentials fresh for package
+// s3store, its only caller. Its errors are safe to show: they quote no secret.
+//
+// Its one lock, Keyring.mu, is never held during a fetch.
+package awsauth
 
 import (
 	"context"
@@ -15,12 +19,27 @@ import (
 	"github.com/aws/smithy-go"
 	"github.com/aws/smithy-go/logging"
 	"github.com/aws/smithy-go/middleware"
+
+	"github.com/walrust-go/walrust/internal/store"
 )
+
+// DefaultRegion is used where nothing names a region.
+const DefaultRegion = "us-east-1"
+
+// LoadConfig reads the configuration as the AWS CLI would, without using the network.
+// A region that is not empty overrides the configured one.
+func LoadConfig(ctx context.Context, region string) (aws.Config, error) {
+	cfg, err := loadConfig(ctx, region)
+	if err != nil {
+		return aws.Config{}, fmt.Errorf("%w: %s", store.ErrSetup, explainConfig(err))
+	}
+	return cfg, nil
+}
 
 func loadConfig(ctx context.Context, region string, options ...func(*config.LoadOptions) error) (aws.Config, error) {
 	return config.LoadDefaultConfig(ctx, append(options,
 		config.WithRegion(region),
-		config.WithDefaultRegion(defaultRegion),
+		config.WithDefaultRegion(DefaultRegion),
 		config.WithLogger(logging.Nop{}),
 		// AWS_CA_BUNDLE can be applied to this kind of client only.
 		config.WithHTTPClient(awshttp.NewBuildableClient()),
@@ -32,8 +51,8 @@ func loadConfig(ctx context.Context, region string, options ...func(*config.Load
 // findCredentials looks where the AWS CLI would. The SDK reads the environment and
 // the shared files once, so each search starts from a fresh configuration.
 //
-// Its requests end with ctx. A credential_process does not: the SDK kills that after
-// a minute, and offers no way to do so sooner.
+// The search's requests end with ctx. A credential_process does not: the SDK kills the
+// process after a minute, and offers no way to do so sooner.
 func findCredentials(ctx context.Context, region string) (aws.Credentials, error) {
 	cfg, err := loadConfig(ctx, region,
 		config.WithAPIOptions([]func(*middleware.Stack) error{endWith(ctx)}),
@@ -62,7 +81,8 @@ func endWith(owner context.Context) func(*middleware.Stack) error {
 
 const credentialsAdvice = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or give this machine a role"
 
-// explainCredentials never repeats the SDK's text, which can quote the output
+// explainCredentials describes a failure of the SDK's providers, or returns "" for one
+// that it does not know. It never repeats the SDK's text, which can quote the output
 // of a credential process.
 func explainCredentials(err error) string {
 	var (
@@ -85,7 +105,7 @@ func explainCredentials(err error) string {
 	case errors.As(err, &file), errors.As(err, &profile):
 		return explainConfig(err)
 	}
-	return "no AWS credentials were found; " + credentialsAdvice
+	return ""
 }
 
 // explainConfig never repeats the SDK's text, which can quote a shared file.

@@ -1,4 +1,4 @@
-package s3store
+package awsauth
 
 import (
 	"context"
@@ -20,19 +20,22 @@ import (
 const (
 	keyLifetime   = time.Hour
 	renewInterval = 2 * time.Second
+	secret        = "secret-that-must-not-leak"
 )
 
 func lasting(id string, lifetime time.Duration) aws.Credentials {
-	return aws.Credentials{AccessKeyID: id, SecretAccessKey: wrongSecret, CanExpire: true, Expires: time.Now().Add(lifetime)}
+	return aws.Credentials{AccessKeyID: id, SecretAccessKey: secret, CanExpire: true, Expires: time.Now().Add(lifetime)}
 }
 
 // startKeyring has fetched the credentials "first", and gets later ones from next.
-func startKeyring(t *testing.T, next func(context.Context) (aws.Credentials, error)) (k *keyring, refreshes *atomic.Int32) {
+func startKeyring(t *testing.T, next func(context.Context) (aws.Credentials, error)) (k *Keyring, refreshes *atomic.Int32) {
 	refreshes = new(atomic.Int32)
-	k = &keyring{limits: defaultLimits, find: func(context.Context) (aws.Credentials, error) { return lasting("first", keyLifetime), nil }}
-	t.Cleanup(k.close)
-	_, err := k.get(t.Context())
-	must(t, err)
+	k = NewKeyring(nil, "")
+	k.find = func(context.Context) (aws.Credentials, error) { return lasting("first", keyLifetime), nil }
+	t.Cleanup(k.Close)
+	if _, err := k.Get(t.Context()); err != nil {
+		t.Fatal(err)
+	}
 	k.find = func(ctx context.Context) (aws.Credentials, error) {
 		refreshes.Add(1)
 		return next(ctx)
@@ -41,11 +44,11 @@ func startKeyring(t *testing.T, next func(context.Context) (aws.Credentials, err
 }
 
 // renewFor asks for credentials as a leader would, and demands valid ones with no wait.
-func renewFor(t *testing.T, k *keyring, d time.Duration) (last aws.Credentials) {
+func renewFor(t *testing.T, k *Keyring, d time.Duration) (last aws.Credentials) {
 	t.Helper()
 	for end := time.Now().Add(d); time.Now().Before(end); time.Sleep(renewInterval) {
 		began := time.Now()
-		keys, err := k.get(t.Context())
+		keys, err := k.Get(t.Context())
 		if err != nil || !usable(keys) || time.Since(began) > 0 {
 			t.Fatalf("%v before the end, waited %v for %q, %v", end.Sub(began), time.Since(began), keys.AccessKeyID, err)
 		}
@@ -72,7 +75,7 @@ func TestCredentialsOutlastEveryKindOfBadRefresh(t *testing.T) {
 		next   func(context.Context) (aws.Credentials, error)
 		logged string
 	}{
-		"fails": {func(context.Context) (aws.Credentials, error) { return aws.Credentials{}, errors.New(wrongSecret) }, "no AWS credentials"},
+		"fails": {func(context.Context) (aws.Credentials, error) { return aws.Credentials{}, errors.New(secret) }, "no AWS credentials"},
 		"hangs": {func(ctx context.Context) (aws.Credentials, error) {
 			<-ctx.Done()
 			return aws.Credentials{}, ctx.Err()
@@ -89,10 +92,10 @@ func TestCredentialsOutlastEveryKindOfBadRefresh(t *testing.T) {
 				if c.logged == "" {
 					return
 				}
-				if log := report.Last(); !strings.Contains(log, c.logged) || !strings.Contains(log, "last until") || strings.Contains(log, wrongSecret) {
+				if log := report.Last(); !strings.Contains(log, c.logged) || !strings.Contains(log, "last until") || strings.Contains(log, secret) {
 					t.Errorf("the log says %q", log)
 				}
-				if _, err := k.get(t.Context()); err == nil {
+				if _, err := k.Get(t.Context()); err == nil {
 					t.Error("expired credentials are still in use")
 				}
 			})
@@ -121,9 +124,12 @@ func TestCredentialsThatArriveExpiredAreLeftToTheStore(t *testing.T) {
 			return lasting(fmt.Sprint(time.Now()), -time.Minute), nil
 		})
 		time.Sleep(keyLifetime)
-		keys, err := k.get(t.Context())
-		must(t, err)
-		if renewFor(t, k, keyLifetime); refreshes.Load() != 1 || !k.reload(t.Context(), keys) {
+		keys, err := k.Get(t.Context())
+		if err != nil {
+			t.Fatal(err)
+		}
+		renewFor(t, k, keyLifetime)
+		if refreshes.Load() != 1 || !k.Reload(t.Context(), keys) {
 			t.Errorf("%d fetches, or a refusal brought no new credentials", refreshes.Load())
 		}
 	})
@@ -132,9 +138,9 @@ func TestCredentialsThatArriveExpiredAreLeftToTheStore(t *testing.T) {
 func TestClosedKeyringStartsNoFetch(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		k, refreshes := startKeyring(t, nil)
-		k.close()
+		k.Close()
 		renewFor(t, k, keyLifetime)
-		if _, err := k.get(t.Context()); !errors.Is(err, errClosed) || refreshes.Load() != 0 {
+		if _, err := k.Get(t.Context()); !errors.Is(err, errClosed) || refreshes.Load() != 0 {
 			t.Errorf("%v after %d fetches", err, refreshes.Load())
 		}
 	})
