@@ -5,7 +5,7 @@ import (
 	"sync"
 )
 
-// object names the bytes that a key held when its file was opened.
+// object identifies the version of a file that was opened.
 type object struct {
 	key, etag string
 	size      int64
@@ -19,20 +19,21 @@ const (
 	pageFrame           // by page number
 )
 
+// part is the key of a cache entry.
 type part struct {
 	of   object
 	kind partKind
 	n    int64
 }
 
-// entryBytes is about what the cache spends on keeping one part.
+// entryBytes is about the memory overhead of one cache entry.
 const entryBytes = 256
 
-// cache keeps the parts of files that were used last. Its values never change.
+// cache is an LRU cache of parts of files. Its values never change.
 type cache struct {
 	limitBytes int64
 
-	mu        sync.Mutex // guards the rest
+	mu        sync.Mutex // guards the fields below
 	usedBytes int64
 	byPart    map[part]*list.Element
 	byAge     list.List // of *cached, newest first
@@ -66,7 +67,8 @@ func (c *cache) put(p part, value any, bytes int) {
 	c.remove(c.byPart[p])
 	entry := &cached{p, value, int64(bytes) + entryBytes}
 	c.byPart[p] = c.byAge.PushFront(entry)
-	for c.usedBytes += entry.bytes; c.usedBytes > c.limitBytes; {
+	c.usedBytes += entry.bytes
+	for c.usedBytes > c.limitBytes {
 		c.remove(c.byAge.Back())
 	}
 }

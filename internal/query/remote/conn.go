@@ -10,6 +10,12 @@
 //
 // The entries ascend, so a lookup searches them by ranged reads too, and no index is
 // ever held whole.
+//
+// Conn is the database file behind the walrust-remote VFS (package cext) and package
+// vfs/remote. Walk steps through the log for the change feed.
+//
+// Locks: source.checking is held during requests, and cache.mu may be taken under it.
+// sources.mu is never held together with either.
 package remote
 
 import (
@@ -26,13 +32,16 @@ import (
 // Conn is the database file of one SQLite connection. It serves one call at a time,
 // each within the read timeout, and reports its own failures once it is open.
 type Conn struct {
+	// Quiet leaves it to the caller to report the errors that the methods return.
+	Quiet bool
+
 	options config.Remote
 	source  *source
-	past    bool
+	past    bool // the options name a point, so the state never changes
 	state   *state
 	header  header
 	ahead   readAhead
-	page    []byte
+	page    []byte // a buffer for Fill
 	traffic traffic
 	failure error // since the last transaction began
 }
@@ -63,7 +72,7 @@ func connect(s *source, options config.Remote) (c *Conn, err error) {
 	c = &Conn{options: options, source: s, past: options.TXID != 0 || options.Timestamp != ""}
 	c.ahead.limitBytes = min(maxRunBytes, options.CacheBytes/8)
 	if !c.past {
-		return c, c.moveOn(0)
+		return c, c.refresh(0)
 	}
 	return c, c.call(func(ctx context.Context) (err error) {
 		c.state, err = s.plan(ctx, goal, nil)
@@ -74,6 +83,7 @@ func connect(s *source, options config.Remote) (c *Conn, err error) {
 // Close frees the cache, if no other connection shares it.
 func (c *Conn) Close() { c.source.release() }
 
+// call runs do within the read timeout, and counts its requests as this connection's.
 func (c *Conn) call(do func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(context.WithValue(context.Background(), trafficKey{}, &c.traffic), c.options.ReadTimeout)
 	defer cancel()
@@ -84,17 +94,28 @@ func (c *Conn) call(do func(context.Context) error) error {
 	return err
 }
 
-func (c *Conn) note(err error) error {
-	if c.failure = err; err != nil {
-		report.Errorf("read %s/%s: %v", c.options.Replica, c.options.Name, err)
+// record keeps err, which may be nil, for the status, and reports it.
+func (c *Conn) record(err error) error {
+	c.failure = err
+	if err != nil && !c.Quiet {
+		report.Errorf("%v", c.Describe(err))
 	}
 	return err
 }
 
-// Begin starts a transaction. The state stays as it is until the next Begin.
-func (c *Conn) Begin() error { return c.note(c.moveOn(c.options.PollInterval)) }
+// Describe adds the database's URL to an error of one of the methods. nil stays nil.
+func (c *Conn) Describe(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("read %s/%s: %w", c.options.Replica, c.options.Name, err)
+}
 
-func (c *Conn) moveOn(maxAge time.Duration) error {
+// Begin starts a transaction. The state stays as it is until the next Begin.
+func (c *Conn) Begin() error { return c.record(c.refresh(c.options.PollInterval)) }
+
+// refresh moves to a state that was the latest at most maxAge ago.
+func (c *Conn) refresh(maxAge time.Duration) error {
 	if c.past {
 		return nil
 	}
@@ -125,18 +146,19 @@ func (c *Conn) Fill(p []byte, offset int64) (n int, err error) {
 		pgno := uint32(at/pageSize) + 1
 		if err := c.call(func(ctx context.Context) error { return c.readPage(ctx, pgno) }); err != nil {
 			if !c.past {
-				c.source.doubted.Store(true)
+				c.source.readFailed.Store(true)
 			}
-			return n, c.note(fmt.Errorf("page %d: %w", pgno, err))
+			return n, c.record(fmt.Errorf("page %d: %w", pgno, err))
 		}
 		if pgno == 1 {
-			c.header.present(c.page, c.state.PageCount)
+			c.header.rewrite(c.page, c.state.PageCount)
 		}
 		n += copy(p[n:], c.page[at%pageSize:])
 	}
 	return n, nil
 }
 
+// readPage fills c.page. After a failure it builds the same state from other files.
 func (c *Conn) readPage(ctx context.Context, pgno uint32) error {
 	err := c.state.read(ctx, pgno, c.page, &c.ahead)
 	if err == nil {

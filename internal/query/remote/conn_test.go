@@ -83,14 +83,14 @@ func TestAGrowingChainTakesUpCompaction(t *testing.T) {
 	h := newHistory(t, 2)
 	h.commit(3, 1)
 	c := h.open(latest)
-	for n := 1; n <= mostAppended+1; n++ {
+	for n := 1; n <= maxAppended+1; n++ {
 		h.commit(3, 2)
-		if n == mostAppended {
+		if n == maxAppended {
 			h.merge(1, 0, n)
 		}
 		h.begin(c)
 	}
-	h.require(c, mostAppended+1)
+	h.require(c, maxAppended+1)
 	if files := c.status().Files; files != 2 {
 		t.Fatalf("the state still has %d files", files)
 	}

@@ -21,8 +21,8 @@ func indexOf(file []byte) []byte {
 	return file[len(file)-ltx.TrailerSize-8-int(binary.BigEndian.Uint64(indexLength(file))):]
 }
 
-// lies each edit a copy of a file.
-var lies = map[string]func(file []byte) []byte{
+// corruptions each edit a copy of a file.
+var corruptions = map[string]func(file []byte) []byte{
 	"an index longer than the file": func(f []byte) []byte { binary.BigEndian.PutUint64(indexLength(f), 1<<62); return f },
 	"an index of negative length":   func(f []byte) []byte { binary.BigEndian.PutUint64(indexLength(f), 1<<64-1); return f },
 	"an empty index":                func(f []byte) []byte { binary.BigEndian.PutUint64(indexLength(f), 1); return f },
@@ -46,7 +46,7 @@ func (h *history) openAndCompare(n int) error {
 	return h.compare(c, n)
 }
 
-func TestAFileThatLiesIsRefusedOrAvoided(t *testing.T) {
+func TestACorruptFileIsRefusedOrAvoided(t *testing.T) {
 	h := newHistory(t, 9)
 	h.commit(200, 1)
 	h.commit(200, 1)
@@ -58,10 +58,10 @@ func TestAFileThatLiesIsRefusedOrAvoided(t *testing.T) {
 		h.dropCache()
 		h.source.latest.Store(nil)
 	}
-	for name, lie := range lies {
+	for name, corrupt := range corruptions {
 		reset()
 		delete(h.bucket.objects, h.key(1, 0, 1))
-		h.bucket.set(key, lie(bytes.Clone(sound)))
+		h.bucket.set(key, corrupt(bytes.Clone(sound)))
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)
 		err := h.openAndCompare(1)
@@ -76,7 +76,7 @@ func TestAFileThatLiesIsRefusedOrAvoided(t *testing.T) {
 
 		reset()
 		h.bucket.set(key, sound)
-		h.bucket.set(h.key(1, 0, 1), lie(bytes.Clone(snapshot)))
+		h.bucket.set(h.key(1, 0, 1), corrupt(bytes.Clone(snapshot)))
 		if err := h.openAndCompare(1); err != nil {
 			t.Errorf("%s, in a snapshot that the batches can replace: %v", name, err)
 		}
@@ -91,7 +91,7 @@ func TestASmallFileIsVerifiedWhole(t *testing.T) {
 	requireError(t, h.openAndCompare(0), "checksum")
 }
 
-func TestAReplyThatLiesAboutTheSizeIsRefused(t *testing.T) {
+func TestAReplyWithTheWrongSizeIsRefused(t *testing.T) {
 	h, _ := openOnFive(t, 11)
 	h.source.latest.Store(nil)
 	h.bucket.tamper = func(_ context.Context, _ string, obj *store.Object) error {
@@ -115,7 +115,8 @@ func TestDamageInTransitIsFetchedAgain(t *testing.T) {
 	h, c := openOnFive(t, 12)
 	replies := 0
 	h.bucket.tamper = func(_ context.Context, _ string, obj *store.Object) error {
-		if replies++; replies == 2 {
+		replies++
+		if replies == 2 {
 			obj.ReadCloser = io.NopCloser(bytes.NewReader(make([]byte, obj.Size)))
 		}
 		return nil

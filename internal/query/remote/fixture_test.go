@@ -26,8 +26,8 @@ import (
 
 // bucket is a store in memory that a test edits directly.
 type bucket struct {
-	store.Store // nil: a reader must never write
-	mu          sync.Mutex
+	store.Store            // nil: a reader must never write
+	mu          sync.Mutex // guards the maps
 	objects     map[string][]byte
 	etags       map[string]string
 	// tamper may change a reply, or refuse it.
@@ -120,8 +120,9 @@ func newHistory(t testing.TB, seed uint64) *history {
 	return h
 }
 
-// commit adds a batch that leaves pageCount pages, and changes one old page in every.
-func (h *history) commit(pageCount, every int) {
+// commit adds a batch that leaves pageCount pages. It changes each old page with a
+// chance of 1 in oneIn.
+func (h *history) commit(pageCount, oneIn int) {
 	var image [][]byte
 	if n := len(h.images); n > 0 {
 		image = slices.Clone(h.images[n-1][:min(pageCount, len(h.images[n-1]))])
@@ -131,7 +132,7 @@ func (h *history) commit(pageCount, every int) {
 	for i := range pageCount {
 		if i == len(image) {
 			image = append(image, nil)
-		} else if h.random.IntN(every) != 0 {
+		} else if h.random.IntN(oneIn) != 0 {
 			continue
 		}
 		image[i] = make([]byte, pageSize)

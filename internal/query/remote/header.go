@@ -2,7 +2,7 @@ package remote
 
 import "encoding/binary"
 
-// Places in the first page; see https://sqlite.org/fileformat2.html#the_database_header.
+// Offsets in the first page; see https://sqlite.org/fileformat2.html#the_database_header.
 const (
 	writeVersionAt = 18
 	readVersionAt  = 19
@@ -12,28 +12,30 @@ const (
 	validForAt     = 92
 )
 
-// header is how one connection is shown the first page.
+// header rewrites the database header that one connection sees.
 //
 // The database was written in WAL mode, which would send SQLite looking for a WAL, and
-// in which commits leave the change counter alone. Shown a rollback journal instead,
-// SQLite keeps its cached pages for as long as that counter stays, and its parsed
-// schema for as long as the cookie does.
+// in which commits leave the change counter alone. So the header claims a rollback journal.
+// SQLite then keeps its cached pages until the change counter changes, and its parsed
+// schema until the schema cookie does.
 type header struct {
 	counter    uint32
-	cookieBias uint32
-	lastCookie uint32 // as shown
+	cookieBias uint32 // added to the stored schema cookie
+	lastCookie uint32 // as SQLite last saw it
 	unrelated  bool   // the state may give an old cookie to a new schema
 }
 
+// move records a change of state, so that SQLite drops what it has cached.
 func (h *header) move(from, to *state) {
-	if from == nil || (from.holdsSame(to) && (from.lineage == to.lineage || (to.id != "" && to.id == from.id))) {
+	if from == nil || (from.sameContent(to) && (from.lineage == to.lineage || (to.id != "" && to.id == from.id))) {
 		return
 	}
 	h.counter++
 	h.unrelated = h.unrelated || from.lineage != to.lineage
 }
 
-func (h *header) present(page []byte, pageCount uint32) {
+// rewrite edits the first page in place.
+func (h *header) rewrite(page []byte, pageCount uint32) {
 	cookie := binary.BigEndian.Uint32(page[cookieAt:])
 	if h.unrelated && cookie+h.cookieBias <= h.lastCookie {
 		h.cookieBias = h.lastCookie + 1 - cookie

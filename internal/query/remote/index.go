@@ -19,7 +19,7 @@ const (
 	minFrameBytes = ltx.PageHeaderSize + 4 + 1
 
 	// blockBytes is how much of an index is read at once. The last block also takes
-	// the remainder, so that none is too short for parseBlock to find its footing.
+	// the remainder, so that none is too short for parseBlock to find where an entry starts.
 	blockBytes = 16 << 10
 )
 
@@ -45,14 +45,14 @@ func locateIndex(h batch.Header, fileBytes int64, footer []byte) (index, error) 
 		return index{}, damaged("its page index claims %d bytes, in a file of %d", length, fileBytes)
 	}
 	x.start = x.end - int64(length-1)
-	if x.framesEnd()-ltx.HeaderSize > x.mostPages()*x.maxFrameBytes() {
+	if x.framesEnd()-ltx.HeaderSize > x.maxPages()*x.maxFrameBytes() {
 		return index{}, damaged("its page index of %d bytes is too short for a file of %d", length, fileBytes)
 	}
 	return x, nil
 }
 
 func (x index) framesEnd() int64     { return x.start - ltx.PageHeaderSize }
-func (x index) mostPages() int64     { return (x.end - x.start) / minEntryBytes }
+func (x index) maxPages() int64      { return (x.end - x.start) / minEntryBytes }
 func (x index) maxFrameBytes() int64 { return 2 * int64(x.pageSize) }
 func (x index) blocks() int64        { return max(1, (x.end-x.start)/blockBytes) }
 
@@ -100,7 +100,8 @@ func (x index) parseBlock(n int64, data []byte) (*block, error) {
 		}
 		data = data[min(1, len(data)):]
 		var b *block
-		if b, err = x.parseEntries(n, data); err == nil {
+		b, err = x.parseEntries(n, data)
+		if err == nil {
 			return b, nil
 		}
 	}
@@ -110,23 +111,23 @@ func (x index) parseBlock(n int64, data []byte) (*block, error) {
 func (x index) parseEntries(n int64, data []byte) (*block, error) {
 	isLast := n == x.blocks()-1
 	b := &block{base: ltx.HeaderSize}
-	var before uint64
+	var previous uint64
 	for len(data) > 0 {
 		pgno, offset, size, rest, ok := cutEntry(data)
 		if !ok && !isLast && len(data) < maxEntryBytes {
 			break
 		}
-		if n > 0 && before == 0 && offset > ltx.HeaderSize && offset < uint64(x.framesEnd()) {
+		if n > 0 && previous == 0 && offset > ltx.HeaderSize && offset < uint64(x.framesEnd()) {
 			b.base = int64(offset)
 		}
 		at := b.offset(len(b.ends))
-		if !ok || pgno <= before || pgno > uint64(x.pageCount) || pgno == uint64(ltx.LockPgno(x.pageSize)) ||
+		if !ok || pgno <= previous || pgno > uint64(x.pageCount) || pgno == uint64(ltx.LockPgno(x.pageSize)) ||
 			offset != uint64(at) || size < minFrameBytes || size > uint64(min(x.maxFrameBytes(), x.framesEnd()-at)) ||
 			at-b.base+int64(size) > math.MaxUint32 {
 			return nil, damaged("block %d of its page index has an entry out of place", n)
 		}
 		b.pgnos, b.ends = append(b.pgnos, uint32(pgno)), append(b.ends, uint32(at-b.base+int64(size)))
-		before, data = pgno, rest
+		previous, data = pgno, rest
 	}
 	if (isLast && b.offset(len(b.ends)) != x.framesEnd()) || (len(b.ends) == 0 && x.end > x.start) {
 		return nil, damaged("its page index does not end where its pages do")

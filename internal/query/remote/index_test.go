@@ -23,7 +23,8 @@ func makeIndex(seed uint64, count, maxGap, maxSize int) (x index, data []byte, e
 	x.pageSize = 65536
 	at := int64(ltx.HeaderSize)
 	for range count {
-		if x.pageCount += uint32(1 + random.IntN(maxGap)); x.pageCount == ltx.LockPgno(x.pageSize) {
+		x.pageCount += uint32(1 + random.IntN(maxGap))
+		if x.pageCount == ltx.LockPgno(x.pageSize) {
 			x.pageCount++
 		}
 		e := entry{x.pageCount, at, int64(minFrameBytes + random.IntN(maxSize-minFrameBytes+1))}
@@ -123,8 +124,8 @@ func FuzzFile(f *testing.F) {
 	h.commit(12, 1)
 	sound := h.bucket.objects[h.key(0, 0, 0)]
 	f.Add(sound)
-	for _, lie := range lies {
-		f.Add(lie(slices.Clone(sound)))
+	for _, corrupt := range corruptions {
+		f.Add(corrupt(slices.Clone(sound)))
 	}
 	f.Fuzz(func(t *testing.T, file []byte) {
 		footer := file[max(0, len(file)-footerBytes):]

@@ -13,11 +13,11 @@ import (
 )
 
 const (
-	// A file up to wholeBytes is fetched in one request, and its checksum verified.
-	wholeBytes = 32 << 10
-	// An index that fits in the last tailBytes comes with the footer, and stays outside
-	// the cache. A long chain has many such, and every lookup passes through them all.
-	tailBytes = 1 << 10
+	// A file up to maxWholeBytes is fetched in one request, and its checksum verified.
+	maxWholeBytes = 32 << 10
+	// An index that fits in the last endBytes comes with the footer, and stays outside
+	// the cache. A long chain has many small files, and a lookup may search them all.
+	endBytes = 1 << 10
 )
 
 // layer is one LTX file, open for reading single pages. It is safe for concurrent use.
@@ -28,13 +28,13 @@ type layer struct {
 	pin      *pinned
 	cache    *cache
 	index    index
-	resident *block
+	resident *block // the whole index, if it is small
 }
 
 func openLayer(ctx context.Context, log *ltxlog.Log, file ltxlog.File, c *cache) (*layer, error) {
 	l := &layer{file: file, log: *log, cache: c, pin: &pinned{Store: log.Store, object: object{key: file.Key, size: file.Size}}}
 	l.log.Store = l.pin
-	return l, l.blame(l.open(ctx))
+	return l, l.nameFile(l.open(ctx))
 }
 
 func (l *layer) open(ctx context.Context) error {
@@ -45,12 +45,12 @@ func (l *layer) open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	tailStart := max(0, l.file.Size-tailBytes)
-	tail, err := l.bytes(ctx, tailStart, l.file.Size-tailStart)
+	endStart := max(0, l.file.Size-endBytes)
+	end, err := l.bytes(ctx, endStart, l.file.Size-endStart)
 	if err != nil {
 		return err
 	}
-	footer := tail[len(tail)-footerBytes:]
+	footer := end[len(end)-footerBytes:]
 	if l.Info, err = batch.Peek(head, footer); err != nil {
 		return err
 	}
@@ -63,17 +63,17 @@ func (l *layer) open(ctx context.Context) error {
 	if l.index, err = locateIndex(l.Header, l.file.Size, footer); err != nil {
 		return err
 	}
-	if l.index.start >= tailStart {
-		l.resident, err = l.index.parseBlock(0, tail[l.index.start-tailStart:l.index.end-tailStart])
+	if l.index.start >= endStart {
+		l.resident, err = l.index.parseBlock(0, end[l.index.start-endStart:l.index.end-endStart])
 		return err
 	}
-	// Layers open side by side, and the first lookup would fetch these one by one.
+	// Prefetch: layers open in parallel, while the first lookup would fetch their blocks in turn.
 	_, err = l.block(ctx, 0)
 	return err
 }
 
-// blame names the file in an error, once.
-func (l *layer) blame(err error) error {
+// nameFile adds the file's key to an error that does not have one.
+func (l *layer) nameFile(err error) error {
 	if _, named := errors.AsType[*ltxlog.FileError](err); err == nil || named {
 		return err
 	}
@@ -84,7 +84,7 @@ func (l *layer) part(kind partKind, n int64) part { return part{l.pin.object, ki
 
 // bytes returns a range of the file, which the caller must not change.
 func (l *layer) bytes(ctx context.Context, offset, n int64) ([]byte, error) {
-	if l.file.Size > wholeBytes {
+	if l.file.Size > maxWholeBytes {
 		return l.log.Bytes(ctx, l.file, offset, n)
 	}
 	whole, ok := l.cache.get(l.part(wholeFile, 0)).([]byte)
@@ -146,7 +146,7 @@ func (l *layer) read(ctx context.Context, pgno uint32, page []byte, ahead *readA
 }
 
 func (l *layer) frame(ctx context.Context, b *block, i int, ahead *readAhead) ([]byte, error) {
-	if l.file.Size <= wholeBytes {
+	if l.file.Size <= maxWholeBytes {
 		return l.bytes(ctx, b.offset(i), b.offset(i+1)-b.offset(i))
 	}
 	partOf := func(i int) part { return l.part(pageFrame, int64(b.pgnos[i])) }

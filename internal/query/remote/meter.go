@@ -15,7 +15,7 @@ type traffic struct{ requests, bytes atomic.Int64 }
 // files, so only the context tells whose request it is.
 type trafficKey struct{}
 
-func charge(ctx context.Context) *traffic {
+func countRequest(ctx context.Context) *traffic {
 	t := ctx.Value(trafficKey{}).(*traffic)
 	t.requests.Add(1)
 	return t
@@ -29,20 +29,20 @@ var _ store.Closer = metered{}
 func (m metered) Close() { store.Close(m.Store) }
 
 func (m metered) Get(ctx context.Context, key string) (*store.Object, error) {
-	return charge(ctx).count(m.Store.Get(ctx, key))
+	return countRequest(ctx).count(m.Store.Get(ctx, key))
 }
 
 func (m metered) GetRange(ctx context.Context, key string, offset, n int64) (*store.Object, error) {
-	return charge(ctx).count(m.Store.GetRange(ctx, key, offset, n))
+	return countRequest(ctx).count(m.Store.GetRange(ctx, key, offset, n))
 }
 
 func (m metered) List(ctx context.Context, dir, startAfter string, limit int) ([]store.Entry, error) {
-	charge(ctx)
+	countRequest(ctx)
 	return m.Store.List(ctx, dir, startAfter, limit)
 }
 
 func (m metered) Dirs(ctx context.Context, dir string) ([]string, error) {
-	charge(ctx)
+	countRequest(ctx)
 	return m.Store.Dirs(ctx, dir)
 }
 

@@ -13,7 +13,7 @@ type pinned struct {
 	store.Store
 	// The first read sets object.etag, before the file is shared between goroutines.
 	object object
-	seen   bool
+	seen   bool // object.etag is set
 }
 
 func (p *pinned) Get(ctx context.Context, key string) (*store.Object, error) {
@@ -25,7 +25,7 @@ func (p *pinned) GetRange(ctx context.Context, key string, offset, n int64) (*st
 }
 
 func (p *pinned) check(obj *store.Object, err error) (*store.Object, error) {
-	if err != nil || obj.Size == 0 { // the log knows a marker by that size
+	if err != nil || obj.Size == 0 { // package ltxlog recognizes an expired fence's marker by its size
 		return obj, err
 	}
 	if !p.seen {

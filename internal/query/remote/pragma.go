@@ -43,7 +43,7 @@ func (c *Conn) Pragma(name string, inTransaction bool) (string, error) {
 		if inTransaction && !c.past {
 			return "", errors.New("walrust_sync cannot move on inside a transaction: end it first")
 		}
-		err := c.note(c.moveOn(0))
+		err := c.record(c.refresh(0))
 		return strconv.FormatUint(c.state.TXID(), 10), err
 	}
 	return "", fmt.Errorf("walrust-remote has no %s: it has walrust_status, walrust_sync and walrust_role", name)

@@ -17,11 +17,11 @@ type readAhead struct {
 type run struct {
 	key        string
 	start, end int64
-	bytes      int64 // that it was allowed
+	bytes      int64 // the most that this fetch could take
 }
 
-// around returns the frames of b to fetch, from first up to end. They include i, and
-// no other that is cached.
+// around returns the frames of b to fetch, from first up to end. They include frame i,
+// and no frame that is already cached.
 func (a *readAhead) around(key string, b *block, i int, cached func(i int) bool) (first, end int) {
 	at := b.offset(i)
 	next, backward, replaced := run{key: key, bytes: firstRunBytes}, false, len(a.runs)-1

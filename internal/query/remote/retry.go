@@ -13,16 +13,17 @@ import (
 )
 
 var (
-	errNoLog        = errors.New("the replica has no such database: check the replica and name options")
+	// ErrNoLog says that the replica has no database of the name asked for.
+	ErrNoLog        = errors.New("the replica has no such database: check the replica and name options")
 	errTooManyFiles = errors.New("the log has too many files")
 )
 
 const (
-	// mostTries bounds the plans for one read, and mostFailures those among them that
-	// no single file was to blame for.
-	mostTries    = 8
-	mostFailures = 3
-	retryPause   = 50 * time.Millisecond
+	// maxPlans bounds the tries of one read, and maxUnattributed the failures among
+	// them that no single file caused.
+	maxPlans        = 8
+	maxUnattributed = 3
+	retryPause      = 50 * time.Millisecond
 )
 
 // attempt is what the failures of one read have shown so far.
@@ -35,7 +36,7 @@ type attempt struct {
 // the failure of a try that the caller has made, or nil.
 func retry(ctx context.Context, c *cache, first error, do func(attempt) error) error {
 	a := attempt{suspect: map[string]bool{}, avoid: map[string]bool{}}
-	var damage error // that led to avoiding a file
+	var damage error // the failure that put a file in a.avoid
 	err := first
 	if err == nil {
 		err = do(a)
@@ -45,7 +46,7 @@ func retry(ctx context.Context, c *cache, first error, do func(attempt) error) e
 		switch {
 		case damage != nil && errors.Is(err, restore.ErrHole):
 			return damage
-		case try == mostTries, ctx.Err() != nil, isFinal(err):
+		case try == maxPlans, ctx.Err() != nil, isFinal(err):
 			return err
 		case named && (errors.Is(err, batch.ErrDamaged) || errors.Is(err, batch.ErrChain)):
 			if a.suspect[file.Key] {
@@ -54,8 +55,12 @@ func retry(ctx context.Context, c *cache, first error, do func(attempt) error) e
 			c.forget(file.Key)
 		case named && ltxlog.Gone(err):
 		default:
-			// A hole may be only that the levels are not listed at one instant.
-			if failures++; failures == mostFailures || (clock.System{}).Sleep(ctx, retryPause) != nil {
+			// Even a hole may pass: the levels are not listed at one instant.
+			failures++
+			if failures == maxUnattributed {
+				return err
+			}
+			if interrupted := (clock.System{}).Sleep(ctx, retryPause); interrupted != nil {
 				return err
 			}
 		}
@@ -68,7 +73,7 @@ func retry(ctx context.Context, c *cache, first error, do func(attempt) error) e
 }
 
 func isFinal(err error) bool {
-	for _, final := range []error{store.ErrSetup, restore.ErrEmpty, restore.ErrTooEarly, errNoLog, errTooManyFiles} {
+	for _, final := range []error{store.ErrSetup, restore.ErrEmpty, restore.ErrTooEarly, ErrNoLog, errTooManyFiles} {
 		if errors.Is(err, final) {
 			return true
 		}

@@ -15,9 +15,9 @@ import (
 	"github.com/walrust-go/walrust/restore"
 )
 
-// mostAppended is how many batches a chain grows by before it is planned again, to
-// take up what compaction has merged.
-const mostAppended = 64
+// maxAppended is how many batches a chain grows by before it is planned again, to
+// use the files that compaction has merged.
+const maxAppended = 64
 
 // source is one database in a store. The connections to it share the cache and the
 // latest state, so that a pool polls once and never goes back in time.
@@ -28,8 +28,8 @@ type source struct {
 	clock clock.Clock
 	users int // guarded by sources.mu
 
-	latest  atomic.Pointer[state]
-	doubted atomic.Bool // a read has failed since latest was planned
+	latest     atomic.Pointer[state]
+	readFailed atomic.Bool // a read has failed since latest was planned
 
 	checking  chan struct{} // a lock whose wait can time out; guards checkedAt
 	checkedAt time.Duration
@@ -41,8 +41,9 @@ type sourceKey struct {
 	cacheBytes int64
 }
 
+// sources holds the sources that have connections.
 var sources = struct {
-	mu    sync.Mutex
+	mu    sync.Mutex // guards byKey, and each source's users
 	byKey map[sourceKey]*source
 }{byKey: map[sourceKey]*source{}}
 
@@ -67,7 +68,8 @@ func acquire(ctx context.Context, key sourceKey) (*source, error) {
 func (s *source) release() {
 	sources.mu.Lock()
 	defer sources.mu.Unlock()
-	if s.users--; s.users == 0 {
+	s.users--
+	if s.users == 0 {
 		delete(sources.byKey, s.key)
 		store.Close(s.store)
 	}
@@ -83,7 +85,7 @@ func (s *source) newest(ctx context.Context, maxAge time.Duration) (*state, erro
 		return nil, fmt.Errorf("wait for another connection's check of the log: %w", ctx.Err())
 	}
 	known, began := s.latest.Load(), s.clock.Elapsed()
-	if s.doubted.Swap(false) {
+	if s.readFailed.Swap(false) {
 		s.latest.Store(nil)
 		known = nil
 	}
@@ -99,7 +101,8 @@ func (s *source) newest(ctx context.Context, maxAge time.Duration) (*state, erro
 	return next, nil
 }
 
-// advance costs one request if nothing has changed. That is a listing, because a GET
+// advance returns the latest state, given an earlier one or nil. It costs one request
+// if nothing has changed. That request is a listing, because a GET
 // of the next key cannot tell "not yet" from "compacted away", nor a stale leader's
 // stray from the head.
 func (s *source) advance(ctx context.Context, known *state) (*state, error) {
@@ -108,7 +111,7 @@ func (s *source) advance(ctx context.Context, known *state) (*state, error) {
 	}
 	var files []ltxlog.File
 	err := retry(ctx, s.cache, nil, func(attempt) (err error) {
-		files, err = known.log.From(ctx, known.Last, mostAppended+2)
+		files, err = known.log.From(ctx, known.Last, maxAppended+2)
 		return err
 	})
 	if err != nil {
@@ -126,7 +129,7 @@ func (s *source) advance(ctx context.Context, known *state) (*state, error) {
 	switch {
 	case len(files) == 0:
 		return known, nil
-	case len(known.layers)+len(files) > known.planned+mostAppended || !follows(known, files):
+	case len(known.layers)+len(files) > known.planned+maxAppended || !follows(known, files):
 		return s.plan(ctx, restore.Goal{}, known)
 	}
 	next, err := known.with(ctx, append(known.files(), files...), s.cache, nil)
@@ -136,6 +139,7 @@ func (s *source) advance(ctx context.Context, known *state) (*state, error) {
 	return next, nil
 }
 
+// follows reports whether files continue known with no gap and no marker.
 func follows(known *state, files []ltxlog.File) bool {
 	next := known.Last + 1
 	for _, f := range files {
@@ -162,11 +166,11 @@ func (s *source) plan(ctx context.Context, goal restore.Goal, known *state) (fou
 		if known != nil && base.id != "" && base.id == known.id && chain[len(chain)-1].Last >= known.Last && len(a.suspect) == 0 {
 			base = known
 		}
-		if found, err = base.with(ctx, chain, s.cache, a.suspect); err == nil {
-			found.planned = len(chain)
-			err = base.log.Prove(ctx, found.Header)
+		if found, err = base.with(ctx, chain, s.cache, a.suspect); err != nil {
+			return err
 		}
-		return err
+		found.planned = len(chain)
+		return base.log.Prove(ctx, found.Header)
 	})
 	return found, err
 }
@@ -177,8 +181,9 @@ func (s *source) findLog(ctx context.Context) (*state, error) {
 	id, err := log.ID(ctx)
 	if err == nil && id == "" {
 		var found bool
-		if found, err = log.Find(ctx); err == nil && !found {
-			err = errNoLog
+		found, err = log.Find(ctx)
+		if err == nil && !found {
+			err = ErrNoLog
 		}
 	}
 	return &state{log: log, id: id, lineage: lineages.Add(1)}, err
@@ -203,7 +208,7 @@ func (s *source) replan(ctx context.Context, old *state, a attempt) (*state, err
 	if err != nil {
 		return nil, err
 	}
-	if id != old.id || !next.holdsSame(old) || replacesInPlace(old, next) {
+	if id != old.id || !next.sameContent(old) || replacesInPlace(old, next) {
 		return nil, &goneError{old.TXID(), "another history has taken its place", nil}
 	}
 	next.Info, next.planned = old.Info, len(chain)

@@ -30,8 +30,8 @@ type state struct {
 
 var lineages atomic.Uint64
 
-// holdsSame reports whether both are the same database, by whatever files.
-func (s *state) holdsSame(other *state) bool {
+// sameContent reports whether both are the same database, by whatever files.
+func (s *state) sameContent(other *state) bool {
 	return s.Last == other.Last && s.Post == other.Post && s.PageSize == other.PageSize && s.PageCount == other.PageCount
 }
 
@@ -57,7 +57,8 @@ func (s *state) with(ctx context.Context, chain []ltxlog.File, c *cache, suspect
 	}
 	layers := make([]*layer, len(chain))
 	err := inParallel(ctx, len(chain), func(ctx context.Context, i int) (err error) {
-		if layers[i] = known[chain[i]]; layers[i] == nil {
+		layers[i] = known[chain[i]]
+		if layers[i] == nil {
 			layers[i], err = openLayer(ctx, s.log, chain[i], c)
 		}
 		return err
@@ -68,10 +69,10 @@ func (s *state) with(ctx context.Context, chain []ltxlog.File, c *cache, suspect
 	var position batch.Position
 	for _, l := range layers {
 		if err := position.Joins(l.Header); err != nil {
-			return nil, l.blame(err)
+			return nil, l.nameFile(err)
 		}
-		if l.holdsGrowth() && int64(l.PageCount) > int64(position.PageCount)+l.index.mostPages()+1 {
-			return nil, l.blame(damaged("it grows the database to %d pages but does not hold them", l.PageCount))
+		if l.mustHoldNewPages() && int64(l.PageCount) > int64(position.PageCount)+l.index.maxPages()+1 {
+			return nil, l.nameFile(damaged("it grows the database to %d pages but does not hold them", l.PageCount))
 		}
 		position = l.Position()
 	}
@@ -80,9 +81,9 @@ func (s *state) with(ctx context.Context, chain []ltxlog.File, c *cache, suspect
 	return &next, nil
 }
 
-// holdsGrowth reports whether the file must hold every page that it adds to the
+// mustHoldNewPages reports whether the file must hold every page that it adds to the
 // database. Litestream may leave out a free page that SQLite never wrote.
-func (l *layer) holdsGrowth() bool { return !l.Foreign || l.First == 0 }
+func (l *layer) mustHoldNewPages() bool { return !l.Foreign || l.First == 0 }
 
 // inParallel runs do for each number below n, and stops at the first failure.
 func inParallel(ctx context.Context, n int, do func(ctx context.Context, i int) error) error {
@@ -111,12 +112,12 @@ func (s *state) read(ctx context.Context, pgno uint32, page []byte, ahead *readA
 	}
 	for i, l := range slices.Backward(s.layers) {
 		if found, err := l.read(ctx, pgno, page, ahead); found || err != nil {
-			return l.blame(err)
+			return l.nameFile(err)
 		}
-		// What an older file holds past the end of the database was cut off since.
+		// If the database was shorter before this file, older copies of the page were truncated away.
 		if i == 0 || pgno > s.layers[i-1].PageCount {
-			if l.holdsGrowth() {
-				return l.blame(damaged("it adds page %d to the database but does not hold it", pgno))
+			if l.mustHoldNewPages() {
+				return l.nameFile(damaged("it adds page %d to the database but does not hold it", pgno))
 			}
 			break
 		}

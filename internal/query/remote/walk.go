@@ -15,7 +15,7 @@ import (
 // Newest asks Seek for the end of the log.
 const Newest = ^batch.Number(0)
 
-// ErrLost marks the failures of a walk that no retry mends.
+// ErrLost marks the failures of a walk that no retry can fix.
 var ErrLost = errors.New("cannot follow the log")
 
 // Walk goes through a log in the smallest steps that it still holds, and reads the
@@ -25,7 +25,7 @@ type Walk struct {
 	cache *cache
 	ahead readAhead
 	avoid map[string]bool // strays, and files that were damaged
-	// seen is the last position that Seek or Next gave, by which another history shows.
+	// seen is the last position reached. Another checksum there reveals another history.
 	seen  batch.Position
 	id    string
 	state *state
@@ -58,7 +58,7 @@ func (w *Walk) Seek(ctx context.Context, next batch.Number) error {
 	case w.id != "" && id != w.id:
 		return fmt.Errorf("%w: it has been deleted, or replaced by another database's; start again with no TXID", ErrLost)
 	case id == "":
-		return errNoLog
+		return ErrNoLog
 	}
 	w.id, w.state = id, &state{log: w.log}
 	if err := w.list(ctx); err != nil {
@@ -104,7 +104,7 @@ func (w *Walk) enter(ctx context.Context, chain []ltxlog.File) error {
 		err = w.log.Prove(ctx, next.Header)
 	}
 	if err != nil {
-		return w.blame(err)
+		return w.avoidFile(err)
 	}
 	at := next.Position()
 	if at.Next == w.seen.Next && at.Checksum != w.seen.Checksum {
@@ -114,8 +114,8 @@ func (w *Walk) enter(ctx context.Context, chain []ltxlog.File) error {
 	return nil
 }
 
-// blame has the next Seek take another route, if one file is at fault.
-func (w *Walk) blame(err error) error {
+// avoidFile makes the next Seek do without the file that caused err, if one file did.
+func (w *Walk) avoidFile(err error) error {
 	if file, named := errors.AsType[*ltxlog.FileError](err); named {
 		w.cache.forget(file.Key)
 		if errors.Is(err, ltxlog.ErrStray) || errors.Is(err, batch.ErrDamaged) || errors.Is(err, batch.ErrChain) {
@@ -139,11 +139,11 @@ const (
 // a batch that has been pruned for one that is yet to come.
 func (w *Walk) Step(ctx context.Context, next batch.Number, thorough bool) (Move, error) {
 	if len(w.files) == 0 || ltxlog.Newest(w.files) < next {
-		if found, err := w.look(ctx, next, thorough); !found || err != nil {
+		if found, err := w.poll(ctx, next, thorough); !found || err != nil {
 			return Stayed, err
 		}
 	}
-	if len(w.state.layers) > w.state.planned+mostAppended {
+	if len(w.state.layers) > w.state.planned+maxAppended {
 		err := w.list(ctx)
 		if err == nil {
 			err = w.jump(ctx, w.state.Last)
@@ -170,14 +170,15 @@ func (w *Walk) Step(ctx context.Context, next batch.Number, thorough bool) (Move
 	return Stayed, fmt.Errorf("%w: %s is missing or damaged, and no later snapshot mends it; run walrust verify", restore.ErrHole, w.log.Key(next))
 }
 
-// look reports whether the log has reached batch next, and then has files cover it.
-func (w *Walk) look(ctx context.Context, next batch.Number, thorough bool) (bool, error) {
+// poll reports whether the log has reached batch next. If so, it updates w.files.
+func (w *Walk) poll(ctx context.Context, next batch.Number, thorough bool) (bool, error) {
 	file := w.log.FileOf(0, next, next)
 	obj, err := w.log.Store.Get(ctx, file.Key)
 	switch {
 	case err == nil:
 		_ = obj.Close()
-		if file.Size = obj.Size; file.Size > 0 && !w.avoid[file.Key] {
+		file.Size = obj.Size
+		if file.Size > 0 && !w.avoid[file.Key] {
 			w.files = []ltxlog.File{file}
 			return true, nil
 		}
@@ -204,7 +205,7 @@ func (w *Walk) Written(ctx context.Context, visit func(pgno uint32)) error {
 	for n := range l.index.blocks() {
 		b, err := l.block(ctx, n)
 		if err != nil {
-			return w.blame(l.blame(err))
+			return w.avoidFile(l.nameFile(err))
 		}
 		for _, pgno := range b.pgnos {
 			visit(pgno)
@@ -215,5 +216,5 @@ func (w *Walk) Written(ctx context.Context, visit func(pgno uint32)) error {
 
 // Read fills page from the present state.
 func (w *Walk) Read(ctx context.Context, pgno uint32, page []byte) error {
-	return w.blame(w.state.read(ctx, pgno, page, &w.ahead))
+	return w.avoidFile(w.state.read(ctx, pgno, page, &w.ahead))
 }
