@@ -15,6 +15,7 @@ require (
 	github.com/klauspost/compress v1.20.5
 	github.com/mattn/go-sqlite3 v1.14.55
 	github.com/pierrec/lz4/v4 v4.1.34
+	github.com/psanford/sqlite3vfs v0.0.0-20260519004904-f9180fa2acc9
 	github.com/spf13/cobra v1.10.2
 	github.com/superfly/ltx v0.5.3
 	golang.org/x/sys v0.50.0
