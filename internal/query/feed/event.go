@@ -31,7 +31,8 @@ const Latest = math.MaxUint64
 
 // ParseAfter reads the TXID to resume from. No text means Latest.
 func ParseAfter(text string) (uint64, error) {
-	if text = strings.TrimSpace(text); text == "" {
+	text = strings.TrimSpace(text)
+	if text == "" {
 		return Latest, nil
 	}
 	txid, err := strconv.ParseUint(text, 10, 63)

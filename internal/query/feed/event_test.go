@@ -12,7 +12,8 @@ func FuzzParseAfter(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		txid, err := ParseAfter(text)
-		if text = strings.TrimSpace(text); (txid == Latest) != (text == "") {
+		text = strings.TrimSpace(text)
+		if (txid == Latest) != (text == "") {
 			t.Fatalf("%q gave %d", text, txid)
 		}
 		if err == nil && text != "" && strings.TrimLeft(text, "0") != strings.TrimLeft(strconv.FormatUint(txid, 10), "0") {

@@ -1,6 +1,7 @@
 // Package feed turns a database's log into events: ranges of commits with the tables
 // that they changed, and changes of leader. It reads only the bucket, so no failover
-// takes an event back, and writers do nothing for it.
+// takes an event back, and writers do nothing for it. The CLI, the admin routes and
+// package client call Follow, which runs on the caller's goroutine and has no locks.
 package feed
 
 import (
@@ -13,21 +14,24 @@ import (
 	"github.com/walrust-go/walrust/internal/query/remote"
 	"github.com/walrust-go/walrust/internal/query/tables"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/sys/backoff"
 	"github.com/walrust-go/walrust/internal/sys/clock"
 	"github.com/walrust-go/walrust/restore"
 )
 
 const (
 	cacheBytes = 4 << 20
-	// listEvery is how often an idle feed makes sure that its next batch was not pruned.
-	listEvery = 10 * time.Second
-	// A feed ends after mostFailures in a row, which take about a minute.
-	mostFailures             = 20
-	fewFailures              = 4
-	firstPause, longestPause = 50 * time.Millisecond, 5 * time.Second
-	// mostEpochs bounds the changes of leader that are told for one merged range.
-	mostEpochs = 100
+	// listInterval is how often an idle feed makes sure that its next batch was not pruned.
+	listInterval = 10 * time.Second
+	// A feed ends after maxFailures in a row, which take about a minute.
+	maxFailures = 20
+	// maxEarlyFailures is the limit before the first event, and for a hole in the log.
+	maxEarlyFailures = 4
+	// maxEpochs bounds the changes of leader that are reported for one merged range.
+	maxEpochs = 100
 )
+
+var retryBackoff = backoff.Policy{First: 50 * time.Millisecond, Max: 5 * time.Second}
 
 // Config says what to follow.
 type Config struct {
@@ -45,12 +49,12 @@ type Config struct {
 
 type feed struct {
 	Config
-	walk    *remote.Walk
-	tracker *tables.Tracker // nil if the walk must seek
-	next    batch.Number    // the first batch not yet told
-	role    Event           // the last told
-	listed  time.Time
-	ready   []Event
+	walk     *remote.Walk
+	tracker  *tables.Tracker // nil if the walk must seek
+	next     batch.Number    // the first batch that no event has covered
+	role     Event           // the latest Role event
+	listedAt time.Time       // when a listing last showed that batch next was not pruned
+	ready    []Event         // not yet yielded
 }
 
 // Follow calls yield for each event until that returns false, ctx ends, or the log
@@ -75,11 +79,12 @@ func Follow(ctx context.Context, config Config, yield func(Event) bool) error {
 		case err != nil:
 			// Before the first event, the cause is more likely the caller's than an outage.
 			// A hole outlasts a few tries only if it is real.
-			hopeless := f.role.Type == "" || errors.Is(err, restore.ErrHole)
-			if failures++; failures == mostFailures || (hopeless && failures >= fewFailures) || final(err) {
+			unlikelyToPass := f.role.Type == "" || errors.Is(err, restore.ErrHole)
+			failures++
+			if failures == maxFailures || (unlikelyToPass && failures >= maxEarlyFailures) || isFinal(err) {
 				return err
 			}
-			f.tracker, pause = nil, min(firstPause<<(failures-1), longestPause)
+			f.tracker, pause = nil, retryBackoff.Pause(failures-1)
 		case idle && f.Poll == 0:
 			return nil
 		case idle:
@@ -99,7 +104,7 @@ var ErrClosed = errors.New("this node does not have the database open")
 // Lost reports whether err says that the log does not hold the place to resume from.
 func Lost(err error) bool { return errors.Is(err, remote.ErrLost) }
 
-func final(err error) bool {
+func isFinal(err error) bool {
 	return Lost(err) || errors.Is(err, store.ErrSetup) || errors.Is(err, tables.ErrMalformed) || errors.Is(err, ErrClosed)
 }
 
@@ -125,28 +130,28 @@ func (f *feed) seek(ctx context.Context) (err error) {
 	epoch := f.walk.At().Epoch
 	record, _, err := election.ReadEpoch(ctx, f.Store, epoch)
 	if err == nil {
-		f.tell(epoch, record.InstanceID, record.ClaimedAt)
+		f.addRole(epoch, record.InstanceID, record.ClaimedAt)
 	}
 	return err
 }
 
-func (f *feed) tell(epoch uint64, leader string, at time.Time) {
+func (f *feed) addRole(epoch uint64, leader string, at time.Time) {
 	f.role = Event{Type: Role, TXID: uint64(f.next) * batch.Span, Time: at, Epoch: epoch, Leader: leader}
 	f.ready = append(f.ready, f.role)
 }
 
-// advance adds to ready what one file of the log, or else the lease, has to tell.
+// advance adds to f.ready the events of the log's next file, or else those of the lease.
 func (f *feed) advance(ctx context.Context) (idle bool, err error) {
 	if f.tracker == nil {
 		if err := f.seek(ctx); err != nil {
 			return false, err
 		}
 	}
-	thorough := f.Local != nil || f.Poll == 0 || time.Since(f.listed) > listEvery
+	thorough := f.Local != nil || f.Poll == 0 || time.Since(f.listedAt) > listInterval
 	if f.Local != nil {
 		lease, applied, err := f.Local()
 		if err != nil || applied < uint64(f.next.MaxTXID()) {
-			f.hear(lease)
+			f.observeLease(lease)
 			return true, err
 		}
 	}
@@ -156,31 +161,33 @@ func (f *feed) advance(ctx context.Context) (idle bool, err error) {
 		return false, err
 	}
 	if move != remote.Stayed {
-		return false, f.describe(ctx, move, midway)
+		return false, f.addRange(ctx, move, midway)
 	}
 	if f.Local != nil {
 		return false, errors.New("the bucket lacks a batch that this node has applied")
 	}
 	if thorough {
-		f.listed = time.Now()
+		f.listedAt = time.Now()
 	}
 	lease, _, err := election.ReadLease(ctx, f.Store)
-	f.hear(lease)
+	f.observeLease(lease)
 	return true, err
 }
 
-// hear tells of a claim that has not reached the log, or of a release.
-func (f *feed) hear(lease election.Lease) {
+// observeLease adds an event for a claim that has not reached the log, or for a release.
+func (f *feed) observeLease(lease election.Lease) {
 	switch {
 	case lease.Epoch == 0 || lease.Epoch < f.role.Epoch:
 	case !lease.Released && lease.Epoch > f.role.Epoch:
-		f.tell(lease.Epoch, lease.InstanceID, lease.ClaimedAt)
+		f.addRole(lease.Epoch, lease.InstanceID, lease.ClaimedAt)
 	case lease.Released && (lease.Epoch > f.role.Epoch || f.role.Leader != ""):
-		f.tell(lease.Epoch, "", lease.RenewedAt)
+		f.addRole(lease.Epoch, "", lease.RenewedAt)
 	}
 }
 
-func (f *feed) describe(ctx context.Context, move remote.Move, midway bool) (err error) {
+// addRange adds the event for the step that the walk has just made, after those for any
+// new epochs in it. midway says that the consumer has seen a part of the range.
+func (f *feed) addRange(ctx context.Context, move remote.Move, midway bool) (err error) {
 	at := f.walk.At()
 	event := Event{Type: Commits, MinTXID: uint64(at.First.MinTXID()), TXID: at.TXID(), Time: at.Time(), Epoch: at.Epoch}
 	if move == remote.Jumped {
@@ -197,13 +204,13 @@ func (f *feed) describe(ctx context.Context, move remote.Move, midway bool) (err
 			return err
 		}
 	}
-	for epoch := max(f.role.Epoch, max(at.Epoch, mostEpochs)-mostEpochs) + 1; epoch <= at.Epoch; epoch++ {
+	for epoch := max(f.role.Epoch, max(at.Epoch, maxEpochs)-maxEpochs) + 1; epoch <= at.Epoch; epoch++ {
 		record, found, err := election.ReadEpoch(ctx, f.Store, epoch)
 		if err != nil {
 			return err
 		}
 		if found || epoch == at.Epoch {
-			f.tell(epoch, record.InstanceID, record.ClaimedAt)
+			f.addRole(epoch, record.InstanceID, record.ClaimedAt)
 		}
 	}
 	if err := f.awaitLocal(ctx, event.TXID); err != nil {

@@ -25,8 +25,8 @@ func isTreeKind(kind byte) bool {
 // chain is the overflow pages of one cell.
 type chain struct{ first, length uint32 }
 
-// links is the pages to which a b-tree page points.
-type links struct {
+// pointers holds the pages to which a b-tree page points.
+type pointers struct {
 	children []uint32
 	chains   []chain
 }
@@ -47,7 +47,8 @@ func varint(b []byte) (value uint64, rest []byte) {
 		if i == 8 {
 			return value<<8 | uint64(c), b[i+1:]
 		}
-		if value = value<<7 | uint64(c&0x7f); c < 0x80 {
+		value = value<<7 | uint64(c&0x7f)
+		if c < 0x80 {
 			return value, b[i+1:]
 		}
 	}
@@ -55,21 +56,21 @@ func varint(b []byte) (value uint64, rest []byte) {
 }
 
 // parsePage reads a b-tree page without its reserved bytes. visit, if set, gets each record.
-func parsePage(pgno uint32, page []byte, visit func(cell)) (l links, err error) {
+func parsePage(pgno uint32, page []byte, visit func(cell)) (l pointers, err error) {
 	head := page
 	if pgno == 1 {
 		head = page[fileHeaderBytes:]
 	}
-	kind, count, pointers := head[0], be16(head[3:]), head[8:]
+	kind, count, cellOffsets := head[0], be16(head[3:]), head[8:]
 	interior := kind == indexInterior || kind == tableInterior
 	if interior {
-		pointers = head[12:]
+		cellOffsets = head[12:]
 	}
-	if !isTreeKind(kind) || 2*count > len(pointers) {
+	if !isTreeKind(kind) || 2*count > len(cellOffsets) {
 		return l, ErrMalformed
 	}
 	for i := range count {
-		at := be16(pointers[2*i:])
+		at := be16(cellOffsets[2*i:])
 		if at+4 > len(page) {
 			return l, ErrMalformed
 		}
@@ -97,22 +98,26 @@ func parsePage(pgno uint32, page []byte, visit func(cell)) (l links, err error) 
 	return l, nil
 }
 
+// parseCell splits a record between its page and overflow pages, by the file format's rules.
 func parseCell(kind byte, body []byte, usable uint64) (c cell, err error) {
-	most, least := (usable-12)*64/255-23, (usable-12)*32/255-23
-	if c.bytes, body = varint(body); kind == tableLeaf {
+	maxLocal, minLocal := (usable-12)*64/255-23, (usable-12)*32/255-23
+	c.bytes, body = varint(body)
+	if kind == tableLeaf {
 		_, body = varint(body)
-		most = usable - 35
+		maxLocal = usable - 35
 	}
-	local, pointer := c.bytes, uint64(0)
-	if c.bytes > most {
-		if local, pointer = least+(c.bytes-least)%(usable-4), 4; local > most {
-			local = least
+	local, pointerBytes := c.bytes, uint64(0)
+	if c.bytes > maxLocal {
+		local, pointerBytes = minLocal+(c.bytes-minLocal)%(usable-4), 4
+		if local > maxLocal {
+			local = minLocal
 		}
 	}
-	if body == nil || c.bytes > 1<<31 || local+pointer > uint64(len(body)) {
+	if body == nil || c.bytes > 1<<31 || local+pointerBytes > uint64(len(body)) {
 		return c, ErrMalformed
 	}
-	if c.local = body[:local]; pointer > 0 {
+	c.local = body[:local]
+	if pointerBytes > 0 {
 		c.chain = chain{be32(body[local:]), uint32((c.bytes - local + usable - 5) / (usable - 4))}
 	}
 	return c, nil

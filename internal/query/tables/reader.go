@@ -11,14 +11,14 @@ type Image struct {
 	Read                func(pgno uint32, page []byte) error
 }
 
-// memory is what has been parsed. An entry follows from the bytes of its page alone,
+// pageCache holds what has been parsed. An entry follows from the bytes of its page alone,
 // so it stays true until that page is written, wherever the page then belongs.
-type memory struct {
-	usable int
-	links  map[uint32]links
-	bare   Set               // b-tree pages with no links
-	next   []uint32          // by page, for overflow pages; 0 if unknown
-	trunks map[uint32]*trunk // of the freelist
+type pageCache struct {
+	usable   int // bytes of a page, without the reserved ones
+	pointers map[uint32]pointers
+	bare     Set               // b-tree pages with no pointers
+	next     []uint32          // by page, for overflow pages; 0 if unknown
+	trunks   map[uint32]*trunk // of the freelist
 }
 
 type trunk struct {
@@ -26,8 +26,8 @@ type trunk struct {
 	leaves []uint32
 }
 
-func (m *memory) forget(pgno uint32) {
-	delete(m.links, pgno)
+func (m *pageCache) forget(pgno uint32) {
+	delete(m.pointers, pgno)
 	delete(m.trunks, pgno)
 	m.bare.take(pgno)
 	if int(pgno) < len(m.next) {
@@ -40,27 +40,27 @@ var errTooCostly = errors.New("too many pages to read")
 // reader parses the pages of one image.
 type reader struct {
 	Image
-	*memory
+	*pageCache
 	page []byte
-	// allowance is how many more pages may be read.
-	allowance int
+	// readsLeft is how many more pages may be read before errTooCostly.
+	readsLeft int
 
 	firstTrunk, cookie, encoding uint32
 	autoVacuum                   bool
 }
 
 // newReader reads https://sqlite.org/fileformat2.html#the_database_header.
-func newReader(image Image, m *memory) (*reader, error) {
-	const leastUsable = 480
-	r := &reader{Image: image, memory: m, page: make([]byte, image.PageSize), allowance: math.MaxInt}
+func newReader(image Image, m *pageCache) (*reader, error) {
+	const minUsableBytes = 480
+	r := &reader{Image: image, pageCache: m, page: make([]byte, image.PageSize), readsLeft: math.MaxInt}
 	if err := image.Read(1, r.page); err != nil {
 		return nil, err
 	}
-	if len(r.page) < leastUsable || len(r.page)-int(r.page[20]) < leastUsable {
+	if len(r.page) < minUsableBytes || len(r.page)-int(r.page[20]) < minUsableBytes {
 		return nil, ErrMalformed
 	}
 	if usable := len(r.page) - int(r.page[20]); usable != m.usable {
-		*m = memory{usable: usable, links: map[uint32]links{}, trunks: map[uint32]*trunk{}}
+		*m = pageCache{usable: usable, pointers: map[uint32]pointers{}, trunks: map[uint32]*trunk{}}
 	}
 	r.firstTrunk, r.cookie, r.autoVacuum, r.encoding = be32(r.page[32:]), be32(r.page[40:]), be32(r.page[52:]) != 0, be32(r.page[56:])
 	return r, nil
@@ -71,28 +71,29 @@ func (r *reader) read(pgno uint32) ([]byte, error) {
 	if pgno == 0 || pgno > r.PageCount {
 		return nil, ErrMalformed
 	}
-	if r.allowance--; r.allowance < 0 {
+	r.readsLeft--
+	if r.readsLeft < 0 {
 		return nil, errTooCostly
 	}
 	return r.page[:r.usable], r.Read(pgno, r.page)
 }
 
-func (r *reader) linksOf(pgno uint32) (links, error) {
+func (r *reader) pointersOf(pgno uint32) (pointers, error) {
 	if r.bare.has(pgno) {
-		return links{}, nil
+		return pointers{}, nil
 	}
-	if l, known := r.links[pgno]; known {
+	if l, known := r.pointers[pgno]; known {
 		return l, nil
 	}
 	page, err := r.read(pgno)
 	if err != nil {
-		return links{}, err
+		return pointers{}, err
 	}
 	l, err := parsePage(pgno, page, nil)
 	if err == nil && len(l.children)+len(l.chains) == 0 {
 		r.bare.Add(pgno)
 	} else if err == nil {
-		r.links[pgno] = l
+		r.pointers[pgno] = l
 	}
 	return l, err
 }

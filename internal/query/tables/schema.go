@@ -9,8 +9,8 @@ import (
 	"unicode/utf16"
 )
 
-// mostSchemaBytes bounds the records of sqlite_schema.
-const mostSchemaBytes = 64 << 20
+// maxSchemaBytes bounds the records of sqlite_schema.
+const maxSchemaBytes = 64 << 20
 
 // table is a table or a view, with its indexes and triggers.
 type table struct {
@@ -22,7 +22,7 @@ type table struct {
 
 type schema struct {
 	tables map[string]*table
-	pages  []uint32 // that sqlite_schema lies in
+	pages  []uint32 // the pages that hold sqlite_schema
 }
 
 type schemaRow struct {
@@ -46,8 +46,9 @@ func (r *reader) schema() (schema, error) {
 		}
 		queue, s.pages = append(queue, l.children...), append(s.pages, l.children...)
 		for _, c := range cells {
-			if total += c.bytes; total > mostSchemaBytes {
-				return s, fmt.Errorf("the schema is over the limit of %d MiB", mostSchemaBytes>>20)
+			total += c.bytes
+			if total > maxSchemaBytes {
+				return s, fmt.Errorf("the schema is over the limit of %d MiB", maxSchemaBytes>>20)
 			}
 			record, pgno := bytes.Clone(c.local), c.first
 			for range c.length {

@@ -7,8 +7,8 @@ import (
 	"slices"
 )
 
-// mostHeight is SQLite's own limit on the depth of a b-tree.
-const mostHeight = 20
+// maxHeight is SQLite's own limit on the depth of a b-tree.
+const maxHeight = 20
 
 // search finds the tables that own the written pages. It ends once each page has an
 // owner, so it reads the leaves of a table only for an overflow page that was
@@ -16,10 +16,10 @@ const mostHeight = 20
 type search struct {
 	*reader
 	schema
-	written *Set
-	orphans Set // written pages with no owner yet
-	found   map[string]bool
-	steps   int64 // left, which ends a walk round a cycle
+	written   *Set
+	orphans   Set // written pages with no owner yet
+	found     map[string]bool
+	stepsLeft int64 // bounds a walk, in case the pages form a cycle
 }
 
 // reach is how much of a b-tree a walk visits.
@@ -31,37 +31,37 @@ const (
 	everything
 )
 
-// run gives each of its three stages mostReads pages.
-func (s *search) run(mostReads int) error {
+// run fills s.found. Each of its three stages may read maxReads pages.
+func (s *search) run(maxReads int) error {
 	names := slices.DeleteFunc(slices.Sorted(maps.Keys(s.tables)), func(name string) bool { return s.tables[name].root == 0 })
-	s.allowance = mostReads + len(names) // a root costs each table one
-	if err := s.examine(names, treePages); err != nil {
+	s.readsLeft = maxReads + len(names) // a root costs each table one
+	if err := s.findOwners(names, treePages); err != nil {
 		return err
 	}
 	open := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return s.found[name] })
 	if len(open) == 0 || s.orphans.count == 0 {
 		return nil
 	}
-	s.allowance = mostReads
-	if err := s.explain(names); err != nil && !inconclusive(err) {
+	s.readsLeft = maxReads
+	if err := s.dropExplained(names); err != nil && !inconclusive(err) {
 		return err
 	}
 	// Small tables first, so that a large one does not use up their reads.
 	heights := map[string]int{}
 	for _, name := range open {
-		heights[name], _ = s.height(s.tables[name].root) // examine meets any error again
+		heights[name], _ = s.height(s.tables[name].root) // findOwners meets any error again
 	}
 	slices.SortStableFunc(open, func(a, b string) int { return cmp.Compare(heights[a], heights[b]) })
-	s.allowance = mostReads
-	return s.examine(open, everything)
+	s.readsLeft = maxReads
+	return s.findOwners(open, everything)
 }
 
 func inconclusive(err error) bool {
 	return errors.Is(err, errTooCostly) || errors.Is(err, ErrMalformed)
 }
 
-// examine finds each table that owns an orphan, or that cannot be shown not to.
-func (s *search) examine(names []string, how reach) error {
+// findOwners marks each table that owns an orphan, or whose walk was inconclusive.
+func (s *search) findOwners(names []string, how reach) error {
 	for _, name := range names {
 		before := s.orphans.count
 		err := s.walkTree(s.tables[name].root, how)
@@ -75,8 +75,9 @@ func (s *search) examine(names []string, how reach) error {
 	return nil
 }
 
-// explain takes out the orphans that can be accounted for cheaply.
-func (s *search) explain(names []string) error {
+// dropExplained removes the orphans that can be accounted for cheaply: free pages,
+// overflow pages of the tables already found, and pages of indexes.
+func (s *search) dropExplained(names []string) error {
 	for pgno, hops := s.firstTrunk, uint32(0); pgno != 0 && s.orphans.count > 0 && hops < s.PageCount; hops++ {
 		t, err := s.trunkAt(pgno)
 		if err != nil {
@@ -95,8 +96,8 @@ func (s *search) explain(names []string) error {
 			}
 		}
 	}
-	// The tables' b-tree pages have their owners by now, so any other is an index's. An
-	// overflow page starts with a page number, and below 2^25 that is no page's kind.
+	// The tables' b-tree pages have their owners by now, so any other b-tree page is an index's.
+	// An overflow page starts with a page number, whose first byte is no b-tree kind below 2^25.
 	if s.PageCount < indexInterior<<24 {
 		for pgno := range s.orphans.all() {
 			page, err := s.read(pgno)
@@ -120,8 +121,8 @@ func (s *search) explain(names []string) error {
 
 // height counts the levels above the leaves, which all lie at one depth.
 func (s *search) height(pgno uint32) (int, error) {
-	for height := range mostHeight {
-		l, err := s.linksOf(pgno)
+	for height := range maxHeight {
+		l, err := s.pointersOf(pgno)
 		if err != nil || len(l.children) == 0 {
 			return height, err
 		}
@@ -138,13 +139,14 @@ func (s *search) walkTree(root uint32, how reach) error {
 	if err != nil {
 		return err
 	}
-	s.steps = int64(s.PageCount)
+	s.stepsLeft = int64(s.PageCount)
 	return s.walk(root, height, how)
 }
 
 // visit claims a page for the tree being walked, and reports whether to go on.
 func (s *search) visit(pgno uint32) (bool, error) {
-	if s.steps--; s.steps < 0 {
+	s.stepsLeft--
+	if s.stepsLeft < 0 {
 		return false, ErrMalformed
 	}
 	s.orphans.take(pgno)
@@ -156,7 +158,7 @@ func (s *search) walk(pgno uint32, height int, how reach) error {
 	if more, err := s.visit(pgno); !more || (height == 0 && !cells) {
 		return err
 	}
-	l, err := s.linksOf(pgno)
+	l, err := s.pointersOf(pgno)
 	if err != nil {
 		return err
 	}

@@ -4,6 +4,8 @@
 // that root was written, then it has the same rows. So the new state and the two
 // schemas decide, whatever was freed, reused or moved in between. Where that cannot
 // be shown, the table counts as changed.
+//
+// Package feed calls it. A Tracker serves one goroutine, and has no locks.
 package tables
 
 import (
@@ -16,16 +18,16 @@ import (
 // Schema is reported as changed when any definition has.
 const Schema = "sqlite_schema"
 
-// mostReads bounds the pages that one stage of one search reads.
-const mostReads = 4096
+// defaultMaxReads bounds the pages that one stage of one search reads.
+const defaultMaxReads = 4096
 
 // Tracker follows one database from state to state. The zero value is at an empty
 // database. After an error it must not be used again.
 type Tracker struct {
-	memory
+	pageCache
 	schema
-	cookie    uint32
-	mostReads int // if not the default
+	cookie   uint32
+	maxReads int // if not the default
 }
 
 // At returns a tracker that is at image.
@@ -34,7 +36,7 @@ func At(image Image) (*Tracker, error) {
 	if image.PageCount == 0 {
 		return t, nil
 	}
-	r, err := newReader(image, &t.memory)
+	r, err := newReader(image, &t.pageCache)
 	if err == nil {
 		t.cookie = r.cookie
 		t.schema, err = r.schema()
@@ -56,13 +58,13 @@ func sorted(names []string) []string {
 }
 
 // Advance moves to image, which differs only in the written pages, and names what has
-// changed. With midway, the answer also holds for one who last saw a state in between,
+// changed. With midway, the answer also holds for a consumer that last saw a state in between,
 // provided that written has every page that was written on the way.
 func (t *Tracker) Advance(image Image, written *Set, midway bool) ([]string, error) {
 	for pgno := range written.all() {
 		t.forget(pgno)
 	}
-	r, err := newReader(image, &t.memory)
+	r, err := newReader(image, &t.pageCache)
 	if err != nil {
 		return nil, err
 	}
@@ -71,7 +73,8 @@ func (t *Tracker) Advance(image Image, written *Set, midway bool) ([]string, err
 	if midway && r.cookie != t.cookie {
 		unsure = t.All()
 	}
-	if t.cookie = r.cookie; old.tables == nil || slices.ContainsFunc(old.pages, written.has) {
+	t.cookie = r.cookie
+	if old.tables == nil || slices.ContainsFunc(old.pages, written.has) {
 		if t.schema, err = r.schema(); err != nil {
 			return nil, fmt.Errorf("read the schema: %w", err)
 		}
@@ -89,7 +92,7 @@ func (t *Tracker) Advance(image Image, written *Set, midway bool) ([]string, err
 	for _, pgno := range t.pages {
 		s.orphans.take(pgno)
 	}
-	if err := s.run(cmp.Or(t.mostReads, mostReads)); err != nil {
+	if err := s.run(cmp.Or(t.maxReads, defaultMaxReads)); err != nil {
 		return nil, err
 	}
 	return t.withVirtual(s.found), nil
@@ -109,8 +112,8 @@ func redefined(old, next schema) map[string]bool {
 	return found
 }
 
-// withVirtual adds each virtual table whose rows lie in a found one, which SQLite
-// names for it: NAME_suffix.
+// withVirtual lists the found tables, and each virtual table that has a shadow table
+// among them. SQLite names the shadow tables of NAME as NAME_suffix.
 func (t *Tracker) withVirtual(found map[string]bool) []string {
 	names := []string{}
 	for name := range found {

@@ -61,8 +61,8 @@ func imageOf(file []byte, pageSize int, reads *int) Image {
 	}}
 }
 
-// look adds to written the pages that differ from the last look.
-func (d *database) look(written *Set) Image {
+// scan adds to written the pages that differ from the last scan.
+func (d *database) scan(written *Set) Image {
 	file, err := os.ReadFile(d.path)
 	d.must(err)
 	for at := 0; at < len(file); at += d.pageSize {
@@ -76,7 +76,7 @@ func (d *database) look(written *Set) Image {
 
 func (d *database) advance(tracker *Tracker) []string {
 	var written Set
-	names, err := tracker.Advance(d.look(&written), &written, false)
+	names, err := tracker.Advance(d.scan(&written), &written, false)
 	d.must(err)
 	return names
 }
@@ -113,14 +113,14 @@ func differing(a, b map[string][sha256.Size]byte) (names []string) {
 	return sorted(names)
 }
 
-// workload makes random changes, and notes the tables that its statements name.
+// workload makes random changes, and records the tables that its statements name.
 type workload struct {
 	*database
 	*rand.Rand
 	names   []string
 	serial  int
 	touched map[string]bool
-	moved   bool // pages of untouched tables may have
+	moved   bool // pages of untouched tables may have moved
 }
 
 func (w *workload) fresh() string {
@@ -182,7 +182,7 @@ func TestRandomWorkloadAgainstSQL(t *testing.T) {
 	for _, c := range []struct {
 		name, setup string
 		pageSize    int
-		mostReads   int
+		maxReads    int
 		exact       bool
 	}{
 		{"plain", "", 512, 0, true},
@@ -192,7 +192,7 @@ func TestRandomWorkloadAgainstSQL(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			w := &workload{database: newDatabase(t, c.pageSize, c.setup), Rand: rand.New(rand.NewPCG(seed, uint64(len(c.name))))}
-			tracker := &Tracker{mostReads: c.mostReads}
+			tracker := &Tracker{maxReads: c.maxReads}
 			var before map[string][sha256.Size]byte
 			changed, extra := 0, 0
 			for round := range rounds {
@@ -202,13 +202,13 @@ func TestRandomWorkloadAgainstSQL(t *testing.T) {
 				midway := round%10 == 9
 				if midway {
 					w.step()
-					w.look(&written)
+					w.scan(&written)
 					before = w.contents()
 				}
 				for range 1 + w.IntN(2) {
 					w.step()
 				}
-				image, after := w.look(&written), w.contents()
+				image, after := w.scan(&written), w.contents()
 				got, err := tracker.Advance(image, &written, midway)
 				w.must(err)
 				want := differing(before, after)
@@ -227,10 +227,11 @@ func TestRandomWorkloadAgainstSQL(t *testing.T) {
 						extra++
 					}
 				}
-				if before, changed = after, changed+len(want); round%25 == 24 { // a consumer starts anew
+				before, changed = after, changed+len(want)
+				if round%25 == 24 { // a consumer starts anew
 					tracker, err = At(image)
 					w.must(err)
-					tracker.mostReads = c.mostReads
+					tracker.maxReads = c.maxReads
 				}
 			}
 			t.Logf("%d changes of a table, and %d named without one", changed, extra)
@@ -246,7 +247,7 @@ func TestCases(t *testing.T) {
 	d.advance(tracker)
 	for _, c := range []struct {
 		script, want string
-		mostReads    int // of more than 1,000 pages
+		maxReads     int // of more than 1,000 pages
 	}{
 		{"INSERT INTO small VALUES(1, 2)", "small", 10},
 		{"INSERT INTO large VALUES(501, zeroblob(9000))", "large", 15},
@@ -261,8 +262,8 @@ func TestCases(t *testing.T) {
 		{"DROP TABLE large", "large sqlite_schema", 20},
 	} {
 		d.exec(c.script)
-		if got := strings.Join(d.advance(tracker), " "); got != c.want || d.reads > c.mostReads {
-			t.Errorf("%s: got %q in %d reads, want %q in at most %d", c.script, got, d.reads, c.want, c.mostReads)
+		if got := strings.Join(d.advance(tracker), " "); got != c.want || d.reads > c.maxReads {
+			t.Errorf("%s: got %q in %d reads, want %q in at most %d", c.script, got, d.reads, c.want, c.maxReads)
 		}
 	}
 }
@@ -270,7 +271,7 @@ func TestCases(t *testing.T) {
 func FuzzAdvance(f *testing.F) {
 	d := newDatabase(f, 512, `CREATE TABLE a(k PRIMARY KEY, v) WITHOUT ROWID; CREATE TABLE b(k UNIQUE, v);
 		INSERT INTO a VALUES(1, zeroblob(1200)); INSERT INTO b VALUES(1, zeroblob(400)), (2, zeroblob(1400)), (3, zeroblob(900)); DELETE FROM b WHERE k = 3`)
-	d.look(&Set{})
+	d.scan(&Set{})
 	for pgno := range len(d.file) / 512 {
 		f.Add(d.file, uint8(pgno+1))
 	}
