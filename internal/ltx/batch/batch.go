@@ -1,5 +1,8 @@
 // Package batch is the unit of the log: the pages that a run of commits
 // changed, as one LTX version 3 file. docs/format.md gives the layout.
+//
+// It owns the codec, the checksums of pages, and the rule by which one batch continues
+// from another. Capture, the shipper, restores and remote reads call it. It has no locks.
 package batch
 
 import (
@@ -45,14 +48,14 @@ type Header struct {
 	Pre         ltx.Checksum // of the database before; 0 in a snapshot
 
 	// Epoch is the leader that put the batch in the log, and Origin the one that
-	// made its commits. They differ when a restarted node ships its tail.
+	// made its commits. They differ when a restarted node ships its spool.
 	Epoch, Origin uint64
 	// Serial is Origin's count of commits when the batch was cut.
 	Serial uint64
 	// WALSalt and WALFrame say where in Origin's WAL the batch was cut.
 	WALSalt, WALFrame uint32
 	// Fence says that the file is the first of its epoch, or has merged one that is.
-	// Batch 0 is a fence without it.
+	// Batch 0 is a fence although this is false.
 	Fence bool
 
 	// Foreign marks a file that Litestream wrote. It has no database checksums and
@@ -121,7 +124,7 @@ func (p Position) Accepts(h Header) error {
 }
 
 // Joins is Accepts for a restore, where a merged file may also begin before the
-// position. Only the checksum afterwards can then prove the link.
+// position. Only the checksum afterwards can then prove that it continues.
 func (p Position) Joins(h Header) error {
 	overlaps := h.First <= p.Next && p.Next <= h.Last && (p.Next == 0 || h.PageSize == p.PageSize)
 	if overlaps && h.Foreign == (p.Checksum == 0) && (h.Foreign || h.First < p.Next) {
@@ -138,9 +141,9 @@ const (
 
 // LTX returns the header as the file holds it.
 func (h Header) LTX() ltx.Header {
-	lateness := uint32(h.Epoch - h.Origin)
+	epochsLate := uint32(h.Epoch - h.Origin)
 	if h.Fence {
-		lateness |= fenceBit
+		epochsLate |= fenceBit
 	}
 	return ltx.Header{
 		Version: ltx.Version, PageSize: h.PageSize, Commit: h.PageCount,
@@ -148,7 +151,7 @@ func (h Header) LTX() ltx.Header {
 		Timestamp: h.UnixMilli, PreApplyChecksum: h.Pre, NodeID: h.Epoch,
 		WALOffset: walHeaderBytes + int64(h.WALFrame)*int64(frameHeaderBytes+h.PageSize),
 		WALSalt1:  h.WALSalt,
-		WALSalt2:  lateness,
+		WALSalt2:  epochsLate,
 		WALSize:   int64(h.Serial),
 	}
 }
@@ -162,14 +165,14 @@ func fromLTX(h ltx.Header) (Header, error) {
 			UnixMilli: h.Timestamp, Foreign: true}, nil
 	}
 	first, last, ok := Range(h.MinTXID, h.MaxTXID)
-	lateness := uint64(h.WALSalt2 &^ fenceBit)
-	if !ok || h.Commit == 0 || h.WALOffset < walHeaderBytes || lateness > h.NodeID {
+	epochsLate := uint64(h.WALSalt2 &^ fenceBit)
+	if !ok || h.Commit == 0 || h.WALOffset < walHeaderBytes || epochsLate > h.NodeID {
 		return Header{}, fmt.Errorf("%w: its header is not one that walrust writes", ErrDamaged)
 	}
 	return Header{
 		First: first, Last: last, PageSize: h.PageSize, PageCount: h.Commit,
 		UnixMilli: h.Timestamp, Pre: h.PreApplyChecksum,
-		Epoch: h.NodeID, Origin: h.NodeID - lateness, Serial: uint64(h.WALSize),
+		Epoch: h.NodeID, Origin: h.NodeID - epochsLate, Serial: uint64(h.WALSize),
 		Fence: h.WALSalt2&fenceBit != 0, WALSalt: h.WALSalt1,
 		WALFrame: uint32((h.WALOffset - walHeaderBytes) / int64(frameHeaderBytes+h.PageSize)),
 	}, nil
@@ -177,13 +180,13 @@ func fromLTX(h ltx.Header) (Header, error) {
 
 // Peek reads a batch's description from the two ends of its file. It does not
 // check the bytes between them.
-func Peek(head, tail []byte) (Info, error) {
-	if len(head) < ltx.HeaderSize || len(tail) < ltx.TrailerSize {
+func Peek(head, end []byte) (Info, error) {
+	if len(head) < ltx.HeaderSize || len(end) < ltx.TrailerSize {
 		return Info{}, fmt.Errorf("%w: it is cut short", ErrDamaged)
 	}
 	var header ltx.Header
 	var trailer ltx.Trailer
-	if err := errors.Join(header.UnmarshalBinary(head), trailer.UnmarshalBinary(tail[len(tail)-ltx.TrailerSize:])); err != nil {
+	if err := errors.Join(header.UnmarshalBinary(head), trailer.UnmarshalBinary(end[len(end)-ltx.TrailerSize:])); err != nil {
 		return Info{}, fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
 	h, err := fromLTX(header)

@@ -86,7 +86,7 @@ func TestDamageIsNeverDecodedAsOtherContent(t *testing.T) {
 	}
 }
 
-func TestALyingSizeAllocatesNothing(t *testing.T) {
+func TestAFalseSizeAllocatesNothing(t *testing.T) {
 	file, _ := sample(t)
 	binary.BigEndian.PutUint32(file[ltx.HeaderSize+ltx.PageHeaderSize:], 1<<31)
 	var before, after runtime.MemStats
@@ -130,7 +130,8 @@ func TestSumsFollowTheLibraryThroughGrowthAndShrinking(t *testing.T) {
 			fills = kept // a change that is given up leaves no trace
 			continue
 		}
-		if change.Commit(); sums.Total().CRC != want {
+		change.Commit()
+		if sums.Total().CRC != want {
 			t.Fatalf("got %s, want %s", sums.Total().CRC, want)
 		}
 	}

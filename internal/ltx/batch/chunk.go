@@ -16,8 +16,8 @@ const (
 	maxChunks = 16
 )
 
-// chunk is a few pages in both of their forms. Its buffers grow on demand, so
-// that a host that makes only small batches keeps only small ones.
+// chunk is a few pages, plain and compressed. Its buffers grow on demand, so
+// that a process that makes only small batches keeps only small buffers.
 type chunk struct {
 	entries []entry
 	pages   []byte
@@ -52,7 +52,7 @@ func (c *chunk) release() {
 // extend lengthens b by n bytes of any content.
 func extend(b []byte, n int) []byte { return slices.Grow(b, n)[:len(b)+n] }
 
-// pipeline works on chunks side by side, and gives them back in order. Only
+// pipeline works on chunks in parallel, and gives them back in order. Only
 // its owner's goroutine reads, writes or calls back. The owner defers stop.
 type pipeline struct{ queue []*chunk }
 
@@ -71,7 +71,8 @@ func (p *pipeline) drainTo(left int, use func(*chunk) error) (err error) {
 		c := p.queue[0]
 		p.queue = slices.Delete(p.queue, 0, 1)
 		c.working.Wait()
-		if err = c.err; err == nil {
+		err = c.err
+		if err == nil {
 			err = use(c)
 		}
 		c.release()

@@ -20,12 +20,12 @@ func largeContent() content { return randomContent(1, 4096, 8*chunkBytes/4096, t
 
 func TestTheBytesDoNotDependOnCoresOrOnEarlierBatches(t *testing.T) {
 	c := largeContent()
-	want := c.ours(t)
+	want := c.encoded(t)
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(0))
 	for _, cores := range []int{1, 7} {
 		runtime.GOMAXPROCS(cores)
-		randomContent(uint64(cores), 512, 700, false).ours(t)
-		if !bytes.Equal(c.ours(t), want) {
+		randomContent(uint64(cores), 512, 700, false).encoded(t)
+		if !bytes.Equal(c.encoded(t), want) {
 			t.Fatalf("other bytes on %d cores", cores)
 		}
 	}
@@ -47,7 +47,8 @@ func TestBlocksEndAsLZ4Demands(t *testing.T) {
 			token := int(block[0])
 			block = block[1:]
 			literals := length(token >> 4)
-			if block, at = block[literals:], at+literals; len(block) == 0 {
+			block, at = block[literals:], at+literals
+			if len(block) == 0 {
 				if literals < lastLiteralBytes || at != len(page) {
 					t.Fatalf("the block of %x ends with %d literals, at %d", page, literals, at)
 				}
@@ -81,7 +82,8 @@ func TestEncodeRefusesWhatLTXForbids(t *testing.T) {
 		"a gap in a snapshot": {true, []uint32{1, 3}, testPageSize, ltx.ChecksumFlag},
 	} {
 		h := testHeader
-		if h.PageCount = lock + 1; c.snapshot {
+		h.PageCount = lock + 1
+		if c.snapshot {
 			h.First, h.Pre = 0, 0
 		}
 		_, err := Encode(io.Discard, h, "", func(emit PageFunc) (ltx.Checksum, error) {
@@ -109,7 +111,7 @@ func TestASnapshotStepsOverTheLockPage(t *testing.T) {
 func TestASnapshotMustGiveItsOwnChecksum(t *testing.T) {
 	c := randomContent(1, 512, 3, true)
 	c.post ^= 1
-	if _, err := weRead(c.ours(t), 0); !errors.Is(err, ErrDamaged) {
+	if _, err := readByUs(c.encoded(t), 0); !errors.Is(err, ErrDamaged) {
 		t.Fatal(err)
 	}
 }
@@ -148,7 +150,7 @@ func TestALargeIndexGoesThroughDiskAndLeavesNothing(t *testing.T) {
 
 func TestRestampKeepsAnotherCompressorsSize(t *testing.T) {
 	c := largeContent()
-	file := c.theirs(t)
+	file := c.encodedByLibrary(t)
 	var stamped bytes.Buffer
 	info, err := Restamp(&stamped, iotest.HalfReader(bytes.NewReader(file)), 11, true, "")
 	if err != nil || info.Epoch != 11 || info.Post != c.post || stamped.Len() != len(file) {
@@ -190,7 +192,8 @@ func TestAChangeEncodesWhatDiffersAndRunsGiveItsSums(t *testing.T) {
 	_, err = r.Runs(true, func(run Run) error {
 		for i, sum := range run.Sums {
 			pgno := run.First + uint32(i)
-			if count++; (pgno%50 == 0 && !always(pgno)) || sum != sums.Get(pgno) || sum != PageSum(pgno, run.Pages[i*4096:][:4096]) {
+			count++
+			if (pgno%50 == 0 && !always(pgno)) || sum != sums.Get(pgno) || sum != PageSum(pgno, run.Pages[i*4096:][:4096]) {
 				return fmt.Errorf("page %d came with %+v", pgno, sum)
 			}
 		}
@@ -206,7 +209,8 @@ type failingWriter struct{ room int }
 var errFull = errors.New("full")
 
 func (w *failingWriter) Write(p []byte) (int, error) {
-	if w.room -= len(p); w.room < 0 {
+	w.room -= len(p)
+	if w.room < 0 {
 		return 0, errFull
 	}
 	return len(p), nil
@@ -214,7 +218,7 @@ func (w *failingWriter) Write(p []byte) (int, error) {
 
 func TestAFailureInALargeFileKeepsItsCause(t *testing.T) {
 	c := largeContent()
-	file := c.ours(t)
+	file := c.encoded(t)
 	for _, n := range []int{ltx.HeaderSize, len(file) / 2, len(file) - 1} {
 		if err := c.encodeTo(&failingWriter{n}, ""); !errors.Is(err, errFull) {
 			t.Errorf("a write that fails after %d bytes: %v", n, err)
@@ -266,7 +270,7 @@ func BenchmarkCodec(b *testing.B) {
 	for _, count := range []int{1, 4096} {
 		for _, noise := range []bool{false, true} {
 			c := rowPages(count, noise)
-			file, source := c.ours(b), new(bytes.Reader)
+			file, source := c.encoded(b), new(bytes.Reader)
 			run := func(name string, once func() error) {
 				b.Run(fmt.Sprintf("%s/pages=%d/noise=%t", name, count, noise), func(b *testing.B) {
 					b.SetBytes(int64(len(c.pages)))
@@ -276,7 +280,7 @@ func BenchmarkCodec(b *testing.B) {
 							b.Fatal(err)
 						}
 					}
-					b.ReportMetric(float64(len(file))/float64(len(c.theirs(b))), "size/library's")
+					b.ReportMetric(float64(len(file))/float64(len(c.encodedByLibrary(b))), "size/library's")
 				})
 			}
 			run("encode", func() error { return c.encodeTo(io.Discard, "") })

@@ -69,7 +69,8 @@ func (t *matchTable) compress(dst, page []byte) []byte {
 			n = putLiterals(dst, n, page[written:at], extra)
 		}
 		binary.LittleEndian.PutUint16(dst[n:], uint16(distance))
-		if n += 2; extra >= longLength {
+		n += 2
+		if extra >= longLength {
 			n = putLength(dst, n, extra)
 		}
 		at, written = end, end
@@ -80,7 +81,8 @@ func (t *matchTable) compress(dst, page []byte) []byte {
 // putLiterals writes a token and its literals at n, and returns where they end.
 func putLiterals(dst []byte, n int, literals []byte, extraMatchBytes int) int {
 	dst[n] = byte(min(len(literals), longLength)<<4 | min(extraMatchBytes, longLength))
-	if n++; len(literals) >= longLength {
+	n++
+	if len(literals) >= longLength {
 		n = putLength(dst, n, len(literals))
 	}
 	return n + copy(dst[n:], literals)

@@ -30,13 +30,13 @@ type Reader struct {
 	// These cover the frames that have been read.
 	pgno       uint32
 	offset     int64
-	index      xxhash.Digest // of the index that they call for
+	index      xxhash.Digest // of the page index that these frames should have
 	indexBytes int64
 	framesRead bool // all of them
 
 	// These cover the pages that have been expanded.
 	fileCRC     uint64
-	summedBytes uint64 // of fileCRC, after the header
+	summedBytes uint64 // how many bytes after the header fileCRC covers
 	total       ltx.Checksum
 }
 
@@ -177,14 +177,14 @@ func (b *Reader) end(err error) error {
 func (b *Reader) take(n int) ([]byte, error) {
 	p, err := b.in.Peek(n)
 	if err != nil {
-		return nil, b.blame(err)
+		return nil, b.readError(err)
 	}
 	_, _ = b.in.Discard(n) // they are in the buffer
 	return p, nil
 }
 
-// blame tells a failed read from a file that ends too soon.
-func (b *Reader) blame(err error) error {
+// readError tells a failed read from a file that ends too soon.
+func (b *Reader) readError(err error) error {
 	switch {
 	case b.source.err != nil:
 		return b.source.err
@@ -198,6 +198,7 @@ func damaged(format string, args ...any) error {
 	return fmt.Errorf("%w: %w", ErrDamaged, fmt.Errorf(format, args...))
 }
 
+// recordingReader keeps the source's own error, which a decoder might turn into another.
 type recordingReader struct {
 	r   io.Reader
 	err error

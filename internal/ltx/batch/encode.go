@@ -25,8 +25,8 @@ func Encode(w io.Writer, h Header, spillDir string, pages func(emit PageFunc) (l
 }
 
 // Encode is the package's Encode for a batch that is still to be summed. It puts each
-// page that is offered in the change, and writes those that differ from before or
-// that always names.
+// offered page in the change, and writes those that differ from before, and those for
+// which always returns true.
 func (c *Change) Encode(w io.Writer, h Header, spillDir string, always func(pgno uint32) bool,
 	pages func(offer PageFunc) error) (Info, error) {
 	return encode(w, h, spillDir, func(e *encoder) (ltx.Checksum, error) {
@@ -176,26 +176,27 @@ func (e *encoder) finish(post ltx.Checksum) error {
 		return err
 	}
 
-	// The end of the file gathers behind the last frames, to share their write.
-	gather := func(b []byte) (err error) {
+	// The index and the trailer are buffered behind the last frames, to share their write.
+	appendEnd := func(b []byte) (err error) {
 		e.fileCRC = crc.Update(e.fileCRC, b)
 		for len(b) > 0 && err == nil {
 			n := min(len(b), chunkBytes)
-			if last.frames, b = append(last.frames, b[:n]...), b[n:]; len(last.frames) >= chunkBytes {
+			last.frames, b = append(last.frames, b[:n]...), b[n:]
+			if len(last.frames) >= chunkBytes {
 				err, last.frames = writeAll(e.w, last.frames), last.frames[:0]
 			}
 		}
 		return err
 	}
 	var noPage [ltx.PageHeaderSize]byte
-	if err := gather(noPage[:]); err != nil {
+	if err := appendEnd(noPage[:]); err != nil {
 		return err
 	}
-	if err := e.index.eachSpilled(gather); err != nil {
+	if err := e.index.eachSpilled(appendEnd); err != nil {
 		return err
 	}
 	end := appendIndexEnd(e.index.held, e.index.spilledBytes+int64(len(e.index.held)))
-	if err := gather(binary.BigEndian.AppendUint64(end, uint64(post))); err != nil {
+	if err := appendEnd(binary.BigEndian.AppendUint64(end, uint64(post))); err != nil {
 		return err
 	}
 	last.frames = binary.BigEndian.AppendUint64(last.frames, uint64(ltx.ChecksumFlag)|e.fileCRC)

@@ -19,7 +19,7 @@ func (b *Reader) readFrames(c *chunk, limit int) error {
 		// Even the end of the frames has this many bytes after its start.
 		head, err := b.in.Peek(blockOffset)
 		if err != nil {
-			return b.blame(err)
+			return b.readError(err)
 		}
 		pgno, flags := binary.BigEndian.Uint32(head), binary.BigEndian.Uint16(head[4:])
 		size := int64(binary.BigEndian.Uint32(head[ltx.PageHeaderSize:])) + blockOffset
@@ -43,7 +43,7 @@ func (b *Reader) readFrames(c *chunk, limit int) error {
 		start := len(c.frames)
 		c.frames = extend(c.frames, int(size))
 		if _, err := io.ReadFull(b.in, c.frames[start:]); err != nil {
-			return b.blame(err)
+			return b.readError(err)
 		}
 		c.entries = append(c.entries, entry{pgno: pgno, start: start, end: len(c.frames)})
 		var room [maxRecordBytes]byte
@@ -68,7 +68,7 @@ func (b *Reader) measureOldFrame() (int64, error) {
 	)
 	head, err := b.in.Peek(ltx.PageHeaderSize + startBytes + 8 + 4)
 	if err != nil {
-		return 0, b.blame(err)
+		return 0, b.readError(err)
 	}
 	flags, block := head[ltx.PageHeaderSize+4], ltx.PageHeaderSize+startBytes
 	if binary.LittleEndian.Uint32(head[ltx.PageHeaderSize:]) != magic || flags&(hasChecksum|hasDictionary) != hasChecksum {
@@ -141,7 +141,7 @@ func (b *Reader) sum(p []byte) {
 }
 
 // readEnd checks all that follows the last page. The index must be exactly the
-// one that the frames call for, since other readers seek by it.
+// one that describes the frames, since other readers seek by it.
 func (b *Reader) readEnd() error {
 	noPage, err := b.take(ltx.PageHeaderSize)
 	if err != nil {
@@ -176,7 +176,7 @@ func (b *Reader) readEnd() error {
 	if _, err := b.in.Peek(1); err == nil {
 		return damaged("it goes on after its trailer")
 	} else if err != io.EOF {
-		return b.blame(err)
+		return b.readError(err)
 	}
 	b.post = post
 	return nil

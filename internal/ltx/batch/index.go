@@ -14,7 +14,7 @@ const heldIndexBytes = 1 << 20
 type pageIndex struct {
 	spillDir     string // "" to hold any index in memory
 	held         []byte
-	spill        *os.File // has no name, and the records before those held
+	spill        *os.File // an unlinked file with the records that come before held
 	spilledBytes int64
 }
 
@@ -44,15 +44,15 @@ func (x *pageIndex) moveToDisk() (err error) {
 	return err
 }
 
-// eachSpilled hands the records that are on disk to use, a piece at a time.
+// eachSpilled hands the records that are on disk to use, one buffer at a time.
 func (x *pageIndex) eachSpilled(use func([]byte) error) error {
 	buffer := make([]byte, min(x.spilledBytes, chunkBytes))
 	for offset := int64(0); offset < x.spilledBytes; offset += chunkBytes {
-		piece := buffer[:min(x.spilledBytes-offset, chunkBytes)]
-		if _, err := io.ReadFull(io.NewSectionReader(x.spill, offset, chunkBytes), piece); err != nil {
+		buffered := buffer[:min(x.spilledBytes-offset, chunkBytes)]
+		if _, err := io.ReadFull(io.NewSectionReader(x.spill, offset, chunkBytes), buffered); err != nil {
 			return fmt.Errorf("read the page index back: %w", err)
 		}
-		if err := use(piece); err != nil {
+		if err := use(buffered); err != nil {
 			return err
 		}
 	}

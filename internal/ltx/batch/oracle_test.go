@@ -65,14 +65,16 @@ func randomContent(seed uint64, pageSize uint32, count int, snapshot bool) conte
 	random, h := rand.New(rand.NewPCG(seed, 0)), testHeader
 	c, pgno := content{post: ltx.ChecksumFlag}, uint32(0)
 	for range count {
-		if pgno++; !snapshot {
+		pgno++
+		if !snapshot {
 			pgno += random.Uint32N(2)
 		}
 		page := randomPage(random, int(pageSize))
 		_ = c.add(pgno, page)
 		c.post = ltx.ChecksumFlag | (c.post ^ ltx.ChecksumPage(pgno, page))
 	}
-	if h.PageSize, h.PageCount = pageSize, max(pgno, 1); snapshot {
+	h.PageSize, h.PageCount = pageSize, max(pgno, 1)
+	if snapshot {
 		h.First, h.Pre = 0, 0
 	}
 	c.header = h.LTX()
@@ -101,13 +103,13 @@ func (c content) encodeTo(w io.Writer, spillDir string) error {
 	return err
 }
 
-func (c content) ours(t testing.TB) []byte {
+func (c content) encoded(t testing.TB) []byte {
 	var file bytes.Buffer
 	must(t, c.encodeTo(&file, ""))
 	return file.Bytes()
 }
 
-func (c content) theirs(t testing.TB) []byte {
+func (c content) encodedByLibrary(t testing.TB) []byte {
 	var file bytes.Buffer
 	enc, err := ltx.NewEncoder(&file)
 	must(t, err)
@@ -138,7 +140,7 @@ func (c content) inOldFrames(t testing.TB) []byte {
 	return binary.BigEndian.AppendUint64(append(file, end...), uint64(ltx.ChecksumFlag)|sum)
 }
 
-func theyRead(file []byte) (c content, err error) {
+func readByLibrary(file []byte) (c content, err error) {
 	dec := ltx.NewDecoder(bytes.NewReader(file))
 	if err := dec.DecodeHeader(); err != nil {
 		return c, err
@@ -157,8 +159,8 @@ func theyRead(file []byte) (c content, err error) {
 	return c, err
 }
 
-// weRead takes up to single pages with Next, and the rest with Pages.
-func weRead(file []byte, single int) (c content, err error) {
+// readByUs takes up to single pages with Next, and the rest with Pages.
+func readByUs(file []byte, single int) (c content, err error) {
 	r, err := NewReader(bytes.NewReader(file))
 	if err != nil {
 		return c, err
@@ -179,11 +181,11 @@ func weRead(file []byte, single int) (c content, err error) {
 
 func requireAllRead(t *testing.T, file []byte, want content) {
 	t.Helper()
-	if got, err := theyRead(file); err != nil || !got.equal(want) || got.header != want.header {
+	if got, err := readByLibrary(file); err != nil || !got.equal(want) || got.header != want.header {
 		t.Fatalf("the library read other content: %v", err)
 	}
 	for _, single := range []int{0, 1, len(want.pgnos) + 1} {
-		if got, err := weRead(file, single); err != nil || !got.equal(want) {
+		if got, err := readByUs(file, single); err != nil || !got.equal(want) {
 			t.Fatalf("with %d calls of Next, we read other content: %v", single, err)
 		}
 	}
@@ -195,10 +197,11 @@ func TestTheLibraryAndWeReadEachOther(t *testing.T) {
 		for _, count := range []int{0, 1, 2, perChunk, perChunk + 1, 6*perChunk - 1} {
 			t.Run(fmt.Sprint(count, " pages of ", pageSize), func(t *testing.T) {
 				c := randomContent(uint64(count), pageSize, count, count%2 == 1)
-				requireAllRead(t, c.ours(t), c)
-				requireAllRead(t, c.theirs(t), c)
-				if c = c.asLitestream(); count <= perChunk+1 {
-					requireAllRead(t, c.theirs(t), c)
+				requireAllRead(t, c.encoded(t), c)
+				requireAllRead(t, c.encodedByLibrary(t), c)
+				c = c.asLitestream()
+				if count <= perChunk+1 {
+					requireAllRead(t, c.encodedByLibrary(t), c)
 					requireAllRead(t, c.inOldFrames(t), c)
 				}
 			})
@@ -209,8 +212,8 @@ func TestTheLibraryAndWeReadEachOther(t *testing.T) {
 // requireNoLaxer fails if we accept a file that the library refuses, or reads otherwise.
 func requireNoLaxer(t *testing.T, file []byte) {
 	t.Helper()
-	ours, err := weRead(file, 0)
-	if _, other := weRead(file, len(file)); (err == nil) != (other == nil) {
+	got, err := readByUs(file, 0)
+	if _, other := readByUs(file, len(file)); (err == nil) != (other == nil) {
 		t.Fatalf("Pages says %v, and Next says %v", err, other)
 	}
 	if err != nil {
@@ -219,14 +222,14 @@ func requireNoLaxer(t *testing.T, file []byte) {
 		}
 		return // the library would allocate whatever size the file claims
 	}
-	if theirs, err := theyRead(file); err != nil || !theirs.equal(ours) {
+	if want, err := readByLibrary(file); err != nil || !want.equal(got) {
 		t.Fatalf("we accepted a file that the library refuses or reads otherwise: %v", err)
 	}
 }
 
 func smallFiles(t testing.TB) [][]byte {
 	c := randomContent(5, 512, 2, false)
-	return [][]byte{c.ours(t), randomContent(6, 512, 2, true).ours(t), c.asLitestream().theirs(t), c.asLitestream().inOldFrames(t)}
+	return [][]byte{c.encoded(t), randomContent(6, 512, 2, true).encoded(t), c.asLitestream().encodedByLibrary(t), c.asLitestream().inOldFrames(t)}
 }
 
 // withFreshChecksum makes the file's checksum fit its damage, so that the other checks must find it.
@@ -273,6 +276,6 @@ func FuzzEncode(f *testing.F) {
 		copy(page, data)
 		copy(page[max(len(page)-len(data), 0):], data)
 		_ = c.add(1, page)
-		requireAllRead(t, c.ours(t), c)
+		requireAllRead(t, c.encoded(t), c)
 	})
 }

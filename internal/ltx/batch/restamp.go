@@ -48,7 +48,8 @@ func Restamp(w io.Writer, r io.Reader, epoch uint64, fence bool, _ string) (Info
 	return Info{Header: h, Post: info.Post}, writeAll(w, out.held)
 }
 
-// holdingWriter gathers small writes, and always keeps back a checksum's worth of bytes.
+// holdingWriter buffers small writes, and always keeps back the last bytes, so that the
+// file's checksum can be replaced.
 type holdingWriter struct {
 	w    io.Writer
 	held []byte

@@ -91,7 +91,7 @@ func (s *Sums) entry(pgno uint32) *Sum {
 	return &s.chunks[(pgno-1)/chunkPages][(pgno-1)%chunkPages]
 }
 
-// forgetStaged clears what a change that was given up has left past the end.
+// forgetStaged clears the sums that an abandoned Change has left past the end.
 func (s *Sums) forgetStaged() {
 	for ; s.staged > s.pageCount; s.staged-- {
 		*s.entry(s.staged) = Sum{}

@@ -16,7 +16,7 @@ var (
 func power(n int) uint64 {
 	result := one
 	for range n {
-		result = result>>1 ^ timesTail(result<<63)
+		result = result>>1 ^ timesLowTerms(result<<63)
 	}
 	return result
 }

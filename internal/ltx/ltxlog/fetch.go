@@ -14,20 +14,22 @@ import (
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/sys/backoff"
 	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
 const (
 	// Downloads run at most this far ahead of the file being applied. A file over
-	// aheadFileBytes is not held whole: it streams when its turn comes.
+	// aheadFileBytes is not held whole: it streams once the files before it are done.
 	aheadFiles     = 256
 	aheadBytes     = 32 << 20
 	aheadFileBytes = 4 << 20
 
 	// A download gives up after this many failures with no byte between them.
 	downloadTries = 4
-	retryPause    = 100 * time.Millisecond
 )
+
+var downloadBackoff = backoff.Policy{First: 100 * time.Millisecond, Max: 300 * time.Millisecond}
 
 // Read hands batch n to use. It returns store.ErrNotFound if there is none.
 func (l *Log) Read(ctx context.Context, n batch.Number, use func(io.Reader) error) error {
@@ -41,7 +43,7 @@ func (l *Log) Read(ctx context.Context, n batch.Number, use func(io.Reader) erro
 	if obj.Size == 0 {
 		return fmt.Errorf("%s: %w", key, ErrExpired)
 	}
-	return named(key, use(d))
+	return withKey(key, use(d))
 }
 
 // FileError names the file at which a read failed.
@@ -53,7 +55,7 @@ type FileError struct {
 func (e *FileError) Error() string { return e.Key + ": " + e.Err.Error() }
 func (e *FileError) Unwrap() error { return e.Err }
 
-func named(key string, err error) error {
+func withKey(key string, err error) error {
 	if err != nil {
 		return &FileError{key, err}
 	}
@@ -81,7 +83,7 @@ func (l *Log) Fetch(ctx context.Context, files []File, use func(io.Reader) error
 		workers.Go(func() {
 			for j := range jobs {
 				data := make([]byte, j.file.Size)
-				j.done <- result{data, l.fill(ctx, j.file, 0, data)}
+				j.done <- result{data, l.readGuarded(ctx, j.file, 0, data)}
 			}
 		})
 	}
@@ -106,7 +108,7 @@ func (l *Log) Fetch(ctx context.Context, files []File, use func(io.Reader) error
 			err = use(bytes.NewReader(got.data))
 		}
 		if err != nil {
-			return named(file.Key, err)
+			return withKey(file.Key, err)
 		}
 		window, windowBytes = window[1:], windowBytes-heldBytes(file)
 	}
@@ -118,7 +120,7 @@ func heldBytes(file File) int64 {
 	switch {
 	case file.Size <= aheadFileBytes:
 		return file.Size
-	case file.Size >= partedBytes:
+	case file.Size >= minPartedBytes:
 		return partsAhead * partBytes
 	}
 	return 0
@@ -137,8 +139,8 @@ func (l *Log) read(ctx context.Context, file File, offset int64, data []byte) er
 	return err
 }
 
-// fill is read for a goroutine of its own, where a panic would end the host.
-func (l *Log) fill(ctx context.Context, file File, offset int64, data []byte) error {
+// readGuarded is read for a worker goroutine, where a panic would end the host process.
+func (l *Log) readGuarded(ctx context.Context, file File, offset int64, data []byte) error {
 	return report.Guard(func() error { return l.read(ctx, file, offset, data) })
 }
 
@@ -150,7 +152,7 @@ func (l *Log) Open(ctx context.Context, file File, offset, n int64) io.ReadClose
 // Bytes returns n bytes of a file from offset.
 func (l *Log) Bytes(ctx context.Context, file File, offset, n int64) ([]byte, error) {
 	data := make([]byte, n)
-	return data, named(file.Key, l.read(ctx, file, offset, data))
+	return data, withKey(file.Key, l.read(ctx, file, offset, data))
 }
 
 // Header reads the header of a file of any level.
@@ -163,7 +165,7 @@ func (l *Log) Header(ctx context.Context, file File) (batch.Header, error) {
 	if err == nil && !l.Foreign {
 		err = file.Holds(info.Header)
 	}
-	return info.Header, named(file.Key, err)
+	return info.Header, withKey(file.Key, err)
 }
 
 // Each calls do for every file, Parallel at a time.
@@ -192,7 +194,7 @@ func (l *Log) Check(ctx context.Context, file File) (info batch.Info, err error)
 		}
 		return err
 	})
-	return info, named(file.Key, err)
+	return info, withKey(file.Key, err)
 }
 
 // download reads an object up to size, and resumes where a transfer was cut.
@@ -224,7 +226,7 @@ func (d *download) Read(p []byte) (int, error) {
 		if try == downloadTries || Gone(err) || errors.Is(err, store.ErrSetup) {
 			return 0, err
 		}
-		if err := d.log.Clock.Sleep(d.ctx, time.Duration(try)*retryPause); err != nil {
+		if err := d.log.Clock.Sleep(d.ctx, downloadBackoff.Pause(try-1)); err != nil {
 			return 0, err
 		}
 	}
@@ -235,21 +237,25 @@ func (d *download) attempt(p []byte) (n int, err error) {
 		var body *store.Object
 		if d.offset == 0 && !d.ranged {
 			body, err = d.log.Store.Get(d.ctx, d.key)
-		} else if body, err = d.log.Store.GetRange(d.ctx, d.key, d.offset, d.size-d.offset); err != nil && d.emptied(err) {
-			err = ErrExpired
+		} else {
+			body, err = d.log.Store.GetRange(d.ctx, d.key, d.offset, d.size-d.offset)
+			if err != nil && d.becameMarker(err) {
+				err = ErrExpired
+			}
 		}
 		if err != nil {
 			return 0, err
 		}
-		if d.body = body; body.Size == 0 {
+		d.body = body
+		if body.Size == 0 {
 			return 0, ErrExpired
 		}
 	}
 	return d.body.Read(p)
 }
 
-// emptied reports whether a range failed because the object is now a marker.
-func (d *download) emptied(cause error) bool {
+// becameMarker reports whether a range failed because retention has emptied the object.
+func (d *download) becameMarker(cause error) bool {
 	if errors.Is(cause, store.ErrNotFound) {
 		return false
 	}

@@ -1,4 +1,9 @@
 // Package ltxlog names, lists, reads and writes one database's files in a store.
+// Everything that touches the log goes through it: the shipper, restores, followers and
+// remote reads. docs/format.md gives the keys.
+//
+// A marker is the empty object that retention leaves in place of an expired fence, so
+// that the key stays taken. The package has no locks, and no goroutine outlasts a call.
 package ltxlog
 
 import (
@@ -65,7 +70,7 @@ func (l *Log) ID(ctx context.Context) (string, error) {
 	return meta.ID, nil
 }
 
-// Create gives the log the identity id unless it has one, and returns the one it has.
+// Create gives the log the identity id unless it already has one, and returns the log's identity.
 func (l *Log) Create(ctx context.Context, id string) (string, error) {
 	meta := Meta{Format: FormatVersion, ID: id, CreatedAt: l.Clock.Now().UTC()}
 	_, err := store.PutJSON(ctx, l.Store, l.metaKey(), meta, store.Condition{Absent: true})
@@ -150,7 +155,7 @@ func (l *Log) Find(ctx context.Context) (bool, error) {
 	return false, nil
 }
 
-// Key is where batch n goes. It is known before the batch exists.
+// Key is the key of batch n, which is known before the batch exists.
 func (l *Log) Key(n batch.Number) string {
 	if l.Foreign {
 		return l.batchDir() + ltx.FormatFilename(ltx.TXID(n+1), ltx.TXID(n+1))
@@ -177,7 +182,8 @@ func (l *Log) All(ctx context.Context) ([]File, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A file is merged upward, or into a snapshot, before it is deleted. So this order misses none.
+	// A file is merged upward, or into a snapshot, before it is deleted. So listing the
+	// levels upward, and the snapshots last, misses no batch during a compaction.
 	if i := slices.Index(levels, "0001"); i >= 0 && !l.Foreign {
 		levels = append(slices.Delete(levels, i, i+1), "0001")
 	}
@@ -250,17 +256,17 @@ func (l *Log) Stat(ctx context.Context, n batch.Number) (batch.Info, error) {
 	if obj.Size == 0 {
 		return batch.Info{}, fmt.Errorf("%s: %w", key, ErrExpired)
 	}
-	tail := head
+	trailer := head
 	if obj.Size > statBytes {
 		end, err := l.Store.GetRange(ctx, key, obj.Size-ltx.TrailerSize, ltx.TrailerSize)
 		if err == nil {
-			tail, err = readSome(end, ltx.TrailerSize)
+			trailer, err = readSome(end, ltx.TrailerSize)
 		}
 		if err != nil {
 			return batch.Info{}, fmt.Errorf("read %s: %w", key, err)
 		}
 	}
-	info, err := batch.Peek(head, tail)
+	info, err := batch.Peek(head, trailer)
 	if err != nil {
 		return batch.Info{}, fmt.Errorf("%s: %w", key, err)
 	}

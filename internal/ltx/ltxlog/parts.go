@@ -11,13 +11,13 @@ const (
 	// ranges, of which at most partsAhead are in memory.
 	partBytes  = 4 << 20
 	partsAhead = 6
-	// partedBytes is the smallest file that is worth the extra requests.
-	partedBytes = 4 * partBytes
+	// minPartedBytes is the smallest file that is worth the extra requests.
+	minPartedBytes = 4 * partBytes
 )
 
 // streamAhead is stream, with a large file's next parts downloading while use reads.
 func (l *Log) streamAhead(ctx context.Context, file File, use func(io.Reader) error) error {
-	if l.Parallel < 2 || file.Size < partedBytes {
+	if l.Parallel < 2 || file.Size < minPartedBytes {
 		return l.stream(ctx, file, use)
 	}
 	ctx, cancel := context.WithCancel(ctx)
@@ -41,8 +41,8 @@ type partReader struct {
 	log       *Log
 	file      File
 	workers   sync.WaitGroup
-	requested int64 // bytes
-	coming    []part
+	requested int64 // bytes of the file
+	pending   []part
 	current   []byte
 	unread    []byte // the end of current
 	err       error
@@ -58,8 +58,8 @@ func (r *partReader) request(buffer []byte) {
 		buffer = make([]byte, size)
 	}
 	p := part{buffer[:size], make(chan error, 1)}
-	r.requested, r.coming = offset+size, append(r.coming, p)
-	r.workers.Go(func() { p.done <- r.log.fill(r.ctx, r.file, offset, p.data) })
+	r.requested, r.pending = offset+size, append(r.pending, p)
+	r.workers.Go(func() { p.done <- r.log.readGuarded(r.ctx, r.file, offset, p.data) })
 }
 
 func (r *partReader) Read(p []byte) (int, error) {
@@ -78,10 +78,10 @@ func (r *partReader) advance() error {
 	if r.current != nil {
 		r.request(r.current)
 	}
-	if len(r.coming) == 0 {
+	if len(r.pending) == 0 {
 		return io.EOF
 	}
-	next := r.coming[0]
-	r.coming, r.current, r.unread = r.coming[1:], next.data, next.data
+	next := r.pending[0]
+	r.pending, r.current, r.unread = r.pending[1:], next.data, next.data
 	return <-next.done
 }

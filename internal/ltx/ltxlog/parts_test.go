@@ -58,7 +58,8 @@ func TestPartsComeInOrderThroughCutsAndStayBounded(t *testing.T) {
 			return body, nil
 		}
 		err := s.fetch(t.Context(), func(r io.Reader) error {
-			if synctest.Wait(); s.requests.Load() != partsAhead {
+			synctest.Wait()
+			if s.requests.Load() != partsAhead {
 				t.Errorf("%d parts were requested while the first was held", s.requests.Load())
 			}
 			close(first)
@@ -85,7 +86,7 @@ func TestAPartThatFailsEndsTheOthers(t *testing.T) {
 		"panic":  {func() error { panic("bug") }, nil},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			s := newObject(partedBytes)
+			s := newObject(minPartedBytes)
 			s.serve = func(ctx context.Context, offset int64, body io.Reader) (io.Reader, error) {
 				if offset == partBytes {
 					return nil, c.fail()

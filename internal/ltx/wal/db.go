@@ -7,6 +7,8 @@ import (
 	"io"
 	"os"
 	"time"
+
+	"github.com/walrust-go/walrust/internal/sys/backoff"
 )
 
 // Handle is a database file opened through SQLite's VFS. Any other descriptor
@@ -16,7 +18,7 @@ type Handle interface {
 	// ReadAt fills p, with zeros past the end of the file.
 	ReadAt(p []byte, offset int64) error
 	Size() (int64, error)
-	// Lock tries one wal-index lock, and returns false if another holds it.
+	// Lock tries one wal-index lock, and returns false if another connection holds it.
 	Lock(slot int, exclusive bool) (bool, error)
 	Unlock(slot int, exclusive bool)
 	// Recover has SQLite rebuild the wal-index if it needs that.
@@ -36,6 +38,8 @@ const (
 	lockWait = 2 * time.Second
 )
 
+var lockBackoff = backoff.Policy{First: 20 * time.Microsecond, Max: 5 * time.Millisecond}
+
 // ErrBusy says that another connection kept a lock for longer than lockWait.
 var ErrBusy = errors.New("another connection holds the database's write lock: end its transaction")
 
@@ -43,11 +47,12 @@ var ErrBusy = errors.New("another connection holds the database's write lock: en
 type DB struct {
 	handle   Handle
 	index    *Index
-	log      *os.File // SQLite takes no locks on the WAL file itself
-	opened   os.FileInfo
+	log      *os.File    // SQLite takes no locks on the WAL file itself
+	opened   os.FileInfo // of log, as Open found it
 	pageSize uint32
-	frame    []byte
-	sound    bool // no frame is known or suspected to be blank
+	frame    []byte // a buffer for one frame
+	// noBlankFrames says that Mend has succeeded, and no read has met a blank frame since.
+	noBlankFrames bool
 }
 
 // Open joins a database whose WAL another connection keeps in place.
@@ -80,14 +85,14 @@ func (db *DB) frameOffset(frame uint32) int64 {
 	return fileHeaderBytes + int64(frame-1)*int64(frameHeaderBytes+db.pageSize)
 }
 
-// persist repeats try until it succeeds, fails, or lockWait has passed.
-func persist(try func() (bool, error)) error {
+// retryWhileBusy repeats try until it succeeds, fails, or lockWait has passed.
+func retryWhileBusy(try func() (bool, error)) error {
 	start := time.Now()
-	for pause := 20 * time.Microsecond; time.Since(start) < lockWait; pause = min(2*pause, 5*time.Millisecond) {
+	for retries := 0; time.Since(start) < lockWait; retries++ {
 		if done, err := try(); done || err != nil {
 			return err
 		}
-		time.Sleep(pause)
+		time.Sleep(lockBackoff.Pause(retries))
 	}
 	return ErrBusy
 }
@@ -96,11 +101,13 @@ func persist(try func() (bool, error)) error {
 // the write lock, which recovery needs.
 func (db *DB) Header() (h Header, err error) {
 	tries := 0
-	err = persist(func() (bool, error) {
-		if h, err = db.index.Header(); !errors.Is(err, ErrUnsettled) {
+	err = retryWhileBusy(func() (bool, error) {
+		h, err = db.index.Header()
+		if !errors.Is(err, ErrHeaderUnreadable) {
 			return true, err
 		}
-		if tries++; tries%8 == 0 {
+		tries++
+		if tries%8 == 0 {
 			return false, db.handle.Recover()
 		}
 		return false, nil
@@ -144,7 +151,7 @@ func (v View) readFrame(frame, pgno uint32, page []byte) error {
 		return fmt.Errorf("read frame %d of %s: %w", frame, v.db.log.Name(), err)
 	}
 	blank := isBlank(b)
-	v.db.sound = v.db.sound && !blank
+	v.db.noBlankFrames = v.db.noBlankFrames && !blank
 	if binary.BigEndian.Uint32(b) != pgno || (binary.BigEndian.Uint64(b[8:]) != v.Salt && !blank) {
 		return fmt.Errorf("frame %d of %s is not the one that its index names: restart the application", frame, v.db.log.Name())
 	}
@@ -188,11 +195,11 @@ func (db *DB) Read(use func(View) error) error {
 	return db.ReadCounted(func() uint64 { return 0 }, func(v View, _ uint64) error { return use(v) })
 }
 
-// ReadCounted is Read with a count of commits that writers raise before they let go
-// of the write lock. The view holds that many, or one more.
+// ReadCounted is Read with a count of commits, which writers raise before they release
+// the write lock. The view holds the count that use is given, or one commit more.
 func (db *DB) ReadCounted(commits func() uint64, use func(View, uint64) error) error {
 	var slot int
-	if err := persist(func() (ok bool, err error) {
+	if err := retryWhileBusy(func() (ok bool, err error) {
 		slot, err = db.pin()
 		return slot != 0, err
 	}); err != nil {
@@ -202,7 +209,7 @@ func (db *DB) ReadCounted(commits func() uint64, use func(View, uint64) error) e
 	// The header is read under the lock, so the read mark is at or before it.
 	var h Header
 	var count uint64
-	if err := persist(func() (steady bool, err error) {
+	if err := retryWhileBusy(func() (steady bool, err error) {
 		count = commits()
 		h, err = db.Header()
 		return commits() == count, err
@@ -217,7 +224,8 @@ func (db *DB) ReadCounted(commits func() uint64, use func(View, uint64) error) e
 }
 
 // pin takes a shared lock on a read mark in use, and returns its slot or 0.
-// Mark 0 will not do, since it lets the WAL restart.
+// It avoids mark 0, which lets the WAL restart. It first tries to set a mark to the
+// latest frame, and then to share a mark as it is.
 func (db *DB) pin() (int, error) {
 	if _, err := db.Header(); err != nil {
 		return 0, err

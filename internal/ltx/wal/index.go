@@ -5,6 +5,9 @@
 //
 //	segment 0:  header ×2 (96 B) | checkpoint info (40 B) | 4062 page numbers | 8192 hash slots
 //	segment n:                                              4096 page numbers | 8192 hash slots
+//
+// Package capture uses it to read a leader's commits and to apply the log on a follower.
+// It has no mutex: it takes SQLite's own wal-index locks, through a Handle.
 package wal
 
 import (
@@ -33,9 +36,9 @@ const (
 	hashSlots        = 8192
 )
 
-// ErrUnsettled says that the wal-index header is being written, or that its
+// ErrHeaderUnreadable says that the wal-index header is being written, or that its
 // writer died and SQLite has to recover it.
-var ErrUnsettled = errors.New("the wal-index header is not readable")
+var ErrHeaderUnreadable = errors.New("the wal-index header is not readable")
 
 // Cursor is a place in the WAL. The salt changes each time the WAL restarts.
 type Cursor struct {
@@ -51,7 +54,7 @@ func (c Cursor) Salt1() uint32 { return uint32(c.Salt >> 32) }
 const maxRestarts = 1 << 16
 
 // Passed reports whether the database at c holds every commit up to the given
-// frame of the same WAL. A restart proves it too, since only a WAL that is fully
+// frame of the same WAL. A later restart proves that too, since only a WAL that is fully
 // checkpointed restarts.
 func (c Cursor) Passed(salt1, frame uint32) bool {
 	restarts := c.Salt1() - salt1
@@ -94,7 +97,7 @@ func word(segment []byte, offset int) *atomic.Uint32 {
 
 var native = binary.NativeEndian
 
-// Header returns the published header, or ErrUnsettled.
+// Header returns the published header, or ErrHeaderUnreadable.
 func (x *Index) Header() (Header, error) {
 	first, err := x.segment(0, false)
 	if err != nil {
@@ -108,7 +111,7 @@ func (x *Index) Header() (Header, error) {
 	sum := checksum(native, [2]uint32{}, b[:40])
 	if string(b) != string(both[indexHeaderBytes:]) || b[12] == 0 ||
 		sum != [2]uint32{native.Uint32(b[40:]), native.Uint32(b[44:])} {
-		return Header{}, ErrUnsettled
+		return Header{}, ErrHeaderUnreadable
 	}
 	if version := native.Uint32(b); version != indexVersion {
 		return Header{}, fmt.Errorf("the wal-index has version %d, and walrust knows only %d", version, indexVersion)
@@ -124,7 +127,7 @@ func (x *Index) Header() (Header, error) {
 	}, nil
 }
 
-// publish shows h to readers. They read the first copy first, so it goes last.
+// publish shows h to readers. Readers start with the first copy, so that is written last.
 func (x *Index) publish(h Header) {
 	var b [indexHeaderBytes]byte
 	native.PutUint32(b[0:], indexVersion)

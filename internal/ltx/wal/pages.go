@@ -13,8 +13,8 @@ const runBytes = 64 << 10
 
 var runBuffers = sync.Pool{New: func() any { return new([runBytes]byte) }}
 
-// ReadPages visits the pages that pgnos names, in that order, but for the lock page and
-// any outside the database. Neighbours in the database file share a read. A page's
+// ReadPages visits the pages that pgnos names, in that order, except the lock page and
+// pages outside the database. Neighbours in the database file share a read. A page's
 // bytes are valid until visit returns.
 func (v View) ReadPages(pgnos iter.Seq[uint32], visit func(pgno uint32, page []byte) error) error {
 	buffer := runBuffers.Get().(*[runBytes]byte)
@@ -22,14 +22,14 @@ func (v View) ReadPages(pgnos iter.Seq[uint32], visit func(pgno uint32, page []b
 	size := v.PageSize
 	var first, count uint32 // the pages that wait to be read from the file
 	// A VFS that checks each page, as SQLite's cksumvfs does, refuses a longer read.
-	together := true
+	multiPageReads := true
 	flush := func() (err error) {
-		if together && count > 1 {
-			together = v.db.handle.ReadAt(buffer[:count*size], int64(first-1)*int64(size)) == nil
+		if multiPageReads && count > 1 {
+			multiPageReads = v.db.handle.ReadAt(buffer[:count*size], int64(first-1)*int64(size)) == nil
 		}
 		for i := uint32(0); i < count && err == nil; i++ {
 			page := buffer[i*size : (i+1)*size]
-			if !together || count == 1 {
+			if !multiPageReads || count == 1 {
 				err = v.db.handle.ReadAt(page, int64(first+i-1)*int64(size))
 			}
 			if err == nil {

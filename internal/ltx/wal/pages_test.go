@@ -29,7 +29,8 @@ type numberedFile struct {
 func (f *numberedFile) Segment(int, bool) ([]byte, error) { return f.index[:], nil }
 
 func (f *numberedFile) ReadAt(p []byte, offset int64) error {
-	if f.reads++; len(p) > f.longestRead {
+	f.reads++
+	if len(p) > f.longestRead {
 		return errors.New("refused")
 	}
 	for pgno := uint32(offset/testPageSize) + 1; len(p) > 0; pgno++ {

@@ -10,11 +10,11 @@ import (
 // before 3.50.2 can commit such frames. It reads them, but its recovery stops at the first.
 func isBlank(frame []byte) bool { return [16]byte(frame[8:]) == [16]byte{} }
 
-// Mend gives blank frames their checksums, so that later commits survive a crash. It
-// looks for them once after Open, and again whenever a read has met one. A writer
-// that is in the way leaves the work to the next call.
+// Mend gives blank frames their checksums, so that later commits survive a crash.
+// It looks for blank frames once after Open, and again whenever a read has met one. If a
+// writer holds the write lock, the work is left to the next call.
 func (db *DB) Mend() error {
-	if db.sound {
+	if db.noBlankFrames {
 		return nil
 	}
 	var first uint32
@@ -23,9 +23,10 @@ func (db *DB) Mend() error {
 		return err
 	})
 	if err == nil && first != 0 {
-		err = db.Write((*Tx).mend)
+		err = db.Write((*Tx).repairChecksums)
 	}
-	if db.sound = err == nil; err != nil && !errors.Is(err, ErrBusy) {
+	db.noBlankFrames = err == nil
+	if err != nil && !errors.Is(err, ErrBusy) {
 		return fmt.Errorf("complete the checksums in %s: %w", db.log.Name(), err)
 	}
 	return nil
@@ -45,8 +46,9 @@ func (v View) firstBlank() (uint32, error) {
 	return 0, nil
 }
 
-// mend rewrites the chain of checksums from the first blank frame on, and publishes its new end.
-func (tx *Tx) mend() error {
+// repairChecksums rewrites the chain of checksums from the first blank frame on, and
+// publishes the chain's new end.
+func (tx *Tx) repairChecksums() error {
 	db, b := tx.db, tx.db.frame
 	first, err := tx.Before.firstBlank()
 	if err != nil || first == 0 {
@@ -66,7 +68,7 @@ func (tx *Tx) mend() error {
 			return err
 		}
 		tx.chain(b[:frameHeaderBytes], b[frameHeaderBytes:])
-		// The first is written last, so that an attempt that fails is made again.
+		// The first blank frame is written last, so that a failed attempt is made again.
 		if frame == first {
 			tx.frames = append(tx.frames, b[:frameHeaderBytes]...)
 		} else if _, err := db.log.WriteAt(b[:frameHeaderBytes], db.frameOffset(frame)); err != nil {

@@ -17,19 +17,19 @@ type Tx struct {
 	// Before is the database as the transaction found it.
 	Before View
 
-	db      *DB
-	head    Header
-	frames  []byte // encoded and not yet written; they end at head.Frame
-	held    []byte // the latest page, which may become the commit frame
-	heldNo  uint32
-	started bool
+	db       *DB
+	head     Header
+	frames   []byte // encoded and not yet written; they end at head.Frame
+	held     []byte // the latest page, which may become the commit frame
+	heldPgno uint32
+	started  bool
 }
 
 // Write calls use under the write lock. Nothing is visible, to readers or to
 // crash recovery, unless use calls Commit.
 func (db *DB) Write(use func(*Tx) error) error {
 	var h Header
-	if err := persist(func() (bool, error) {
+	if err := retryWhileBusy(func() (bool, error) {
 		if _, err := db.Header(); err != nil {
 			return false, err
 		}
@@ -37,10 +37,11 @@ func (db *DB) Write(use func(*Tx) error) error {
 		if !ok {
 			return false, err
 		}
-		if h, err = db.index.Header(); err != nil {
+		h, err = db.index.Header()
+		if err != nil {
 			db.handle.Unlock(writeSlot, true)
 		}
-		if errors.Is(err, ErrUnsettled) {
+		if errors.Is(err, ErrHeaderUnreadable) {
 			return false, nil
 		}
 		return true, err
@@ -57,12 +58,12 @@ func (db *DB) Write(use func(*Tx) error) error {
 
 // Put adds a page to the transaction.
 func (tx *Tx) Put(pgno uint32, page []byte) error {
-	if tx.heldNo != 0 {
+	if tx.heldPgno != 0 {
 		if err := tx.appendHeld(0); err != nil {
 			return err
 		}
 	}
-	tx.held, tx.heldNo = append(tx.held[:0], page...), pgno
+	tx.held, tx.heldPgno = append(tx.held[:0], page...), pgno
 	if len(tx.frames) >= flushBytes {
 		return tx.flush()
 	}
@@ -72,12 +73,12 @@ func (tx *Tx) Put(pgno uint32, page []byte) error {
 // Commit publishes the pages with the database's new size, and returns the end
 // of the WAL. Like synchronous=NORMAL, it leaves the fsync to the checkpoint.
 func (tx *Tx) Commit(pageCount uint32) (Cursor, error) {
-	if tx.heldNo == 0 {
+	if tx.heldPgno == 0 {
 		if pageCount == tx.Before.PageCount {
 			return tx.Before.Cursor, nil
 		}
 		// Only a frame can carry a new size.
-		tx.held, tx.heldNo = make([]byte, tx.db.pageSize), 1
+		tx.held, tx.heldPgno = make([]byte, tx.db.pageSize), 1
 		if err := tx.Before.ReadPage(1, tx.held); err != nil {
 			return Cursor{}, err
 		}
@@ -101,20 +102,21 @@ func (tx *Tx) order() binary.ByteOrder {
 	return binary.LittleEndian
 }
 
+// appendHeld encodes the held page as a frame. A pageCount above 0 makes it the commit frame.
 func (tx *Tx) appendHeld(pageCount uint32) error {
 	if tx.head.Frame == 0 {
 		if err := tx.startFile(); err != nil {
 			return fmt.Errorf("start the WAL: %w", err)
 		}
 	}
-	if err := tx.db.index.add(tx.head.Frame+1, tx.heldNo, !tx.started); err != nil {
+	if err := tx.db.index.add(tx.head.Frame+1, tx.heldPgno, !tx.started); err != nil {
 		return err
 	}
 	tx.started = true
 	tx.head.Frame++
 
 	var b [frameHeaderBytes]byte
-	binary.BigEndian.PutUint32(b[0:], tx.heldNo)
+	binary.BigEndian.PutUint32(b[0:], tx.heldPgno)
 	binary.BigEndian.PutUint32(b[4:], pageCount)
 	tx.chain(b[:], tx.held)
 	tx.frames = append(append(tx.frames, b[:]...), tx.held...)
