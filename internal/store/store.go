@@ -1,4 +1,5 @@
-// Package store defines the object store that holds the lease and the log.
+// Package store defines the object store that holds the lease and the log. Packages
+// s3store and dirstore implement it, and package location picks one from a replica URL.
 //
 // A call makes one attempt. Callers decide what to send again, because only
 // they know whether a repeat is safe.
@@ -41,7 +42,7 @@ type Streamer interface {
 	// PutStream stores all of body if the key is absent, in bounded memory. It
 	// stores nothing if reading body fails, and returns that error wrapped.
 	// sizeHint is about how large the object may be. A store that turns out to need
-	// the size first copies body to a nameless file in spillDir, or for "" in
+	// the size first copies body to an unlinked file in spillDir, or for "" in
 	// os.TempDir.
 	PutStream(ctx context.Context, key string, body io.Reader, sizeHint int64, spillDir string) error
 	// Sweep removes the remains of uploads under dir that began before cutoff and

@@ -27,11 +27,11 @@ func TestCompactionAndRetentionUnderOpenTransactions(t *testing.T) {
 	}
 
 	change(0)
-	doomed := begin("doomed")
+	expired := begin("expired")
 	change(1)
 	want := change(2)
-	survivor := begin("survivor")
-	before := statusOf(t, survivor)
+	retained := begin("retained")
+	before := statusOf(t, retained)
 	// Retention goes by the age of the snapshot, which must be over a millisecond.
 	harness.Eventually(t, func() error {
 		compact()
@@ -42,13 +42,13 @@ func TestCompactionAndRetentionUnderOpenTransactions(t *testing.T) {
 	})
 	newest := change(3)
 
-	survivor.Require(digest, want)
-	if after := statusOf(t, survivor); after.TXID != before.TXID || after.Files >= before.Files {
+	retained.Require(digest, want)
+	if after := statusOf(t, retained); after.TXID != before.TXID || after.Files >= before.Files {
 		t.Errorf("the status went from %+v to %+v", before, after)
 	}
-	doomed.RequireCode(digest, harness.IOErr)
-	doomed.Process.WaitStderr("no longer holds the state at TXID 2097152")
+	expired.RequireCode(digest, harness.IOErr)
+	expired.Process.WaitStderr("no longer holds the state at TXID 2097152")
 	// SQLite may have rolled back already.
-	_ = doomed.TryExec("ROLLBACK")
-	doomed.Require(digest, newest)
+	_ = expired.TryExec("ROLLBACK")
+	expired.Require(digest, newest)
 }

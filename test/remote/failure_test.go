@@ -32,9 +32,9 @@ func TestFailuresNameTheirCause(t *testing.T) {
 		reader.RequireCode(digest, harness.IOErr)
 		requireReported(t, p, "no longer holds the state at TXID 1048576")
 
-		lying := []byte(string(sound))
-		lying[len(lying)-24] = 0x7f // the top byte of the index's length
-		cluster.Bucket.Put(key, lying)
+		corrupt := []byte(string(sound))
+		corrupt[len(corrupt)-24] = 0x7f // the top byte of the index's length
+		cluster.Bucket.Put(key, corrupt)
 		reader.RequireCode(digest, harness.IOErr)
 		requireReported(t, p, key+": damaged LTX file: its page index claims")
 		if s := statusOf(t, reader); !strings.Contains(s.LastError, key) {

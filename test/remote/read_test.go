@@ -42,14 +42,14 @@ func TestReadsWithoutALocalFile(t *testing.T) {
 func TestATransactionKeepsItsStateAndTheNextMovesOn(t *testing.T) {
 	inBothHosts(t, func(t *testing.T, cluster *harness.Cluster, _ *harness.Node, p process) {
 		writer := startWriter(cluster, 200)
-		reader, witness := p.Open("app.db"), p.Open("app.db")
+		reader, other := p.Open("app.db"), p.Open("app.db")
 		before := writer.Text(digest)
 		reader.Exec("BEGIN; SELECT version FROM t WHERE id = 1")
 
 		// This commit leaves the first page alone, and so its change counter.
 		writer.Exec("UPDATE t SET version = 2")
 		writer.Sync()
-		witness.WaitFor(digest, writer.Text(digest))
+		other.WaitFor(digest, writer.Text(digest))
 		reader.Require(digest, before)
 		reader.Exec("COMMIT")
 		reader.Require(digest, writer.Text(digest))

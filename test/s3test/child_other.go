@@ -4,5 +4,5 @@ package s3test
 
 import "syscall"
 
-// dieWithParent has no means outside Linux: only Close stops the child.
+// dieWithParent does nothing outside Linux: only Close stops the child.
 func dieWithParent() *syscall.SysProcAttr { return nil }

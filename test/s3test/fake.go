@@ -36,7 +36,7 @@ func newFake() (http.Handler, error) {
 
 var etagElement = regexp.MustCompile(`<ETag>[^<]*</ETag>`)
 
-// withStoredETags mends a flaw of gofakes3: it completes a multipart upload
+// withStoredETags works around a flaw of gofakes3: it completes a multipart upload
 // with one ETag and stores the object under another, so If-Match would fail.
 func withStoredETags(next http.Handler, backend *s3mem.Backend) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -25,7 +25,7 @@ func Google() Dialect {
 type google struct {
 	next http.Handler
 
-	mu          sync.Mutex
+	mu          sync.Mutex       // guards the fields below, and is held for a whole request
 	generations map[string]int64 // by path; 0 for a missing object
 	latest      int64
 }
@@ -75,7 +75,8 @@ func headerFault(r *http.Request) string {
 		own, foreign = foreign, own
 	}
 	for name := range r.Header {
-		switch name = strings.ToLower(name); {
+		name = strings.ToLower(name)
+		switch {
 		case strings.HasPrefix(name, foreign):
 			return "x-amz and x-goog headers cannot be mixed"
 		case strings.HasPrefix(name, own) && !slices.Contains(strings.Split(signed, ";"), name):

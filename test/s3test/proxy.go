@@ -29,8 +29,8 @@ type Proxy struct {
 	mu     sync.Mutex // guards the fields below, and the counters of each Rule
 	rules  []*Rule
 	counts map[Request]int
-	// reads are those that met no rule and that the server has yet to answer. Each
-	// channel closes when it has.
+	// reads holds the GETs that matched no rule and that the server has yet to answer.
+	// Each channel closes when the server has answered.
 	reads map[chan struct{}]Request
 }
 

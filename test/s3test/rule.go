@@ -31,23 +31,24 @@ type Rule struct {
 	removed chan struct{}
 	active  sync.WaitGroup // requests that the rule took and that have not ended
 
+	// Proxy.mu guards these.
 	seen, hits int
 	nextHit    chan struct{} // closed and replaced at each hit
 }
 
-// longestRead bounds the wait in Add, in case the server is stalled.
-const longestRead = 10 * time.Second
+// maxReadWait bounds the wait in Add, in case the server is stalled.
+const maxReadWait = 10 * time.Second
 
 // Add puts a fault in force. A request suffers every rule that matches it, in
 // the order they were added, until one of them ends it. Add waits for the server to
-// answer the matching reads that are under way, or one could see a later write.
+// answer the matching reads that are under way, or such a read could see a later write.
 func (p *Proxy) Add(match Match, fault Fault) *Rule {
 	rule := &Rule{proxy: p, match: match, fault: fault, removed: make(chan struct{}), nextHit: make(chan struct{})}
 	p.mu.Lock()
 	p.rules = append(p.rules, rule)
 	reads := maps.Clone(p.reads)
 	p.mu.Unlock()
-	ctx, cancel := context.WithTimeout(p.ctx, longestRead)
+	ctx, cancel := context.WithTimeout(p.ctx, maxReadWait)
 	defer cancel()
 	for answered, request := range reads {
 		if match.covers(request) {
@@ -115,7 +116,7 @@ func (r *Rule) Wait(ctx context.Context, n int) error {
 }
 
 // take decides whether the rule applies to a request. The caller holds the
-// proxy's lock, and after true owes a call of active.Done.
+// proxy's lock, and must call active.Done if the result is true.
 func (r *Rule) take(request Request, query string) bool {
 	if !r.match.covers(request) || !strings.Contains(query, r.match.Query) {
 		return false

@@ -113,12 +113,12 @@ func testFaults(t *testing.T, p *Proxy) {
 		want  string
 	}{{Hang(), "unanswered"}, {Hold(), "late"}} {
 		rule := p.Add(Match{Method: "PUT"}, c.fault)
-		impatient, giveUp := context.WithCancel(ctx)
+		cancellable, cancel := context.WithCancel(ctx)
 		go func() {
 			_ = rule.Wait(ctx, 1)
-			giveUp()
+			cancel()
 		}()
-		if _, _, err := send(impatient, p.Endpoint, "PUT", "a", "late"); !errors.Is(err, context.Canceled) {
+		if _, _, err := send(cancellable, p.Endpoint, "PUT", "a", "late"); !errors.Is(err, context.Canceled) {
 			t.Fatalf("a PUT that was kept back returned %v", err)
 		}
 		holds("a", "unanswered")

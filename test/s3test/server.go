@@ -101,7 +101,7 @@ func serve(handler http.Handler) (endpoint Endpoint, stop func(), err error) {
 	return Endpoint{URL: "http://" + ln.Addr().String()}, stop, nil
 }
 
-// serveTLS is serve with a certificate that only the endpoint's CABundle vouches for.
+// serveTLS is serve with a certificate that is trusted only through the endpoint's CABundle.
 func serveTLS(handler http.Handler) (endpoint Endpoint, stop func(), err error) {
 	bundle, err := os.CreateTemp("", "walrust-ca-*.pem")
 	if err != nil {

@@ -14,8 +14,8 @@ import (
 
 const (
 	versityStartTimeout = 30 * time.Second
-	// versitygw cannot report a port it picked, so we pick one that another
-	// process may take first.
+	// versitygw cannot report a port it picked, so we pick the port, and another
+	// process may take it first.
 	versityStartAttempts = 3
 )
 
@@ -57,7 +57,8 @@ func StartVersity(binary, dir string) (server *Server, err error) {
 		return nil, fmt.Errorf("create the bucket: %w", err)
 	}
 	for range versityStartAttempts {
-		if server, err = launchVersity(binary, dir); err == nil {
+		server, err = launchVersity(binary, dir)
+		if err == nil {
 			return server, nil
 		}
 	}

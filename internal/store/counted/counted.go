@@ -1,4 +1,4 @@
-// Package counted wraps a store to count its calls.
+// Package counted wraps a store to count its calls, for a node's status and metrics.
 package counted
 
 import (
@@ -21,7 +21,7 @@ const (
 	remove
 )
 
-// Counts may lie in memory that processes share. A listing of several pages, or an
+// Counts may lie in memory that processes share, so its layout is fixed. A listing of several pages, or an
 // upload in parts, is one request.
 type Counts struct {
 	Requests [len(Verbs)]atomic.Uint64
@@ -53,7 +53,7 @@ func New(s store.Store, counts *Counts) store.Store {
 	return counter{s, counts}
 }
 
-func (c counter) note(verb int, err error) error {
+func (c counter) count(verb int, err error) error {
 	c.counts.Requests[verb].Add(1)
 	if err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, store.ErrCondition) && !errors.Is(err, context.Canceled) {
 		c.counts.Failures[verb].Add(1)
@@ -63,12 +63,12 @@ func (c counter) note(verb int, err error) error {
 
 func (c counter) Get(ctx context.Context, key string) (*store.Object, error) {
 	obj, err := c.inner.Get(ctx, key)
-	return obj, c.note(get, err)
+	return obj, c.count(get, err)
 }
 
 func (c counter) GetRange(ctx context.Context, key string, offset, n int64) (*store.Object, error) {
 	obj, err := c.inner.GetRange(ctx, key, offset, n)
-	return obj, c.note(get, err)
+	return obj, c.count(get, err)
 }
 
 func (c counter) Put(ctx context.Context, key string, body *io.SectionReader, cond store.Condition) (string, error) {
@@ -76,21 +76,21 @@ func (c counter) Put(ctx context.Context, key string, body *io.SectionReader, co
 	if err == nil {
 		c.counts.BytesPut.Add(uint64(body.Size()))
 	}
-	return etag, c.note(put, err)
+	return etag, c.count(put, err)
 }
 
 func (c counter) List(ctx context.Context, dir, startAfter string, limit int) ([]store.Entry, error) {
 	entries, err := c.inner.List(ctx, dir, startAfter, limit)
-	return entries, c.note(list, err)
+	return entries, c.count(list, err)
 }
 
 func (c counter) Dirs(ctx context.Context, dir string) ([]string, error) {
 	names, err := c.inner.Dirs(ctx, dir)
-	return names, c.note(list, err)
+	return names, c.count(list, err)
 }
 
 func (c counter) Delete(ctx context.Context, key string) error {
-	return c.note(remove, c.inner.Delete(ctx, key))
+	return c.count(remove, c.inner.Delete(ctx, key))
 }
 
 func (c counter) Close() { store.Close(c.inner) }
@@ -101,12 +101,12 @@ func (c streamingCounter) PutStream(ctx context.Context, key string, body io.Rea
 	if err == nil {
 		c.counts.BytesPut.Add(measured.bytes)
 	}
-	return c.note(put, err)
+	return c.count(put, err)
 }
 
 func (c streamingCounter) Sweep(ctx context.Context, dir string, cutoff time.Time) (int, error) {
 	swept, err := c.streamer.Sweep(ctx, dir, cutoff)
-	return swept, c.note(list, err)
+	return swept, c.count(list, err)
 }
 
 type measuredReader struct {

@@ -5,6 +5,8 @@
 // which fails if the name is taken. Whoever replaces or removes a name holds a
 // flock on the file that has it, so there are no lock files, and a writer that
 // is stopped while it holds a lock blocks that key alone.
+//
+// Package location creates the store. A call holds at most one flock.
 package dirstore
 
 import (
@@ -88,7 +90,7 @@ func (s *dirStore) open(ctx context.Context, key string) (*store.Object, *os.Fil
 
 // openFile answers ErrNotFound for anything but a regular file.
 func (s *dirStore) openFile(path string, flag int) (*os.File, fs.FileInfo, error) {
-	// O_NONBLOCK keeps a stray FIFO from hanging the open.
+	// O_NONBLOCK keeps a FIFO in the directory from hanging the open.
 	f, err := os.OpenFile(path, flag|syscall.O_NONBLOCK, 0)
 	if s.missing(err) || errors.Is(err, syscall.EISDIR) {
 		return nil, nil, store.ErrNotFound
@@ -190,7 +192,7 @@ func (s *dirStore) rootIsBlocked() bool {
 	return errors.Is(err, syscall.ENOTDIR) || (err == nil && !info.IsDir())
 }
 
-// describe names the failed step, and marks what only an operator can mend.
+// describe names the failed step, and marks what only an operator can fix.
 func (s *dirStore) describe(verb, key string, err error) error {
 	switch {
 	case err == nil:

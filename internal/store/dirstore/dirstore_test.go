@@ -172,15 +172,15 @@ func TestCompareAndSwapBetweenProcesses(t *testing.T) {
 	dir := t.TempDir()
 	s := New(dir)
 	storetest.Put(t, s, "counter", "0\n", absent)
-	gate, release, err := os.Pipe()
+	start, release, err := os.Pipe()
 	must(t, err)
-	defer gate.Close()
+	defer start.Close()
 	var running sync.WaitGroup
 	for range children {
 		var output strings.Builder
 		cmd := exec.CommandContext(ctx, os.Args[0], "-test.run=^"+t.Name()+"$")
 		cmd.Env = append(os.Environ(), childDirEnv+"="+dir)
-		cmd.Stdin, cmd.Stdout, cmd.Stderr = gate, &output, &output
+		cmd.Stdin, cmd.Stdout, cmd.Stderr = start, &output, &output
 		must(t, cmd.Start())
 		running.Go(func() {
 			if err := cmd.Wait(); err != nil {
@@ -202,7 +202,8 @@ func increment(ctx context.Context, t *testing.T, s store.Store) {
 		var n int
 		etag, err := store.GetJSON(ctx, s, "counter", &n)
 		must(t, err)
-		if _, err = store.PutJSON(ctx, s, "counter", n+1, store.Condition{ETag: etag}); errors.Is(err, store.ErrCondition) {
+		_, err = store.PutJSON(ctx, s, "counter", n+1, store.Condition{ETag: etag})
+		if errors.Is(err, store.ErrCondition) {
 			continue
 		}
 		must(t, err)

@@ -18,8 +18,8 @@ const (
 	sampleBytes = 4 << 10
 )
 
-// etagOf hashes a small file whole. A large one is known by its inode and the
-// time that stamp gave it. Its ends count too, for file systems that round
+// etagOf hashes a small file whole. A large file is identified by its inode and the
+// time that stamp gave it. Its first and last bytes count too, for file systems that round
 // times: an LTX file ends in a checksum of its content.
 func etagOf(f *os.File, info fs.FileInfo) (string, error) {
 	hash, size := sha256.New(), info.Size()

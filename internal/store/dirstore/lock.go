@@ -21,7 +21,7 @@ const (
 
 // withCurrent runs change while no one else can replace or remove the file at
 // path. It returns ErrNotFound if there is no file, and ErrCondition if etag is
-// set and the file has another.
+// set and the file has another ETag.
 func (s *dirStore) withCurrent(ctx context.Context, path, etag string, change func() error) error {
 	deadline := time.Now().Add(s.lockWait)
 	for {
@@ -65,7 +65,7 @@ func (s *dirStore) tryChange(path, etag string, change func() error) (done bool,
 	} else if err != nil {
 		return false, fmt.Errorf("lock: %w", err)
 	}
-	// Closing would not do: a child forked meanwhile would keep the lock.
+	// Closing the file is not enough: a child forked meanwhile would keep the lock.
 	defer func() { _ = syscall.Flock(fd, syscall.LOCK_UN) }()
 
 	// The open descriptor keeps the inode number from being reused.

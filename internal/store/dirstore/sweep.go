@@ -12,7 +12,7 @@ import (
 )
 
 // abandonedAfter is how long a temporary file must lie untouched to count as
-// left by a crash. Should its writer live, that Put fails cleanly.
+// left by a crash. If its writer is still running, that Put fails cleanly.
 const abandonedAfter = time.Hour
 
 // Sweep goes by a file's last write, since few file systems tell when it began.
@@ -27,7 +27,8 @@ func (s *dirStore) Sweep(ctx context.Context, dir string, cutoff time.Time) (int
 		case ctx.Err() != nil:
 			return ctx.Err()
 		case err == nil && isAbandoned(file, cutoff):
-			if err = os.Remove(path); err == nil {
+			err = os.Remove(path)
+			if err == nil {
 				removed++
 			}
 		case errors.Is(err, fs.ErrPermission) && filepath.Base(path) == "lost+found":
@@ -41,9 +42,9 @@ func (s *dirStore) Sweep(ctx context.Context, dir string, cutoff time.Time) (int
 	return removed, s.describe("sweep", dir, err)
 }
 
-// tidy now and then removes the temporary files that crashes left in dir.
-// Failing to do so costs only space.
-func (s *dirStore) tidy(dir string) {
+// removeAbandoned removes the temporary files that crashes left in dir, at most once
+// in abandonedAfter. A failure costs only space.
+func (s *dirStore) removeAbandoned(dir string) {
 	if last, ok := s.swept.Load(dir); ok && time.Since(last.(time.Time)) < abandonedAfter {
 		return
 	}

@@ -15,7 +15,7 @@ import (
 	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
-// copyStepBytes is how much is copied between looks at the context.
+// copyStepBytes is how much is copied between checks of the context.
 const copyStepBytes = 4 << 20
 
 var _ store.Streamer = (*dirStore)(nil)
@@ -55,7 +55,7 @@ func (s *dirStore) put(ctx context.Context, path string, body io.Reader, size in
 	if err := durable.MkdirAll(dir); err != nil {
 		return "", err
 	}
-	s.tidy(dir)
+	s.removeAbandoned(dir)
 	temp, err := durable.Create(path, 0o644)
 	if err != nil {
 		return "", err
@@ -117,7 +117,7 @@ func (s *dirStore) publish(ctx context.Context, temp, path string, cond store.Co
 		}
 		return err
 	}
-	// Each further turn means that another writer deleted the key meanwhile.
+	// Each further round means that another writer deleted the key meanwhile.
 	for ctx.Err() == nil {
 		if err := os.Link(temp, path); !errors.Is(err, fs.ErrExist) {
 			return err

@@ -1,5 +1,6 @@
 // Package doctor tests whether a store can carry walrust, and says what to
 // change if not. It writes only under probe/, so it is safe on a live prefix.
+// The command `walrust doctor` calls it.
 package doctor
 
 import (
@@ -27,7 +28,7 @@ const (
 	fixRetry = "Run the check again. If it keeps failing, look at the network and at the store's own health."
 )
 
-type exam struct {
+type checker struct {
 	Report
 	store   store.Store
 	base    string   // starts every key of this run
@@ -36,7 +37,7 @@ type exam struct {
 
 // Run examines s. It removes what it wrote there, if the store lets it.
 func Run(ctx context.Context, s store.Store) Report {
-	e := &exam{store: s, base: probe.Dir + "doctor-" + rand.Text()}
+	e := &checker{store: s, base: probe.Dir + "doctor-" + rand.Text()}
 
 	// Only a store that serves neither a listing nor a write is out of reach:
 	// one refusal alone is a missing permission.
@@ -70,7 +71,7 @@ func Run(ctx context.Context, s store.Store) Report {
 }
 
 // permission records a check whose usual cause of failure is the access policy.
-func (e *exam) permission(name string, err error, detail, fix string) bool {
+func (e *checker) permission(name string, err error, detail, fix string) bool {
 	switch {
 	case err == nil:
 		e.pass(name, detail)
@@ -82,16 +83,16 @@ func (e *exam) permission(name string, err error, detail, fix string) bool {
 	return err == nil
 }
 
-// write stores an object that holds its own key. Each has a new key, because
-// some stores limit the rate of writes to one.
-func (e *exam) write(ctx context.Context) (key, etag string, err error) {
+// write stores an object that holds its own key. Each call uses a new key, because
+// some stores limit the rate of writes to a key.
+func (e *checker) write(ctx context.Context) (key, etag string, err error) {
 	key = fmt.Sprintf("%s-%d", e.base, len(e.written))
 	e.written = append(e.written, key)
 	etag, err = e.store.Put(ctx, key, store.Bytes([]byte(key)), store.Condition{})
 	return key, etag, err
 }
 
-func (e *exam) readBack(ctx context.Context, key, etag string) error {
+func (e *checker) readBack(ctx context.Context, key, etag string) error {
 	obj, err := e.store.Get(ctx, key)
 	if err != nil {
 		return err
@@ -111,7 +112,7 @@ func (e *exam) readBack(ctx context.Context, key, etag string) error {
 
 // missingKey matters because a 404 is how a node learns that the lease is free
 // and that the log has no next file.
-func (e *exam) missingKey(ctx context.Context) {
+func (e *checker) missingKey(ctx context.Context) {
 	obj, err := e.store.Get(ctx, e.base+"-missing")
 	if err == nil {
 		_ = obj.Close()
@@ -124,7 +125,7 @@ func (e *exam) missingKey(ctx context.Context) {
 	e.permission("missing key", err, "a missing key gives 404", "Allow s3:GetObject, and s3:ListBucket on the bucket: without it S3 answers 403 for a missing key.")
 }
 
-func (e *exam) conditions(ctx context.Context) bool {
+func (e *checker) conditions(ctx context.Context) bool {
 	var err error
 	for range probeAttempts {
 		err = probe.Conditions(ctx, e.store)
@@ -140,7 +141,7 @@ func (e *exam) conditions(ctx context.Context) bool {
 }
 
 // multipart only warns, because walrust does without such uploads where they are unsafe.
-func (e *exam) multipart(ctx context.Context) {
+func (e *checker) multipart(ctx context.Context) {
 	prober, ok := e.store.(store.MultipartProber)
 	if !ok {
 		return
@@ -167,7 +168,7 @@ func (e *exam) multipart(ctx context.Context) {
 	}
 }
 
-func (e *exam) latency(ctx context.Context) {
+func (e *checker) latency(ctx context.Context) {
 	var puts, gets []time.Duration
 	for range latencySamples {
 		start := time.Now()
@@ -197,7 +198,7 @@ func median(samples []time.Duration) time.Duration {
 }
 
 // delete runs even after ctx has ended, so that an interrupt leaves nothing.
-func (e *exam) delete(ctx context.Context) {
+func (e *checker) delete(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanupTimeout)
 	defer cancel()
 	for _, key := range e.written {

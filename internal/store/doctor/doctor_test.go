@@ -34,7 +34,7 @@ func expect(t *testing.T, r Report, want string) {
 			mark = "?"
 		}
 		if check.Detail == "" || (check.Fix == "") != (mark == "") {
-			t.Errorf("every check needs a detail, and just the troubled ones a fix: %+v", check)
+			t.Errorf("every check needs a detail, and only failures and warnings a fix: %+v", check)
 		}
 		names = append(names, check.Name+mark)
 	}

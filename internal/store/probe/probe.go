@@ -1,6 +1,6 @@
-// Package probe finds out whether a store honours conditional writes. One that
-// does not would give two leaders and no error. It tries small PUTs; a store that
-// uploads in parts probes those itself.
+// Package probe finds out whether a store honours conditional writes. A store that
+// does not would give two leaders and no error, so a node runs the probe before it
+// leads. The probe tries small PUTs; s3store probes its multipart uploads itself.
 package probe
 
 import (
@@ -28,7 +28,7 @@ const (
 	throttledAttempts = 3
 )
 
-// ErrUnsafe says that the store's answers prove it unfit to hold the lease.
+// ErrUnsafe says that the store's answers prove that it cannot hold the lease safely.
 var ErrUnsafe = errors.New("walrust will not lead on this store, because without conditional writes two nodes could both lead")
 
 // Conditions returns nil if s honours If-None-Match and If-Match, and an error
@@ -80,22 +80,22 @@ func (p *prober) race(ctx context.Context, cond store.Condition) (string, error)
 		case o.err == nil:
 			winners = append(winners, o.etag)
 		case errors.Is(o.err, errors.ErrUnsupported):
-			return "", unfit("it does not implement %s (%v)", header(cond), o.err)
+			return "", unsafeStore("it does not implement %s (%v)", header(cond), o.err)
 		case !errors.Is(o.err, store.ErrCondition):
 			unclear = o.err
 		}
 	}
 	switch {
 	case len(winners) > 1:
-		return "", unfit("it let %d of %d racing writes with %s succeed", len(winners), racers, header(cond))
+		return "", unsafeStore("it let %d of %d racing writes with %s succeed", len(winners), racers, header(cond))
 	case len(winners) == 1:
-		// Sound stores turn some losers of a race away with 409 or 429, so those
+		// Correct stores refuse some losers of a race with 409 or 429, so those statuses
 		// must not fail the probe.
 		return winners[0], nil
 	case unclear != nil:
 		return "", fmt.Errorf("probe %s: %w", header(cond), unclear)
 	}
-	return "", unfit("it refused every write with %s though the condition held", header(cond))
+	return "", unsafeStore("it refused every write with %s though the condition held", header(cond))
 }
 
 // late writes under conditions that ceased to hold before the writes began.
@@ -105,7 +105,7 @@ func (p *prober) late(ctx context.Context, conds ...store.Condition) error {
 	for _, cond := range conds {
 		o := p.putAll(ctx, []store.Condition{cond})[0]
 		if o.err == nil {
-			return unfit("it ignored %s and overwrote an object", header(o.cond))
+			return unsafeStore("it ignored %s and overwrote an object", header(o.cond))
 		}
 		if !errors.Is(o.err, store.ErrCondition) {
 			unclear = fmt.Errorf("probe %s: %w", header(o.cond), o.err)
@@ -116,9 +116,9 @@ func (p *prober) late(ctx context.Context, conds ...store.Condition) error {
 
 // putAll makes one write for each condition, all at once. Some stores allow one
 // write a second to a key, which a probe started afresh would exceed again, so
-// throttled writes are repeated here unless one has won.
+// throttled writes are repeated here unless a write has won.
 func (p *prober) putAll(ctx context.Context, conds []store.Condition) []outcome {
-	var settled []outcome
+	var finished []outcome
 	for attempt := 1; ; attempt++ {
 		var throttled []outcome
 		won := false
@@ -127,16 +127,16 @@ func (p *prober) putAll(ctx context.Context, conds []store.Condition) []outcome 
 			if isThrottled(o.err) {
 				throttled = append(throttled, o)
 			} else {
-				settled = append(settled, o)
+				finished = append(finished, o)
 			}
 		}
 		if won || len(throttled) == 0 || attempt == throttledAttempts {
-			return append(settled, throttled...)
+			return append(finished, throttled...)
 		}
 		select {
 		case <-time.After(throttlePause):
 		case <-ctx.Done():
-			return append(settled, throttled...)
+			return append(finished, throttled...)
 		}
 		conds = nil
 		for _, o := range throttled {
@@ -172,7 +172,7 @@ func (p *prober) putOnce(ctx context.Context, conds []store.Condition) []outcome
 	return outcomes
 }
 
-// cleanUp spares a store that never answered the wait for one more request.
+// cleanUp deletes the key, unless the store never answered: that would be one more wait.
 func (p *prober) cleanUp(ctx context.Context) {
 	if !p.reached {
 		return
@@ -189,6 +189,6 @@ func header(cond store.Condition) string {
 	return "If-Match"
 }
 
-func unfit(format string, args ...any) error {
+func unsafeStore(format string, args ...any) error {
 	return fmt.Errorf("%w: %s; use a store that supports conditional PUT", ErrUnsafe, fmt.Sprintf(format, args...))
 }

@@ -28,10 +28,10 @@ func startDialect(t *testing.T, d s3test.Dialect) *s3test.Server {
 	return server
 }
 
-// persistent sends a write again after a 409 or a 429, as a store's callers do.
-type persistent struct{ *s3Store }
+// retrying sends a write again after a 409 or a 429, as a store's callers do.
+type retrying struct{ *s3Store }
 
-func again(err error) bool {
+func pauseIfRetryable(err error) bool {
 	var reply *refusal
 	if !errors.As(err, &reply) || (reply.status != http.StatusConflict && reply.status != http.StatusTooManyRequests) {
 		return false
@@ -40,16 +40,16 @@ func again(err error) bool {
 	return true
 }
 
-func (s persistent) Put(ctx context.Context, key string, body *io.SectionReader, cond store.Condition) (string, error) {
+func (s retrying) Put(ctx context.Context, key string, body *io.SectionReader, cond store.Condition) (string, error) {
 	for {
-		if etag, err := s.s3Store.Put(ctx, key, body, cond); !again(err) {
+		if etag, err := s.s3Store.Put(ctx, key, body, cond); !pauseIfRetryable(err) {
 			return etag, err
 		}
 	}
 }
 
 // PutStream cannot read its body twice, so it waits out any pause beforehand.
-func (s persistent) PutStream(ctx context.Context, key string, body io.Reader, sizeHint int64, spillDir string) error {
+func (s retrying) PutStream(ctx context.Context, key string, body io.Reader, sizeHint int64, spillDir string) error {
 	time.Sleep(shortPause)
 	return s.s3Store.PutStream(ctx, key, body, sizeHint, spillDir)
 }
@@ -65,15 +65,15 @@ func TestContractOnDialects(t *testing.T) {
 		"R2":      {server: s3test.R2(shortPause)},
 		"MinIO":   {server: s3test.MinIO(), hidesUploads: true},
 		"Ceph":    {server: s3test.Ceph()},
-		"OldCeph": {server: s3test.OldCeph(), hidesUploads: true}, // it gets none to sweep
+		"OldCeph": {server: s3test.OldCeph(), hidesUploads: true}, // no multipart upload is made there
 		"Google":  {server: s3test.Google(), dialect: DialectGoogle},
 	} {
 		t.Run(name, func(t *testing.T) {
 			startDialect(t, c.server)
 			cfg, traits := Config{Bucket: c.server.Bucket(), Dialect: c.dialect}, smallSize
 			traits.HidesUploads = c.hidesUploads
-			storetest.Run(t, traits, func(t *testing.T) store.Store { return persistent{openSized(t, cfg, traits)} })
-			// R2's pause would hold the probe for seconds, so it has one test of its own.
+			storetest.Run(t, traits, func(t *testing.T) store.Store { return retrying{openSized(t, cfg, traits)} })
+			// R2's pause would hold the probe for seconds, so R2's probe has a test of its own.
 			if name != "R2" {
 				must(t, probe.Conditions(t.Context(), open(t, cfg)))
 			}

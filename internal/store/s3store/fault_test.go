@@ -19,8 +19,8 @@ import (
 
 const shortStall = 300 * time.Millisecond
 
-// impatient returns a store that notices a stall quickly.
-func impatient(t *testing.T) *s3Store {
+// openWithShortStall returns a store that notices a stall quickly.
+func openWithShortStall(t *testing.T) *s3Store {
 	s := open(t, Config{})
 	s.http.MaxStall = shortStall
 	return s
@@ -67,7 +67,7 @@ func TestRefusalsAreClassifiedAfterOneRequest(t *testing.T) {
 func TestLostReplyIsNotALostCondition(t *testing.T) {
 	proxy := startProxy(t, startFake(t))
 	s := open(t, Config{})
-	// net/http is keenest to resend on a connection that it has used before.
+	// net/http is most likely to resend on a connection that it has used before.
 	storetest.Put(t, s, "warm", "", always)
 	for key, content := range map[string]string{"full": "mine", "empty": ""} {
 		proxy.Add(s3test.Match{Method: "PUT", Times: 1}, s3test.DropReply())
@@ -83,7 +83,7 @@ func TestGetSurvivesADeadKeptAliveConnection(t *testing.T) {
 	proxy := startProxy(t, startFake(t))
 	s := open(t, Config{})
 	storetest.Put(t, s, "k", "x", always)
-	// The second turn finds the connection of a GET, which must be reusable too.
+	// The second round finds the connection of a GET, which must be reusable too.
 	for range 2 {
 		rule := proxy.Add(s3test.Match{Times: 1}, s3test.Refuse())
 		storetest.Holds(t, s, "k", "x")
@@ -95,7 +95,7 @@ func TestGetSurvivesADeadKeptAliveConnection(t *testing.T) {
 
 func TestEveryCallGivesUpOnSilenceAndRecovers(t *testing.T) {
 	proxy := startProxy(t, startFake(t))
-	s, ctx := impatient(t), t.Context()
+	s, ctx := openWithShortStall(t), t.Context()
 	proxy.Add(s3test.Match{}, s3test.Hang())
 	_, getErr := s.Get(ctx, "k")
 	_, listErr := s.List(ctx, "d/", "", 0)
@@ -119,7 +119,7 @@ func TestDeadlineEndsAHungCall(t *testing.T) {
 func TestBrokenBodyIsNeverAnEnd(t *testing.T) {
 	proxy := startProxy(t, startFake(t))
 	storetest.Put(t, open(t, Config{}), "d/k", storetest.Noise(1, 1000), always)
-	s := impatient(t)
+	s := openWithShortStall(t)
 	for want, fault := range map[error]s3test.Fault{s3http.ErrCut: s3test.CutBody(100), s3http.ErrStalled: s3test.StallBody(100)} {
 		rule := proxy.Add(s3test.Match{}, fault)
 		obj, err := s.Get(t.Context(), "d/k")
@@ -160,7 +160,7 @@ func TestSlowProgressIsNoStall(t *testing.T) {
 	})
 	req, err := http.NewRequestWithContext(t.Context(), "PUT", server.URL, trickle())
 	must(t, err)
-	resp, err := impatient(t).http.Do(req)
+	resp, err := openWithShortStall(t).http.Do(req)
 	must(t, err)
 	defer resp.Body.Close()
 	if got, err := io.ReadAll(resp.Body); err != nil || string(got) != content {
@@ -172,7 +172,7 @@ func TestSlowCallerIsNoStall(t *testing.T) {
 	startFake(t).Setenv(t.Setenv)
 	content := storetest.Noise(1, 100_000)
 	storetest.Put(t, open(t, Config{}), "k", content, always)
-	obj, err := impatient(t).Get(t.Context(), "k")
+	obj, err := openWithShortStall(t).Get(t.Context(), "k")
 	must(t, err)
 	defer obj.Close()
 	pausing := io.LimitReader(slowReader{obj, shortStall * 5 / 4}, 2)

@@ -23,7 +23,7 @@ var (
 	absent = store.Condition{Absent: true}
 )
 
-// Traits tell the contract where a store's seams are, so that it can cross them.
+// Traits gives a store's part and page sizes, so that the tests can go past them.
 type Traits struct {
 	// PartBytes is the size of an upload's parts. They must be streamed one at a
 	// time, since a part in flight can revive an aborted upload.

@@ -86,7 +86,7 @@ func testSweep(t *testing.T, s store.Store, large int, hidden bool) {
 	}
 }
 
-// sweeps sets the cutoff at fromNow.
+// sweeps runs a sweep whose cutoff is fromNow, and checks how many uploads it removed.
 func sweeps(t *testing.T, s store.Streamer, dir string, fromNow time.Duration, want int) {
 	t.Helper()
 	if got, err := s.Sweep(t.Context(), dir, time.Now().Add(fromNow)); got != want || err != nil {

@@ -1,5 +1,5 @@
 // Package check validates the arguments of store calls, so that every store
-// refuses the same ones.
+// refuses the same arguments. The stores and package location call it.
 package check
 
 import (
