@@ -11,34 +11,38 @@ import (
 )
 
 const (
-	// readBackJitter is the longest pause between a claim and reading it back.
-	readBackJitter = 20 * time.Millisecond
-	// handoverPoll is how often a chosen successor looks for the release.
+	// maxReadBackPause bounds the random pause between writing a claim and reading it back.
+	maxReadBackPause = 20 * time.Millisecond
+	// handoverPoll is how often a chosen successor reads the lease, to see it released.
 	handoverPoll = 50 * time.Millisecond
-	maxSessions  = 16
+	// maxSessions bounds Memory.Sessions.
+	maxSessions = 16
 )
 
-// watch reads the lease, and claims it if it is free.
+// watch is the step of a node that does not hold the lease. It reads the lease, releases
+// a claim of its own that it no longer wants, and claims a lease that is free.
 func (e *Elector) watch(ctx context.Context) (time.Duration, error) {
-	began := e.Clock.Elapsed()
-	if err := e.look(ctx); err != nil {
+	beganAt := e.Clock.Elapsed()
+	if err := e.read(ctx); err != nil {
 		return 0, err
 	}
 	lease := e.view.Lease
 	if inherited := e.Inherited; inherited != 0 {
-		if e.Inherited = 0; e.ours() && lease.Epoch == inherited && e.Candidate {
-			e.view.Held, e.renewAt = inherited, began
+		e.Inherited = 0
+		if e.ownsLease() && lease.Epoch == inherited && e.Candidate {
+			// The view is published only once the renewal has given it a deadline.
+			e.view.Held, e.renewAt = inherited, beganAt
 			return 0, nil
 		}
 	}
 	defer func() { e.Host.Publish(e.view) }()
-	if e.ours() && (e.resigning != nil || !e.Candidate || e.longUnfit()) {
+	if e.ownsLease() && (e.Resigning() || !e.Candidate || e.ineligibleTooLong()) {
 		return e.Poll, e.release(ctx)
 	}
-	e.resigning = nil
+	e.resignation = nil
 
-	reason, freeIn := e.vacancy()
-	nextPoll := e.Poll - (e.Clock.Elapsed() - began)
+	reason, freeIn := e.claimableIn()
+	nextPoll := e.Poll - (e.Clock.Elapsed() - beganAt)
 	if lease.Successor == e.ID {
 		nextPoll = min(nextPoll, handoverPoll)
 	}
@@ -46,7 +50,7 @@ func (e *Elector) watch(ctx context.Context) (time.Duration, error) {
 	if !e.Candidate {
 		return nextPoll, nil
 	}
-	// Probing while another leads keeps it out of the failover.
+	// Probe the store now, even if another node leads, so that a failover need not wait for it.
 	if !e.probed {
 		if err := e.Probe(ctx); err != nil {
 			return 0, err
@@ -63,24 +67,25 @@ func (e *Elector) watch(ctx context.Context) (time.Duration, error) {
 	return 0, e.claim(ctx, reason)
 }
 
-// vacancy says how soon this node may claim the lease last seen, and why.
-func (e *Elector) vacancy() (reason string, freeIn time.Duration) {
+// claimableIn returns how soon this node may claim the lease last seen, and the reason
+// that the epoch's record would give.
+func (e *Elector) claimableIn() (reason string, freeIn time.Duration) {
 	lease, now := e.view.Lease, e.Clock.Elapsed()
 	expiresIn := e.seenAt + lease.TTL() - now
 	switch {
 	case e.etag == "":
-		return "no lease", e.restUntil - now
-	case e.ours():
+		return "no lease", e.abstainUntil - now
+	case e.ownsLease():
 		return "restart", 0
 	case lease.Released && lease.Successor == e.ID && lease.Forced:
 		return "forced", 0
 	case lease.Released && lease.Successor == e.ID:
 		return "handover", 0
 	case lease.Released && lease.Successor == "":
-		return "released", e.restUntil - now
-	case lease.Released:
-		return "released", max(expiresIn, e.restUntil-now)
-	case lease.Solo:
+		return "released", e.abstainUntil - now
+	case lease.Released: // for another successor, which has one TTL to claim
+		return "released", max(expiresIn, e.abstainUntil-now)
+	case lease.Solo: // never expires
 		return "", time.Hour
 	case lease.FastFailover && e.Dead != nil && e.Dead(lease.SessionID):
 		return "gone", 0
@@ -88,39 +93,35 @@ func (e *Elector) vacancy() (reason string, freeIn time.Duration) {
 	return "expired", expiresIn
 }
 
+// claim tries to take the lease under a new epoch and session. Losing the race is no
+// error: the node is then still watching.
 func (e *Elector) claim(ctx context.Context, reason string) error {
 	previous := e.view.Lease
-	last := max(previous.Epoch, e.Host.RejectedEpoch())
-	if e.etag == "" {
+	highest := max(previous.Epoch, e.Host.RejectedEpoch())
+	if e.etag == "" { // the lease may have been deleted, and its epoch with it
 		recorded, err := lastEpoch(ctx, e.store)
 		if err != nil {
 			return err
 		}
-		last = max(last, recorded, e.Memory.Epoch)
+		highest = max(highest, recorded, e.Memory.Epoch)
 	}
-	lease := Lease{InstanceID: e.ID, Address: e.Address, SessionID: e.NewSession(), Epoch: max(last, e.taken) + 1,
+	lease := Lease{InstanceID: e.ID, Address: e.Address, SessionID: e.NewSession(), Epoch: max(highest, e.usedEpoch) + 1,
 		ClaimedAt: e.Clock.Now().UTC(), TTLSecs: e.TTL.Seconds(), Solo: e.Solo, MemberSet: previous.MemberSet}
+	// A forced promotion waives the need to gather from enough members.
 	lease.Waived = len(lease.Members) > 0 && (lease.Waived || previous.Forced)
-
-	// Rule 1, ahead of the claim: a node that cannot write its disk does not stand.
-	// Earlier sessions are kept because a claim that got no answer may yet land.
-	kept := slices.Clone(e.Memory.Sessions[max(len(e.Memory.Sessions)+1-maxSessions, 0):])
-	if e.ours() && !slices.Contains(kept, previous.SessionID) {
-		kept[0] = previous.SessionID
-	}
-	memory := Memory{Epoch: max(lease.Epoch, e.Memory.Epoch), Sessions: append(kept, lease.SessionID)}
-	if err := e.Host.Remember(memory); err != nil {
-		return fmt.Errorf("record the claim on disk: %w", err)
-	}
-	e.Memory = memory
-
-	sent := e.Clock.Elapsed()
-	putErr := e.write(ctx, lease)
-	if err := e.Clock.Sleep(ctx, time.Duration(e.Rand.Int64N(int64(readBackJitter)))); err != nil {
+	// Fence rule 1: persist the claim before making it. A node that cannot write its
+	// disk does not claim.
+	if err := e.rememberClaim(lease); err != nil {
 		return err
 	}
-	// The read decides, whatever the write answered.
-	if err := e.look(ctx); err != nil {
+
+	sentAt := e.Clock.Elapsed()
+	putErr := e.write(ctx, lease)
+	if err := e.Clock.Sleep(ctx, time.Duration(e.Rand.Int64N(int64(maxReadBackPause)))); err != nil {
+		return err
+	}
+	// The read decides, because a write that failed may have landed all the same.
+	if err := e.read(ctx); err != nil {
 		return err
 	}
 	if e.view.Lease.SessionID != lease.SessionID || e.view.Lease.Released {
@@ -130,18 +131,33 @@ func (e *Elector) claim(ctx context.Context, reason string) error {
 		return nil
 	}
 
-	bounded, cancel := e.bounded(ctx)
+	request, cancel := e.withRequestTimeout(ctx)
 	defer cancel()
-	unique, err := recordEpoch(bounded, e.store, Epoch{Epoch: lease.Epoch, InstanceID: e.ID, SessionID: lease.SessionID,
+	unique, err := recordEpoch(request, e.store, Epoch{Epoch: lease.Epoch, InstanceID: e.ID, SessionID: lease.SessionID,
 		ClaimedAt: lease.ClaimedAt, Reason: reason, Previous: previous.InstanceID})
 	if err != nil {
 		return fmt.Errorf("record epoch %d: %w", lease.Epoch, err)
 	}
-	if !unique {
-		e.taken = lease.Epoch
+	if !unique { // the next step finds this node's own lease, and claims a later epoch
+		e.usedEpoch = lease.Epoch
 		return nil
 	}
 	e.view.Held, e.view.Decided = lease.Epoch, true
-	e.renewed(sent)
+	e.extendDeadline(sentAt)
+	return nil
+}
+
+// rememberClaim adds the session and epoch of lease to the node's Memory, durably. Earlier
+// sessions stay, because a claim that got no answer may yet land.
+func (e *Elector) rememberClaim(lease Lease) error {
+	kept := slices.Clone(e.Memory.Sessions[max(len(e.Memory.Sessions)+1-maxSessions, 0):])
+	if current := e.view.Lease.SessionID; e.ownsLease() && !slices.Contains(kept, current) {
+		kept[0] = current // however many claims fail, the node still knows its own lease
+	}
+	memory := Memory{Epoch: max(lease.Epoch, e.Memory.Epoch), Sessions: append(kept, lease.SessionID)}
+	if err := e.Host.Remember(memory); err != nil {
+		return fmt.Errorf("record the claim on disk: %w", err)
+	}
+	e.Memory = memory
 	return nil
 }

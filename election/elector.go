@@ -13,25 +13,28 @@ import (
 
 // Memory is what a node keeps on disk about its claims.
 type Memory struct {
+	// Epoch is the highest epoch that the node has tried to claim.
 	Epoch uint64 `json:"epoch"`
-	// Sessions are the latest that it tried to claim with. A lease under one of
-	// them belongs to no living process but this one.
+	// Sessions are the session ids of the node's latest claims. Only one process of a
+	// node runs an Elector, so a lease under one of these ids has no other living holder.
 	Sessions []string `json:"sessions"`
 }
 
-// View is what the rest of the node needs to know.
+// View is what the rest of the node needs to know about the lease.
 type View struct {
-	// Held is the epoch that this node holds, or 0. Commits may pass until
-	// Deadline, which is on the elector's clock.
-	Held     uint64
+	// Held is the epoch that this node holds, or 0.
+	Held uint64
+	// Deadline is the time until which commits may pass, as Clock.Elapsed counts it.
 	Deadline time.Duration
-	Lease    Lease // as last seen
-	// Decided says that the node leads, or knows why it will not for now.
+	// Lease is the lease as last read or written.
+	Lease Lease
+	// Decided says that the node holds the lease, or knows that it will not claim for now.
 	Decided bool
 }
 
 // Host is the node that an Elector works for.
 type Host interface {
+	// Publish gives the node the latest view.
 	Publish(View)
 	// Remember makes m durable.
 	Remember(m Memory) error
@@ -52,118 +55,133 @@ type Config struct {
 	Host  Host
 	Clock clock.Clock
 	Rand  *rand.Rand
-	// NewSession returns an id that no one has used.
+	// NewSession returns a session id that no node has used.
 	NewSession func() string
-	// Changes, if set, gives that field of the lease at each write.
+	// Changes, if set, gives Lease.Changes for each write of the lease.
 	Changes func() string
-	// Link, if set, gives those fields of the lease at each write by its holder.
+	// Link, if set, gives Lease.Link and Lease.FastFailover for each write of the lease.
 	Link func() (link quorum.Endpoint, fastFailover bool)
-	// Dead, if set, reports whether the process behind a session has plainly ended.
+	// Dead, if set, reports whether the process behind a session is known to have ended.
 	Dead func(session string) bool
-	// AllShipped, if set, reports whether the bucket has all that a roster's members have acknowledged.
+	// AllShipped, if set, reports whether the bucket has every commit that the members
+	// have acknowledged.
 	AllShipped func(quorum.MemberSet) bool
-	// Probe checks that the store honours conditions.
+	// Probe checks that the store honours conditional writes.
 	Probe func(context.Context) error
 
-	ID, Address      string
-	Candidate, Solo  bool
+	ID, Address string
+	// Candidate lets the node claim the lease. The caller may clear it between steps.
+	Candidate bool
+	// Solo makes the node's claims solo leases, which never expire.
+	Solo bool
+	// TTL is how long a lease lasts. The holder renews it every Renew, and other nodes
+	// read it every Poll.
 	TTL, Renew, Poll time.Duration
-	// DrainTimeout bounds the flush before stepping down.
+	// DrainTimeout bounds the wait for commits to ship before the node steps down.
 	DrainTimeout time.Duration
 
+	// Memory is what Host.Remember last stored.
 	Memory Memory
-	// Inherited is the epoch that another process of this node held until it ended.
+	// Inherited is the epoch that another process of this node held until it ended, or 0.
 	Inherited uint64
 }
 
-// Elector is the state machine of the lease. It serves one goroutine and starts
-// none, so a simulation can run it. It is watching, holding, or holding while
-// it drains.
+// Elector is the state machine of the lease; see State. It serves one goroutine and
+// starts none, so a simulation can run it. Its times are readings of Clock.Elapsed.
 type Elector struct {
 	Config
-	store  store.Store
-	view   View
-	etag   string        // of view.Lease
-	seenAt time.Duration // when that ETag was first seen
-	probed bool
-	taken  uint64 // the highest epoch found to be on record for another session
+	store store.Store
 
-	renewAt    time.Duration
-	recheck    bool
-	proposal   quorum.MemberSet
-	unfitSince time.Duration // 0 while fit
-	resigning  *resignation
-	restUntil  time.Duration // the node leaves a free lease to others until then
+	view            View
+	etag            string        // of view.Lease, or "" if the bucket has no lease
+	seenAt          time.Duration // when etag was first seen, which starts the lease's TTL
+	ineligibleSince time.Duration // 0 while Host.Eligible
+
+	// For claiming.
+	probed       bool          // Probe has succeeded
+	usedEpoch    uint64        // the highest epoch found on record for another session
+	abstainUntil time.Duration // after a release, the node leaves a free lease to others until then
+
+	// For holding.
+	renewAt     time.Duration
+	recheck     bool             // the next renewal reads the lease, even if it is solo
+	proposal    quorum.MemberSet // for the next renewal to write
+	resignation *resignation     // nil unless the node is stepping down
 }
 
-// NewElector returns an elector that has not yet seen the lease.
+// NewElector returns an elector that has not yet read the lease in s.
 func NewElector(s store.Store, config Config) *Elector { return &Elector{Config: config, store: s} }
 
-// Holding reports whether the node holds the lease, as far as it knows.
-func (e *Elector) Holding() bool { return e.view.Held != 0 }
-
-// Step does the work that is due, and returns how long to wait unless something
-// that Host reports changes.
-func (e *Elector) Step(ctx context.Context) (time.Duration, error) {
+// Step does the work that is due. It returns how long to wait before the next step,
+// unless something that Host reports changes first.
+func (e *Elector) Step(ctx context.Context) (wait time.Duration, err error) {
 	now := e.Clock.Elapsed()
 	if e.Host.Eligible() {
-		e.unfitSince = 0
-	} else if e.unfitSince == 0 {
-		e.unfitSince = now
+		e.ineligibleSince = 0
+	} else if e.ineligibleSince == 0 {
+		e.ineligibleSince = now
 	}
-	var wait time.Duration
-	var err error
-	if e.Holding() {
-		wait, err = e.hold(ctx)
-	} else {
+	switch e.State() {
+	case Watching, Releasing:
 		wait, err = e.watch(ctx)
+	case Holding, Draining:
+		wait, err = e.hold(ctx)
 	}
 	if err != nil {
-		wait = min(e.Renew/8, e.Poll)
-		if !e.Holding() {
-			wait = e.Poll / 2
-		}
+		wait = e.retryPause()
 	}
 	return max(wait, 0), err
 }
 
-// bounded limits a request, so that one that hangs leaves time for another
+// retryPause is the wait after a failed step. It does not grow, because a holder
+// needs many tries before its lease runs out.
+func (e *Elector) retryPause() time.Duration {
+	if e.Holding() {
+		return min(e.Renew/8, e.Poll)
+	}
+	return e.Poll / 2
+}
+
+// withRequestTimeout limits a request, so that one that hangs leaves time for another
 // before the lease runs out.
-func (e *Elector) bounded(ctx context.Context) (context.Context, context.CancelFunc) {
+func (e *Elector) withRequestTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(ctx, max((e.TTL-e.Renew)/2, time.Second))
 }
 
-// look reads the lease. Its age is counted from the answer, never from a time
-// that another machine wrote.
-func (e *Elector) look(ctx context.Context) error {
-	ctx, cancel := e.bounded(ctx)
+// read fetches the lease into the view.
+func (e *Elector) read(ctx context.Context) error {
+	ctx, cancel := e.withRequestTimeout(ctx)
 	defer cancel()
 	lease, etag, err := ReadLease(ctx, e.store)
 	if err == nil && (etag != e.etag || etag == "") {
-		e.saw(lease, etag)
+		e.observe(lease, etag)
 	}
 	return err
 }
 
-func (e *Elector) saw(lease Lease, etag string) {
-	if etag != "" && lease.SessionID != e.view.Lease.SessionID {
-		e.restUntil = 0 // another has had its turn, and may be about to stop in a rolling restart
-	}
-	e.view.Lease, e.etag, e.seenAt = lease, etag, e.Clock.Elapsed()
-}
-
-// write replaces the lease last seen.
+// write replaces the lease, if the bucket still has the version last seen.
 func (e *Elector) write(ctx context.Context, lease Lease) error {
-	ctx, cancel := e.bounded(ctx)
+	ctx, cancel := e.withRequestTimeout(ctx)
 	defer cancel()
 	lease.Serial, lease.RenewedAt = e.view.Lease.Serial+1, e.Clock.Now().UTC()
 	lease.Changes = e.changes()
 	lease.Link, lease.FastFailover = e.link()
 	etag, err := writeLease(ctx, e.store, lease, e.etag)
 	if err == nil {
-		e.saw(lease, etag)
+		e.observe(lease, etag)
 	}
 	return err
+}
+
+// observe records a new version of the lease. Its age counts from now on this machine's
+// clock, never from a time that another machine wrote.
+func (e *Elector) observe(lease Lease, etag string) {
+	if etag != "" && lease.SessionID != e.view.Lease.SessionID {
+		// Another node has led since this one released. In a rolling restart that node
+		// stops next, so this one must be ready to claim.
+		e.abstainUntil = 0
+	}
+	e.view.Lease, e.etag, e.seenAt = lease, etag, e.Clock.Elapsed()
 }
 
 func (e *Elector) changes() string {
@@ -180,12 +198,14 @@ func (e *Elector) link() (quorum.Endpoint, bool) {
 	return e.Link()
 }
 
-// ours reports whether the lease last seen is an unreleased claim of this node.
-func (e *Elector) ours() bool {
+// ownsLease reports whether the lease last seen is an unreleased claim of this node,
+// made by this process or an earlier one.
+func (e *Elector) ownsLease() bool {
 	return e.etag != "" && !e.view.Lease.Released && slices.Contains(e.Memory.Sessions, e.view.Lease.SessionID)
 }
 
-// longUnfit reports whether the node has had no usable database for a whole TTL.
-func (e *Elector) longUnfit() bool {
-	return e.unfitSince != 0 && e.Clock.Elapsed()-e.unfitSince > e.TTL
+// ineligibleTooLong reports whether the node has had no database that it could lead
+// for a whole TTL.
+func (e *Elector) ineligibleTooLong() bool {
+	return e.ineligibleSince != 0 && e.Clock.Elapsed()-e.ineligibleSince > e.TTL
 }

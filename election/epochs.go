@@ -14,32 +14,42 @@ import (
 
 const epochsDir = "epochs/"
 
-// Epoch is the audit record of one claim. It is written once, which also keeps
+// Epoch is the record of one claim of the lease. It is written once, which also keeps
 // two nodes from using one epoch after the lease has been deleted.
 type Epoch struct {
-	Format     int       `json:"format"`
-	Epoch      uint64    `json:"epoch"`
-	InstanceID string    `json:"instance_id"`
-	SessionID  string    `json:"session_id"`
-	ClaimedAt  time.Time `json:"claimed_at"`
-	Reason     string    `json:"reason"`
-	Previous   string    `json:"previous_instance_id,omitempty"`
-	// FromTXID gives, for each database, the last TXID before the epoch. It is
-	// stored apart, as each database is fenced.
+	// Format is the version of the stored record.
+	Format int `json:"format"`
+	// Epoch rises with each claim.
+	Epoch uint64 `json:"epoch"`
+	// InstanceID is the id of the node that claimed, as its node option gives it.
+	InstanceID string `json:"instance_id"`
+	// SessionID is unique to the claim.
+	SessionID string `json:"session_id"`
+	// ClaimedAt is by the clock of the node that claimed.
+	ClaimedAt time.Time `json:"claimed_at"`
+	// Reason says why the lease was free: "no lease", "expired", "released", "handover",
+	// "forced", "restart" (it was the node's own) or "gone" (its holder's process had ended).
+	Reason string `json:"reason"`
+	// Previous is the id of the node that held the lease before, if any did.
+	Previous string `json:"previous_instance_id,omitempty"`
+	// FromTXID gives, by database name, the last TXID before the epoch. A database is
+	// missing until the epoch's leader has taken it over.
 	FromTXID map[string]uint64 `json:"from_txid,omitempty"`
 }
 
+// fenceRecord is epochs/{epoch}/{database}.json, one entry of Epoch.FromTXID.
 type fenceRecord struct {
 	Format   int    `json:"format"`
 	FromTXID uint64 `json:"from_txid"`
 }
 
-func epochStem(epoch uint64) string { return fmt.Sprintf("%s%012d", epochsDir, epoch) }
+func epochPrefix(epoch uint64) string { return fmt.Sprintf("%s%012d", epochsDir, epoch) }
 
-// recordEpoch reports whether the epoch is on record for this session.
+// recordEpoch writes record unless its epoch has one. It reports whether the record in the
+// bucket then belongs to record's session.
 func recordEpoch(ctx context.Context, s store.Store, record Epoch) (bool, error) {
 	record.Format = formatVersion
-	key := epochStem(record.Epoch) + ".json"
+	key := epochPrefix(record.Epoch) + ".json"
 	_, err := store.PutJSON(ctx, s, key, record, store.Condition{Absent: true})
 	if err == nil {
 		return true, nil
@@ -51,10 +61,10 @@ func recordEpoch(ctx context.Context, s store.Store, record Epoch) (bool, error)
 	return existing.SessionID == record.SessionID, nil
 }
 
-// RecordFence adds to an epoch's record where it took over one database.
+// RecordFence records that epoch took over a database just after txid. The first record stands.
 func RecordFence(ctx context.Context, s store.Store, epoch uint64, database string, txid uint64) error {
 	record := fenceRecord{Format: formatVersion, FromTXID: txid}
-	_, err := store.PutJSON(ctx, s, epochStem(epoch)+"/"+database+".json", record, store.Condition{Absent: true})
+	_, err := store.PutJSON(ctx, s, epochPrefix(epoch)+"/"+database+".json", record, store.Condition{Absent: true})
 	if errors.Is(err, store.ErrCondition) {
 		return nil
 	}
@@ -68,14 +78,14 @@ func listEpochs(ctx context.Context, s store.Store) ([]uint64, error) {
 	}
 	var epochs []uint64
 	for _, entry := range entries {
-		if epoch, err := strconv.ParseUint(stem(entry.Key), 10, 64); err == nil {
+		if epoch, err := strconv.ParseUint(baseName(entry.Key), 10, 64); err == nil {
 			epochs = append(epochs, epoch)
 		}
 	}
 	return epochs, nil
 }
 
-func stem(key string) string { return strings.TrimSuffix(path.Base(key), ".json") }
+func baseName(key string) string { return strings.TrimSuffix(path.Base(key), ".json") }
 
 func lastEpoch(ctx context.Context, s store.Store) (uint64, error) {
 	epochs, err := listEpochs(ctx, s)
@@ -83,6 +93,15 @@ func lastEpoch(ctx context.Context, s store.Store) (uint64, error) {
 		return 0, err
 	}
 	return epochs[len(epochs)-1], nil
+}
+
+// ReadEpoch returns the record of one epoch, without FromTXID, if there is one.
+func ReadEpoch(ctx context.Context, s store.Store, epoch uint64) (record Epoch, found bool, err error) {
+	_, err = store.GetJSON(ctx, s, epochPrefix(epoch)+".json", &record)
+	if errors.Is(err, store.ErrNotFound) {
+		return record, false, nil
+	}
+	return record, err == nil, err
 }
 
 // ReadEpochs returns the records of the latest limit epochs, oldest first.
@@ -94,10 +113,10 @@ func ReadEpochs(ctx context.Context, s store.Store, limit int) ([]Epoch, error) 
 	records := []Epoch{}
 	for _, epoch := range epochs[max(len(epochs)-limit, 0):] {
 		record := Epoch{FromTXID: map[string]uint64{}}
-		if _, err := store.GetJSON(ctx, s, epochStem(epoch)+".json", &record); err != nil {
+		if _, err := store.GetJSON(ctx, s, epochPrefix(epoch)+".json", &record); err != nil {
 			return nil, err
 		}
-		fences, err := s.List(ctx, epochStem(epoch)+"/", "", 0)
+		fences, err := s.List(ctx, epochPrefix(epoch)+"/", "", 0)
 		if err != nil {
 			return nil, err
 		}
@@ -106,7 +125,7 @@ func ReadEpochs(ctx context.Context, s store.Store, limit int) ([]Epoch, error) 
 			if _, err := store.GetJSON(ctx, s, entry.Key, &fence); err != nil {
 				return nil, err
 			}
-			record.FromTXID[stem(entry.Key)] = fence.FromTXID
+			record.FromTXID[baseName(entry.Key)] = fence.FromTXID
 		}
 		records = append(records, record)
 	}

@@ -11,53 +11,55 @@ import (
 	"github.com/walrust-go/walrust/internal/store"
 )
 
-// drainCheck is how often a node that is stepping down looks at its flush.
-const drainCheck = 5 * time.Millisecond
+// drainPoll is how often a draining node checks whether its commits have shipped.
+const drainPoll = 5 * time.Millisecond
 
 // resignation is a step down in progress.
 type resignation struct {
-	successor string
-	giveUpAt  time.Duration
+	successor string        // the node to hand over to, or "" for any
+	giveUpAt  time.Duration // when a drain that has not finished is abandoned
 }
 
-// Resign starts a step down: refuse commits, flush, release the lease. Resigning
-// reports true until that has succeeded or been given up.
+// Resign starts a step down: refuse new commits, wait for the last to ship, release the
+// lease. Resigning reports true until the step down has succeeded or been abandoned.
 func (e *Elector) Resign(successor string) {
-	if e.resigning == nil && (e.Holding() || e.ours()) {
-		e.resigning = &resignation{successor: successor, giveUpAt: e.Clock.Elapsed() + e.DrainTimeout}
+	if !e.Resigning() && (e.Holding() || e.ownsLease()) {
+		e.resignation = &resignation{successor: successor, giveUpAt: e.Clock.Elapsed() + e.DrainTimeout}
 		e.Host.Drain(e.Holding())
 	}
 }
 
-// Resigning reports whether a step down is in progress.
-func (e *Elector) Resigning() bool { return e.resigning != nil }
-
-// Recheck makes the holder's next step look at the lease.
+// Recheck makes the holder's next step renew the lease, or read it if it is solo.
 func (e *Elector) Recheck() {
 	e.renewAt, e.recheck = 0, true
 }
 
-// Propose has the next renewal write a roster, if the node still holds its epoch.
-func (e *Elector) Propose(r quorum.MemberSet) { e.proposal, e.renewAt = r, 0 }
+// Propose has the next renewal write members, if the node still holds the epoch
+// members.Since.
+func (e *Elector) Propose(members quorum.MemberSet) { e.proposal, e.renewAt = members, 0 }
 
+// hold is the step of the holder. It moves a step down forward, and renews the lease
+// when that is due.
 func (e *Elector) hold(ctx context.Context) (time.Duration, error) {
 	if e.Host.RejectedEpoch() >= e.view.Held {
-		e.drop()
+		e.stopHolding()
 		return 0, nil
 	}
-	// Any read can bring the request: a renewal's, a claim's, or a new process's first.
+	// A request to hand over is checked here because any read can bring it: a renewal's,
+	// a claim's, or the first read of a new process.
 	if successor := e.view.Lease.Successor; successor != "" {
 		e.Resign(successor)
-	} else if e.longUnfit() && !e.Solo {
+	} else if e.ineligibleTooLong() && !e.Solo {
 		e.Resign("")
 	}
-	if r := e.resigning; r != nil {
+	if e.State() == Draining {
 		if e.Host.Drained() {
-			e.drop()
+			e.stopHolding()
 			return e.Poll, e.release(ctx)
 		}
-		if e.Clock.Elapsed() >= r.giveUpAt {
-			e.resigning, e.view.Lease.Successor, e.renewAt = nil, "", 0
+		if e.Clock.Elapsed() >= e.resignation.giveUpAt {
+			// Renewing at once withdraws the request to hand over.
+			e.resignation, e.view.Lease.Successor, e.renewAt = nil, "", 0
 			e.Host.Drain(false)
 			return 0, fmt.Errorf("this node keeps the lease, because its commits did not reach the bucket in %s", e.DrainTimeout)
 		}
@@ -68,83 +70,88 @@ func (e *Elector) hold(ctx context.Context) (time.Duration, error) {
 		}
 	}
 	wait := e.renewAt - e.Clock.Elapsed()
-	if e.resigning != nil {
-		wait = min(wait, drainCheck)
+	if e.Resigning() {
+		wait = min(wait, drainPoll)
 	}
 	return wait, nil
 }
 
+// renew extends the lease, or finds that the node has lost it. A solo lease is written
+// only when its content has changed.
 func (e *Elector) renew(ctx context.Context) error {
-	sent, held := e.Clock.Elapsed(), e.view.Lease
+	sentAt, held := e.Clock.Elapsed(), e.view.Lease
 	if e.proposal.Since == held.Epoch {
 		held.MemberSet = e.proposal
 	}
 	link, _ := e.link()
-	var err error
 	switch {
 	case !held.Solo || held.Changes != e.changes() || held.Link != link || !held.Equal(e.view.Lease.MemberSet):
-		if err = e.write(ctx, held); err == nil {
-			e.renewed(sent)
+		err := e.write(ctx, held)
+		if err == nil {
+			e.extendDeadline(sentAt)
 			return nil
-		} else if !errors.Is(err, store.ErrCondition) {
+		}
+		if !errors.Is(err, store.ErrCondition) {
 			return fmt.Errorf("renew the lease: %w", err)
 		}
 	case !e.Host.Active() && !e.recheck:
-		// A busy solo leader has to look, or it would win every race for the next
-		// key against a node that was promoted by force.
-		e.renewed(sent)
+		// An idle solo leader makes no request. A busy one reads the lease below, or it
+		// would win every race for the log's next key against a node promoted by force.
+		e.extendDeadline(sentAt)
 		return nil
 	}
 
-	// The change may be this node's own earlier write, or a request to hand over.
-	if err := e.look(ctx); err != nil {
+	// A write that lost its condition need not mean a lost lease. The newer version may be
+	// this node's own write whose answer was lost, or a request to hand over.
+	if err := e.read(ctx); err != nil {
 		return err
 	}
 	e.recheck = false
 	switch lease := e.view.Lease; {
 	case lease.SessionID != held.SessionID || lease.Released:
-		e.resigning = nil
-		e.drop()
+		e.resignation = nil
+		e.stopHolding()
 	case held.Solo && held.Equal(lease.MemberSet):
-		e.renewed(sent)
+		e.extendDeadline(sentAt)
 	}
 	return nil
 }
 
-// renewed moves the deadline on from the time that a good write was sent. Others
-// start the TTL later than that, and the margin covers clocks that run apart.
-func (e *Elector) renewed(sent time.Duration) {
+// extendDeadline lets commits pass for nine tenths of a TTL from sentAt, when a successful
+// claim or renewal was sent. Other nodes start the TTL later, on seeing that write, and the
+// last tenth covers clocks that run at different rates.
+func (e *Elector) extendDeadline(sentAt time.Duration) {
 	ttl := e.view.Lease.TTL()
-	e.view.Deadline, e.view.Decided, e.renewAt = sent+ttl-ttl/10, true, sent+min(e.Renew, ttl*3/4)
+	e.view.Deadline, e.view.Decided, e.renewAt = sentAt+ttl-ttl/10, true, sentAt+min(e.Renew, ttl*3/4)
 	if e.view.Lease.Solo {
 		e.view.Deadline = math.MaxInt64
 	}
 	e.Host.Publish(e.view)
 }
 
-// drop stops acting as the holder.
-func (e *Elector) drop() {
+// stopHolding stops acting as the holder. It does not touch the lease in the bucket.
+func (e *Elector) stopHolding() {
 	e.view.Held, e.view.Deadline = 0, 0
 	e.Host.Publish(e.view)
 	e.Host.Drain(false)
 }
 
-// release marks this node's lease as free. It is never deleted, which would
-// forget the epoch, and which many stores do without checking the condition.
+// release marks this node's lease as free. The lease is never deleted: that would forget
+// the epoch, and many stores ignore the condition on a delete.
 func (e *Elector) release(ctx context.Context) error {
 	lease := e.view.Lease
 	lease.Released = true
 	if lease.Since == lease.Epoch && e.AllShipped != nil && e.AllShipped(lease.MemberSet) {
-		lease.MemberSet = quorum.MemberSet{}
+		lease.MemberSet = quorum.MemberSet{} // the successor has nothing to gather
 	}
-	if e.resigning != nil && e.resigning.successor != "" {
-		lease.Successor = e.resigning.successor
+	if e.Resigning() && e.resignation.successor != "" {
+		lease.Successor = e.resignation.successor
 	}
-	e.restUntil = e.Clock.Elapsed() + e.TTL
+	e.abstainUntil = e.Clock.Elapsed() + e.TTL
 	if err := e.write(ctx, lease); err != nil {
 		return fmt.Errorf("release the lease: %w", err)
 	}
-	e.resigning, e.view.Decided = nil, true
+	e.resignation, e.view.Decided = nil, true
 	e.Host.Publish(e.view)
 	return nil
 }

@@ -1,5 +1,3 @@
-// Package election decides which node should write: the lease, its epochs, and
-// the nodes' registrations. Which node did write is decided by the log.
 package election
 
 import (
@@ -18,7 +16,7 @@ const (
 	formatVersion = 1
 )
 
-// Lease is leader.json.
+// Lease is leader.json. It names the node that should write.
 type Lease struct {
 	Format     int       `json:"format"`
 	InstanceID string    `json:"instance_id"`
@@ -30,8 +28,9 @@ type Lease struct {
 	TTLSecs    float64   `json:"ttl_secs"`
 	// Serial rises at each write, so that no two writes share an ETag.
 	Serial uint64 `json:"serial"`
-	// Solo leases are never renewed and never expire.
-	Solo     bool `json:"solo,omitempty"`
+	// Solo says that the lease needs no renewal and never expires.
+	Solo bool `json:"solo,omitempty"`
+	// Released says that the lease is free to claim.
 	Released bool `json:"released,omitempty"`
 	// Successor asks the holder to hand over. Once the lease is released, only the
 	// successor may claim it for one TTL.
@@ -44,14 +43,15 @@ type Lease struct {
 	Link quorum.Endpoint `json:"link,omitzero"`
 	// FastFailover lets a follower claim as soon as Link refuses connections.
 	FastFailover bool `json:"fast_failover,omitempty"`
-	// A claim carries the roster forward, until its holder has made it needless.
+	// MemberSet names the nodes that may hold commits which the bucket lacks. A claim copies
+	// it from the previous lease, and it stays until the new holder has shipped those commits.
 	quorum.MemberSet
 }
 
 // TTL is how long the lease lasts without renewal.
 func (l Lease) TTL() time.Duration { return time.Duration(l.TTLSecs * float64(time.Second)) }
 
-// SameLeader reports whether two leases name one session, at one link.
+// SameLeader reports whether two leases name the same session and the same peer link.
 func (l Lease) SameLeader(other Lease) bool {
 	return l.SessionID == other.SessionID && l.Link == other.Link
 }
@@ -72,7 +72,8 @@ func ReadLease(ctx context.Context, s store.Store) (Lease, string, error) {
 	return lease, etag, nil
 }
 
-// writeLease replaces the lease that has the given ETag, or no lease.
+// writeLease replaces the lease that has the given ETag. With an empty ETag it creates
+// the lease, if there is none.
 func writeLease(ctx context.Context, s store.Store, lease Lease, etag string) (string, error) {
 	lease.Format = formatVersion
 	return store.PutJSON(ctx, s, leaseKey, lease, store.Condition{Absent: etag == "", ETag: etag})

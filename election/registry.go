@@ -79,7 +79,7 @@ func Registrations(ctx context.Context, s store.Store) ([]Registration, error) {
 	return all, nil
 }
 
-// FollowersOf returns the fresh registrations made under lease.
+// FollowersOf returns the registrations that name lease's session and are not stale at now.
 func FollowersOf(ctx context.Context, s store.Store, lease Lease, now time.Time) ([]Registration, error) {
 	all, err := Registrations(ctx, s)
 	return slices.DeleteFunc(all, func(r Registration) bool {

@@ -1,0 +1,92 @@
+// Package locate opens the replica or the database that a user's URL names, and explains
+// a URL that names none. The command and the user API of election, shipper and restore
+// call it.
+package locate
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/store/location"
+)
+
+// Replica opens the store at url. An empty endpoint or region is taken from the URL or
+// the environment. The caller closes the store with store.Close.
+func Replica(ctx context.Context, url, endpoint, region string) (store.Store, error) {
+	where, err := config.Locate(url, endpoint, region, os.Getenv)
+	if err != nil {
+		return nil, err
+	}
+	return where.Open(ctx)
+}
+
+// Log opens the log at url, which is a replica's URL followed by the name of a database.
+// It fails if there is no such log. The caller closes the log's store with store.Close.
+func Log(ctx context.Context, url, endpoint, region string) (*ltxlog.Log, error) {
+	where, err := config.Locate(url, endpoint, region, os.Getenv)
+	if err != nil {
+		return nil, err
+	}
+	replica, name, err := where.Split()
+	if err != nil {
+		return nil, err
+	}
+	s, err := replica.Open(ctx)
+	if err != nil {
+		return nil, err
+	}
+	log := ltxlog.New(s, name)
+	found, err := log.Find(ctx)
+	if found && err == nil {
+		return log, nil
+	}
+	defer store.Close(s)
+	if err != nil {
+		return nil, err
+	}
+
+	// People often leave the database's name off the URL, or misspell it.
+	if names := databasesAt(ctx, where); len(names) > 0 {
+		return nil, fmt.Errorf("%s is a replica, not a database: add one of these to it: /%s", where, strings.Join(names, ", /"))
+	}
+	if names, _ := Databases(ctx, s); len(names) > 0 && !slices.Contains(names, name) {
+		return nil, fmt.Errorf("%s has no database %q; it has: %s", replica, name, strings.Join(names, ", "))
+	}
+	return nil, fmt.Errorf("there is no database at %s (it has no meta.json and no LTX files): check the URL", where)
+}
+
+// databasesAt is for hints only, so it returns no names in place of an error.
+func databasesAt(ctx context.Context, where location.Location) []string {
+	s, err := where.Open(ctx)
+	if err != nil {
+		return nil
+	}
+	defer store.Close(s)
+	names, _ := Databases(ctx, s)
+	return names
+}
+
+// Databases lists the names of the logs in a replica.
+func Databases(ctx context.Context, s store.Store) ([]string, error) {
+	dirs, err := s.Dirs(ctx, "")
+	if err != nil {
+		return nil, err
+	}
+	var names []string
+	for _, name := range slices.DeleteFunc(dirs, config.Reserved) {
+		id, err := ltxlog.New(s, name).ID(ctx)
+		if err != nil {
+			return nil, err
+		}
+		if id != "" {
+			names = append(names, name)
+		}
+	}
+	return names, nil
+}
