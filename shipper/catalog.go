@@ -8,21 +8,22 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 )
 
-// catalog is what a keeper believes the log to hold: the files of each level in
-// order of their last batch. It leaves out markers.
+// catalog is what a compactor believes the log to hold: the files of each level in
+// order of their last batch. It leaves out the empty markers of expired fences.
 type catalog [ltxlog.LastRangeLevel + 1][]ltxlog.File
 
-func byLast(f ltxlog.File, n batch.Number) int { return cmp.Compare(f.Last, n) }
+func compareLast(f ltxlog.File, n batch.Number) int { return cmp.Compare(f.Last, n) }
 
-func byFirst(files []ltxlog.File) []ltxlog.File {
+func sortedByFirst(files []ltxlog.File) []ltxlog.File {
 	return slices.SortedFunc(slices.Values(files), func(a, b ltxlog.File) int { return cmp.Compare(a.First, b.First) })
 }
 
+// add records files, except markers and those whose name does not suit their level.
 func (c *catalog) add(files ...ltxlog.File) {
 	for _, f := range files {
 		snapshot := f.Level == ltxlog.SnapshotLevel
 		if f.Size > 0 && f.Level < len(c) && (!snapshot || f.First == 0) && (f.Level > 0 || f.First == f.Last) {
-			i, _ := slices.BinarySearchFunc(c[f.Level], f.Last+1, byLast)
+			i, _ := slices.BinarySearchFunc(c[f.Level], f.Last+1, compareLast)
 			c[f.Level] = slices.Insert(c[f.Level], i, f)
 		}
 	}
@@ -39,8 +40,8 @@ func (c *catalog) all() []ltxlog.File { return slices.Concat(c[:]...) }
 
 // ending returns the files of a level whose last batch lies from first to last.
 func (c *catalog) ending(level int, first, last batch.Number) []ltxlog.File {
-	low, _ := slices.BinarySearchFunc(c[level], first, byLast)
-	high, _ := slices.BinarySearchFunc(c[level], last+1, byLast)
+	low, _ := slices.BinarySearchFunc(c[level], first, compareLast)
+	high, _ := slices.BinarySearchFunc(c[level], last+1, compareLast)
 	return c[level][low:high]
 }
 

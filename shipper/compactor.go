@@ -11,12 +11,14 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/ltx/merge"
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/sys/backoff"
 	"github.com/walrust-go/walrust/restore"
 )
 
-// CompactorConfig is what a Keeper works with.
+// CompactorConfig is what a Compactor works with.
 type CompactorConfig struct {
 	Policy
+	// Merge writes one file from a chain of others.
 	Merge merge.Func
 	// Check reads a whole file, as Log.Check does.
 	Check func(context.Context, ltxlog.File) (batch.Info, error)
@@ -24,200 +26,245 @@ type CompactorConfig struct {
 	Repair func(ctx context.Context, damage error) (ltxlog.File, error)
 }
 
-// CompactionStats counts a keeper's work.
+// CompactionStats counts a compactor's work.
 type CompactionStats struct {
-	Snapshots    int   `json:"snapshots_written"`
-	Ranges       int   `json:"ranges_written"`
-	BytesWritten int64 `json:"bytes_written"`
-	Pruned       int   `json:"files_pruned"`
-	BytesPruned  int64 `json:"bytes_pruned"`
-	Swept        int   `json:"uploads_aborted"`
+	Snapshots, Ranges int // files written
+	BytesWritten      int64
+	Pruned            int // files
+	BytesPruned       int64
+	UploadsAborted    int
 }
 
-// Compactor tends one log. It serves one goroutine, and with Log.Parallel at 0 starts none.
+// Compactor writes the ranges and snapshots of one log, and prunes it. Several may work on
+// one log at once. Each serves one goroutine, and with Log.Parallel at 0 starts none.
 type Compactor struct {
 	CompactorConfig
 	Stats CompactionStats
 	// SnapshotAt is the time of the state that the newest snapshot holds, once known.
 	SnapshotAt time.Time
 
-	log     *ltxlog.Log
-	files   catalog
-	listed  bool
-	headers map[string]batch.Header
-	strikes map[string]int // against files that a merge could not use
-	sound   string         // the key of the last cover that was read whole
-	damage  error          // what makes a snapshot urgent
+	log *ltxlog.Log
 
-	next       batch.Number // the first batch that no pass has seen
-	passedAt   time.Time
-	dueAt      time.Time // of work that waits only for time
-	failures   int
-	pruneAfter time.Time
-	pruneError error
-	refusals   int
-	sweep      bool
+	// What is known about the log. The maps are by key.
+	files        catalog
+	listed       bool         // files is complete up to next
+	next         batch.Number // the first batch that no pass has seen
+	headers      map[string]batch.Header
+	fileFailures map[string]int // how often a file's content was unusable
+	checkedCover string         // the key of the last file that Check found sound
+	damage       error          // a hole or a damaged file, which makes a snapshot due at once
+
+	// When to work.
+	passedAt      time.Time // when the last pass ended
+	dueAt         time.Time // the earliest work that waits only for time
+	failures      int       // of the latest passes, in a row
+	pruneFailures int       // of the latest rounds of pruning, in a row
+	pruneError    error     // of the last round, reported by each pass until the next round
+	pruneAfter    time.Time // no round starts before then
+	sweepDue      bool
 }
 
-// NewCompactor returns a keeper whose first pass is due at once.
+// NewCompactor returns a compactor whose first pass is due at once.
 func NewCompactor(log *ltxlog.Log, config CompactorConfig) *Compactor {
-	return &Compactor{CompactorConfig: config, log: log, strikes: map[string]int{}, sweep: true}
+	return &Compactor{CompactorConfig: config, log: log, fileFailures: map[string]int{}, sweepDue: true}
 }
 
-// AssumeNewLog tells a new keeper that the log holds only batch 0, cut just now.
-func (k *Compactor) AssumeNewLog() {
-	k.next, k.passedAt, k.SnapshotAt, k.dueAt = 1, k.now(), k.now(), k.now().Add(never)
+// AssumeNewLog tells a new compactor that the log holds only batch 0, sealed just now.
+func (c *Compactor) AssumeNewLog() {
+	c.next, c.passedAt, c.SnapshotAt, c.dueAt = 1, c.now(), c.now(), c.now().Add(never)
 }
 
-func (k *Compactor) now() time.Time { return k.log.Clock.Now().Round(0) }
+// now has no monotonic reading, because it is compared with times from the bucket.
+func (c *Compactor) now() time.Time { return c.log.Clock.Now().Round(0) }
 
-// longestBackoff bounds the pause after failures.
-const longestBackoff = time.Hour
+// maxPassBackoff bounds the pause after failures.
+const maxPassBackoff = time.Hour
 
-func (k *Compactor) backoff(failures int) time.Duration {
-	return min(k.pause()<<min(failures, 20), longestBackoff)
+func (c *Compactor) pauseAfter(failures int) time.Duration {
+	return backoff.Policy{First: c.minPause(), Max: maxPassBackoff}.Pause(failures)
 }
 
 // Due reports, with no request, whether a pass has work when the log has reached
 // the batch before next.
-func (k *Compactor) Due(next batch.Number) bool {
-	now := k.now()
-	if next == 0 || now.Sub(k.passedAt).Abs() < k.backoff(k.failures) {
+func (c *Compactor) Due(next batch.Number) bool {
+	now := c.now()
+	if next == 0 || now.Sub(c.passedAt).Abs() < c.pauseAfter(c.failures) {
 		return false
 	}
-	grown := next > k.next
-	return k.failures > 0 || !now.Before(k.dueAt) || (grown && (next-1)/fanOut > (k.next-1)/fanOut) ||
-		(grown && (k.damage != nil || now.Sub(k.SnapshotAt) >= k.SnapshotInterval))
+	grown := next > c.next
+	rangeFilled := (next-1)/fanOut > (c.next-1)/fanOut
+	snapshotDue := c.damage != nil || now.Sub(c.SnapshotAt) >= c.SnapshotInterval
+	return c.failures > 0 || !now.Before(c.dueAt) || (grown && (rangeFilled || snapshotDue))
 }
 
-// wake notes that there will be work at t.
-func (k *Compactor) wake(t time.Time) {
-	if t.Before(k.dueAt) {
-		k.dueAt = t
+// schedule makes a pass due no later than t.
+func (c *Compactor) schedule(t time.Time) {
+	if t.Before(c.dueAt) {
+		c.dueAt = t
 	}
 }
 
-// passTries bounds how often a pass lists the log again after a file has gone.
-const passTries = 4
+// maxPassTries bounds how often a pass lists the log again after another compactor has
+// removed or written a file.
+const maxPassTries = 4
 
-// Pass does the work that is due. Every step is tried, whichever fails.
-func (k *Compactor) Pass(ctx context.Context) (err error) {
-	for range passTries {
-		if err = k.pass(ctx); err != nil {
-			k.listed = false
+// Pass does the work that is due. It tries ranges, a snapshot and pruning, even if one of
+// them fails.
+func (c *Compactor) Pass(ctx context.Context) (err error) {
+	for range maxPassTries {
+		if err = c.pass(ctx); err != nil {
+			c.listed = false
 		}
 		if !ltxlog.Gone(err) && !errors.Is(err, store.ErrCondition) {
 			break
 		}
 	}
-	if k.passedAt, k.failures = k.now(), k.failures+1; err == nil {
-		k.failures = 0
+	c.passedAt = c.now()
+	c.failures++
+	if err == nil {
+		c.failures = 0
 	}
-	return errors.Join(err, k.pruneError)
+	return errors.Join(err, c.pruneError)
 }
 
-func (k *Compactor) pass(ctx context.Context) error {
-	k.dueAt = k.now().Add(never)
-	if err := k.list(ctx); err != nil {
+func (c *Compactor) pass(ctx context.Context) error {
+	c.dueAt = c.now().Add(never)
+	if err := c.list(ctx); err != nil {
 		return fmt.Errorf("list the log: %w", err)
 	}
-	if _, ok := k.files.head(); !ok {
+	if _, ok := c.files.head(); !ok {
 		return nil
 	}
 	// Ranges first, so that a snapshot has few sources.
-	err := errors.Join(k.compact(ctx), k.snapshot(ctx))
-	if k.now().Before(k.pruneAfter) {
-		k.wake(k.pruneAfter)
+	err := errors.Join(c.writeRanges(ctx), c.snapshotIfDue(ctx))
+	if c.now().Before(c.pruneAfter) {
+		c.schedule(c.pruneAfter)
 		return err
 	}
-	pruneErr := k.prune(ctx)
+	pruneErr := c.prune(ctx)
 	if ltxlog.Gone(pruneErr) {
 		return errors.Join(err, pruneErr)
 	}
-	// A store that denies deletes must not slow compaction.
-	if k.pruneError = errors.Join(pruneErr, k.sweepUploads(ctx)); k.pruneError == nil {
-		k.refusals = 0
+	// Pruning backs off on its own, so that a store that denies deletes does not slow merging.
+	c.pruneError = errors.Join(pruneErr, c.sweepUploads(ctx))
+	if c.pruneError == nil {
+		c.pruneFailures = 0
 	} else {
-		k.refusals++
-		k.pruneAfter = k.now().Add(k.backoff(k.refusals))
-		k.wake(k.pruneAfter)
+		c.pruneFailures++
+		c.pruneAfter = c.now().Add(c.pauseAfter(c.pruneFailures))
+		c.schedule(c.pruneAfter)
 	}
 	return err
 }
 
-// list reads the whole log once, and after that only the new batches.
-func (k *Compactor) list(ctx context.Context) error {
+// list brings the catalog up to date. It lists the whole log once, and after that only the
+// new batches.
+func (c *Compactor) list(ctx context.Context) error {
 	var files []ltxlog.File
 	var err error
-	if k.listed {
-		files, err = k.log.From(ctx, k.next, 0)
-	} else if files, err = k.log.All(ctx); err == nil {
-		k.files, k.headers = catalog{}, map[string]batch.Header{}
+	if c.listed {
+		files, err = c.log.From(ctx, c.next, 0)
+	} else {
+		files, err = c.log.All(ctx)
 	}
 	if err != nil {
 		return err
 	}
-	// Another keeper has been at work if the new batches do not follow on.
-	if k.listed && len(files) > 0 && (int(ltxlog.Newest(files)+1-k.next) != len(files) || files[0].Size == 0) {
-		k.listed = false
-		return k.list(ctx)
+	if !c.listed {
+		c.files, c.headers = catalog{}, map[string]batch.Header{}
 	}
-	k.files.add(files...)
-	head, ok := k.files.head()
-	if k.next = head + 1; ok && !k.listed {
-		_, k.damage = restore.Chain(k.log, k.usable(k.files.all()), 0, head)
+	// Another compactor has been at work if the new batches do not follow on.
+	if c.listed && len(files) > 0 && (int(ltxlog.Newest(files)+1-c.next) != len(files) || files[0].Size == 0) {
+		c.listed = false
+		return c.list(ctx)
 	}
-	k.listed = ok
+	c.files.add(files...)
+	head, ok := c.files.head()
+	c.next = head + 1
+	if ok && !c.listed {
+		_, c.damage = restore.Chain(c.log, c.usable(c.files.all()), 0, head)
+	}
+	c.listed = ok
 	return nil
 }
 
-// header reads a file's header, once.
-func (k *Compactor) header(ctx context.Context, f ltxlog.File) (batch.Header, error) {
-	if h, ok := k.headers[f.Key]; ok {
+// header reads a file's header, and caches it.
+func (c *Compactor) header(ctx context.Context, f ltxlog.File) (batch.Header, error) {
+	if h, ok := c.headers[f.Key]; ok {
 		return h, nil
 	}
-	h, err := k.log.Header(ctx, f)
+	h, err := c.log.Header(ctx, f)
 	if err == nil {
-		k.headers[f.Key] = h
+		c.headers[f.Key] = h
 	}
-	k.strike(err)
+	c.blameFile(err)
 	return h, err
 }
 
-// strikesOut is how often a file must fail to count as damaged. Once may be the network.
-const strikesOut = 2
+// maxFileFailures is how often a file must fail to count as damaged. A single failure may
+// be the network's fault.
+const maxFileFailures = 2
 
-// strike reports whether err blames a file, and counts it against that file.
-func (k *Compactor) strike(err error) bool {
+// blameFile reports whether err blames a file, and counts it against that file.
+func (c *Compactor) blameFile(err error) bool {
 	var file *ltxlog.FileError
 	if !ltxlog.Unusable(err) || !errors.As(err, &file) {
 		return false
 	}
-	if k.strikes[file.Key]++; k.strikes[file.Key] == strikesOut && !ltxlog.Gone(err) {
-		k.damage = err
+	c.fileFailures[file.Key]++
+	if c.fileFailures[file.Key] == maxFileFailures && !ltxlog.Gone(err) {
+		c.damage = err
 	}
 	return true
 }
 
-func (k *Compactor) usable(files []ltxlog.File) []ltxlog.File {
-	return slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return k.strikes[f.Key] >= strikesOut })
+// usable returns files without those that count as damaged.
+func (c *Compactor) usable(files []ltxlog.File) []ltxlog.File {
+	return slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return c.fileFailures[f.Key] >= maxFileFailures })
 }
 
 // abandonedAfter is the age of an unfinished upload at which it is aborted.
 const abandonedAfter = 24 * time.Hour
 
-func (k *Compactor) sweepUploads(ctx context.Context) error {
-	streamer, ok := k.log.Store.(store.Streamer)
-	if !ok || !k.sweep {
+// sweepUploads aborts abandoned uploads, on the first pass and after each snapshot.
+func (c *Compactor) sweepUploads(ctx context.Context) error {
+	streamer, ok := c.log.Store.(store.Streamer)
+	if !ok || !c.sweepDue {
 		return nil
 	}
 	age := abandonedAfter
-	if k.Retention > 0 {
-		age = min(age, k.Retention)
+	if c.Retention > 0 {
+		age = min(age, c.Retention)
 	}
-	swept, err := streamer.Sweep(ctx, k.log.Name+"/", k.now().Add(-age))
-	if k.Stats.Swept, k.sweep = k.Stats.Swept+swept, false; err != nil {
+	swept, err := streamer.Sweep(ctx, c.log.Name+"/", c.now().Add(-age))
+	c.Stats.UploadsAborted += swept
+	c.sweepDue = false
+	if err != nil {
 		return fmt.Errorf("abort abandoned uploads: %w", err)
 	}
 	return nil
+}
+
+// maxSources bounds the memory of a merge.
+const maxSources = 256
+
+// mergeInto merges a chain of files into one file of level.
+func (c *Compactor) mergeInto(ctx context.Context, sources []ltxlog.File, level int) (err error) {
+	target := c.log.FileOf(level, sources[0].First, sources[len(sources)-1].Last)
+	if target.Size, err = c.Merge(ctx, sources, target); err != nil {
+		return err
+	}
+	c.recordWritten(target)
+	return nil
+}
+
+func (c *Compactor) recordWritten(f ltxlog.File) {
+	c.files.add(f)
+	c.Stats.BytesWritten += f.Size
+	if f.Level == ltxlog.SnapshotLevel {
+		c.Stats.Snapshots++
+		c.damage, c.sweepDue = nil, true
+	} else {
+		c.Stats.Ranges++
+	}
 }

@@ -24,8 +24,8 @@ import (
 	"github.com/walrust-go/walrust/restore"
 )
 
-// memory is a store that can hold a week of files without the cost of a disk.
-type memory struct {
+// memoryStore is a store that can hold a week of files without the cost of a disk.
+type memoryStore struct {
 	mu       sync.Mutex
 	objects  map[string][]byte
 	requests int
@@ -34,17 +34,17 @@ type memory struct {
 	allowed  int   // deletes that succeed before that
 }
 
-func (m *memory) enter() func() {
+func (m *memoryStore) enter() func() {
 	m.mu.Lock()
 	m.requests++
 	return m.mu.Unlock
 }
 
-func (m *memory) Get(ctx context.Context, key string) (*store.Object, error) {
+func (m *memoryStore) Get(ctx context.Context, key string) (*store.Object, error) {
 	return m.GetRange(ctx, key, 0, 1<<40)
 }
 
-func (m *memory) GetRange(_ context.Context, key string, offset, n int64) (*store.Object, error) {
+func (m *memoryStore) GetRange(_ context.Context, key string, offset, n int64) (*store.Object, error) {
 	defer m.enter()()
 	data, ok := m.objects[key]
 	if !ok {
@@ -53,7 +53,7 @@ func (m *memory) GetRange(_ context.Context, key string, offset, n int64) (*stor
 	return &store.Object{ReadCloser: io.NopCloser(io.NewSectionReader(bytes.NewReader(data), offset, n)), Size: int64(len(data))}, nil
 }
 
-func (m *memory) Put(_ context.Context, key string, body *io.SectionReader, cond store.Condition) (string, error) {
+func (m *memoryStore) Put(_ context.Context, key string, body *io.SectionReader, cond store.Condition) (string, error) {
 	defer m.enter()()
 	if _, ok := m.objects[key]; ok && cond.Absent {
 		return "", store.ErrCondition
@@ -63,7 +63,7 @@ func (m *memory) Put(_ context.Context, key string, body *io.SectionReader, cond
 	return "", err
 }
 
-func (m *memory) PutStream(ctx context.Context, key string, body io.Reader, _ int64, _ string) error {
+func (m *memoryStore) PutStream(ctx context.Context, key string, body io.Reader, _ int64, _ string) error {
 	data, err := io.ReadAll(body)
 	if err == nil {
 		_, err = m.Put(ctx, key, store.Bytes(data), store.Condition{Absent: true})
@@ -71,9 +71,9 @@ func (m *memory) PutStream(ctx context.Context, key string, body io.Reader, _ in
 	return err
 }
 
-func (m *memory) Sweep(context.Context, string, time.Time) (int, error) { return 0, nil }
+func (m *memoryStore) Sweep(context.Context, string, time.Time) (int, error) { return 0, nil }
 
-func (m *memory) List(_ context.Context, dir, after string, limit int) (entries []store.Entry, err error) {
+func (m *memoryStore) List(_ context.Context, dir, after string, limit int) (entries []store.Entry, err error) {
 	defer m.enter()()
 	for key, data := range m.objects {
 		if key > after && strings.HasPrefix(key, dir) {
@@ -87,7 +87,7 @@ func (m *memory) List(_ context.Context, dir, after string, limit int) (entries 
 	return entries, nil
 }
 
-func (m *memory) Dirs(context.Context, string) ([]string, error) {
+func (m *memoryStore) Dirs(context.Context, string) ([]string, error) {
 	defer m.enter()()
 	dirs := map[string]bool{}
 	for key := range m.objects {
@@ -96,16 +96,17 @@ func (m *memory) Dirs(context.Context, string) ([]string, error) {
 	return slices.Sorted(maps.Keys(dirs)), nil
 }
 
-func (m *memory) Delete(_ context.Context, key string) error {
+func (m *memoryStore) Delete(_ context.Context, key string) error {
 	defer m.enter()()
-	if m.allowed--; m.denied != nil && m.allowed < 0 {
+	m.allowed--
+	if m.denied != nil && m.allowed < 0 {
 		return m.denied
 	}
 	delete(m.objects, key)
 	return nil
 }
 
-func (m *memory) storedBytes() (total int64) {
+func (m *memoryStore) storedBytes() (total int64) {
 	for _, data := range m.objects {
 		total += int64(len(data))
 	}
@@ -118,11 +119,11 @@ const pageSize = 512
 type fixture struct {
 	clock.System
 	*testing.T
-	random *rand.Rand
-	now    time.Time
-	bucket *memory
-	log    *ltxlog.Log
-	keeper *Compactor
+	random    *rand.Rand
+	now       time.Time
+	bucket    *memoryStore
+	log       *ltxlog.Log
+	compactor *Compactor
 
 	sums    batch.Sums
 	epoch   uint64
@@ -136,7 +137,7 @@ func newFixture(t *testing.T, policy Policy, pageCount uint32) *fixture {
 	seed := rand.Uint64()
 	t.Logf("seed %d", seed)
 	f := &fixture{T: t, random: rand.New(rand.NewPCG(seed, 0)), now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC),
-		bucket: &memory{objects: map[string][]byte{}}, epoch: 1}
+		bucket: &memoryStore{objects: map[string][]byte{}}, epoch: 1}
 	f.log = &ltxlog.Log{Store: f.bucket, Name: "db", Clock: f}
 	f.restart(policy)
 	f.commit(pageCount, 0)
@@ -146,7 +147,7 @@ func newFixture(t *testing.T, policy Policy, pageCount uint32) *fixture {
 func (f *fixture) Now() time.Time { return f.now }
 
 func (f *fixture) restart(policy Policy) {
-	f.keeper = NewCompactor(f.log, CompactorConfig{Policy: policy, Check: f.log.Check, Merge: merge.Streaming(f.log, os.TempDir, nil)})
+	f.compactor = NewCompactor(f.log, CompactorConfig{Policy: policy, Check: f.log.Check, Merge: merge.Streaming(f.log, os.TempDir, nil)})
 }
 
 func (f *fixture) must(err error) {
@@ -189,11 +190,12 @@ func (f *fixture) commit(pageCount uint32, changes int) {
 	f.written, f.sizes = append(f.written, info), append(f.sizes, int64(body.Len()))
 }
 
-// pass moves the clock, and gives the keeper its turn as a leader would.
+// pass moves the clock, and runs the compactor as a leader would.
 func (f *fixture) pass(d time.Duration) {
 	f.Helper()
-	if f.now = f.now.Add(d); f.keeper.Due(batch.Number(len(f.written))) {
-		f.must(f.keeper.Pass(f.Context()))
+	f.now = f.now.Add(d)
+	if f.compactor.Due(batch.Number(len(f.written))) {
+		f.must(f.compactor.Pass(f.Context()))
 	}
 }
 
@@ -220,6 +222,6 @@ func (f *fixture) requireWhole() {
 func (f *fixture) damage(key string) { f.bucket.objects[key][len(f.bucket.objects[key])/2] ^= 1 }
 
 func (f *fixture) newestSnapshot() ltxlog.File {
-	snapshots := f.keeper.files.snapshots()
+	snapshots := f.compactor.files.snapshots()
 	return snapshots[len(snapshots)-1]
 }

@@ -30,11 +30,11 @@ func TestTrickleForWeeks(t *testing.T) {
 		if step%24 != 0 {
 			continue
 		}
-		owed := f.sizes[0]
+		needed := f.sizes[0]
 		for i := len(f.written) - 1; i > 0 && f.now.Sub(f.written[i].Time()) <= defaults.Retention; i-- {
-			owed += f.sizes[i]
+			needed += f.sizes[i]
 		}
-		worst = max(worst, float64(f.bucket.storedBytes())/float64(owed))
+		worst = max(worst, float64(f.bucket.storedBytes())/float64(needed))
 		if start := f.now.Add(-defaults.Retention); step%96 == 0 && start.After(f.written[0].Time()) {
 			f.requireNear(start)
 		}
@@ -46,7 +46,7 @@ func TestTrickleForWeeks(t *testing.T) {
 	if _, err := restore.Plan(t.Context(), f.log, restore.Goal{Time: f.now.Add(-2 * defaults.Retention)}, nil); !errors.Is(err, restore.ErrTooEarly) {
 		t.Errorf("history from two windows ago is still there: %v", err)
 	}
-	f.requireRuleSix()
+	f.requireNewestBatchAndFenceKeys()
 	f.requireWhole()
 }
 
@@ -55,7 +55,7 @@ func (f *fixture) requireNear(goal time.Time) {
 	f.Helper()
 	got, age := f.restore(restore.Goal{Time: goal}), f.now.Sub(goal)
 	step := min(age/12, coarsestStep)
-	if age < f.keeper.BatchRetention {
+	if age < f.compactor.BatchRetention {
 		step = 0
 	}
 	if got.After(goal) {
@@ -66,7 +66,7 @@ func (f *fixture) requireNear(goal time.Time) {
 	}
 }
 
-func (f *fixture) requireRuleSix() {
+func (f *fixture) requireNewestBatchAndFenceKeys() {
 	f.Helper()
 	for i, info := range f.written {
 		data, exists := f.bucket.objects[f.log.Key(info.First)]
@@ -98,16 +98,17 @@ func TestBusyLogRestoresFromFewObjects(t *testing.T) {
 			f.requireWhole()
 		}
 	}
-	if t.Logf("the longest chain had %d files", longest); longest > 60 {
+	t.Logf("the longest chain had %d files", longest)
+	if longest > 60 {
 		t.Error("that is too many")
 	}
 	for range 20 {
 		f.requireNear(f.now.Add(-time.Duration(f.random.Int64N(int64(f.now.Sub(f.written[0].Time()))))))
 	}
-	if f.keeper.Stats.Pruned < 2000 {
-		t.Errorf("only %d files were pruned", f.keeper.Stats.Pruned)
+	if f.compactor.Stats.Pruned < 2000 {
+		t.Errorf("only %d files were pruned", f.compactor.Stats.Pruned)
 	}
-	f.requireRuleSix()
+	f.requireNewestBatchAndFenceKeys()
 	f.requireProblems()
 }
 
@@ -133,16 +134,16 @@ func (f *fixture) trickle(batches int, every time.Duration) {
 	}
 }
 
-func TestIdleLogSettlesAndThenCostsNothing(t *testing.T) {
+func TestIdleLogShrinksAndThenCostsNothing(t *testing.T) {
 	f := newFixture(t, defaults, 20)
 	f.trickle(40, time.Minute)
 	for range 24 * 9 {
 		f.pass(time.Hour)
 	}
-	if got := f.keeper.Stats.Snapshots; got != 1 {
+	if got := f.compactor.Stats.Snapshots; got != 1 {
 		t.Errorf("%d snapshots were written, want 1", got)
 	}
-	if files := f.keeper.files.all(); len(files) != 2 {
+	if files := f.compactor.files.all(); len(files) != 2 {
 		t.Errorf("want only a snapshot and the newest batch, got %v", files)
 	}
 	before := f.bucket.requests
@@ -150,9 +151,9 @@ func TestIdleLogSettlesAndThenCostsNothing(t *testing.T) {
 		f.pass(time.Hour)
 	}
 	if f.bucket.requests != before {
-		t.Errorf("a settled log cost %d requests", f.bucket.requests-before)
+		t.Errorf("an idle log cost %d requests", f.bucket.requests-before)
 	}
-	f.requireRuleSix()
+	f.requireNewestBatchAndFenceKeys()
 	f.requireWhole()
 }
 
@@ -170,13 +171,13 @@ func TestDamagedSnapshotIsReplacedBeforeAnythingExpires(t *testing.T) {
 	f.requireWhole()
 }
 
-func TestNothingExpiresOnTheWordOfADamagedBase(t *testing.T) {
+func TestNothingExpiresBeforeADamagedBase(t *testing.T) {
 	f := newFixture(t, defaults, 50)
 	f.trickle(5, time.Hour)
 	f.pass(24 * time.Hour)
 	f.damage(f.newestSnapshot().Key)
 	f.now = f.now.Add(2 * defaults.Retention)
-	if err := f.keeper.Pass(t.Context()); !errors.Is(err, batch.ErrDamaged) {
+	if err := f.compactor.Pass(t.Context()); !errors.Is(err, batch.ErrDamaged) {
 		t.Errorf("got %v, want a report of the damage", err)
 	}
 	f.requireWhole()
@@ -207,7 +208,7 @@ func TestInterruptedExpiryLeavesNoHole(t *testing.T) {
 		f.trickle(5, 10*time.Hour)
 		f.now = f.now.Add(2 * defaults.Retention)
 		f.bucket.denied, f.bucket.allowed = errors.New("denied"), allowed
-		if err := f.keeper.Pass(t.Context()); err != nil && !errors.Is(err, f.bucket.denied) {
+		if err := f.compactor.Pass(t.Context()); err != nil && !errors.Is(err, f.bucket.denied) {
 			t.Fatal(err)
 		}
 		f.requireProblems()
@@ -238,7 +239,7 @@ func TestDamagedBatchIsNeverMerged(t *testing.T) {
 	f.damage(f.log.Key(5))
 	var cause error
 	errNoFile := errors.New("no local file")
-	f.keeper.Repair = func(_ context.Context, damage error) (ltxlog.File, error) {
+	f.compactor.Repair = func(_ context.Context, damage error) (ltxlog.File, error) {
 		cause = damage
 		return ltxlog.File{}, errNoFile
 	}
@@ -246,7 +247,7 @@ func TestDamagedBatchIsNeverMerged(t *testing.T) {
 		f.commit(50, 1)
 	}
 	f.now = f.now.Add(2 * time.Hour)
-	if err := f.keeper.Pass(t.Context()); !errors.Is(err, errNoFile) || !strings.Contains(cause.Error(), f.log.Key(5)) {
+	if err := f.compactor.Pass(t.Context()); !errors.Is(err, errNoFile) || !strings.Contains(cause.Error(), f.log.Key(5)) {
 		t.Fatalf("got %v, after a repair for %v", err, cause)
 	}
 	if got := f.restore(restore.Goal{TXID: f.written[4].TXID()}); got.Last != 4 {
@@ -269,27 +270,28 @@ func TestDeniedDeletesStopOnlyPruning(t *testing.T) {
 	var err error
 	for range 100 {
 		f.commit(20, 1)
-		if f.now = f.now.Add(time.Minute / 4); f.keeper.Due(batch.Number(len(f.written))) {
+		f.now = f.now.Add(time.Minute / 4)
+		if f.compactor.Due(batch.Number(len(f.written))) {
 			f.now = f.now.Add(time.Hour)
-			err = f.keeper.Pass(t.Context())
+			err = f.compactor.Pass(t.Context())
 		}
 	}
-	if !errors.Is(err, f.bucket.denied) || f.keeper.Stats.Ranges != 6 {
-		t.Fatalf("got %v, with %d ranges", err, f.keeper.Stats.Ranges)
+	if !errors.Is(err, f.bucket.denied) || f.compactor.Stats.Ranges != 6 {
+		t.Fatalf("got %v, with %d ranges", err, f.compactor.Stats.Ranges)
 	}
 	f.bucket.denied = nil
 	f.pass(24 * time.Hour)
-	if f.keeper.Stats.Pruned == 0 {
+	if f.compactor.Stats.Pruned == 0 {
 		t.Error("pruning did not resume")
 	}
 	f.requireWhole()
 }
 
-func FuzzRecord(f *testing.F) {
+func FuzzRecordedPolicy(f *testing.F) {
 	f.Add([]byte(`{"format":1,"retention_secs":604800,"batch_retention_secs":3600}`))
 	f.Add([]byte(`{"format":1,"retention_secs":-1,"batch_retention_secs":1e300}`))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		log := ltxlog.New(&memory{objects: map[string][]byte{"db/retention.json": data}}, "db")
+		log := ltxlog.New(&memoryStore{objects: map[string][]byte{"db/retention.json": data}}, "db")
 		if p, found, _ := RecordedPolicy(t.Context(), log); found && (p.Retention <= 0 || p.BatchRetention <= 0) {
 			t.Errorf("%q gives %+v", data, p)
 		}

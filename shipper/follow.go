@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"time"
 
 	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/ltx/batch"
@@ -22,19 +23,34 @@ var (
 	errDiverged = errors.New("the file is not on the log's history")
 )
 
-// catchUpRounds bounds how often one step rejoins and starts again.
-const catchUpRounds = 4
+// relistEvery is how often a follower lists the log. A missing next key usually means that
+// there is no new batch, but can also mean that the batch was pruned long ago.
+const relistEvery = time.Minute
 
-// catchUp brings the file to the head of the log, keeping any tail of its own
-// that chains onto that head. On an empty log it leaves the file as it is.
+// follow is the step of a follower. It lists the log whenever a poll of the next key
+// could mislead: after a failure, after the process was paused, and every relistEvery.
+func (r *Replica) follow(ctx context.Context, thorough bool) error {
+	now := r.log.Clock.Elapsed()
+	paused := now-r.polledAt > 2*r.Poll+time.Second
+	r.polledAt = now
+	return r.catchUp(ctx, thorough || paused || !r.verified || now-r.verifiedAt >= relistEvery)
+}
+
+// maxCatchUpRounds bounds how often one step rejoins and starts again.
+const maxCatchUpRounds = 4
+
+// catchUp brings the file to the head of the log, keeping any spooled batches that chain
+// onto that head. On an empty log it leaves the file as it is. Without thorough, it tries a
+// poll before it lists the log.
 func (r *Replica) catchUp(ctx context.Context, thorough bool) (err error) {
-	for range catchUpRounds {
+	for range maxCatchUpRounds {
 		if err := r.File.Seal(); err != nil {
 			return err
 		}
 		s := r.File.State()
 		if !thorough && s.Tracking == capture.PositionKnown && (s.Spooled == 0 || s.LedLast) {
-			if atHead, err := r.poll(ctx, s); atHead || err != nil {
+			atHead, err := r.poll(ctx, s)
+			if atHead || err != nil {
 				return err
 			}
 		}
@@ -42,14 +58,21 @@ func (r *Replica) catchUp(ctx context.Context, thorough bool) (err error) {
 		if err := r.checkIdentity(ctx); err != nil {
 			return err
 		}
-		began := r.log.Clock.Elapsed()
-		switch err = r.advance(ctx); {
+		beganAt := r.log.Clock.Elapsed()
+		err = r.advance(ctx)
+		if errors.Is(err, errBehind) {
+			moved := r.skipPruned(ctx)
+			if moved {
+				continue
+			}
+		}
+		onlyBehind := errors.Is(err, errBehind) || errors.Is(err, capture.ErrAhead)
+		switch {
 		case err == nil:
-			r.checked, r.checkedAt = true, began
+			r.verified, r.verifiedAt = true, beganAt
 			return nil
-		case errors.Is(err, errBehind) && r.leap(ctx):
-		case errors.Is(err, errBehind), errors.Is(err, errDiverged), errors.Is(err, batch.ErrChain), errors.Is(err, capture.ErrAhead):
-			if err := r.rejoin(ctx, errors.Is(err, errBehind) || errors.Is(err, capture.ErrAhead)); err != nil {
+		case onlyBehind, errors.Is(err, errDiverged), errors.Is(err, batch.ErrChain):
+			if err := r.rejoin(ctx, onlyBehind); err != nil {
 				return err
 			}
 		case !errors.Is(err, capture.ErrUnsealed):
@@ -59,15 +82,17 @@ func (r *Replica) catchUp(ctx context.Context, thorough bool) (err error) {
 	return fmt.Errorf("the file keeps leaving the log; stop any program that writes it without walrust: %w", err)
 }
 
-// pollBatches is how many batches in a row a follower takes by GET before it
-// counts as behind, and lists.
-const pollBatches = 3
+// maxPolledBatches is how many batches in a row a follower fetches by their keys before
+// it counts as behind, and lists the log.
+const maxPolledBatches = 3
 
-// poll asks for the next key, and reports whether that settled the matter.
+// poll applies the next batches by their keys. It reports true once it finds a key missing.
+// With false and no error, the caller has to list the log.
 func (r *Replica) poll(ctx context.Context, s capture.State) (atHead bool, err error) {
-	for next := s.Shipped.Next; next < s.Shipped.Next+pollBatches; next++ {
-		if s.Spooled > 0 || s.Empty() {
-			if _, err = r.log.Stat(ctx, next); err == nil {
+	for next := s.Shipped.Next; next < s.Shipped.Next+maxPolledBatches; next++ {
+		if s.Spooled > 0 || s.Empty() { // such a file cannot simply apply the batch
+			_, err = r.log.Stat(ctx, next)
+			if err == nil {
 				return false, nil
 			}
 		} else {
@@ -85,6 +110,7 @@ func (r *Replica) poll(ctx context.Context, s capture.State) (atHead bool, err e
 	return false, nil
 }
 
+// checkIdentity reads the log's identity, and fails if the file is bound to another log.
 func (r *Replica) checkIdentity(ctx context.Context) (err error) {
 	if r.logID, err = r.log.ID(ctx); err != nil {
 		return err
@@ -94,27 +120,27 @@ func (r *Replica) checkIdentity(ctx context.Context) (err error) {
 	case s.ID == r.logID || s.Tracking == capture.Foreign || s.Empty():
 		return nil
 	case r.logID == "":
-		return r.logGone()
+		return r.logGoneError()
 	}
-	return r.unrelated()
+	return r.unrelatedError()
 }
 
-func (r *Replica) logGone() error {
+func (r *Replica) logGoneError() error {
 	return fmt.Errorf("%w, though this file has been replicated to it; the file is untouched and takes no writes. "+
 		"Check the replica and name options, or put the objects back. To start a new log from this file, stop the "+
 		"application, clear %s/ in the bucket and remove identity.json from the file's -walrust directory",
 		ltxlog.ErrLogGone, r.log.Name)
 }
 
-func (r *Replica) unrelated() error {
+func (r *Replica) unrelatedError() error {
 	return fmt.Errorf("%w, or the file is a copy that matches no recent point in the log; neither has been changed. "+
 		"To use the log's database %q, move the file away. To replicate the file, give it another name or replica option",
 		ltxlog.ErrUnrelated, r.log.Name)
 }
 
-// advance lists the log and walks to its newest batch. Only that proves a
-// position: a stale leader can leave a batch where retention made a hole, but
-// never at the end.
+// advance lists the log and applies every batch up to the newest. Only reaching the newest
+// proves a position: a stale leader can put a batch where retention has freed a key, but
+// never at the end of the log.
 func (r *Replica) advance(ctx context.Context) error {
 	s := r.File.State()
 	from := max(s.Shipped.Next, 1) - 1
@@ -126,7 +152,7 @@ func (r *Replica) advance(ctx context.Context) error {
 	case err != nil:
 		return err
 	case len(files) == 0 && s.Shipped.Next > 0:
-		return r.logGone()
+		return r.logGoneError()
 	case len(files) == 0:
 		if s.Tracking == capture.PositionKnown {
 			r.File.Confirm()
@@ -147,24 +173,34 @@ func (r *Replica) advance(ctx context.Context) error {
 	}
 	if len(files) == 0 {
 		err = r.checkHead(ctx, s.Shipped)
-	} else if files, err = r.matchTail(ctx, files); err == nil {
-		err = r.log.Fetch(ctx, files, r.applier(ctx))
+	} else {
+		err = r.applyListed(ctx, files)
 	}
 	if ltxlog.Gone(err) {
 		return errBehind
 	} else if err != nil {
 		return err
 	}
-	if s = r.File.State(); s.Spooled > 0 && !s.LedLast {
+	s = r.File.State()
+	if s.Spooled > 0 && !s.LedLast {
 		return errDiverged
 	}
 	r.File.Confirm()
 	return nil
 }
 
-// leap crosses pruned batches by the merged ranges that hold them, which spares a
+// applyListed takes in the listed batches, which follow the file's position.
+func (r *Replica) applyListed(ctx context.Context, files []ltxlog.File) error {
+	files, err := r.matchSpooled(ctx, files)
+	if err != nil {
+		return err
+	}
+	return r.log.Fetch(ctx, files, r.applier(ctx))
+}
+
+// skipPruned crosses pruned batches by the merged ranges that hold them, which spares a
 // download of the whole database. It reports whether the file has moved.
-func (r *Replica) leap(ctx context.Context) bool {
+func (r *Replica) skipPruned(ctx context.Context) bool {
 	s := r.File.State()
 	if s.Empty() || s.Tracking != capture.PositionKnown || s.Spooled > 0 || s.Unconfirmed {
 		return false
@@ -175,12 +211,12 @@ func (r *Replica) leap(ctx context.Context) bool {
 		files, err = restore.Chain(r.log, files, s.Shipped.Next, ltxlog.Newest(files))
 	}
 	if err == nil {
-		_ = r.log.Fetch(ctx, files, r.File.Apply) // a rebuild finds another way, or names the cause
+		_ = r.log.Fetch(ctx, files, r.File.Apply) // after a failure, rejoin finds another way or names the cause
 	}
 	return r.File.State().Shipped.Next > s.Shipped.Next
 }
 
-// applier returns File.Apply, guarded against strays.
+// applier returns File.Apply, behind a check that the batch is not a stray.
 func (r *Replica) applier(ctx context.Context) func(io.Reader) error {
 	return func(body io.Reader) error {
 		header, body, err := batch.PeekStream(body)
@@ -194,6 +230,7 @@ func (r *Replica) applier(ctx context.Context) func(io.Reader) error {
 	}
 }
 
+// checkHead returns errDiverged unless the log's newest batch ends at the position at.
 func (r *Replica) checkHead(ctx context.Context, at batch.Position) error {
 	head, err := r.log.Stat(ctx, at.Next-1)
 	if err == nil && head.Position() != at {
@@ -202,9 +239,10 @@ func (r *Replica) checkHead(ctx context.Context, at batch.Position) error {
 	return err
 }
 
-// matchTail drops the batches of the tail that the log already has, and returns
-// the files after them.
-func (r *Replica) matchTail(ctx context.Context, files []ltxlog.File) ([]ltxlog.File, error) {
+// matchSpooled drops the spooled batches that the log already has, and returns the files
+// after them. The log has them one for one if this node's own PUTs landed, or all in one
+// fence if a successor recovered them from the members' tails.
+func (r *Replica) matchSpooled(ctx context.Context, files []ltxlog.File) ([]ltxlog.File, error) {
 	for s := r.File.State(); s.Spooled > 0 && len(files) > 0; s, files = r.File.State(), files[1:] {
 		info, err := r.log.Stat(ctx, files[0].First)
 		if err != nil {
@@ -221,7 +259,10 @@ func (r *Replica) matchTail(ctx context.Context, files []ltxlog.File) ([]ltxlog.
 			if err := r.File.Shipped(info); err != nil {
 				return nil, err
 			}
-		} else if ok, err := r.File.Recovered(info); !ok || err != nil {
+			continue
+		}
+		recovered, err := r.File.Recovered(info)
+		if !recovered || err != nil {
 			return nil, cmp.Or(err, errDiverged)
 		}
 	}

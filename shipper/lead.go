@@ -15,24 +15,28 @@ import (
 	"github.com/walrust-go/walrust/internal/store"
 )
 
-// fenceTries bounds how often one step races an old leader for the next key.
-const fenceTries = 8
+// maxFenceTries bounds how often one step races an old leader for the next key.
+const maxFenceTries = 8
 
-var errOutrun = errors.New("the previous leader is still writing the log")
+// errFenceAgain says that the key meant for the fence is taken, so the takeover has to
+// catch up and try again.
+var errFenceAgain = errors.New("the previous leader is still writing the log")
 
-// takeOver follows fence rules 1 to 4, and opens the gate.
+// takeOver is the step of a node that holds epoch and does not yet lead this database. It
+// catches up with the log, fences it, and opens the gate.
 func (r *Replica) takeOver(ctx context.Context, epoch uint64) error {
-	for range fenceTries {
-		if err := r.tryTakeOver(ctx, epoch); !errors.Is(err, errOutrun) {
+	for range maxFenceTries {
+		err := r.tryTakeOver(ctx, epoch)
+		if !errors.Is(err, errFenceAgain) {
 			return err
 		}
 	}
-	return errOutrun
+	return errFenceAgain
 }
 
 func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
-	// A file that has lost its link cuts its tail anew, while a PUT of the old cut may
-	// still land. Only a new epoch, with its fence, keeps the two apart.
+	// A file that has lost its position seals its unshipped commits into new batches, while
+	// a PUT of the old batches may still land. Only a new epoch's fence keeps the two apart.
 	if s := r.File.State(); s.Tracking != capture.PositionKnown && s.Shipped.Epoch == epoch {
 		return r.yield(epoch, epoch, "the file has lost its place in the log")
 	}
@@ -40,7 +44,8 @@ func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
 		return err
 	}
 	s := r.File.State()
-	// Rule 2. An equal epoch is this node's own earlier fence.
+	// Fence rule 2: yield if the head of the log is from a later epoch. An equal epoch is
+	// acceptable only as this node's own earlier fence.
 	if head := s.Shipped.Epoch; s.Tracking == capture.PositionKnown && (head > epoch || (head == epoch && !s.LedLast)) {
 		return r.yield(epoch, head, "the log has already reached a later epoch")
 	}
@@ -62,6 +67,7 @@ func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
 	}
 	r.leadEpoch = epoch
 	r.File.SetGate(epoch)
+	// If an earlier try put recovered commits as the fence, the epoch began before that batch.
 	if r.recoveredAt.Next > 0 && r.recoveredAt.Next+1 == s.Shipped.Next && s.Shipped.Epoch == epoch {
 		s.Shipped = r.recoveredAt
 	}
@@ -79,7 +85,7 @@ func (r *Replica) prepare(ctx context.Context, epoch uint64) (err error) {
 	if err := r.File.Bind(r.logID); err != nil {
 		return err
 	}
-	// Rule 1.
+	// Fence rule 1: persist the epoch before writing the log in it.
 	if err := r.File.RecordEpoch(epoch); err != nil {
 		return fmt.Errorf("record epoch %d on disk: %w", epoch, err)
 	}
@@ -89,25 +95,30 @@ func (r *Replica) prepare(ctx context.Context, epoch uint64) (err error) {
 	return nil
 }
 
-// fence puts the first batch of epoch: the first of the tail, or an empty one.
+// fence puts the first batch of epoch: the first spooled batch, or else an empty one.
 func (r *Replica) fence(ctx context.Context, epoch uint64, s capture.State) error {
 	next := s.Shipped.Next
 	put := func(body *io.SectionReader) error { return r.log.Put(ctx, next, body) }
 	var empty bytes.Buffer
 	var err error
-	// Rule 3.
+	// Fence rule 3: put the fence only if its key is free. Once it is there, an older
+	// leader's next PUT fails.
 	if s.Spooled > 0 {
 		err = r.File.SendFirst(epoch, next > 0, put)
-	} else if err = r.encodeEmpty(&empty, epoch, s); err == nil {
-		err = put(store.Bytes(empty.Bytes()))
+	} else {
+		err = r.encodeEmpty(&empty, epoch, s)
+		if err == nil {
+			err = put(store.Bytes(empty.Bytes()))
+		}
 	}
 	if errors.Is(err, store.ErrCondition) {
-		return errOutrun
+		return errFenceAgain
 	} else if err != nil {
 		return fmt.Errorf("fence the log: %w", err)
 	}
 
-	// Rule 4. The key may have been free only because retention had deleted it.
+	// Fence rule 4: yield if the log goes on after the fence. The key may have been free
+	// only because retention had deleted its batch.
 	later, err := r.log.From(ctx, next+1, 1)
 	if err != nil {
 		return fmt.Errorf("check the fence: %w", err)
@@ -123,6 +134,7 @@ func (r *Replica) fence(ctx context.Context, epoch uint64, s capture.State) erro
 	return r.File.Shipped(s.FirstSpooled)
 }
 
+// encodeEmpty writes a fence that changes no page.
 func (r *Replica) encodeEmpty(w io.Writer, epoch uint64, s capture.State) error {
 	at := s.Shipped
 	header := batch.Header{First: at.Next, Last: at.Next, PageSize: at.PageSize, PageCount: at.PageCount,
@@ -132,28 +144,31 @@ func (r *Replica) encodeEmpty(w io.Writer, epoch uint64, s capture.State) error 
 	return err
 }
 
-// lead ships the tail. With nothing to ship it makes no request, unless the log
-// has no fence yet and an older leader could still begin it.
+// lead is the step of the leader: it ships the spooled batches. With none it makes no
+// request, unless the log has no fence yet and an older leader could still begin it.
 func (r *Replica) lead(ctx context.Context) error {
 	if r.File.State().Empty() {
-		if _, err := r.log.Stat(ctx, 0); err == nil || errors.Is(err, ltxlog.ErrExpired) {
-			return r.yield(r.leadEpoch, r.leadEpoch, "another node began the log")
-		} else if !errors.Is(err, store.ErrNotFound) {
+		_, err := r.log.Stat(ctx, 0)
+		if err == nil || errors.Is(err, ltxlog.ErrExpired) {
+			return r.yield(r.leadEpoch, r.leadEpoch, "another node beganAt the log")
+		}
+		if !errors.Is(err, store.ErrNotFound) {
 			return err
 		}
 	}
 	return r.ship(ctx, r.leadEpoch)
 }
 
-// ship puts the batches now in the tail, one at a time.
+// ship puts the batches that are spooled now, one at a time.
 func (r *Replica) ship(ctx context.Context, epoch uint64) error {
 	for range r.File.State().Spooled {
 		info := r.File.State().FirstSpooled
 		info.Epoch = epoch
-		// Rule 5.
+		// Fence rule 5: put each batch only if its key is free. A key that another leader has
+		// taken means that this one is deposed.
 		err := r.File.SendFirst(epoch, false, func(body *io.SectionReader) error { return r.log.Put(ctx, info.First, body) })
 		if errors.Is(err, store.ErrCondition) {
-			// The winner may be an earlier attempt whose answer was lost.
+			// The winner may be this node's own earlier attempt, whose answer was lost.
 			var winner batch.Info
 			winner, err = r.log.Stat(ctx, info.First)
 			if (err == nil && winner != info) || errors.Is(err, ltxlog.ErrExpired) || errors.Is(err, batch.ErrDamaged) {
@@ -172,9 +187,11 @@ func (r *Replica) ship(ctx context.Context, epoch uint64) error {
 	return nil
 }
 
-func (r *Replica) yield(epoch, floor uint64, why string) error {
+// yield gives up epoch, and tells the node that it needs an epoch above rejected to lead
+// this database. It returns the error for the step.
+func (r *Replica) yield(epoch, rejected uint64, why string) error {
 	r.closeGate()
-	r.yielded = epoch
-	r.Lease.Yield(floor)
+	r.heldEpoch, r.yieldedEpoch = 0, epoch
+	r.Lease.Yield(rejected)
 	return fmt.Errorf("this node no longer leads in epoch %d: %s", epoch, why)
 }

@@ -12,6 +12,7 @@ import (
 
 // Policy says what history to keep.
 type Policy struct {
+	// SnapshotInterval is the time between snapshots. At 0 each pass that finds a change writes one.
 	SnapshotInterval time.Duration
 	// Retention is how far back a restore can go. At 0 nothing expires.
 	Retention time.Duration
@@ -26,7 +27,8 @@ const (
 	coarsestStep = 2 * time.Hour
 )
 
-// replaceAfter returns the age at which a range that spans so much time replaces its parts.
+// replaceAfter returns the age at which a range that covers span of time replaces its parts,
+// and whether it ever does.
 func (p Policy) replaceAfter(span time.Duration) (age time.Duration, ever bool) {
 	steps := max(float64(span)/float64(fineStep), 1)
 	return time.Duration(min(steps*float64(p.BatchRetention), float64(never))), span <= coarsestStep
@@ -35,8 +37,8 @@ func (p Policy) replaceAfter(span time.Duration) (age time.Duration, ever bool) 
 // never is a wait that no process lives to see.
 const never = 100 * 365 * 24 * time.Hour
 
-// pause is the least time between passes.
-func (p Policy) pause() time.Duration {
+// minPause is the least time between passes.
+func (p Policy) minPause() time.Duration {
 	pause := min(10*time.Second, p.SnapshotInterval/2, p.BatchRetention/2)
 	if p.Retention > 0 {
 		pause = min(pause, p.Retention/2)
@@ -44,38 +46,38 @@ func (p Policy) pause() time.Duration {
 	return max(pause, 50*time.Millisecond)
 }
 
-// record is {db}/retention.json. It lets `walrust compact` keep what the leader would.
-type record struct {
+// retentionRecord is {db}/retention.json. It lets `walrust compact` keep what the leader would.
+type retentionRecord struct {
 	Format             int     `json:"format"`
 	RetentionSecs      float64 `json:"retention_secs"`
 	BatchRetentionSecs float64 `json:"batch_retention_secs"`
 }
 
-const recordFormat = 1
+const retentionFormat = 1
 
-func recordKey(log *ltxlog.Log) string { return log.Name + "/retention.json" }
+func retentionKey(log *ltxlog.Log) string { return log.Name + "/retention.json" }
 
 // RecordedPolicy returns the retention that a leader last recorded, if one has.
 func RecordedPolicy(ctx context.Context, log *ltxlog.Log) (p Policy, found bool, err error) {
-	var r record
-	if _, err := store.GetJSON(ctx, log.Store, recordKey(log), &r); errors.Is(err, store.ErrNotFound) {
+	var r retentionRecord
+	if _, err := store.GetJSON(ctx, log.Store, retentionKey(log), &r); errors.Is(err, store.ErrNotFound) {
 		return p, false, nil
 	} else if err != nil {
 		return p, false, err
 	}
 	valid := func(secs float64) bool { return secs >= 0.001 && secs <= never.Seconds() }
-	if r.Format != recordFormat || !valid(r.RetentionSecs) || !valid(r.BatchRetentionSecs) {
-		return p, false, fmt.Errorf("%s is damaged, or from a later walrust: upgrade, or give both --retention and --batch-retention", recordKey(log))
+	if r.Format != retentionFormat || !valid(r.RetentionSecs) || !valid(r.BatchRetentionSecs) {
+		return p, false, fmt.Errorf("%s is damaged, or from a later walrust: upgrade, or give both --retention and --batch-retention", retentionKey(log))
 	}
 	return Policy{Retention: time.Duration(r.RetentionSecs * 1e9), BatchRetention: time.Duration(r.BatchRetentionSecs * 1e9)}, true, nil
 }
 
-// RecordPolicy publishes p, unless that is what stands.
+// RecordPolicy stores p's retention in the bucket, unless the same is already there.
 func RecordPolicy(ctx context.Context, log *ltxlog.Log, p Policy) error {
-	want, have := record{recordFormat, p.Retention.Seconds(), p.BatchRetention.Seconds()}, record{}
-	if _, err := store.GetJSON(ctx, log.Store, recordKey(log), &have); err == nil && have == want {
+	want, have := retentionRecord{retentionFormat, p.Retention.Seconds(), p.BatchRetention.Seconds()}, retentionRecord{}
+	if _, err := store.GetJSON(ctx, log.Store, retentionKey(log), &have); err == nil && have == want {
 		return nil
 	}
-	_, err := store.PutJSON(ctx, log.Store, recordKey(log), want, store.Condition{})
+	_, err := store.PutJSON(ctx, log.Store, retentionKey(log), want, store.Condition{})
 	return err
 }

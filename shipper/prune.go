@@ -11,27 +11,29 @@ import (
 	"github.com/walrust-go/walrust/internal/store"
 )
 
-// pruning is one round of deletes.
+// pruning is one round of deletes. A file goes only when another, its cover, holds the same
+// batches: a range covers its parts, and a snapshot covers everything before it.
 type pruning struct {
 	*Compactor
-	removed map[string]bool
+	removed map[string]bool // by key
 }
 
-func (k *Compactor) prune(ctx context.Context) error {
-	p := pruning{k, map[string]bool{}}
+func (c *Compactor) prune(ctx context.Context) error {
+	p := pruning{c, map[string]bool{}}
 	for _, step := range []func(context.Context) error{p.coarsen, p.expire} {
 		err := step(ctx)
-		if k.files.drop(p.removed); err != nil {
+		c.files.drop(p.removed)
+		if err != nil {
 			return fmt.Errorf("prune the log, which grows until this is mended: %w", err)
 		}
 	}
 	return nil
 }
 
-// reached reports whether t has come, and otherwise plans a pass for it.
-func (p pruning) reached(t time.Time) bool {
+// dueOrSchedule reports whether t has come, and otherwise schedules a pass for it.
+func (p pruning) dueOrSchedule(t time.Time) bool {
 	if p.now().Before(t) {
-		p.wake(t)
+		p.schedule(t)
 		return false
 	}
 	return true
@@ -47,16 +49,18 @@ func (p pruning) coarsen(ctx context.Context) error {
 				continue
 			}
 			h, err := p.header(ctx, r)
-			if err == nil && !p.reached(h.Time().Add(p.BatchRetention)) {
-				break // the rest are younger
+			if err == nil && !p.dueOrSchedule(h.Time().Add(p.BatchRetention)) {
+				break // the level's other ranges are younger
 			}
-			var begun batch.Header
+			var start batch.Header
 			if err == nil {
-				begun, err = p.header(ctx, p.opening(parts[0]))
+				start, err = p.header(ctx, p.startMarker(parts[0]))
 			}
-			if age, ever := p.replaceAfter(h.Time().Sub(begun.Time())); err == nil && ever && p.reached(h.Time().Add(age)) {
+			age, ever := p.replaceAfter(h.Time().Sub(start.Time()))
+			if err == nil && ever && p.dueOrSchedule(h.Time().Add(age)) {
 				err = p.replace(ctx, parts, r)
 			}
+			// A damaged range is skipped, and keeps its parts.
 			if err != nil && (ltxlog.Gone(err) || !ltxlog.Unusable(err)) {
 				return err
 			}
@@ -66,9 +70,9 @@ func (p pruning) coarsen(ctx context.Context) error {
 	return nil
 }
 
-// opening returns a file cut no later than the first batch in part. A range has
-// only the time of its last batch, so the point before it has to do.
-func (p pruning) opening(part ltxlog.File) ltxlog.File {
+// startMarker returns a file whose time stands for the start of part. A range has only the
+// time of its last batch, so for a range this is the file that ends just before it, if any.
+func (p pruning) startMarker(part ltxlog.File) ltxlog.File {
 	if part.First == part.Last {
 		return part
 	}
@@ -84,26 +88,28 @@ func (p pruning) opening(part ltxlog.File) ltxlog.File {
 
 // replace removes files once cover, which is about to be their only copy, has been read whole.
 func (p pruning) replace(ctx context.Context, files []ltxlog.File, cover ltxlog.File) error {
-	if files = p.removable(files); len(files) == 0 {
+	files = p.removable(files)
+	if len(files) == 0 {
 		return nil
 	}
-	if p.sound == cover.Key {
+	if p.checkedCover == cover.Key {
 		return p.remove(ctx, files, cover)
 	}
 	info, err := p.Check(ctx, cover)
-	if p.strike(err) { // once may be the network
+	blamed := p.blameFile(err)
+	if blamed { // a single failure may be the network's fault
 		info, err = p.Check(ctx, cover)
-		p.strike(err)
+		p.blameFile(err)
 	}
 	if err != nil {
 		return err
 	}
-	p.sound = cover.Key
+	p.checkedCover = cover.Key
 	return p.removeAll(ctx, files, info.Fence)
 }
 
-// expire removes what lies before the base, the newest snapshot from before the
-// window, and thins the snapshots after it.
+// expire removes what lies before the base, and thins the snapshots after it. The base is
+// the newest snapshot that is older than Retention, or else the oldest snapshot.
 func (p pruning) expire(ctx context.Context) error {
 	if p.Retention == 0 {
 		return nil
@@ -116,7 +122,8 @@ func (p pruning) expire(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if times[i] = h.Time(); i == base+1 && p.reached(times[i].Add(p.Retention)) {
+		times[i] = h.Time()
+		if i == base+1 && p.dueOrSchedule(times[i].Add(p.Retention)) {
 			base = i
 		}
 	}
@@ -129,9 +136,11 @@ func (p pruning) expire(ctx context.Context) error {
 	return p.thin(ctx, snapshots[base:], times[base:])
 }
 
+// removeBefore removes the files that the snapshot base covers.
 func (p pruning) removeBefore(ctx context.Context, base ltxlog.File) error {
 	expired := slices.DeleteFunc(p.files.all(), func(f ltxlog.File) bool { return f.First == 0 || f.Last > base.Last })
-	// Snapshots go first, from the oldest, so that none is left with a hole after it.
+	// Removal runs from the end of the list. So the snapshots go first, from the oldest, and
+	// none is left with a hole after it.
 	for _, s := range slices.Backward(p.files.snapshots()) {
 		if s.Last < base.Last {
 			expired = append(expired, s)
@@ -140,21 +149,24 @@ func (p pruning) removeBefore(ctx context.Context, base ltxlog.File) error {
 	return p.replace(ctx, expired, base)
 }
 
-// thin keeps two snapshots in each window, to be its next bases, and the newest.
-// The ranges give the points between them.
+// thin removes snapshots after the base. It keeps the newest, and one for each half of
+// Retention, to be the next bases. The ranges give the restore points between them.
 func (p pruning) thin(ctx context.Context, snapshots []ltxlog.File, times []time.Time) error {
 	for kept, i := 0, 1; i < len(snapshots)-1; i++ {
-		// Near the end of the window another keeper may be about to make it the base.
+		// A snapshot that is nearly Retention old stays too: another compactor may be about to
+		// make it the base.
 		if times[i].Sub(times[kept]) >= p.Retention/2 || p.now().Sub(times[i]) > p.Retention*3/4 {
 			kept = i
 			continue
 		}
-		if !p.reached(times[i+1].Add(p.BatchRetention)) { // a restore may be reading it
+		if !p.dueOrSchedule(times[i+1].Add(p.BatchRetention)) { // a restore may still be reading snapshot i
 			return nil
 		}
 		if !p.bridged(snapshots[kept].Last+1, snapshots[i].Last) {
 			kept = i
-		} else if err := p.remove(ctx, snapshots[i:i+1], snapshots[i+1]); err != nil {
+			continue
+		}
+		if err := p.remove(ctx, snapshots[i:i+1], snapshots[i+1]); err != nil {
 			return err
 		}
 	}
@@ -163,7 +175,7 @@ func (p pruning) thin(ctx context.Context, snapshots []ltxlog.File, times []time
 
 // bridged reports whether batches and ranges hold every batch from first to last.
 func (p pruning) bridged(first, last batch.Number) bool {
-	for _, f := range byFirst(p.usable(p.files.all())) {
+	for _, f := range sortedByFirst(p.usable(p.files.all())) {
 		if f.First > 0 && f.First <= first {
 			first = max(first, f.Last+1)
 		}
@@ -171,7 +183,8 @@ func (p pruning) bridged(first, last batch.Number) bool {
 	return first > last
 }
 
-// removable leaves out the newest batch, by fence rule 6.
+// removable leaves out the files already removed, and the newest batch. That is fence rule 6:
+// the newest batch stays, so that a listing always shows where the log ends.
 func (p pruning) removable(files []ltxlog.File) []ltxlog.File {
 	head, _ := p.files.head()
 	return slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool {
@@ -181,10 +194,11 @@ func (p pruning) removable(files []ltxlog.File) []ltxlog.File {
 
 // remove prunes files that cover holds.
 func (p pruning) remove(ctx context.Context, files []ltxlog.File, cover ltxlog.File) error {
-	if files = p.removable(files); len(files) == 0 {
+	files = p.removable(files)
+	if len(files) == 0 {
 		return nil
 	}
-	// Read afresh: nothing goes on the word of an old listing.
+	// The catalog may be out of date, so make sure that cover still exists.
 	h, err := p.log.Header(ctx, cover)
 	if err != nil {
 		return err
@@ -193,30 +207,33 @@ func (p pruning) remove(ctx context.Context, files []ltxlog.File, cover ltxlog.F
 }
 
 // removeAll works from the end, so the parts of a range that remain are still a chain.
-func (p pruning) removeAll(ctx context.Context, files []ltxlog.File, amongFences bool) error {
+// mayHaveFences is false if the cover's header says that none of its batches is a fence.
+func (p pruning) removeAll(ctx context.Context, files []ltxlog.File, mayHaveFences bool) error {
 	for _, f := range slices.Backward(files) {
-		if err := p.removeOne(ctx, f, amongFences); err != nil {
+		if err := p.removeOne(ctx, f, mayHaveFences); err != nil {
 			return err
 		}
 		p.removed[f.Key] = true
 		delete(p.headers, f.Key)
-		delete(p.strikes, f.Key)
-		p.Stats.Pruned, p.Stats.BytesPruned = p.Stats.Pruned+1, p.Stats.BytesPruned+f.Size
+		delete(p.fileFailures, f.Key)
+		p.Stats.Pruned++
+		p.Stats.BytesPruned += f.Size
 	}
 	return nil
 }
 
-// removeOne deletes a file, or by fence rule 6 leaves an empty marker in the place of a fence.
-func (p pruning) removeOne(ctx context.Context, f ltxlog.File, amongFences bool) error {
+// removeOne deletes a file. By fence rule 6 a fence becomes an empty marker instead, so that
+// a deposed leader's next PUT still finds that key taken.
+func (p pruning) removeOne(ctx context.Context, f ltxlog.File, mayHaveFences bool) error {
 	fence := f.Level == 0 && f.First == 0
-	if f.Level == 0 && amongFences && !fence {
+	if f.Level == 0 && mayHaveFences && !fence {
 		h, err := p.log.Header(ctx, f)
 		if ltxlog.Gone(err) {
 			return nil
 		} else if err != nil && !ltxlog.Unusable(err) {
 			return err
 		}
-		fence = h.Fence || err != nil
+		fence = h.Fence || err != nil // a damaged batch may be a fence
 	}
 	if fence {
 		_, err := p.log.Store.Put(ctx, f.Key, store.Bytes(nil), store.Condition{})

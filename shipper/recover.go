@@ -13,12 +13,13 @@ import (
 	"github.com/walrust-go/walrust/internal/store"
 )
 
-// recoverTail makes the last leader's streamed commits the fence of epoch, unless
-// the file's own tail has them all. If it returns nil, there were none to ship.
+// recoverTail puts the commits that the last leader streamed and never shipped as the fence
+// of epoch, and returns errFenceAgain. It returns nil if there are no such commits, or if the
+// file's spooled batches hold them all.
 func (r *Replica) recoverTail(ctx context.Context, epoch uint64, s capture.State) error {
 	return r.Lease.Tails(epoch, func(logs ...*tail.Log) error {
 		run, ok := tail.Beyond(s.Shipped, logs...)
-		if !ok || covers(s, run.Last) {
+		if !ok || spoolCovers(s, run.Last) {
 			return nil
 		}
 		if s.Shipped.Epoch == epoch {
@@ -27,20 +28,22 @@ func (r *Replica) recoverTail(ctx context.Context, epoch uint64, s capture.State
 		if err := putRun(ctx, r.log, epoch, s.Shipped, run); err != nil {
 			return err
 		}
-		// Catching up applies the fence, and its listing is that of rule 4.
+		// The next try catches up, which applies this fence to the file. It also lists the
+		// log after the fence, as fence rule 4 requires.
 		r.recoveredAt = s.Shipped
-		return errOutrun
+		return errFenceAgain
 	})
 }
 
-// covers reports whether the file's own tail holds all that a piece does. A piece may
-// hold one commit more than it counts, and a durable reader may have seen that one.
-func covers(s capture.State, last tail.Meta) bool {
+// spoolCovers reports whether the file's spooled batches hold every commit up to the record
+// last. Equal serials are not enough: a record may hold one commit more than it counts, and
+// a durable reader may have seen that commit.
+func spoolCovers(s capture.State, last tail.Meta) bool {
 	same := s.Sealed.Serial == last.Serial && last.Sum() == batch.Sum{CRC: s.Sealed.Checksum, Hash: s.Hash}
 	return s.Spooled > 0 && s.Sealed.Origin == last.Origin && (same || s.Sealed.Serial > last.Serial)
 }
 
-// putRun puts a run of pieces after at, as one fence. It is no error if the key is taken.
+// putRun puts a run of records after the position at, as one fence. It is no error if the key is taken.
 func putRun(ctx context.Context, log *ltxlog.Log, epoch uint64, at batch.Position, run tail.Run) error {
 	h := run.Last.Header
 	h.First, h.Last, h.Pre, h.Epoch, h.Fence = at.Next, at.Next, at.Checksum, epoch, true
@@ -52,8 +55,9 @@ func putRun(ctx context.Context, log *ltxlog.Log, epoch uint64, at batch.Positio
 	return nil
 }
 
-// ShipGathered reports whether the log holds all that a gathered tail could add to it.
-// With salvage it ships the rest, which needs no file.
+// ShipGathered reports whether the log already holds every commit that a gathered tail could
+// add to it. If not, and with salvage, it puts the missing commits as the fence of epoch,
+// which needs no local file. It then still reports false, and the next call checks the result.
 func ShipGathered(ctx context.Context, log *ltxlog.Log, epoch uint64, gathered *tail.Log, salvage bool) (bool, error) {
 	files, err := log.From(ctx, max(gathered.Oldest(), 1)-1, 0)
 	if err != nil || len(files) == 0 {

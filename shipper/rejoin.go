@@ -14,8 +14,9 @@ import (
 	"github.com/walrust-go/walrust/restore"
 )
 
-// rejoin links the file to a log that is not empty, by the gentlest means that
-// is safe. onlyBehind says that nothing contradicts the file's position.
+// rejoin gives the file a position in a log that is not empty, and changes the file as
+// little as is safe. onlyBehind says that nothing contradicts the file's last position, so
+// the file holds no commit that needs rescuing.
 func (r *Replica) rejoin(ctx context.Context, onlyBehind bool) error {
 	if r.logID == "" {
 		// The log may have been created since its identity was read.
@@ -31,11 +32,11 @@ func (r *Replica) rejoin(ctx context.Context, onlyBehind bool) error {
 	remedy := capture.Rescue
 	switch {
 	case s.Tracking != capture.PositionKnown || s.Spooled > 0:
-		var done bool
-		var err error
-		if remedy, done, err = r.diagnose(ctx); done || err != nil {
+		diagnosed, done, err := r.diagnose(ctx)
+		if done || err != nil {
 			return err
 		}
+		remedy = diagnosed
 	case onlyBehind && !s.Unconfirmed:
 		remedy = capture.Overwrite
 	}
@@ -49,8 +50,8 @@ func (r *Replica) rejoin(ctx context.Context, onlyBehind bool) error {
 	return nil
 }
 
-// diagnose looks for the file's content in the log, and links the file if it is
-// there. Otherwise it picks a remedy.
+// diagnose looks for the file's content in the log, and if it is there, places the file at
+// that position. It reports done if the file needs no rebuild, and otherwise picks a remedy.
 func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done bool, err error) {
 	sum, err := r.File.Checksum()
 	if err != nil {
@@ -61,7 +62,7 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 		return 0, false, err
 	}
 	if len(files) == 0 {
-		return 0, false, r.logGone()
+		return 0, false, r.logGoneError()
 	}
 	s := r.File.State()
 	match, found, err := r.search(ctx, files, sum, s)
@@ -84,12 +85,13 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 		return 0, false, err
 	}
 	switch lineage := r.File.LineageOf(head); {
-	// A batch sent just before a power loss can land after the WAL has moved on without it.
+	// The file is ahead of the log, unless it equals the state before the head: a batch sent
+	// just before a power loss can land after the WAL has moved on without its commits.
 	case lineage == capture.Holding && sum != head.Pre:
 		return capture.Rebase, false, nil
 	case lineage == capture.Unknown && s.Tracking == capture.Foreign:
 		r.searched.sum, r.searched.upTo = sum, head.Last+1
-		return 0, false, r.unrelated()
+		return 0, false, r.unrelatedError()
 	}
 	return capture.Rescue, false, nil
 }
@@ -98,14 +100,14 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 // again at the file's last known position.
 const searchBatches = 256
 
-// search returns the latest position that it can find with checksum sum.
+// search returns the latest position with checksum sum among the batches that it tries.
 func (r *Replica) search(ctx context.Context, files []ltxlog.File, sum ltx.Checksum, s capture.State) (batch.Position, bool, error) {
 	var earliest batch.Number
 	switch {
 	case sum == 0:
 		return batch.Position{}, false, nil
 	case s.Tracking == capture.PositionKnown && !s.OutsideWrite:
-		// A tail that happens to recreate an earlier state is still a tail.
+		// Spooled commits that happen to recreate an earlier state are still new commits.
 		earliest = max(s.Shipped.Next, 1) - 1
 	case sum == r.searched.sum:
 		earliest = r.searched.upTo
@@ -119,7 +121,8 @@ func (r *Replica) search(ctx context.Context, files []ltxlog.File, sum ltx.Check
 		info, err := r.log.Stat(ctx, file.First)
 		switch {
 		case err == nil && info.Post == sum:
-			if err := r.log.Prove(ctx, info.Header); !errors.Is(err, ltxlog.ErrExpired) {
+			err = r.log.Prove(ctx, info.Header)
+			if !errors.Is(err, ltxlog.ErrExpired) { // else it may be a stray, so keep looking
 				return info.Position(), err == nil, err
 			}
 		case err != nil && !ltxlog.Gone(err) && !errors.Is(err, batch.ErrDamaged):

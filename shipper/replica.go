@@ -1,9 +1,3 @@
-// Package shipper keeps one database and its log together: it follows the log,
-// fences it on becoming leader, ships batches, and brings back a file that has
-// left the log's history. docs/architecture.md states the six fence rules.
-//
-// A Replica starts no goroutine and reads time only from its log's clock, so a
-// simulation can run it.
 package shipper
 
 import (
@@ -17,6 +11,7 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/replication/tail"
+	"github.com/walrust-go/walrust/internal/sys/backoff"
 	"github.com/walrust-go/walrust/restore"
 )
 
@@ -48,11 +43,12 @@ var _ File = (*capture.File)(nil)
 type LeaseHandle interface {
 	// Epoch returns the epoch that the node holds, or 0.
 	Epoch() uint64
-	// Yield says that no epoch up to floor can lead this database.
-	Yield(floor uint64)
+	// Yield says that no epoch up to and including rejected can lead this database.
+	Yield(rejected uint64)
 	// Fenced says that epoch leads the database from just after txid.
 	Fenced(epoch, txid uint64)
-	// Tails lends the node's own tail and those gathered for epoch, if there are any.
+	// Tails calls use with the node's own tail and those gathered for epoch, if there
+	// are any. The tails are valid only during that call.
 	Tails(epoch uint64, use func(...*tail.Log) error) error
 }
 
@@ -60,100 +56,99 @@ type LeaseHandle interface {
 type Config struct {
 	File  File
 	Lease LeaseHandle
-	Poll  time.Duration
-	NewID func() string // for a new log
+	// Poll is how often a follower asks for the next batch.
+	Poll time.Duration
+	// NewID returns the identity for a new log.
+	NewID func() string
 	// Inherited is the epoch in which the gate is already open, when this process takes
-	// over from another process of the same node.
+	// over from another process of the same node. Otherwise it is 0.
 	Inherited uint64
 }
 
-// Replica is the state machine of one database. It serves one goroutine.
+// Replica is the state machine of one database; see State. It serves one goroutine. Its
+// times are readings of the log's Clock.Elapsed.
 type Replica struct {
 	Config
-	log       *ltxlog.Log
-	leadEpoch uint64
-	yielded   uint64 // the last epoch given up
-	logID     string // "" if the log had none when last checked
-	checked   bool   // the last step ended well, so a single GET will do for a poll
-	checkedAt time.Duration
-	polledAt  time.Duration
-	failures  int
-	// recoveredAt is where a fence of recovered commits was last put.
+	log *ltxlog.Log
+
+	heldEpoch    uint64 // the node's epoch at the last step, or 0 if it has none or this database yielded it
+	leadEpoch    uint64 // the epoch in which the gate is open, or 0
+	yieldedEpoch uint64 // the last epoch that this database gave up
+	logID        string // the log's identity, or "" if it had none when last read
+	failures     int    // of the latest steps, in a row
+
+	// verified says that a listing of the log proved the file's position at verifiedAt, and
+	// that no step has failed since. A poll then needs only a GET of the next key.
+	verified   bool
+	verifiedAt time.Duration
+	polledAt   time.Duration
+
+	// recoveredAt is the position after which a fence of recovered commits was last put.
 	recoveredAt batch.Position
-	// searched holds what a refused file has already been compared with.
+	// searched spares a refused file from being compared with the same batches again: no
+	// batch before upTo matched the file while it had the checksum sum.
 	searched struct {
 		sum  ltx.Checksum
 		upTo batch.Number
 	}
 }
 
-// NewReplica returns a replica that has not yet looked at the log.
+// NewReplica returns a replica that has not yet looked at log.
 func NewReplica(log *ltxlog.Log, config Config) *Replica {
 	return &Replica{Config: config, log: log, leadEpoch: config.Inherited}
 }
 
-// Leading returns the epoch in which the gate is open, or 0.
-func (r *Replica) Leading() uint64 { return r.leadEpoch }
-
 // Idle is the wait that Step returns when only an event can make work.
 const Idle = time.Hour
 
-const (
-	// recheckEvery is how often a follower lists the log, since a 404 on the next
-	// key can also mean that the key is long gone.
-	recheckEvery = time.Minute
-
-	firstBackoff = 50 * time.Millisecond
-	maxBackoff   = time.Second
-	// A log that cannot be used stays so until someone acts, and each try may
-	// download all of it.
-	maxStuckBackoff = 30 * time.Second
+var (
+	stepBackoff = backoff.Policy{First: 50 * time.Millisecond, Max: time.Second}
+	// repairBackoff is for a log that stays unusable until someone repairs it. Each try
+	// may download the whole log.
+	repairBackoff = backoff.Policy{First: stepBackoff.First, Max: 30 * time.Second}
 )
 
-// Step does the work that is due, and returns how long to wait unless the
-// epoch changes or a batch is sealed. With thorough, a follower makes sure that
-// it has reached the head of the log.
+// Step does the work that is due. It returns how long to wait before the next step,
+// unless the epoch changes or a batch is sealed first. With thorough, a follower lists
+// the log to make sure that it has reached the head.
 func (r *Replica) Step(ctx context.Context, thorough bool) (time.Duration, error) {
-	epoch := r.Lease.Epoch()
-	if epoch == r.yielded {
-		epoch = 0
+	r.heldEpoch = r.Lease.Epoch()
+	if r.heldEpoch == r.yieldedEpoch {
+		r.heldEpoch = 0
 	}
-	if r.leadEpoch != 0 && (r.leadEpoch != epoch || r.File.State().Tracking != capture.PositionKnown) {
+	if r.State() == Leading && (r.leadEpoch != r.heldEpoch || r.File.State().Tracking != capture.PositionKnown) {
 		r.closeGate()
 	}
 	var err error
-	switch {
-	case epoch == 0:
-		now := r.log.Clock.Elapsed()
-		paused := now-r.polledAt > 2*r.Poll+time.Second
-		r.polledAt = now
-		err = r.catchUp(ctx, thorough || paused || !r.checked || now-r.checkedAt >= recheckEvery)
-	case r.leadEpoch == 0:
-		err = r.takeOver(ctx, epoch)
-	default:
+	switch r.State() {
+	case Following:
+		err = r.follow(ctx, thorough)
+	case TakingOver:
+		err = r.takeOver(ctx, r.heldEpoch)
+	case Leading:
 		err = r.lead(ctx)
 	}
 	if err != nil {
-		r.checked = false
-		return r.backoff(err), err
+		r.verified = false
+		r.failures++
+		return r.retryPause(err), err
 	}
 	r.failures = 0
-	if r.leadEpoch != 0 && r.File.State().Sealed.Next > 0 {
+	// The leader of an empty log still polls, since an older leader could begin that log.
+	if r.State() == Leading && r.File.State().Sealed.Next > 0 {
 		return Idle, nil
 	}
 	return r.Poll, nil
 }
 
-func (r *Replica) backoff(err error) time.Duration {
-	limit := maxBackoff
+func (r *Replica) retryPause(err error) time.Duration {
 	if ltxlog.NeedsRepair(err) {
-		limit = maxStuckBackoff
+		return repairBackoff.Pause(r.failures - 1)
 	}
-	r.failures++
-	return min(firstBackoff<<min(r.failures-1, 16), limit)
+	return stepBackoff.Pause(r.failures - 1)
 }
 
 func (r *Replica) closeGate() {
 	r.File.SetGate(0)
-	r.leadEpoch, r.checked = 0, false
+	r.leadEpoch, r.verified = 0, false
 }

@@ -30,22 +30,22 @@ func Streaming(log *ltxlog.Log, spillDir func() string, progress func(done, tota
 	return func(ctx context.Context, files []ltxlog.File, target ltxlog.File) (int64, error) {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
-		m := &merge{log: log}
+		m := &merger{log: log}
 		defer m.close()
 		if err := m.open(ctx, files); err != nil {
 			return 0, err
 		}
-		var hint int64
+		var sizeHint int64
 		for _, f := range files {
-			hint += f.Size
+			sizeHint += f.Size
 		}
 		// A range of a few small batches needs no directory.
 		dir := ""
-		if hint > spillBytes {
+		if sizeHint > spillBytes {
 			dir = spillDir()
 		}
 		counter := &countingWriter{progress: progress}
-		err := putStream(ctx, log, target.Key, hint, dir, func(w io.Writer) error {
+		err := putStream(ctx, log, target.Key, sizeHint, dir, func(w io.Writer) error {
 			counter.Writer = w
 			_, err := batch.Encode(counter, Header(m.headers), dir, m.pages)
 			return err
@@ -65,7 +65,7 @@ func Header(chain []batch.Header) batch.Header {
 }
 
 // putStream stores what write produces. The object exists only if write succeeds.
-func putStream(ctx context.Context, log *ltxlog.Log, key string, hint int64, spillDir string, write func(io.Writer) error) error {
+func putStream(ctx context.Context, log *ltxlog.Log, key string, sizeHint int64, spillDir string, write func(io.Writer) error) error {
 	streamer, ok := log.Store.(store.Streamer)
 	if !ok {
 		return errors.New("this store cannot take a stream")
@@ -76,7 +76,7 @@ func putStream(ctx context.Context, log *ltxlog.Log, key string, hint int64, spi
 		defer close(done)
 		w.CloseWithError(report.Guard(func() error { return write(w) }))
 	}()
-	err := streamer.PutStream(ctx, key, r, hint, spillDir)
+	err := streamer.PutStream(ctx, key, r, sizeHint, spillDir)
 	r.Close()
 	<-done
 	return err
@@ -90,7 +90,8 @@ type countingWriter struct {
 
 func (c *countingWriter) Write(p []byte) (int, error) {
 	n, err := c.Writer.Write(p)
-	if c.n += int64(n); c.progress != nil {
+	c.n += int64(n)
+	if c.progress != nil {
 		c.progress(c.n, 0)
 	}
 	return n, err
@@ -100,13 +101,14 @@ func (c *countingWriter) Write(p []byte) (int, error) {
 type source struct {
 	*batch.Reader
 	key   string
-	order int
-	// limit is the last page that no later source has cut off.
+	order int // in the chain; a later source has newer pages
+	// limit is the last page that no later source has truncated away.
 	limit uint32
-	pgno  uint32
+	pgno  uint32 // 0 after the last page
 	page  []byte
 }
 
+// blame names the source in err, so that the compactor can leave that file out.
 func (s *source) blame(err error) error {
 	if err == nil {
 		return nil
@@ -119,7 +121,7 @@ func (s *source) advance() (err error) {
 	return s.blame(err)
 }
 
-// queue has the lowest page first, and the newest version of it.
+// queue is a heap of sources. Its first source has the lowest page, in its newest version.
 type queue []*source
 
 func (q queue) Len() int      { return len(q) }
@@ -136,7 +138,8 @@ func (q *queue) Pop() any {
 	return last
 }
 
-type merge struct {
+// merger is one merge in progress.
+type merger struct {
 	log     *ltxlog.Log
 	sources []*source
 	headers []batch.Header
@@ -146,13 +149,14 @@ type merge struct {
 // spillBytes is the size of the sources above which a merge may need a directory.
 const spillBytes = 1 << 20
 
-// heldBytes is the largest source that is held in memory, to spare a connection.
-const heldBytes = 64 << 10
+// maxHeldBytes is the largest source that is held in memory, to spare a connection.
+const maxHeldBytes = 64 << 10
 
-func (m *merge) open(ctx context.Context, files []ltxlog.File) error {
+// open reads the header of each source, and checks that the last is not a stray.
+func (m *merger) open(ctx context.Context, files []ltxlog.File) error {
 	var small []ltxlog.File
 	for _, f := range files {
-		if f.Size <= heldBytes {
+		if f.Size <= maxHeldBytes {
 			small = append(small, f)
 		}
 	}
@@ -166,7 +170,7 @@ func (m *merge) open(ctx context.Context, files []ltxlog.File) error {
 	}
 	for i, f := range files {
 		var body io.Reader
-		if f.Size <= heldBytes {
+		if f.Size <= maxHeldBytes {
 			body, held = bytes.NewReader(held[0]), held[1:]
 		} else {
 			stream := m.log.Open(ctx, f, 0, f.Size)
@@ -174,7 +178,8 @@ func (m *merge) open(ctx context.Context, files []ltxlog.File) error {
 		}
 		s := &source{key: f.Key, order: i}
 		var err error
-		if s.Reader, err = batch.NewReader(body); err == nil {
+		s.Reader, err = batch.NewReader(body)
+		if err == nil {
 			err = f.Holds(s.Header)
 		}
 		if err == nil && i > 0 && s.PageSize != m.headers[0].PageSize {
@@ -192,7 +197,7 @@ func (m *merge) open(ctx context.Context, files []ltxlog.File) error {
 	return m.log.Prove(ctx, m.headers[len(files)-1])
 }
 
-func (m *merge) close() {
+func (m *merger) close() {
 	for _, stream := range m.streams {
 		_ = stream.Close() // only read
 	}
@@ -200,7 +205,7 @@ func (m *merge) close() {
 
 // pages emits the last version of each page. It succeeds only once every source
 // has been read to its end and found sound.
-func (m *merge) pages(emit batch.PageFunc) (ltx.Checksum, error) {
+func (m *merger) pages(emit batch.PageFunc) (ltx.Checksum, error) {
 	var q queue
 	for _, s := range m.sources {
 		if err := s.advance(); err != nil {
@@ -215,8 +220,10 @@ func (m *merge) pages(emit batch.PageFunc) (ltx.Checksum, error) {
 	for len(q) > 0 {
 		s := q[0]
 		if s.pgno != emitted && s.pgno <= s.limit {
-			if emitted, count = s.pgno, count+1; snapshot {
-				if s.pgno > count+1 { // one may be the lock page
+			emitted = s.pgno
+			count++
+			if snapshot {
+				if s.pgno > count+1 { // one missing page may be the lock page
 					return 0, s.blame(fmt.Errorf("%w: it skips the pages before %d", batch.ErrDamaged, s.pgno))
 				}
 				total = total.Swap(batch.Sum{}, batch.PageSum(s.pgno, s.page))
