@@ -17,8 +17,9 @@ type Image struct {
 	File *os.File // nil to check the chain and keep nothing
 	// NoSums leaves Sums empty, which halves the memory. The chain is checked just the same.
 	NoSums bool
-	Sums   batch.Sums
-	Head   batch.Info // the last file applied
+	// Sums has the checksum and hash of each page.
+	Sums batch.Sums
+	Head batch.Info // the last file applied
 
 	position  batch.Position
 	checksums batch.Checksums // in place of Sums
@@ -26,8 +27,8 @@ type Image struct {
 
 var _ Target = (*Image)(nil)
 
-// ledger follows the database's checksum from page to page.
-type ledger interface {
+// sumTracker keeps the database's checksum current as pages are set.
+type sumTracker interface {
 	PageCount() uint32
 	Resize(pageCount uint32)
 	Set(pgno uint32, sum batch.Sum)
@@ -49,16 +50,17 @@ func (m *Image) Apply(r io.Reader) error {
 	if err := m.position.Joins(file.Header); err != nil {
 		return err
 	}
-	var sums ledger = &m.Sums
+	var sums sumTracker = &m.Sums
 	if m.NoSums {
 		sums = &m.checksums
 	}
 	sums.Resize(min(sums.PageCount(), file.PageCount))
-	// Pages that are written again stay in the cache, and reach the disk once.
-	started := int64(m.position.PageCount) * int64(file.PageSize)
+	// Only pages past the old end are written back early. A page that is overwritten stays
+	// in the cache, so it reaches the disk once however many files change it.
+	writebackFrom := int64(m.position.PageCount) * int64(file.PageSize)
 	info, err := file.Runs(!m.NoSums && !file.Foreign, func(run batch.Run) error {
 		if !file.Foreign {
-			if run.First > sums.PageCount()+2 { // one page may be the lock page
+			if run.First > sums.PageCount()+2 { // one missing page may be the lock page
 				return fmt.Errorf("%w: it skips the pages before %d", batch.ErrDamaged, run.First)
 			}
 			for i, sum := range run.Sums {
@@ -69,20 +71,21 @@ func (m *Image) Apply(r io.Reader) error {
 			return nil
 		}
 		offset := int64(run.First-1) * int64(file.PageSize)
-		if offset-started >= writeBehindBytes {
-			startWriting(m.File, started, offset-started)
-			started = offset
+		if offset-writebackFrom >= writeBehindBytes {
+			startWriting(m.File, writebackFrom, offset-writebackFrom)
+			writebackFrom = offset
 		}
 		_, err := m.File.WriteAt(run.Pages, offset)
 		return err
 	})
-	if err == nil && !file.Foreign {
-		if err = info.Verify(sums.Total().CRC, sums.PageCount()); err == nil {
-			sums.Resize(info.PageCount)
-		}
-	}
 	if err != nil {
 		return err
+	}
+	if !file.Foreign { // Litestream's files need not record the database's checksum
+		if err := info.Verify(sums.Total().CRC, sums.PageCount()); err != nil {
+			return err
+		}
+		sums.Resize(info.PageCount)
 	}
 	resized := info.PageCount != m.position.PageCount
 	m.Head, m.position = info, info.Position()

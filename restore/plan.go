@@ -13,17 +13,19 @@ import (
 )
 
 var (
-	// ErrEmpty says that the log holds no batch.
+	// ErrEmpty says that the log holds no batch: the database has never been written to.
 	ErrEmpty = errors.New("the log is empty")
 	// ErrHole says that no chain of files reaches a point that the log should hold.
+	// The error names the missing object.
 	ErrHole = ltxlog.ErrHole
-	// ErrTooEarly says that the goal lies before every point that the log holds.
+	// ErrTooEarly says that the goal lies before every point that the log holds. The error
+	// names the earliest point.
 	ErrTooEarly = errors.New("the log does not go back that far")
 )
 
 // Goal is the latest state that a restore may reach. The zero value is the newest.
 type Goal struct {
-	TXID uint64
+	TXID uint64 // or 0 for any
 	Time time.Time
 	// Strict makes it an error that a file which the point needs is lost or damaged.
 	// Otherwise an earlier point will do, if the log goes on past the damage.
@@ -45,7 +47,7 @@ func Plan(ctx context.Context, log *ltxlog.Log, goal Goal, avoid map[string]bool
 		return Chain(log, usable, 0, ltxlog.Newest(files))
 	}
 
-	points, err := upTo(ctx, log, stoppingPoints(files), goal)
+	points, err := pointsUpTo(ctx, log, stoppingPoints(files), goal)
 	if err != nil {
 		return nil, err
 	}
@@ -54,15 +56,16 @@ func Plan(ctx context.Context, log *ltxlog.Log, goal Goal, avoid map[string]bool
 		if !errors.Is(err, ErrHole) {
 			return chain, err
 		}
-		if owed, failure := isOwed(ctx, log, usable, point, goal); owed || failure != nil {
+		if required, failure := isRequired(ctx, log, usable, point, goal); required || failure != nil {
 			return nil, cmp.Or(failure, err)
 		}
 	}
-	return nil, tooEarly(ctx, log, usable)
+	return nil, tooEarlyError(ctx, log, usable)
 }
 
-// chainTo leaves out a snapshot that is dated after the goal. One taken from a
-// database, as Litestream's are, has the time of the taking and not of its batch.
+// chainTo returns the chain that ends at point, without any snapshot dated after the goal. A
+// snapshot read from a live database, as Litestream's are, carries the time when it was
+// taken, and not the time of its last batch.
 func chainTo(ctx context.Context, log *ltxlog.Log, files []ltxlog.File, point ltxlog.File, goal Goal) ([]ltxlog.File, error) {
 	chain, err := Chain(log, files, 0, point.Last)
 	if err != nil || goal.Time.IsZero() || chain[len(chain)-1] == point {
@@ -75,8 +78,9 @@ func chainTo(ctx context.Context, log *ltxlog.Log, files []ltxlog.File, point lt
 	return chainTo(ctx, log, slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return f == last }), point, goal)
 }
 
-// isOwed reports whether no earlier point may stand for one that no chain reaches.
-func isOwed(ctx context.Context, log *ltxlog.Log, files []ltxlog.File, point ltxlog.File, goal Goal) (bool, error) {
+// isRequired reports whether a point that no chain reaches is a loss, so that the restore
+// must fail. Otherwise compaction has merged the point away, and an earlier one will do.
+func isRequired(ctx context.Context, log *ltxlog.Log, files []ltxlog.File, point ltxlog.File, goal Goal) (bool, error) {
 	merged := slices.ContainsFunc(files, func(f ltxlog.File) bool { return f.First <= point.Last && point.Last < f.Last })
 	switch {
 	case !merged:
@@ -90,12 +94,15 @@ func isOwed(ctx context.Context, log *ltxlog.Log, files []ltxlog.File, point ltx
 	return !header.Fence, err // a fence may be a stray
 }
 
+// isMarker reports whether f is the empty object that stands in the place of a pruned fence.
+func isMarker(f ltxlog.File) bool { return f.Size == 0 }
+
 func byFirst(a, b ltxlog.File) int { return cmp.Compare(a.First, b.First) }
 func byLast(a, b ltxlog.File) int  { return cmp.Compare(a.Last, b.Last) }
 
 // stoppingPoints returns one file for each state that a restore may stop at, oldest first.
 func stoppingPoints(files []ltxlog.File) []ltxlog.File {
-	points := slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return f.Size == 0 })
+	points := slices.DeleteFunc(slices.Clone(files), isMarker)
 	slices.SortStableFunc(points, byLast)
 	points = slices.CompactFunc(points, func(a, b ltxlog.File) bool { return a.Last == b.Last })
 	if oldest, ok := oldestSnapshot(files); ok {
@@ -104,9 +111,9 @@ func stoppingPoints(files []ltxlog.File) []ltxlog.File {
 	return points
 }
 
-// Reachable returns those of stoppingPoints to which a chain of files leads.
+// Reachable returns one file for each state to which a chain of files leads, oldest first.
 func Reachable(files []ltxlog.File) (points []ltxlog.File) {
-	files = slices.DeleteFunc(slices.Clone(files), func(f ltxlog.File) bool { return f.Size == 0 })
+	files = slices.DeleteFunc(slices.Clone(files), isMarker)
 	slices.SortStableFunc(files, byLast)
 	var next batch.Number
 	for _, f := range files {
@@ -126,9 +133,9 @@ func oldestSnapshot(files []ltxlog.File) (oldest ltxlog.File, ok bool) {
 	return oldest, ok
 }
 
-// upTo cuts points off after goal. The last one left has been read and found early
-// enough, so a clock that once stepped back cannot make a restore too late.
-func upTo(ctx context.Context, log *ltxlog.Log, points []ltxlog.File, goal Goal) ([]ltxlog.File, error) {
+// pointsUpTo returns the points that are no later than goal. The header of the last one has been
+// read and found early enough, so a clock that once stepped back cannot make a restore too late.
+func pointsUpTo(ctx context.Context, log *ltxlog.Log, points []ltxlog.File, goal Goal) ([]ltxlog.File, error) {
 	if goal.TXID != 0 {
 		points = slices.DeleteFunc(slices.Clone(points), func(f ltxlog.File) bool { return log.TXID(f.Last) > goal.TXID })
 	}
@@ -153,7 +160,8 @@ func upTo(ctx context.Context, log *ltxlog.Log, points []ltxlog.File, goal Goal)
 	return points[:low], nil
 }
 
-func tooEarly(ctx context.Context, log *ltxlog.Log, files []ltxlog.File) error {
+// tooEarlyError returns the error for a goal that lies before every point.
+func tooEarlyError(ctx context.Context, log *ltxlog.Log, files []ltxlog.File) error {
 	oldest, ok := oldestSnapshot(files)
 	if !ok {
 		return fmt.Errorf("%w: it has no whole snapshot", ErrHole)

@@ -114,7 +114,7 @@ func TestBusyLogRestoresFromFewObjects(t *testing.T) {
 
 func (f *fixture) requireProblems(keys ...string) {
 	f.Helper()
-	audit, err := restore.VerifyLog(f.Context(), f.log, nil, nil)
+	audit, err := restore.VerifyLog(f.Context(), f.log, restore.VerifyOptions{})
 	f.must(err)
 	for _, key := range keys {
 		if !strings.Contains(strings.Join(audit.Problems, "\n"), key) {

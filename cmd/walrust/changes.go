@@ -26,7 +26,7 @@ func newChanges(c *common) *cobra.Command {
 		Args:    oneArgument("URL/DB"),
 	}
 	after := cmd.Flags().String("after", "", "resume after this TXID; 0 gives all that the log holds (default the end of the log)")
-	follow := cmd.Flags().Bool("follow", true, "wait for more at the end of the log")
+	follow := cmd.Flags().Bool("follow", true, "wait for new commits at the end of the log; --follow=false stops there")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		txid, err := feed.ParseAfter(*after)
 		if err != nil {
@@ -43,19 +43,19 @@ func newChanges(c *common) *cobra.Command {
 		if *follow {
 			config.Poll = time.Second
 		}
-		var unwritten error
+		var writeErr error
 		err = feed.Follow(cmd.Context(), config, func(e feed.Event) bool {
 			if c.json {
-				unwritten = json.NewEncoder(os.Stdout).Encode(e)
+				writeErr = json.NewEncoder(os.Stdout).Encode(e)
 			} else {
-				_, unwritten = fmt.Println(describeChange(e))
+				_, writeErr = fmt.Println(describeChange(e))
 			}
-			return unwritten == nil
+			return writeErr == nil
 		})
 		if *follow && cmd.Context().Err() != nil {
 			return nil
 		}
-		return cmp.Or(err, unwritten)
+		return cmp.Or(err, writeErr)
 	}
 	return cmd
 }
@@ -63,7 +63,7 @@ func newChanges(c *common) *cobra.Command {
 func describeChange(e feed.Event) string {
 	when, what := "-", "no leader"
 	if !e.Time.IsZero() {
-		when = stamp(e.Time)
+		when = formatTime(e.Time)
 	}
 	if e.Type != feed.Role {
 		var names []string

@@ -16,12 +16,13 @@ func newDoctor(c *common) *cobra.Command {
 		Example: "  walrust doctor s3://bucket/prefix",
 		Args:    oneArgument("URL"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			s, err := c.open(cmd.Context(), args[0])
+			s, err := c.openReplica(cmd.Context(), args[0])
 			if err != nil {
 				return err
 			}
 			report := doctor.Run(cmd.Context(), s)
-			if err := c.print(report, func() { printChecks(report) }); err != nil || report.OK() {
+			err = c.print(report, func() { printChecks(report) })
+			if err != nil || report.OK() {
 				return err
 			}
 			return errors.New("this store cannot carry walrust until the failed checks pass")

@@ -26,11 +26,11 @@ func newFollow(c *common) *cobra.Command {
 	}
 	options := map[string]*string{"endpoint": &c.endpoint, "region": &c.region}
 	for name, usage := range map[string]string{
-		"replica":       "the URL to follow (default $WALRUST_REPLICA)",
-		"name":          "the database's name in the replica (default the file's name)",
-		"node":          "this node's id",
-		"address":       "where clients reach this node",
-		"poll_interval": "how often to look for a new batch (default 1s)",
+		"replica":       "the URL of the replica to follow (default $WALRUST_REPLICA)",
+		"name":          "the database's name in the replica (default $WALRUST_NAME, or the file's name)",
+		"node":          "this node's id, as 'walrust status' lists it (default $WALRUST_NODE, or made from the host name and directory)",
+		"address":       "the address at which clients reach this node, published in its registration (default $WALRUST_ADDRESS)",
+		"poll_interval": "how often to ask the bucket for a new batch, such as 500ms (default $WALRUST_POLL_INTERVAL, or 1s)",
 	} {
 		options[name] = cmd.Flags().String(strings.ReplaceAll(name, "_", "-"), "", usage)
 	}

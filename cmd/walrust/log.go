@@ -1,37 +1,26 @@
 package main
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"os"
-	"slices"
 	"text/tabwriter"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/walrust-go/walrust/election"
-	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/restore"
 )
 
-type logReport struct {
-	Points []point `json:"points"`
-	// Omitted counts the points that --limit left out.
-	Omitted     int              `json:"omitted"`
-	Objects     int              `json:"objects"`
-	StoredBytes int64            `json:"stored_bytes"`
-	Epochs      []election.Epoch `json:"epochs"`
-}
+// maxLimit stands for no limit, and fits an int on every platform.
+const maxLimit = 1 << 30
 
-type point struct {
-	TXID      uint64    `json:"txid"`
-	Timestamp time.Time `json:"timestamp"`
-	Epoch     uint64    `json:"epoch"`
-	Kind      string    `json:"kind"`
-	Bytes     int64     `json:"bytes"`
+type logReport struct {
+	restore.PointsResult
+	Epochs []election.Epoch `json:"epochs"`
 }
 
 func newLog(c *common) *cobra.Command {
@@ -42,84 +31,54 @@ func newLog(c *common) *cobra.Command {
 		Example: "  walrust log s3://bucket/prefix/app.db",
 		Args:    oneArgument("URL/DB"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			log, err := c.openLog(cmd.Context(), args[0])
+			report, err := c.readLog(cmd.Context(), args[0], int(min(cmp.Or(limit, maxLimit), maxLimit)))
 			if err != nil {
 				return err
 			}
-			r, err := readLog(cmd.Context(), log, int(min(limit, 1<<30)))
-			if err != nil {
-				return err
-			}
-			return c.print(r, r.print)
+			return c.print(report, func() { report.print(os.Stdout) })
 		},
 	}
 	cmd.Flags().UintVar(&limit, "limit", 1000, "show every snapshot, and only this many of the newest other points and epochs; 0 shows all")
 	return cmd
 }
 
-func readLog(ctx context.Context, log *ltxlog.Log, limit int) (r logReport, err error) {
-	files, err := log.All(ctx)
+func (c *common) readLog(ctx context.Context, url string, limit int) (logReport, error) {
+	points, err := restore.Points(ctx, url, restore.PointsOptions{Endpoint: c.endpoint, Region: c.region, Limit: limit})
 	if err != nil {
-		return r, err
+		return logReport{}, err
 	}
-	r = logReport{Points: []point{}, Epochs: []election.Epoch{}, Objects: len(files)}
-	snapshots := map[uint64]bool{}
-	for _, f := range files {
-		if r.StoredBytes += f.Size; f.First == 0 && f.Size > 0 {
-			snapshots[log.TXID(f.Last)] = true
-		}
-	}
-	points := restore.Reachable(files)
-	if limit == 0 {
-		limit = 1 << 30
-	}
-	older := max(len(points)-limit, 0)
-	shown := append(slices.DeleteFunc(slices.Clone(points[:older]), func(f ltxlog.File) bool { return !snapshots[log.TXID(f.Last)] }), points[older:]...)
-	r.Omitted = len(points) - len(shown)
-
-	found, failures := make([]point, len(shown)), make([]error, len(shown))
-	log.Each(shown, func(i int, f ltxlog.File) {
-		h, err := log.Header(ctx, f)
-		if err != nil {
-			failures[i] = err
-			return
-		}
-		found[i] = point{TXID: h.TXID(), Timestamp: h.Time(), Epoch: h.Epoch, Kind: "batch", Bytes: int64(h.PageCount) * int64(h.PageSize)}
-		if snapshots[h.TXID()] {
-			found[i].Kind = "snapshot"
-		} else if f.Level > 0 {
-			found[i].Kind = "range"
-		}
-	})
-	for i, err := range failures {
-		if err == nil {
-			r.Points = append(r.Points, found[i])
-		} else if !ltxlog.Gone(err) {
-			return r, errors.Join(err, errors.New("`walrust verify` says what can still be restored"))
-		}
-	}
-	if log.Foreign {
-		return r, nil
-	}
-	if r.Epochs, err = election.ReadEpochs(ctx, log.Store, limit); err != nil {
-		return r, err
-	}
-	for _, e := range r.Epochs {
-		maps.DeleteFunc(e.FromTXID, func(name string, _ uint64) bool { return name != log.Name })
-	}
-	return r, nil
+	epochs, err := c.readEpochsOf(ctx, url, limit)
+	return logReport{PointsResult: points, Epochs: epochs}, err
 }
 
-func (r logReport) print() {
-	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+// readEpochsOf returns the latest epochs of the replica that holds the database at url, each
+// with the FromTXID of that database alone. A Litestream backup has none.
+func (c *common) readEpochsOf(ctx context.Context, url string, limit int) ([]election.Epoch, error) {
+	log, err := c.openLog(ctx, url)
+	if err != nil || log.Foreign {
+		return []election.Epoch{}, err
+	}
+	epochs, err := election.ReadEpochs(ctx, log.Store, limit)
+	for _, e := range epochs {
+		maps.DeleteFunc(e.FromTXID, func(name string, _ uint64) bool { return name != log.Name })
+	}
+	return epochs, err
+}
+
+func (r logReport) print(out io.Writer) {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	defer w.Flush()
 	fmt.Fprint(w, "TXID\tTIME\tEPOCH\tKIND\tDATABASE BYTES\n")
 	for _, p := range r.Points {
-		fmt.Fprintf(w, "%d\t%s\t%d\t%s\t%d\n", p.TXID, stamp(p.Timestamp), p.Epoch, p.Kind, p.Bytes)
+		fmt.Fprintf(w, "%d\t%s\t%d\t%s\t%d\n", p.TXID, formatTime(p.Timestamp), p.Epoch, p.Kind, p.Bytes)
 	}
-	fmt.Fprintf(w, "%d restore points, in %d objects of %d bytes in all\n", len(r.Points)+r.Omitted, r.Objects, r.StoredBytes)
+	fmt.Fprintf(w, "%s, in %s\n", count(len(r.Points)+r.Omitted, "restore point"), objectsOf(r.Objects, r.StoredBytes))
 	if r.Omitted > 0 {
-		fmt.Fprintf(w, "%d older points are not shown: add --limit 0\n", r.Omitted)
+		verb := "are"
+		if r.Omitted == 1 {
+			verb = "is"
+		}
+		fmt.Fprintf(w, "%s %s not shown: add --limit 0\n", count(r.Omitted, "older point"), verb)
 	}
 	if len(r.Epochs) > 0 {
 		printEpochs(w, r.Epochs)

@@ -1,4 +1,5 @@
-// Command walrust is the operator's tool for replicated databases.
+// Command walrust is the operator's tool for replicated databases. Each file holds one
+// subcommand: its flags, a call into the package that does the work, and its output.
 package main
 
 import (
@@ -11,9 +12,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/ltx/locate"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
-	"github.com/walrust-go/walrust/internal/store/location"
 )
 
 func main() {
@@ -44,9 +45,9 @@ func newRoot() *cobra.Command {
 		SilenceErrors: true,
 	}
 	flags := root.PersistentFlags()
-	flags.StringVar(&c.endpoint, "endpoint", "", "address of an S3-compatible store (default $WALRUST_ENDPOINT, $AWS_ENDPOINT_URL)")
-	flags.StringVar(&c.region, "region", "", "region of the bucket (default $WALRUST_REGION, $AWS_REGION)")
-	flags.BoolVar(&c.json, "json", false, "print the report as JSON")
+	flags.StringVar(&c.endpoint, "endpoint", "", "the URL of an S3-compatible store (default $WALRUST_ENDPOINT, $AWS_ENDPOINT_URL)")
+	flags.StringVar(&c.region, "region", "", "the region of the bucket (default $WALRUST_REGION, $AWS_REGION)")
+	flags.BoolVar(&c.json, "json", false, "print the report as JSON, for scripts, in place of text")
 	root.AddCommand(newRestore(&c), newLog(&c), newVerify(&c), newCompact(&c),
 		newStatus(&c), newFollow(&c), newPromote(&c), newDoctor(&c), newServe(&c), newProxy(&c), newChanges(&c))
 	addAbout(root, &c)
@@ -62,19 +63,17 @@ func oneArgument(name string) cobra.PositionalArgs {
 	}
 }
 
-func (c *common) locate(url string) (location.Location, error) {
-	return config.Locate(url, c.endpoint, c.region, os.Getenv)
+// openReplica opens the argument URL.
+func (c *common) openReplica(ctx context.Context, url string) (store.Store, error) {
+	return locate.Replica(ctx, url, c.endpoint, c.region)
 }
 
-func (c *common) open(ctx context.Context, url string) (store.Store, error) {
-	where, err := c.locate(url)
-	if err != nil {
-		return nil, err
-	}
-	return where.Open(ctx)
+// openLog opens the argument URL/DB, which must hold a database.
+func (c *common) openLog(ctx context.Context, url string) (*ltxlog.Log, error) {
+	return locate.Log(ctx, url, c.endpoint, c.region)
 }
 
-// print writes a report as JSON, or has text write it for people.
+// print writes a report as JSON, or else calls text to write it for people.
 func (c *common) print(report any, text func()) error {
 	if !c.json {
 		text()

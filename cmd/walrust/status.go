@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -16,18 +17,36 @@ import (
 
 	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/locate"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
 )
 
-// shownEpochs is how much of the audit trail a status shows.
+// shownEpochs is how many of the latest epochs a status shows.
 const shownEpochs = 20
 
 type clusterStatus struct {
-	Lease     *election.Lease         `json:"lease"`
-	Databases []databaseStatus        `json:"databases"`
-	Nodes     []election.Registration `json:"nodes"`
-	Epochs    []election.Epoch        `json:"epochs"`
+	leader    *election.LeaderInfo // nil if there is no lease
+	followers []election.FollowerInfo
+	databases []databaseStatus
+	epochs    []election.Epoch
+}
+
+// MarshalJSON gives the lease and the registrations whole, as the bucket has them.
+func (s clusterStatus) MarshalJSON() ([]byte, error) {
+	report := struct {
+		Lease     json.RawMessage   `json:"lease"`
+		Databases []databaseStatus  `json:"databases"`
+		Nodes     []json.RawMessage `json:"nodes"`
+		Epochs    []election.Epoch  `json:"epochs"`
+	}{Databases: s.databases, Nodes: []json.RawMessage{}, Epochs: s.epochs}
+	if s.leader != nil {
+		report.Lease = s.leader.Record
+	}
+	for _, f := range s.followers {
+		report.Nodes = append(report.Nodes, f.Record)
+	}
+	return json.Marshal(report)
 }
 
 type databaseStatus struct {
@@ -47,18 +66,14 @@ func newStatus(c *common) *cobra.Command {
 		Example: "  walrust status s3://bucket/prefix",
 		Args:    oneArgument("URL"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			s, err := c.open(cmd.Context(), args[0])
-			if err != nil {
-				return err
-			}
-			status, err := readStatus(cmd.Context(), s)
+			status, err := c.readStatus(cmd.Context(), args[0])
 			if err != nil {
 				return err
 			}
 			if err := c.print(status, status.print); err != nil {
 				return err
 			}
-			for _, d := range status.Databases {
+			for _, d := range status.databases {
 				if d.Error != "" {
 					return errors.New(d.Error)
 				}
@@ -68,21 +83,38 @@ func newStatus(c *common) *cobra.Command {
 	}
 }
 
-func readStatus(ctx context.Context, s store.Store) (status clusterStatus, err error) {
-	lease, etag, err := election.ReadLease(ctx, s)
-	if err != nil {
+func (c *common) readStatus(ctx context.Context, url string) (status clusterStatus, err error) {
+	leader, err := election.Leader(ctx, url, election.LeaderOptions{Endpoint: c.endpoint, Region: c.region})
+	if err == nil {
+		status.leader = &leader
+	} else if !errors.Is(err, election.ErrNoLease) {
 		return status, err
 	}
-	names, err := databaseNames(ctx, s)
-	if err != nil {
+	if status.databases, err = c.readDatabases(ctx, url); err != nil {
 		return status, err
 	}
-	if etag != "" {
-		status.Lease = &lease
-	} else if len(names) == 0 {
+	if status.leader == nil && len(status.databases) == 0 {
 		return status, errors.New("no walrust node has used this URL: give the replica option's value, with no database name after it")
 	}
-	status.Databases = []databaseStatus{}
+	status.followers, err = election.Followers(ctx, url, election.FollowersOptions{Endpoint: c.endpoint, Region: c.region})
+	if err != nil {
+		return status, err
+	}
+	status.epochs, err = election.Epochs(ctx, url, election.EpochsOptions{Endpoint: c.endpoint, Region: c.region, Limit: shownEpochs})
+	return status, err
+}
+
+// readDatabases describes the head of each log in the replica at url.
+func (c *common) readDatabases(ctx context.Context, url string) ([]databaseStatus, error) {
+	s, err := c.openReplica(ctx, url)
+	if err != nil {
+		return nil, err
+	}
+	names, err := locate.Databases(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	databases := []databaseStatus{}
 	for _, name := range names {
 		d := databaseStatus{Name: name}
 		if head, err := ltxlog.New(s, name).Head(ctx); err == nil {
@@ -91,24 +123,13 @@ func readStatus(ctx context.Context, s store.Store) (status clusterStatus, err e
 		} else if !errors.Is(err, store.ErrNotFound) {
 			d.Error = err.Error()
 		}
-		status.Databases = append(status.Databases, d)
+		databases = append(databases, d)
 	}
-	if status.Nodes, err = election.FollowersOf(ctx, s, lease, time.Now()); err != nil {
-		return status, err
-	}
-	status.Epochs, err = election.ReadEpochs(ctx, s, shownEpochs)
-	return status, err
-}
-
-func ago(t time.Time) string {
-	if t.IsZero() {
-		return "never"
-	}
-	return max(time.Since(t), 0).Round(100*time.Millisecond).String() + " ago"
+	return databases, nil
 }
 
 func (s clusterStatus) describeLease() string {
-	l := s.Lease
+	l := s.leader
 	switch {
 	case l == nil:
 		return "none"
@@ -118,7 +139,7 @@ func (s clusterStatus) describeLease() string {
 	state := "renewed " + ago(l.RenewedAt)
 	if l.Solo {
 		state = "solo"
-	} else if time.Since(l.RenewedAt) > l.TTL() {
+	} else if time.Since(l.RenewedAt) > l.TTL {
 		state += ", expired by this machine's clock"
 	}
 	return strings.TrimSpace(l.InstanceID+" "+l.Address) + fmt.Sprintf(", epoch %d, session %s, %s", l.Epoch, l.SessionID, state)
@@ -128,22 +149,22 @@ func (s clusterStatus) print() {
 	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	defer w.Flush()
 	fmt.Fprintf(w, "leader: %s\n\nDATABASE\tTXID\tEPOCH\tBYTES\tLAST BATCH\n", s.describeLease())
-	for _, d := range s.Databases {
+	for _, d := range s.databases {
 		fmt.Fprintf(w, "%s\t%d\t%d\t%d\t%s\n", d.Name, d.TXID, d.Epoch, d.Bytes, ago(d.Timestamp))
 	}
-	if len(s.Nodes) > 0 {
+	if len(s.followers) > 0 {
 		fmt.Fprint(w, "\nFOLLOWER\tADDRESS\tSEEN\tLAG\tBATCHES BEHIND\n")
 	}
-	for _, n := range s.Nodes {
+	for _, n := range s.followers {
 		var behind uint64
-		for _, d := range s.Databases {
-			if at, ok := n.Databases[d.Name]; ok && at.TXID < d.TXID {
-				behind = max(behind, (d.TXID-at.TXID)/batch.Span)
+		for _, d := range s.databases {
+			if txid, ok := n.TXIDs[d.Name]; ok && txid < d.TXID {
+				behind = max(behind, (d.TXID-txid)/batch.Span)
 			}
 		}
-		fmt.Fprintf(w, "%s\t%s\t%s\t%d ms\t%d\n", n.InstanceID, n.Address, ago(n.LastSeen), n.LagMillis, behind)
+		fmt.Fprintf(w, "%s\t%s\t%s\t%d ms\t%d\n", n.InstanceID, n.Address, ago(n.LastSeen), n.Lag.Milliseconds(), behind)
 	}
-	printEpochs(w, s.Epochs)
+	printEpochs(w, s.epochs)
 }
 
 func printEpochs(w io.Writer, epochs []election.Epoch) {

@@ -5,20 +5,19 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"io"
 	"net/url"
 	"os"
-	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/restore"
 )
 
-type verified struct {
+type verifyReport struct {
 	OK bool `json:"ok"`
-	restore.Audit
+	restore.VerifyResult
 	IntegrityCheck string `json:"integrity_check,omitempty"`
 }
 
@@ -30,52 +29,40 @@ func newVerify(c *common) *cobra.Command {
 		Example: "  walrust verify --restore s3://bucket/prefix/app.db",
 		Args:    oneArgument("URL/DB"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			log, err := c.openLog(cmd.Context(), args[0])
+			var report verifyReport
+			progress, erase := showProgress()
+			options := restore.VerifyOptions{Endpoint: c.endpoint, Region: c.region, Progress: progress}
+			if trial {
+				options.Check = report.checkIntegrity
+			}
+			result, err := restore.Verify(cmd.Context(), args[0], options)
+			erase()
 			if err != nil {
 				return err
 			}
-			v, err := verify(cmd.Context(), log, trial)
-			if err == nil {
-				err = c.print(v, v.print)
+			report.VerifyResult, report.OK = result, len(result.Problems) == 0
+			err = c.print(report, func() { report.print(os.Stdout) })
+			if err != nil || report.OK {
+				return err
 			}
-			if err == nil && !v.OK {
-				err = fmt.Errorf("%s failed verification: %s", log.Name, v.Problems[0])
-			}
-			return err
+			return fmt.Errorf("%s failed verification: %s", result.Database, result.Problems[0])
 		},
 	}
-	cmd.Flags().BoolVar(&trial, "restore", false, "also restore into $TMPDIR, and run PRAGMA integrity_check")
+	cmd.Flags().BoolVar(&trial, "restore", false, "also restore the newest state into $TMPDIR, and run PRAGMA integrity_check on it")
 	return cmd
 }
 
-func verify(ctx context.Context, log *ltxlog.Log, trial bool) (v verified, err error) {
-	var file *os.File
-	if trial {
-		dir, err := os.MkdirTemp("", "walrust-verify-")
-		if err == nil {
-			defer os.RemoveAll(dir)
-			file, err = os.Create(filepath.Join(dir, "trial.db"))
-		}
-		if err != nil {
-			return v, fmt.Errorf("make room for the trial restore; TMPDIR picks where: %w", err)
-		}
-		defer file.Close()
+// checkIntegrity records what SQLite says of the file at path, and fails unless that is "ok".
+func (r *verifyReport) checkIntegrity(ctx context.Context, path string) error {
+	verdict, err := integrityCheck(ctx, path)
+	if err != nil {
+		verdict = err.Error()
 	}
-	progress, done := showProgress()
-	v.Audit, err = restore.VerifyLog(ctx, log, file, progress)
-	if done(); err != nil {
-		return v, err
+	r.IntegrityCheck = verdict
+	if verdict != "ok" {
+		return errors.New("integrity_check: " + verdict)
 	}
-	if trial && v.TXID != 0 {
-		if v.IntegrityCheck, err = integrityCheck(ctx, file.Name()); err != nil {
-			v.IntegrityCheck = err.Error()
-		}
-		if v.IntegrityCheck != "ok" {
-			v.Problems = append(v.Problems, "integrity_check: "+v.IntegrityCheck)
-		}
-	}
-	v.OK = len(v.Problems) == 0
-	return v, ctx.Err()
+	return nil
 }
 
 func integrityCheck(ctx context.Context, path string) (string, error) {
@@ -97,18 +84,18 @@ func integrityCheck(ctx context.Context, path string) (string, error) {
 	return strings.Join(lines, "; "), errors.Join(err, rows.Err())
 }
 
-func (v verified) print() {
-	for _, problem := range v.Problems {
-		fmt.Println("problem:", problem)
+func (r verifyReport) print(w io.Writer) {
+	for _, problem := range r.Problems {
+		fmt.Fprintln(w, "problem:", problem)
 	}
-	fmt.Printf("read %d objects of %d bytes in all\n", v.Objects, v.Bytes)
-	if v.TXID != 0 {
-		fmt.Printf("a restore reaches TXID %d, as of %s\n", v.TXID, stamp(v.Timestamp))
+	fmt.Fprintf(w, "read %s\n", objectsOf(r.Objects, r.Bytes))
+	if r.TXID != 0 {
+		fmt.Fprintf(w, "a restore reaches TXID %d, as of %s\n", r.TXID, formatTime(r.Timestamp))
 	}
-	if v.IntegrityCheck == "ok" {
-		fmt.Println("integrity_check: ok")
+	if r.IntegrityCheck == "ok" {
+		fmt.Fprintln(w, "integrity_check: ok")
 	}
-	if v.OK {
-		fmt.Println("ok")
+	if r.OK {
+		fmt.Fprintln(w, "ok")
 	}
 }

@@ -1,0 +1,21 @@
+// Package restore rebuilds a database from its log. It plans a chain of files that reaches
+// a point in the log, downloads them, and checks each as it is applied.
+//
+// # For users
+//
+// [ToFile] writes a database to a plain SQLite file, [Points] lists the states that it can
+// reach, and [Verify] checks every file of a log. With them come their options and results,
+// [Point], [Object], [ErrEmpty], [ErrTooEarly] and [ErrHole].
+//
+// Each takes the URL of a database, which is the replica's URL followed by the database's
+// name, or the replica URL of a Litestream 0.5 backup. They only read the bucket, need no
+// SQLite, and are safe for concurrent use.
+//
+// # Not for users
+//
+// Every other name is exported only for walrust's own packages, needs a value that only
+// they can build, and may change in any release. The packages capture and shipper and the
+// reader of remote databases call them. This package imports none of those.
+//
+// The only lock is local to one call of Verify, and guards its counts.
+package restore
