@@ -77,7 +77,7 @@ func (f *serveFlags) complete() (err error) {
 	case f.limits.QueryTimeout <= 0 || f.limits.Transactions <= 0:
 		return errors.New("--query-timeout and --max-transactions must be above zero")
 	}
-	f.limits.TransactionLife = max(f.limits.TransactionLife, 2*f.limits.QueryTimeout)
+	f.limits.TransactionTimeout = max(f.limits.TransactionTimeout, 2*f.limits.QueryTimeout)
 	host, _, err := f.http.hostPort()
 	if err != nil {
 		return err

@@ -68,12 +68,12 @@ func serveHere(t *testing.T, node *harness.Node, adjust func(*serve.Limits)) cal
 func TestTimeLimits(t *testing.T) {
 	cluster := harness.NewCluster(t, harness.Directory)
 	inProcess(t)
-	b := serveHere(t, cluster.Node("b", "role=follower"), func(l *serve.Limits) { l.Patience, l.QueryTimeout = time.Millisecond, 50*time.Millisecond })
+	b := serveHere(t, cluster.Node("b", "role=follower"), func(l *serve.Limits) { l.LeaderWait, l.QueryTimeout = time.Millisecond, 50*time.Millisecond })
 	b.expect("503 UNAVAILABLE", makeCounter)
 	b.expect("QUERY_TIMEOUT QUERY_TIMEOUT", endless+"SELECT count(*) FROM up", "SELECT 1")
 	b.await("1", "SELECT 1")
 
-	a := serveHere(t, cluster.Node("a"), func(l *serve.Limits) { l.Idle, l.TransactionLife = 100*time.Millisecond, time.Nanosecond })
+	a := serveHere(t, cluster.Node("a"), func(l *serve.Limits) { l.IdleTimeout, l.TransactionTimeout = 100*time.Millisecond, time.Nanosecond })
 	a.expect("", makeCounter)
 	// This write can get the lock only when the abandoned transaction has lost it.
 	baton := a.stream("", "1", "BEGIN", increment)
@@ -90,7 +90,7 @@ func TestTimeLimits(t *testing.T) {
 func TestAnOpenWriteDoesNotKeepADeposedNodeFromFollowing(t *testing.T) {
 	cluster := harness.NewCluster(t, harness.Directory, "renew_interval=50ms")
 	inProcess(t)
-	patient := func(l *serve.Limits) { l.Idle = time.Hour }
+	patient := func(l *serve.Limits) { l.IdleTimeout = time.Hour }
 	a := serveHere(t, cluster.Node("a"), patient)
 	a.expect("", makeCounter)
 	b := serveHere(t, cluster.Node("b", "node=b"), patient)

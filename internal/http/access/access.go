@@ -1,4 +1,5 @@
-// Package access decides what the sender of an HTTP request may do.
+// Package access checks the bearer token of an HTTP request, and decides what its sender may
+// do. The SQL server and the admin routes put it in front of their handlers.
 package access
 
 import (
@@ -28,7 +29,7 @@ const (
 // on this machine may do anything.
 type Tokens struct{ ReadWrite, ReadOnly string }
 
-// Check says why the tokens cannot guard a server that listens on host.
+// Check returns an error unless the tokens are safe for a server that listens on host.
 func (t Tokens) Check(host string) error {
 	switch {
 	case t == Tokens{} && !Loopback(host):
@@ -39,7 +40,8 @@ func (t Tokens) Check(host string) error {
 	return CheckToken(t.ReadWrite + t.ReadOnly)
 }
 
-// CheckToken says why a token cannot be sent, without quoting it.
+// CheckToken returns an error if token cannot go in a header. The error does not quote the
+// token.
 func CheckToken(token string) error {
 	if strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return errors.New("a token has a space or a character that cannot go in a header: use printable ASCII")
@@ -61,10 +63,10 @@ func Of(r *http.Request) Level {
 	return level
 }
 
-// Require lets through to next only the requests that may at least read.
+// Require passes a request to next only if its sender may at least read.
 func (t Tokens) Require(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		level, err := t.judge(r)
+		level, err := t.authenticate(r)
 		if err != nil {
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			refusal.WriteError(w, err)
@@ -74,10 +76,10 @@ func (t Tokens) Require(next http.Handler) http.Handler {
 	})
 }
 
-func (t Tokens) judge(r *http.Request) (Level, error) {
+func (t Tokens) authenticate(r *http.Request) (Level, error) {
 	if t == (Tokens{}) {
-		// A browser brings other sites' pages to loopback, and a site can point its
-		// own name there.
+		// A page of another site can make a browser send requests to loopback, and that site
+		// can also point its own host name at loopback. Refuse both.
 		host, _, err := net.SplitHostPort(r.Host)
 		if err != nil {
 			host = strings.Trim(r.Host, "[]")
@@ -89,19 +91,21 @@ func (t Tokens) judge(r *http.Request) (Level, error) {
 		return Write, nil
 	}
 	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	switch token = strings.TrimSpace(token); {
+	token = strings.TrimSpace(token)
+	switch {
 	case !strings.EqualFold(scheme, "Bearer") || token == "":
 		return None, refusal.Errorf(refusal.Unauthorized, "this server needs a token: send the header Authorization: Bearer TOKEN")
-	case same(token, t.ReadWrite):
+	case equalTokens(token, t.ReadWrite):
 		return Write, nil
-	case same(token, t.ReadOnly):
+	case equalTokens(token, t.ReadOnly):
 		return Read, nil
 	}
 	return None, refusal.Errorf(refusal.Unauthorized, "the token is not one of this server's: every node needs the same tokens")
 }
 
-// same compares digests, so that the time it takes does not tell the length either.
-func same(a, b string) bool {
+// equalTokens compares digests in constant time, so that timing reveals neither a token's
+// content nor its length.
+func equalTokens(a, b string) bool {
 	x, y := sha256.Sum256([]byte(a)), sha256.Sum256([]byte(b))
 	return subtle.ConstantTimeCompare(x[:], y[:]) == 1
 }

@@ -1,6 +1,10 @@
-// Package admin shows a node to its operators over HTTP: probes, status, metrics, the
-// change feed and a page. No route changes anything. It is part of the loadable
-// library, so it uses no template package and no metrics client.
+// Package admin shows a node to its operators over HTTP: probes, status, metrics, the change
+// feed and a page. No route changes anything. The node serves the routes at its admin address,
+// and `walrust serve` mounts them beside its own. The package is part of the loadable library,
+// so it uses no template package and no metrics client.
+//
+// Each request that Serve handles holds one lock for reading, so that Serve can wait for it.
+// lagHistory.mu is a leaf.
 package admin
 
 import (
@@ -33,29 +37,29 @@ type Routes struct {
 	node   Node
 	tokens access.Tokens
 	lags   lagHistory
-	// surveying admits one request at a time to read the bucket.
-	surveying chan struct{}
-	streams   atomic.Int64
-	stopped   context.Context
-	stop      context.CancelFunc
+	// bucketSlot is a semaphore: one request at a time may read the bucket.
+	bucketSlot chan struct{}
+	feeds      atomic.Int64    // change feeds being served
+	stopped    context.Context // ends when Run returns
+	stop       context.CancelFunc
 }
 
-// New returns the routes, which any of the tokens opens.
+// New returns the routes. Either of the tokens gives access to all of them.
 func New(node Node, tokens access.Tokens) *Routes {
-	a := &Routes{node: node, tokens: tokens, surveying: make(chan struct{}, 1)}
+	a := &Routes{node: node, tokens: tokens, bucketSlot: make(chan struct{}, 1)}
 	a.stopped, a.stop = context.WithCancel(context.Background())
 	return a
 }
 
-// Run keeps the history of the lag until ctx ends. It then ends the streams, and the
-// node is no longer ready.
+// Run samples the lag until ctx ends. It then ends the change feeds, and /readyz fails from
+// there on.
 func (a *Routes) Run(ctx context.Context) {
 	defer a.stop()
-	ticker := time.NewTicker(sampleEvery)
+	ticker := time.NewTicker(sampleInterval)
 	defer ticker.Stop()
-	var trouble report.Once
+	var failure report.Once
 	for {
-		trouble.Set("sample the lag", report.Guard(func() error {
+		failure.Set("sample the lag", report.Guard(func() error {
 			a.lags.add(time.Now(), a.node.Report().worstLag())
 			return nil
 		}))
@@ -77,11 +81,12 @@ func (a *Routes) Mount(mux *http.ServeMux) {
 	mux.Handle("GET /changes", a.tokens.Require(route(a.changes)))
 	mux.Handle("GET /db/{name}/changes", a.tokens.Require(route(a.changes)))
 	mux.Handle("GET /ui/lag", a.tokens.Require(route(a.lag)))
-	mux.Handle("GET /topology", a.survey(a.topology))
-	mux.Handle("GET /ui/points", a.survey(a.points))
+	mux.Handle("GET /topology", a.bucketRoute(a.topology))
+	mux.Handle("GET /ui/points", a.bucketRoute(a.points))
 }
 
-// Serve runs the routes on a listener of their own. When it returns, nothing uses the node.
+// Serve runs the routes on a listener of their own, until ctx ends. Once it returns, no
+// request uses the node.
 func (a *Routes) Serve(ctx context.Context, l net.Listener) error {
 	mux := http.NewServeMux()
 	a.Mount(mux)
@@ -91,7 +96,7 @@ func (a *Routes) Serve(ctx context.Context, l net.Listener) error {
 	server := &http.Server{
 		ReadTimeout: readTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
 		BaseContext: func(net.Listener) context.Context { return ctx },
-		ErrorLog:    log.New(io.Discard, "", 0), // the default can end the host, on a broken pipe
+		ErrorLog:    log.New(io.Discard, "", 0), // the default writes to os.Stderr, where a broken pipe ends the host
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			serving.RLock()
 			defer serving.RUnlock()
@@ -117,7 +122,7 @@ func (a *Routes) Serve(ctx context.Context, l net.Listener) error {
 	return err
 }
 
-// route is a handler whose error has not been answered yet.
+// route is a handler that returns its error, for ServeHTTP to send.
 type route func(http.ResponseWriter, *http.Request) error
 
 func (serve route) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -134,19 +139,20 @@ func writeJSON(w http.ResponseWriter, code int, v any) error {
 	if err == nil {
 		w.Header().Set("Content-Type", "application/json")
 		w.WriteHeader(code)
-		_, _ = w.Write(append(data, '\n')) // the caller has gone
+		_, _ = w.Write(append(data, '\n')) // fails only if the caller has gone
 	}
 	return err
 }
 
-type verdict struct {
+type probeResult struct {
 	OK     bool   `json:"ok"`
 	Reason string `json:"reason,omitempty"`
 }
 
-// health does not depend on the bucket, since a restart would not bring that back.
+// health does not depend on the bucket: a failed probe restarts the node, which would not
+// bring the bucket back.
 func (a *Routes) health(w http.ResponseWriter, _ *http.Request) error {
-	return writeJSON(w, http.StatusOK, verdict{OK: true})
+	return writeJSON(w, http.StatusOK, probeResult{OK: true})
 }
 
 func (a *Routes) ready(w http.ResponseWriter, r *http.Request) error {
@@ -154,14 +160,14 @@ func (a *Routes) ready(w http.ResponseWriter, r *http.Request) error {
 	if role != "" && role != "leader" {
 		return refusal.Errorf(refusal.BadRequest, "role can only be leader: leave it out to accept any node")
 	}
-	err := a.node.Report().unready(role == "leader")
+	err := a.node.Report().checkReady(role == "leader")
 	if a.stopped.Err() != nil {
 		err = errors.New("this node is stopping")
 	}
 	if err != nil {
-		return writeJSON(w, http.StatusServiceUnavailable, verdict{Reason: err.Error()})
+		return writeJSON(w, http.StatusServiceUnavailable, probeResult{Reason: err.Error()})
 	}
-	return writeJSON(w, http.StatusOK, verdict{OK: true})
+	return writeJSON(w, http.StatusOK, probeResult{OK: true})
 }
 
 func (a *Routes) status(w http.ResponseWriter, _ *http.Request) error {
@@ -172,7 +178,7 @@ func (a *Routes) status(w http.ResponseWriter, _ *http.Request) error {
 		Epoch     uint64 `json:"epoch"`
 		Ready     bool   `json:"ready"`
 		Databases []any  `json:"databases"`
-	}{r.Node, "follower", r.Lease.Epoch, r.unready(false) == nil && a.stopped.Err() == nil, []any{}}
+	}{r.Node, "follower", r.Lease.Epoch, r.checkReady(false) == nil && a.stopped.Err() == nil, []any{}}
 	if r.Leading {
 		status.Role = "leader"
 	}

@@ -16,12 +16,13 @@ import (
 )
 
 const (
-	// mostStreams bounds memory and requests, since each stream reads the log for itself.
-	mostStreams = 32
-	// localPoll is how often a stream looks at the node's boards.
-	localPoll = 25 * time.Millisecond
-	// keepAlive stops proxies from closing a quiet stream.
-	keepAlive = 15 * time.Second
+	// maxFeeds bounds memory and requests to the bucket, since each feed reads the log for
+	// itself.
+	maxFeeds = 32
+	// localPollInterval is how often a feed looks at the node's control blocks.
+	localPollInterval = 25 * time.Millisecond
+	// keepAliveInterval stops proxies from closing a quiet stream.
+	keepAliveInterval = 15 * time.Second
 )
 
 // changes speaks https://html.spec.whatwg.org/multipage/server-sent-events.html.
@@ -30,14 +31,15 @@ func (a *Routes) changes(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	// A browser reconnects to the same URL, so the header is the later of the two.
+	// A browser reconnects to the same URL, so its Last-Event-ID is newer than the URL's
+	// after.
 	after, err := feed.ParseAfter(cmp.Or(r.Header.Get("Last-Event-ID"), r.URL.Query().Get("after")))
 	if err != nil {
 		return refusal.Errorf(refusal.BadRequest, "%v", err)
 	}
-	defer a.streams.Add(-1)
-	if a.streams.Add(1) > mostStreams {
-		return refusal.Errorf(refusal.Unavailable, "this node already serves %d feeds: use another node, or walrust changes", mostStreams)
+	defer a.feeds.Add(-1)
+	if a.feeds.Add(1) > maxFeeds {
+		return refusal.Errorf(refusal.Unavailable, "this node already serves %d feeds: use another node, or walrust changes", maxFeeds)
 	}
 
 	var follower sync.WaitGroup
@@ -46,7 +48,7 @@ func (a *Routes) changes(w http.ResponseWriter, r *http.Request) error {
 	defer cancel()
 	defer context.AfterFunc(a.stopped, cancel)()
 	events, ended := make(chan feed.Event), make(chan error, 1)
-	config := feed.Config{Store: a.node.Store(), Name: name, After: after, Poll: localPoll,
+	config := feed.Config{Store: a.node.Store(), Name: name, After: after, Poll: localPollInterval,
 		Local: func() (election.Lease, uint64, error) { return a.node.Applied(name) }}
 	follower.Go(func() {
 		ended <- report.Guard(func() error {
@@ -61,14 +63,14 @@ func (a *Routes) changes(w http.ResponseWriter, r *http.Request) error {
 		})
 	})
 
-	s, ticker := eventStream{w: w}, time.NewTicker(keepAlive)
+	s, ticker := eventStream{w: w}, time.NewTicker(keepAliveInterval)
 	defer ticker.Stop()
 	for open := true; open; {
 		select {
 		case e := <-events:
 			open = s.send(fmt.Sprintf("id: %d\nevent: %s\n", e.TXID, e.Type), e)
 		case <-ticker.C:
-			open = !s.begun || s.write(":\n\n")
+			open = !s.started || s.write(":\n\n")
 		case err := <-ended:
 			return s.end(err, ctx.Err() != nil)
 		}
@@ -77,21 +79,21 @@ func (a *Routes) changes(w http.ResponseWriter, r *http.Request) error {
 }
 
 type eventStream struct {
-	w     http.ResponseWriter
-	begun bool
+	w       http.ResponseWriter
+	started bool
 }
 
-// write reports whether the reader is still there, and has kept up.
+// write sends text, and reports whether the reader took it within writeTimeout.
 func (s *eventStream) write(text string) bool {
-	if !s.begun {
-		s.begun = true
+	if !s.started {
+		s.started = true
 		s.w.Header().Set("Content-Type", "text/event-stream")
 		s.w.Header().Set("X-Accel-Buffering", "no") // for nginx
 	}
-	control := http.NewResponseController(s.w)
-	_ = control.SetWriteDeadline(time.Now().Add(writeTimeout))
+	controller := http.NewResponseController(s.w)
+	_ = controller.SetWriteDeadline(time.Now().Add(writeTimeout))
 	_, err := fmt.Fprint(s.w, text)
-	return err == nil && control.Flush() == nil
+	return err == nil && controller.Flush() == nil
 }
 
 func (s *eventStream) send(fields string, data any) bool {
@@ -99,13 +101,14 @@ func (s *eventStream) send(fields string, data any) bool {
 	return err == nil && s.write(fields+"data: "+string(encoded)+"\n\n")
 }
 
-// end tells why the feed has ended. A stop needs no word: the reader reconnects.
+// end tells the reader why the feed has ended: as an HTTP error if nothing has been sent, and
+// else as an event. A stop after the first event sends nothing, since the reader reconnects.
 func (s *eventStream) end(cause error, stopped bool) error {
 	switch {
-	case stopped && !s.begun:
+	case stopped && !s.started:
 		return refusal.Errorf(refusal.Unavailable, "this node is stopping: use another")
 	case stopped:
-	case s.begun:
+	case s.started:
 		s.send("event: failed\n", map[string]string{"message": cause.Error()})
 	case feed.Lost(cause):
 		return refusal.Errorf(refusal.BadRequest, "%v", cause)

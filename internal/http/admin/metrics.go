@@ -48,7 +48,8 @@ func (e *exposition) sample(suffix string, value any, labels ...string) {
 	case time.Duration:
 		value = seconds(v)
 	case bool:
-		if value = 0; v {
+		value = 0
+		if v {
 			value = 1
 		}
 	}
@@ -68,7 +69,7 @@ func (a *Routes) metrics(w http.ResponseWriter, _ *http.Request) error {
 	e.node(r)
 	e.databases(r.Databases)
 	w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-	_, _ = e.WriteTo(w) // the caller has gone
+	_, _ = e.WriteTo(w) // fails only if the caller has gone
 	return nil
 }
 
@@ -77,7 +78,7 @@ func (e *exposition) node(r Report) {
 	e.single("epoch", "The epoch of the lease, as last seen.", r.Lease.Epoch)
 	e.single("leader", "1 if this node holds the lease, else 0.", r.Leading)
 	e.single("required_replicas", "The fewest followers that make a commit safe without the bucket.", r.Lease.Acks)
-	e.family("sent_records_total", "Batches shipped to the store, and pieces streamed on the link.")
+	e.family("sent_records_total", "Batches shipped to the store, and records streamed on the link.")
 	e.sample("", r.Batches, "to", "store")
 	e.sample("", c.RecordsSent.Load(), "to", "link")
 	e.family("sent_bytes_total", "Bytes put in the store, and streamed on the link.")
@@ -127,8 +128,9 @@ func (e *exposition) databases(all []Database) {
 	for _, d := range all {
 		var count uint64
 		for i, n := range d.Acks {
+			count += n
 			bound := "+Inf"
-			if count += n; i < len(shm.LatencyBounds) {
+			if i < len(shm.LatencyBounds) {
 				bound = seconds(shm.LatencyBounds[i])
 			}
 			e.sample("_bucket", count, "database", d.Name, "le", bound)

@@ -11,9 +11,10 @@ import (
 
 // Node is what the routes show.
 type Node interface {
-	// Report asks nothing of the bucket.
+	// Report makes no request to the bucket.
 	Report() Report
-	// Applied is feed.Config's Local.
+	// Applied returns the lease as the node last saw it, and the last TXID of the bucket's log
+	// that the node's file holds. It serves as feed.Config's Local.
 	Applied(database string) (election.Lease, uint64, error)
 	Store() store.Store
 }
@@ -24,16 +25,16 @@ type Report struct {
 	Leading      bool
 	Lease        election.Lease
 	Counts       *shm.Counts
-	Batches      uint64
+	Batches      uint64 // shipped by this node
 	LagThreshold time.Duration
-	Databases    []Database // by name
+	Databases    []Database // sorted by name
 }
 
 // Database is one of a node's files.
 type Database struct {
 	Name    string
 	Status  any   // as PRAGMA walrust_status gives it
-	Unready error // names nothing, since anyone may ask
+	Unready error // why it cannot serve; holds no name or path, since /readyz needs no token
 
 	Leading, Failing       bool
 	TXID                   uint64
@@ -44,6 +45,7 @@ type Database struct {
 
 	Commits, RefusedNotLeader, RefusedBacklog uint64
 
+	// Acks and AckMicros are a copy of the control block's AckWaits.
 	Acks      [len(shm.LatencyBounds) + 1]uint64
 	AckMicros uint64
 }
@@ -55,8 +57,9 @@ func (r Report) worstLag() (worst time.Duration) {
 	return worst
 }
 
-// unready says why the node should get no requests, or none that needs the leader.
-func (r Report) unready(asLeader bool) error {
+// checkReady returns why a balancer should send this node no requests, or nil. With asLeader
+// the node must also lead.
+func (r Report) checkReady(asLeader bool) error {
 	if len(r.Databases) == 0 {
 		return errors.New("no database is open")
 	}

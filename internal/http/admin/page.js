@@ -61,7 +61,7 @@ function size(bytes) {
 function showStatus({ node, role, epoch, ready, databases }) {
   document.title = element("title").textContent = "walrust: " + node;
   element("summary").textContent = `${role} in epoch ${epoch}, ${ready ? "ready" : "not ready"}`;
-  element("trouble").textContent = databases.filter((d) => d.last_error).map((d) => `${d.database}: ${d.last_error}`).join("\n");
+  element("error").textContent = databases.filter((d) => d.last_error).map((d) => `${d.database}: ${d.last_error}`).join("\n");
   fill("databases", ["Name", "Role", "TXID", "In the bucket", "Lag", "Unshipped", "Rescued"],
     databases.map((d) => [d.database, d.role, d.txid, d.durable_txid, duration(d.lag_ms), size(d.unshipped_bytes), d.rescued.length]));
   const names = databases.map((d) => d.database);
@@ -101,9 +101,9 @@ async function refreshBucket() {
     showTopology(await get("topology"));
     showPoints(await get("ui/points?db=" + encodeURIComponent(chooser.value)));
     element("bucket").hidden = false;
-    element("bucket-trouble").textContent = "";
+    element("bucket-error").textContent = "";
   } catch (error) {
-    element("bucket-trouble").textContent = "Nodes, epochs and restore points: " + /** @type {Error} */ (error).message;
+    element("bucket-error").textContent = "Nodes, epochs and restore points: " + /** @type {Error} */ (error).message;
   }
 }
 
@@ -115,7 +115,7 @@ async function refresh() {
     if (Date.now() >= bucketDue) refreshBucket();
   } catch (error) {
     element("summary").textContent = element("main").hidden ? "" : "What follows is out of date.";
-    element("trouble").textContent = /** @type {Error} */ (error).message;
+    element("error").textContent = /** @type {Error} */ (error).message;
   }
 }
 

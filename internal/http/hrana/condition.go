@@ -39,19 +39,19 @@ func (c Condition) Check(step int) error {
 	return nil
 }
 
-// Holds evaluates a condition that has passed Check.
-func (c Condition) Holds(so BatchResult, autocommit bool) bool {
+// Holds evaluates a condition that has passed Check, given the results of the earlier steps.
+func (c Condition) Holds(earlier BatchResult, autocommit bool) bool {
 	switch c.Type {
 	case "ok":
-		return so.Results[*c.Step] != nil
+		return earlier.Results[*c.Step] != nil
 	case "error":
-		return so.Errors[*c.Step] != nil
+		return earlier.Errors[*c.Step] != nil
 	case "not":
-		return !c.Cond.Holds(so, autocommit)
+		return !c.Cond.Holds(earlier, autocommit)
 	case "and":
-		return !slices.ContainsFunc(c.Conds, func(part Condition) bool { return !part.Holds(so, autocommit) })
+		return !slices.ContainsFunc(c.Conds, func(part Condition) bool { return !part.Holds(earlier, autocommit) })
 	case "or":
-		return slices.ContainsFunc(c.Conds, func(part Condition) bool { return part.Holds(so, autocommit) })
+		return slices.ContainsFunc(c.Conds, func(part Condition) bool { return part.Holds(earlier, autocommit) })
 	}
 	return autocommit
 }

@@ -45,13 +45,13 @@ func FuzzCondition(f *testing.F) {
 	} {
 		f.Add([]byte(seed))
 	}
-	so := BatchResult{Results: []*StmtResult{{}, nil}, Errors: []*refusal.Error{nil, {}}}
+	earlier := BatchResult{Results: []*StmtResult{{}, nil}, Errors: []*refusal.Error{nil, {}}}
 	f.Fuzz(func(t *testing.T, text []byte) {
 		var c Condition
-		if json.Unmarshal(text, &c) != nil || c.Check(len(so.Results)) != nil {
+		if json.Unmarshal(text, &c) != nil || c.Check(len(earlier.Results)) != nil {
 			return
 		}
-		if c.Holds(so, true) == (Condition{Type: "not", Cond: &c}).Holds(so, true) {
+		if c.Holds(earlier, true) == (Condition{Type: "not", Cond: &c}).Holds(earlier, true) {
 			t.Fatalf("%s agrees with its negation", text)
 		}
 	})

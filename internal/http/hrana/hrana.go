@@ -1,5 +1,9 @@
-// Package hrana holds the JSON messages of libSQL's Hrana protocol over HTTP,
-// versions 2 and 3, and the headers that walrust adds to it.
+// Package hrana holds the JSON messages of libSQL's Hrana protocol over HTTP, versions 2 and
+// 3, and the headers that walrust adds to it. The SQL server and the client share it.
+//
+// A pipeline is a list of requests in one POST. It runs on a stream, which is like a
+// connection. Each reply has a baton, a token that the next pipeline on that stream must
+// bring.
 //
 // https://github.com/tursodatabase/libsql/blob/main/docs/HRANA_3_SPEC.md
 package hrana
@@ -118,8 +122,8 @@ type Result struct {
 	Error    *refusal.Error `json:"error,omitempty"`
 }
 
-// Response is a success. Result stays encoded, because most who handle it only
-// store it or pass it on.
+// Response is a success. Result stays encoded, because most code only stores it or passes it
+// on.
 type Response struct {
 	Type       string          `json:"type"`
 	Result     json.RawMessage `json:"result,omitempty"`

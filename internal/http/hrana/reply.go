@@ -15,8 +15,9 @@ const (
 	maxReplyBytes = 1 << 30
 )
 
-// ReadReply decodes and closes the response to a pipeline of count requests. The
-// server's refusal is an *refusal.Error. Any other error leaves the outcome unknown.
+// ReadReply decodes and closes the response to a pipeline of count requests. If the server
+// refused the pipeline, the error is a *refusal.Error. After any other error the outcome is
+// unknown.
 func ReadReply(response *http.Response, count int) (reply Reply, err error) {
 	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK {

@@ -26,7 +26,7 @@ func (v Value) MarshalJSON() ([]byte, error) {
 		if math.IsNaN(x) {
 			return Value{}.MarshalJSON() // as SQLite stores it
 		}
-		// JSON has no infinity, but parsers round this to it.
+		// JSON has no infinity, but parsers round 1e999 to it.
 		number := strings.Replace(strings.TrimPrefix(strconv.FormatFloat(x, 'g', -1, 64), "+"), "Inf", "1e999", 1)
 		return fmt.Appendf(nil, `{"type":"float","value":%s}`, number), nil
 	case string:
@@ -58,12 +58,13 @@ func (v *Value) UnmarshalJSON(data []byte) (err error) {
 	case "integer":
 		v.V, err = strconv.ParseInt(strings.Trim(string(wire.Value), `"`), 10, 64)
 	case "float":
-		if v.V, err = strconv.ParseFloat(string(wire.Value), 64); errors.Is(err, strconv.ErrRange) {
+		v.V, err = strconv.ParseFloat(string(wire.Value), 64)
+		if errors.Is(err, strconv.ErrRange) { // 1e999 stands for infinity
 			err = nil
 		}
 	case "text":
 		var text *string
-		if err = json.Unmarshal(wire.Value, &text); err != nil || text == nil {
+		if err := json.Unmarshal(wire.Value, &text); err != nil || text == nil {
 			return errors.New(`a value of type text needs a string in "value"`)
 		}
 		v.V = *text
@@ -97,8 +98,8 @@ func (a Arg) MarshalJSON() ([]byte, error) {
 // paddedBlob cannot match inside a JSON string, where quotes are escaped.
 var paddedBlob = regexp.MustCompile(`("base64":"[^"=]*)=+"`)
 
-// TrimPadding brings results that an earlier release encoded, as a leader or in a
-// stored record, to the form in which this one sends blobs.
+// TrimPadding removes the base64 padding from the blobs in results. An earlier release padded
+// them, and its results can still come from a leader or from a stored request.
 func TrimPadding(results []Result) {
 	for _, result := range results {
 		if r := result.Response; r != nil && bytes.Contains(r.Result, []byte(`="}`)) {

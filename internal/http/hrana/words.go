@@ -7,7 +7,8 @@ import "strings"
 func Words(sql string, n int) (words []string) {
 	for len(words) < n {
 		var word string
-		if word, sql = NextWord(sql); word == "" {
+		word, sql = NextWord(sql)
+		if word == "" {
 			break
 		}
 		if word != ";" {

@@ -1,5 +1,8 @@
-// Package nodeview asks a database's pragmas what routing needs to know: who
-// leads, and whether this node shows a given write.
+// Package nodeview reads, through a database's pragmas, what routing needs to know: who leads,
+// and whether this node shows a given write. The SQL server, the gateway and the proxy call
+// it.
+//
+// Each of a View's two connections has a mutex, and the two are never held together.
 package nodeview
 
 import (
@@ -20,30 +23,31 @@ import (
 )
 
 const (
-	// waitSlice bounds one walrust_wait, which cannot be interrupted.
-	waitSlice = "50ms"
-	// behindFor is how long after a wait in vain the next ones are not tried.
-	behindFor = time.Second
+	// waitSliceTimeout bounds one PRAGMA walrust_wait, which cannot be interrupted.
+	waitSliceTimeout = "50ms"
+	// behindMemory is how long after a wait has timed out that Reach does not wait again.
+	behindMemory = time.Second
 )
 
-// View is safe for concurrent use. It has connections of its own, so it never
-// waits for the application's.
+// View is one database on this node. It is safe for concurrent use. It has connections of its
+// own, so it never waits for the application's.
 type View struct {
 	Name string // of the database in the bucket
 	Node string // this node's id
 
-	asker, waiter connection
-	behindAt      atomic.Pointer[time.Time]
+	queries  connection                // for every pragma but walrust_wait
+	waits    connection                // for walrust_wait, so that a wait does not hold up the other pragmas
+	behindAt atomic.Pointer[time.Time] // when a wait in Reach last timed out
 }
 
 type connection struct {
-	sync.Mutex
-	conn *sqlite.Conn // nil once closed
+	sync.Mutex              // guards conn
+	conn       *sqlite.Conn // nil once closed
 }
 
 var errClosed = errors.New("the database has been closed")
 
-// pragma needs the lock.
+// pragma returns the first value of a pragma's result. The caller holds the mutex.
 func (c *connection) pragma(text string) (string, error) {
 	if c.conn == nil {
 		return "", errClosed
@@ -64,8 +68,9 @@ func Open(uri string) (_ *View, err error) {
 		return nil, errors.New("the database must be given as a URI, such as file:app.db?vfs=walrust&replica=s3://bucket/prefix")
 	}
 	v := &View{}
-	if v.asker.conn, err = sqlite.Open(uri, false); err == nil {
-		v.waiter.conn, err = sqlite.Open(withTimeout(uri), false)
+	v.queries.conn, err = sqlite.Open(uri, false)
+	if err == nil {
+		v.waits.conn, err = sqlite.Open(withShortCommitTimeout(uri), false)
 	}
 	if err != nil {
 		v.Close()
@@ -83,18 +88,19 @@ func Open(uri string) (_ *View, err error) {
 	return v, nil
 }
 
-func withTimeout(uri string) string {
+func withShortCommitTimeout(uri string) string {
 	path, query, _ := strings.Cut(uri, "?")
 	params := slices.DeleteFunc(strings.Split(query, "&"), func(param string) bool {
 		name, _, _ := strings.Cut(param, "=")
 		return strings.EqualFold(strings.ReplaceAll(name, "-", "_"), "commit_timeout")
 	})
-	return path + "?" + strings.Join(append(params, "commit_timeout="+waitSlice), "&")
+	return path + "?" + strings.Join(append(params, "commit_timeout="+waitSliceTimeout), "&")
 }
 
-// Close closes the connections. The last one flushes, so it has the full timeout.
+// Close closes the connections. The last close flushes, so the connection with the short
+// commit_timeout goes first.
 func (v *View) Close() {
-	for _, c := range []*connection{&v.waiter, &v.asker} {
+	for _, c := range []*connection{&v.waits, &v.queries} {
 		c.Lock()
 		if c.conn != nil {
 			c.conn.Close()
@@ -104,10 +110,10 @@ func (v *View) Close() {
 	}
 }
 
-func (v *View) ask(pragma string) (string, error) {
-	v.asker.Lock()
-	defer v.asker.Unlock()
-	return v.asker.pragma(pragma)
+func (v *View) query(pragma string) (string, error) {
+	v.queries.Lock()
+	defer v.queries.Unlock()
+	return v.queries.pragma(pragma)
 }
 
 type status struct {
@@ -121,7 +127,7 @@ type status struct {
 }
 
 func (v *View) status() (s status, err error) {
-	text, err := v.ask("walrust_status")
+	text, err := v.query("walrust_status")
 	if err == nil {
 		err = json.Unmarshal([]byte(text), &s)
 	}
@@ -130,12 +136,12 @@ func (v *View) status() (s status, err error) {
 
 // Leading reports whether this node takes writes.
 func (v *View) Leading() bool {
-	role, _ := v.ask("walrust_role") // a node that cannot say does not lead
+	role, _ := v.query("walrust_role") // a node that cannot say does not lead
 	return role == "leader"
 }
 
-// LeadsFor is Leading for a caller who holds bookmark, which may be empty. A later
-// leader's bookmark shows that this one has been replaced, though it has yet to hear.
+// LeadsFor is Leading for a caller who holds bookmark, which may be empty. A bookmark of a
+// later epoch proves that this node has been replaced, even if it does not know that yet.
 func (v *View) LeadsFor(bookmark string) bool {
 	if leading := v.Leading(); !leading || bookmark == "" {
 		return leading
@@ -148,19 +154,19 @@ func (v *View) LeadsFor(bookmark string) bool {
 	return err == nil && now.Role == "leader" && !route.PastEpoch(own, bookmark, now.Epoch)
 }
 
-// Leader returns the leader's address, and a test of whether another claim has
-// since replaced its own.
+// Leader returns the leader's address. deposed reports whether the lease has since passed to
+// another claim.
 func (v *View) Leader() (address *url.URL, deposed func() bool, err error) {
-	then, err := v.status()
+	atCall, err := v.status()
 	if err != nil {
 		return nil, nil, err
 	}
-	if address, err = then.leaderAddress(); err != nil {
+	if address, err = atCall.leaderAddress(); err != nil {
 		return nil, nil, err
 	}
 	return address, func() bool {
 		now, err := v.status()
-		return err != nil || now.Session != then.Session
+		return err != nil || now.Session != atCall.Session
 	}, nil
 }
 
@@ -186,7 +192,7 @@ func (s status) leaderAddress() (*url.URL, error) {
 
 // Bookmark returns a token for what this node shows now, or "" once it is closed.
 func (v *View) Bookmark() string {
-	bookmark, _ := v.ask("walrust_bookmark")
+	bookmark, _ := v.query("walrust_bookmark")
 	return bookmark
 }
 
@@ -195,30 +201,30 @@ func (v *View) Abdicate() error {
 	if !v.Leading() {
 		return nil
 	}
-	_, err := v.ask("walrust_abdicate")
+	_, err := v.query("walrust_abdicate")
 	return err
 }
 
-// Reach waits up to patience for this node to show the write behind bookmark. A
-// bookmark that no wait can satisfy, because it is malformed, from another
-// database or lost in a failover, counts as reached.
-func (v *View) Reach(ctx context.Context, bookmark string, patience time.Duration) bool {
+// Reach reports whether this node shows the write behind bookmark, and waits up to timeout for
+// that. A bookmark that no wait can satisfy, because it is malformed, from another database or
+// lost in a failover, counts as reached.
+func (v *View) Reach(ctx context.Context, bookmark string, timeout time.Duration) bool {
 	if !route.WellFormed(bookmark) {
 		return true
 	}
-	for wait := route.NewWait(patience); ; {
+	for wait := route.NewWait(timeout); ; {
 		// Comparing first spares the requests to the bucket by which walrust_wait
 		// would check a bookmark of an earlier epoch.
 		if v.LeadsFor(bookmark) || route.Covers(v.Bookmark(), bookmark) {
 			return true
 		}
-		if at := v.behindAt.Load(); at != nil && time.Since(*at) < behindFor {
+		if at := v.behindAt.Load(); at != nil && time.Since(*at) < behindMemory {
 			return false
 		}
-		// One waiter is enough to make the node poll at once.
-		if v.waiter.TryLock() {
-			_, err := v.waiter.pragma("walrust_wait='" + bookmark + "'")
-			v.waiter.Unlock()
+		// One waiting request is enough to make the node poll at once.
+		if v.waits.TryLock() {
+			_, err := v.waits.pragma("walrust_wait='" + bookmark + "'")
+			v.waits.Unlock()
 			if sqlite.CodeOf(err) != sqlite.Busy {
 				return !errors.Is(err, errClosed)
 			}

@@ -1,4 +1,5 @@
-// Package refusal is how the HTTP servers say no: a code, its status, and a message.
+// Package refusal holds the errors of walrust's HTTP interfaces: a code, its HTTP status and a
+// message. The servers write them, and the client and forwarding nodes read them.
 package refusal
 
 import (
@@ -91,5 +92,5 @@ func WriteError(w http.ResponseWriter, err error) {
 		// Text is all that libSQL's Go client shows.
 		Text string `json:"error"`
 	}{e, e.Code + ": " + e.Message}
-	_ = json.NewEncoder(w).Encode(body) // the caller may have gone
+	_ = json.NewEncoder(w).Encode(body) // fails only if the caller has gone
 }

@@ -10,9 +10,9 @@ import (
 	"github.com/walrust-go/walrust/internal/config"
 )
 
-// owner is the node that holds a stream. A baton is SECRET.ADDRESS_HASH.NODE, where
-// only the secret gives access. The rest is the caller's to forge, so it holds no
-// address: the hash only picks among those that the bucket gives for the node.
+// owner is the node that holds a stream. A baton is SECRET.ADDRESS_HASH.NODE, where only the
+// secret gives access. A caller can forge the rest, so a baton holds no address: the hash only
+// picks among the addresses that the bucket gives for the node.
 //
 // The zero owner stands for a baton of an earlier release, which is the secret alone.
 type owner struct{ node, addressHash string }

@@ -19,26 +19,26 @@ import (
 )
 
 const (
-	maxStatements = 100_000
-	maxStored     = 1000
+	maxStatements  = 100_000
+	maxStoredTexts = 1000
 )
 
-// call is one HTTP request, checked and with its stored SQL written out.
+// call is one HTTP request, checked, and with its stored SQL expanded.
 type call struct {
 	level         access.Level
 	authorization string
-	direct        bool
-	relayed       bool
+	direct        bool // it has route.DirectHeader
+	relayed       bool // it has route.RelayedHeader
 	bookmark      string
-	id            *session.ID
+	id            *session.ID // nil unless it must run exactly once
 
 	baton string
 	// work is the requests that need a connection.
 	work   []hrana.Request
-	closes bool
-	// settles says that the call is the COMMIT of a stream that is gone, and asks
-	// what became of it.
-	settles bool
+	closes bool // the pipeline ends with close
+	// asksOutcome says that the call is the COMMIT of a stream that is gone, and asks whether
+	// that transaction committed.
+	asksOutcome bool
 }
 
 func badRequest(format string, args ...any) error {
@@ -58,10 +58,11 @@ func (s *Server) decode(w http.ResponseWriter, r *http.Request, into any) error 
 	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, s.Limits.BodyBytes))
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
 		return s.tooLarge()
-	} else if err != nil {
+	}
+	if err != nil {
 		return refusal.Errorf(refusal.Unavailable, "the request did not arrive whole, and nothing was run: %v", err)
 	}
-	_ = http.NewResponseController(w).SetReadDeadline(time.Time{}) // it would cancel a long query
+	_ = http.NewResponseController(w).SetReadDeadline(time.Time{}) // an expiring deadline would cancel a long query
 	if err := json.Unmarshal(body, into); err != nil {
 		return badRequest("the body is not a Hrana request in JSON: %v", err)
 	}
@@ -90,8 +91,8 @@ func newCall(r *http.Request, baton string) (*call, error) {
 	return c, nil
 }
 
-// storedSQL is a stream's texts. They stay on the node that the caller talks to,
-// so a stream can move to the leader without them.
+// storedSQL holds the texts that a stream has stored by store_sql. They stay on the node that
+// the caller talks to, which expands them, so a stream can move to the leader without them.
 type storedSQL struct {
 	texts map[int32]string
 	bytes int64
@@ -104,8 +105,9 @@ func (s *storedSQL) store(text hrana.Text, limit int64) error {
 	if _, used := s.texts[*text.ID]; used {
 		return badRequest("sql_id %d is in use: send close_sql first", *text.ID)
 	}
-	if s.bytes += int64(len(*text.SQL)); s.bytes > limit || len(s.texts) >= maxStored {
-		return badRequest("a stream can store %d texts and %d bytes: send close_sql for some", maxStored, limit)
+	s.bytes += int64(len(*text.SQL))
+	if s.bytes > limit || len(s.texts) >= maxStoredTexts {
+		return badRequest("a stream can store %d texts and %d bytes: send close_sql for some", maxStoredTexts, limit)
 	}
 	if s.texts == nil {
 		s.texts = map[int32]string{}
@@ -114,7 +116,8 @@ func (s *storedSQL) store(text hrana.Text, limit int64) error {
 	return nil
 }
 
-func (s *storedSQL) writeOut(text *hrana.Text) error {
+// expand replaces a sql_id by the SQL stored under it.
+func (s *storedSQL) expand(text *hrana.Text) error {
 	if (text.SQL == nil) == (text.ID == nil) {
 		return badRequest("a statement needs either sql or sql_id")
 	}
@@ -131,7 +134,8 @@ func (s *storedSQL) writeOut(text *hrana.Text) error {
 	return nil
 }
 
-// plan checks all of requests before any runs, and carries out those on stored SQL.
+// plan checks all of requests before any runs. It carries out store_sql and close_sql, and
+// puts the requests that need a connection in c.work.
 func (s *Server) plan(c *call, requests []hrana.Request, stored *storedSQL) error {
 	var statements int
 	var bytes int64
@@ -143,10 +147,12 @@ func (s *Server) plan(c *call, requests []hrana.Request, stored *storedSQL) erro
 			return err
 		}
 		for _, text := range request.Texts() {
-			if err := stored.writeOut(text); err != nil {
+			if err := stored.expand(text); err != nil {
 				return err
 			}
-			if statements, bytes = statements+1, bytes+int64(len(*text.SQL)); bytes > s.Limits.BodyBytes {
+			statements++
+			bytes += int64(len(*text.SQL))
+			if bytes > s.Limits.BodyBytes {
 				return s.tooLarge()
 			}
 		}
@@ -203,14 +209,14 @@ func checkShape(request hrana.Request) error {
 }
 
 // merge puts the results of a call's work among those of its other requests.
-func merge(requests []hrana.Request, worked []hrana.Result) []hrana.Result {
+func merge(requests []hrana.Request, workResults []hrana.Result) []hrana.Result {
 	results := make([]hrana.Result, len(requests))
 	for i, request := range requests {
 		switch request.Type {
 		case hrana.Close, hrana.StoreSQL, hrana.CloseSQL:
 			results[i] = hrana.Succeeded(request.Type, nil)
 		default:
-			results[i], worked = worked[0], worked[1:]
+			results[i], workResults = workResults[0], workResults[1:]
 		}
 	}
 	return results

@@ -15,11 +15,11 @@ import (
 )
 
 const (
-	// addressLife is how long after a node's last sign of life its address is trusted
-	// with tokens. Later the address may be another machine's.
-	addressLife = time.Minute
-	// registrationWait covers a node that has just started or stepped down, and whose
-	// registration is on its way, and a read that fails.
+	// addressTTL is how long after a node was last seen that callers' tokens may be sent to
+	// its address. Later the address may be another machine's.
+	addressTTL = time.Minute
+	// registrationWait is how long a lookup retries. It covers a failed read, and a node that
+	// has just started or stepped down and has yet to register.
 	registrationWait = time.Second
 	lookupTimeout    = 5 * time.Second
 )
@@ -31,9 +31,9 @@ var errUnlisted = errors.New("the bucket has no current address for it")
 type directory struct {
 	bucket store.Store
 
-	mu      sync.Mutex
+	mu      sync.Mutex // guards known and failure
 	known   map[owner]listing
-	trouble report.Once
+	failure report.Once
 }
 
 type listing struct {
@@ -41,9 +41,9 @@ type listing struct {
 	seenAt  time.Time
 }
 
-func (l listing) expired() bool { return time.Since(l.seenAt) > addressLife }
+func (l listing) expired() bool { return time.Since(l.seenAt) > addressTTL }
 
-// find returns the address of o, which the bucket has given.
+// find returns the address of o. Every address that it returns came from the bucket.
 func (d *directory) find(ctx context.Context, o owner) (*url.URL, error) {
 	d.mu.Lock()
 	known := d.known[o]
@@ -56,30 +56,32 @@ func (d *directory) find(ctx context.Context, o owner) (*url.URL, error) {
 	for wait := route.NewWait(registrationWait); ; {
 		address, err := d.read(ctx, o)
 		if err == nil || !wait.Again(ctx) {
-			return address, d.conceal(err)
+			return address, d.logAndHide(err)
 		}
 	}
 }
 
-// conceal logs a failure of the bucket, whose name and settings are not a caller's to see.
-func (d *directory) conceal(err error) error {
+// logAndHide logs a failure of the bucket, and returns an error without its text: a caller
+// must not see the bucket's name and settings.
+func (d *directory) logAndHide(err error) error {
 	if errors.Is(err, errUnlisted) || errors.Is(err, context.Canceled) {
 		return err
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.trouble.Set("look up the address of a node", err); err != nil {
+	d.failure.Set("look up the address of a node", err)
+	if err != nil {
 		return errors.New("its address could not be read from the bucket, and this node's log says why")
 	}
 	return nil
 }
 
-// read looks for o among the followers, and then in the lease, which o may have
-// taken before this node has heard.
+// read looks for o among the registered followers, and then in the lease, which o may have
+// claimed without this node knowing yet.
 func (d *directory) read(ctx context.Context, o owner) (*url.URL, error) {
 	current := func(node, published string, seenAt time.Time) *url.URL {
 		address, err := route.ParseAddress(published)
-		if err != nil || ownerAt(node, address) != o || time.Since(seenAt) > addressLife {
+		if err != nil || ownerAt(node, address) != o || time.Since(seenAt) > addressTTL {
 			return nil
 		}
 		return address

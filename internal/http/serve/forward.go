@@ -15,7 +15,8 @@ import (
 	"github.com/walrust-go/walrust/internal/http/route"
 )
 
-// forwardSlack is what the leader may take beyond the query: the lock and the commit.
+// forwardSlack is the time that the leader may take besides the query, for the write lock and
+// the commit.
 const forwardSlack = time.Minute
 
 // forwardNew opens a stream on the leader.
@@ -25,8 +26,8 @@ func (d *database) forwardNew(ctx context.Context, c *call, s *stream, repeatabl
 		return answer{}, refusal.Errorf(refusal.Unavailable, "%v", err)
 	}
 	to := remote{address: address, deposed: deposed}
-	if c.settles {
-		to.baton = c.baton // it names no stream there either
+	if c.asksOutcome {
+		to.baton = c.baton // it names no stream on the leader either, which then looks up the outcome
 	}
 	return d.forward(ctx, c, s, to, repeatable)
 }
@@ -72,8 +73,8 @@ func (d *database) forward(ctx context.Context, c *call, s *stream, to remote, r
 	return a, nil
 }
 
-// newRequest prepares a pipeline for another node, with the caller's token and
-// sequence number. The body is returned apart, for package route to hold back.
+// newRequest prepares a pipeline for another node, with the caller's token and sequence
+// number. The body is returned separately, so that package route can hold it back.
 func (d *database) newRequest(ctx context.Context, c *call, to *url.URL, pipeline hrana.Pipeline, bookmark string) (*http.Request, []byte, error) {
 	body, err := hrana.Marshal(pipeline)
 	if err != nil {

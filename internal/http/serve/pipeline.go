@@ -17,7 +17,7 @@ const transferTimeout = time.Minute
 var errExpired = refusal.Errorf(refusal.StreamExpired, "the stream has ended, by a timeout, a failover or a restart. "+
 	"Nothing was run, and its open transaction was rolled back: start again with no baton")
 
-// answer is what came of a call's work.
+// answer is the result of a call's work.
 type answer struct {
 	results  []hrana.Result
 	bookmark string // if it wrote
@@ -69,15 +69,16 @@ func (d *database) respond(w http.ResponseWriter, r *http.Request, body hrana.Pi
 	return reply, nil
 }
 
-// runElsewhere answers a baton that names no stream of this node. If its own node gives
-// no answer, a COMMIT that runs exactly once can still learn its outcome from the leader.
+// runElsewhere handles a baton that names no stream of this node, by relaying the pipeline to
+// the baton's owner. If the owner gives no answer, a COMMIT that runs exactly once can still
+// learn its outcome from the leader.
 func (d *database) runElsewhere(ctx context.Context, c *call, body hrana.Pipeline) (hrana.Reply, string, error) {
 	reply, bookmark, relayErr := d.relay(ctx, c, body)
 	unknown := refusal.Code(relayErr) == refusal.OutcomeUnknown
 	if c.id == nil || (!unknown && refusal.Code(relayErr) != refusal.StreamExpired) {
 		return reply, bookmark, relayErr
 	}
-	c.settles = true
+	c.asksOutcome = true
 	reply, bookmark, err := d.runHere(ctx, c, nil, body.Requests)
 	if unknown && err != nil {
 		err = relayErr
@@ -89,7 +90,7 @@ func (d *database) runElsewhere(ctx context.Context, c *call, body hrana.Pipelin
 func (d *database) runHere(ctx context.Context, c *call, s *stream, requests []hrana.Request) (reply hrana.Reply, bookmark string, err error) {
 	if s == nil {
 		if d.requests.Load() > maxRequests/2 {
-			return reply, "", errCrowded
+			return reply, "", errTooManyRequests
 		}
 		s = &stream{database: d, level: c.level}
 	}
@@ -106,14 +107,15 @@ func (d *database) runHere(ctx context.Context, c *call, s *stream, requests []h
 			return reply, "", err
 		}
 	}
-	a, err := d.place(ctx, c, s)
+	a, err := d.dispatch(ctx, c, s)
 	if err != nil {
 		return reply, "", err
 	}
 	reply.Results = merge(requests, a.results)
-	// A caller that has gone will never send the baton, and may hold the write lock.
+	// A caller that has gone will never send the baton, and its stream may hold the write
+	// lock.
 	if !c.closes && ctx.Err() == nil {
-		reply.Baton = new(d.streams.park(s))
+		reply.Baton = new(d.streams.keepIdle(s))
 	}
 	return reply, a.bookmark, nil
 }

@@ -11,15 +11,16 @@ import (
 	"github.com/walrust-go/walrust/internal/http/route"
 )
 
-// relay passes a pipeline, whole, to the node that holds its stream. A balancer
-// sends each request of a stream to any node. A failure is STREAM_EXPIRED if the
-// pipeline did not arrive, OUTCOME_UNKNOWN if it may have, or that node's refusal.
+// relay passes a whole pipeline to the node that holds its stream, since a balancer may send
+// each request of a stream to any node. A failure is STREAM_EXPIRED if the pipeline did not
+// arrive, OUTCOME_UNKNOWN if it may have, or that node's own refusal.
 func (d *database) relay(ctx context.Context, c *call, pipeline hrana.Pipeline) (reply hrana.Reply, bookmark string, err error) {
 	o, wellFormed := ownerOf(c.baton)
 	if !wellFormed || c.direct || c.relayed {
 		return reply, "", errExpired
 	}
-	// The view has the leader's address. A baton that names no node is most likely its.
+	// The leader's address needs no lookup. A baton that names no node is most likely the
+	// leader's.
 	leader, address := d.leader()
 	if o == (owner{}) {
 		o = leader
@@ -33,7 +34,7 @@ func (d *database) relay(ctx context.Context, c *call, pipeline hrana.Pipeline) 
 		}
 	}
 
-	ctx, cancel := context.WithTimeout(ctx, d.Limits.Patience+d.Limits.QueryTimeout+forwardSlack)
+	ctx, cancel := context.WithTimeout(ctx, d.Limits.LeaderWait+d.Limits.QueryTimeout+forwardSlack)
 	defer cancel()
 	request, body, err := d.newRequest(ctx, c, address, pipeline, d.bookmarkFor(c))
 	if err != nil {

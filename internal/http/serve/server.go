@@ -1,5 +1,10 @@
-// Package serve answers Hrana over HTTP on any node. It decides where a pipeline
-// runs, and keeps the streams that batons name.
+// Package serve is the SQL server: it answers Hrana over HTTP on any node, for `walrust
+// serve`. It keeps the streams that batons name, and decides where each pipeline runs. A
+// pipeline runs here (package session), is forwarded to the leader, or is relayed to the node
+// that holds its stream.
+//
+// streams.mu and directory.mu are never held together, nor while SQL runs. A stream has no
+// lock: it belongs to one request at a time.
 package serve
 
 import (
@@ -24,10 +29,11 @@ type Limits struct {
 	session.Limits
 	BodyBytes    int64
 	Transactions int
-	// Idle and TransactionLife end a stream that is waiting for its next request.
-	Idle, TransactionLife time.Duration
-	// Patience bounds the wait for a leader.
-	Patience time.Duration
+	// A stream that waits for its next request ends after IdleTimeout, or once its
+	// transaction has been open for TransactionTimeout.
+	IdleTimeout, TransactionTimeout time.Duration
+	// LeaderWait bounds the wait for a leader.
+	LeaderWait time.Duration
 }
 
 // DefaultLimits returns the limits that hold unless flags change them.
@@ -35,12 +41,12 @@ func DefaultLimits() Limits {
 	return Limits{
 		Limits:    session.Limits{ResultBytes: 16 << 20, QueryTimeout: 30 * time.Second},
 		BodyBytes: 16 << 20, Transactions: 128,
-		Idle: 10 * time.Second, TransactionLife: time.Minute, Patience: route.DefaultLeaderWait,
+		IdleTimeout: 10 * time.Second, TransactionTimeout: time.Minute, LeaderWait: route.DefaultLeaderWait,
 	}
 }
 
-// maxRequests bounds the requests in progress. Only half may be new streams, so
-// that those waiting for the write lock cannot shut out its holder.
+// maxRequests bounds the requests in progress. Only half of them may open a stream, so that
+// requests which wait for the write lock cannot shut out the stream that holds it.
 const maxRequests = 1024
 
 // Config describes a Server.
@@ -62,15 +68,16 @@ type Server struct {
 	streams   streams
 	directory directory
 	transport *http.Transport
-	requests  atomic.Int64
+	requests  atomic.Int64 // in progress
 }
 
 // database is one file of a Server.
 type database struct {
 	*Server
 	view           *nodeview.View
-	writer, reader session.Pool
-	// forwarded is the last write that went through this node, which its reads show.
+	writer, reader session.Pool // for the read-write token, and the read-only one
+	// forwarded is the bookmark of the last write that went through this node. Reads on this
+	// node must show that write.
 	forwarded route.Latest
 }
 
@@ -124,14 +131,14 @@ func (s *Server) Mount(mux *http.ServeMux) {
 	mux.HandleFunc("/", refuseUnsupported)
 }
 
-var errCrowded = refusal.Errorf(refusal.Unavailable, "this node has too many requests in progress, and nothing was run: try again")
+var errTooManyRequests = refusal.Errorf(refusal.Unavailable, "this node has too many requests in progress, and nothing was run: try again")
 
 func (s *Server) handle(serve func(*database, http.ResponseWriter, *http.Request) error) http.Handler {
 	return s.Tokens.Require(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		defer s.requests.Add(-1)
 		d, err := s.find(r.PathValue("name"))
 		if s.requests.Add(1) > maxRequests {
-			err = errCrowded
+			err = errTooManyRequests
 		}
 		if err == nil {
 			err = serve(d, w, r)

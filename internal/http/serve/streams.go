@@ -12,8 +12,8 @@ import (
 	"github.com/walrust-go/walrust/internal/http/session"
 )
 
-// stream is a Hrana stream. It runs on a session here, or on a stream of the
-// leader's, and belongs to one request at a time.
+// stream is a Hrana stream. It runs on a session here, or on a remote stream at the leader. It
+// belongs to one request at a time, and to streams between requests.
 type stream struct {
 	database *database
 	level    access.Level
@@ -21,10 +21,10 @@ type stream struct {
 	session  *session.Session
 	remote   *remote
 
-	// began is when its transaction was first seen open, or zero.
-	began    time.Time
-	parkedAt time.Time
-	expiry   *time.Timer
+	// txBegan is when its transaction was first seen open, or zero if none is.
+	txBegan   time.Time
+	idleSince time.Time
+	expiry    *time.Timer
 }
 
 // remote is a stream on another node.
@@ -46,24 +46,24 @@ func (s *stream) releaseSession() {
 	}
 }
 
-// streams holds those that outlast a request.
+// streams holds the streams that outlast a request.
 type streams struct {
 	limits Limits
 	self   owner // this node, as its batons name it
 
-	mu       sync.Mutex
+	mu       sync.Mutex // guards the fields below, and the streams in idle
 	open     map[*stream]bool
-	parked   map[string]*stream // those of open that are between requests, by baton
-	stopping bool
-	closed   bool
+	idle     map[string]*stream // those of open that are between requests, by baton
+	stopping bool               // no new stream is admitted
+	closed   bool               // no stream is kept after its request
 }
 
 func (t *streams) init(limits Limits) {
-	t.limits, t.open, t.parked = limits, map[*stream]bool{}, map[string]*stream{}
+	t.limits, t.open, t.idle = limits, map[*stream]bool{}, map[string]*stream{}
 }
 
-// admit makes room for a new stream. Many clients never close theirs, so the
-// oldest that is in no transaction gives way.
+// admit registers a new stream. Many clients never close their streams, so at the limit it
+// evicts the stream that has been idle longest outside a transaction.
 func (t *streams) admit(s *stream) error {
 	var evicted *stream
 	defer func() {
@@ -78,8 +78,8 @@ func (t *streams) admit(s *stream) error {
 	}
 	if len(t.open) >= t.limits.Transactions {
 		var baton string
-		for candidate, other := range t.parked {
-			if other.began.IsZero() && (evicted == nil || other.parkedAt.Before(evicted.parkedAt)) {
+		for candidate, other := range t.idle {
+			if other.txBegan.IsZero() && (evicted == nil || other.idleSince.Before(evicted.idleSince)) {
 				baton, evicted = candidate, other
 			}
 		}
@@ -88,54 +88,56 @@ func (t *streams) admit(s *stream) error {
 				"this node has %d transactions open, and nothing was run: end some, or raise --max-transactions", len(t.open))
 		}
 		evicted.expiry.Stop()
-		delete(t.parked, baton)
+		delete(t.idle, baton)
 		delete(t.open, evicted)
 	}
 	t.open[s] = true
 	return nil
 }
 
-// park keeps s for its next request, and returns the baton that names it.
-func (t *streams) park(s *stream) string {
-	baton, life := t.self.newBaton(), t.limits.Idle
-	s.parkedAt = time.Now()
+// keepIdle keeps s for its next request, and returns the baton that names it.
+func (t *streams) keepIdle(s *stream) string {
+	baton, timeout := t.self.newBaton(), t.limits.IdleTimeout
+	s.idleSince = time.Now()
 	if !s.inTransaction() {
-		s.began = time.Time{}
-	} else if s.began.IsZero() {
-		s.began = s.parkedAt
+		s.txBegan = time.Time{}
+	} else if s.txBegan.IsZero() {
+		s.txBegan = s.idleSince
 	} else {
-		life = min(life, t.limits.TransactionLife-time.Since(s.began))
+		timeout = min(timeout, t.limits.TransactionTimeout-time.Since(s.txBegan))
 	}
 	t.mu.Lock()
-	// The caller gets a baton all the same. Without one it would carry on in a new
-	// stream, outside its transaction.
-	if life <= 0 || t.closed || (s.session != nil && s.session.Broken()) {
+	// The caller gets a baton even if the stream ends here. Without one it would carry on in a
+	// new stream, outside its transaction.
+	if timeout <= 0 || t.closed || (s.session != nil && s.session.Broken()) {
 		t.mu.Unlock()
 		t.end(s)
 		return baton
 	}
 	defer t.mu.Unlock()
-	t.parked[baton] = s
-	t.watch(baton, s, s.parkedAt.Add(life), s.session != nil && s.session.Writing())
+	t.idle[baton] = s
+	t.scheduleExpiry(baton, s, s.idleSince.Add(timeout), s.session != nil && s.session.Writing())
 	return baton
 }
 
-// leadCheck is how often a node makes sure that an open write could still commit.
-const leadCheck = 100 * time.Millisecond
+// leadCheckInterval is how often a node checks that an idle write transaction could still
+// commit.
+const leadCheckInterval = 100 * time.Millisecond
 
-// watch ends a parked stream at its deadline. One that is writing ends with the
-// node's lead too, because its lock would keep the node from following. It needs the lock.
-func (t *streams) watch(baton string, s *stream, deadline time.Time, writing bool) {
+// scheduleExpiry ends an idle stream at its deadline. A stream that is writing also ends when
+// the node stops leading, because its write lock would keep the node from following. The
+// caller holds mu.
+func (t *streams) scheduleExpiry(baton string, s *stream, deadline time.Time, writing bool) {
 	wait := time.Until(deadline)
 	if writing {
-		wait = min(wait, leadCheck)
+		wait = min(wait, leadCheckInterval)
 	}
 	s.expiry = time.AfterFunc(wait, func() {
 		if time.Now().Before(deadline) && s.database.view.Leading() {
 			t.mu.Lock()
 			defer t.mu.Unlock()
-			if t.parked[baton] == s {
-				t.watch(baton, s, deadline, writing)
+			if t.idle[baton] == s {
+				t.scheduleExpiry(baton, s, deadline, writing)
 			}
 		} else if t.take(baton, s.database, s.level) != nil {
 			t.end(s)
@@ -143,20 +145,21 @@ func (t *streams) watch(baton string, s *stream, deadline time.Time, writing boo
 	})
 }
 
-// take returns the stream that baton names, once, to the kind of caller that opened it.
+// take removes and returns the idle stream that baton names, or nil. A baton works once, and
+// only at the access level that opened its stream.
 func (t *streams) take(baton string, d *database, level access.Level) *stream {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	s := t.parked[baton]
+	s := t.idle[baton]
 	if s == nil || s.database != d || s.level != level {
 		return nil
 	}
-	delete(t.parked, baton)
+	delete(t.idle, baton)
 	s.expiry.Stop()
 	return s
 }
 
-// end closes a stream that the caller holds. A remote one expires by itself.
+// end closes a stream that the caller holds. Its remote stream, if any, expires by itself.
 func (t *streams) end(s *stream) {
 	s.releaseSession()
 	t.mu.Lock()
@@ -165,27 +168,27 @@ func (t *streams) end(s *stream) {
 }
 
 func (t *streams) drain(ctx context.Context) {
-	quiet := func() bool {
+	drained := func() bool {
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		t.stopping = true
-		for _, s := range t.parked {
-			if !s.began.IsZero() {
+		for _, s := range t.idle {
+			if !s.txBegan.IsZero() {
 				return false
 			}
 		}
-		return len(t.open) == len(t.parked)
+		return len(t.open) == len(t.idle)
 	}
-	for wait := route.NewWait(t.limits.Patience); !quiet() && wait.Again(ctx); {
+	for wait := route.NewWait(t.limits.LeaderWait); !drained() && wait.Again(ctx); {
 	}
 }
 
 func (t *streams) close() {
 	t.mu.Lock()
-	parked := t.parked
-	t.parked, t.stopping, t.closed = map[string]*stream{}, true, true
+	idle := t.idle
+	t.idle, t.stopping, t.closed = map[string]*stream{}, true, true
 	t.mu.Unlock()
-	for _, s := range parked {
+	for _, s := range idle {
 		s.expiry.Stop()
 		t.end(s)
 	}

@@ -79,7 +79,7 @@ func subprotocolLine(r *http.Request) string {
 	return ""
 }
 
-// frame takes a payload of less than 64 KiB.
+// frame returns one WebSocket frame. payload must be under 64 KiB.
 func frame(kind byte, payload []byte) []byte {
 	header := []byte{kind, byte(len(payload))}
 	if len(payload) >= twoByteLength {

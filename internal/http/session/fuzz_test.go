@@ -27,7 +27,7 @@ func FuzzWordsAgreeWithSQLite(f *testing.F) {
 		f.Fatal(err)
 	}
 	f.Fuzz(func(t *testing.T, sql string) {
-		if strings.Contains(sql, "\x00") { // refused on arrival
+		if strings.Contains(sql, "\x00") { // the server refuses a NUL before it gets here
 			return
 		}
 		stmt, rest, found, _ := s.compile(sql, true)

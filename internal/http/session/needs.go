@@ -7,11 +7,12 @@ import (
 	"github.com/walrust-go/walrust/internal/http/sqlite"
 )
 
-// Needs says where a pipeline can run. It only steers: what keeps a follower or a
+// Needs says where a pipeline can run. It is only for routing: what keeps a follower or a
 // read-only caller from writing is the commit gate and the connection's mode.
 type Needs struct {
-	// Data is off if the pipeline asks only about this node.
-	Data   bool
+	// Data is false if the pipeline asks only about this node.
+	Data bool
+	// Writes says that the pipeline may write, or names something that this node lacks.
 	Writes bool
 	// Sets says that it changes a setting of the connection.
 	Sets bool
@@ -50,11 +51,12 @@ func (s *Session) inspect(sql string, script bool, n *Needs) (rest string) {
 		return ""
 	}
 	defer stmt.Close()
-	n.Data = n.Data || found.effect != describes
-	// What compiles to nothing here, as DROP TABLE IF EXISTS can, may not on the leader.
+	n.Data = n.Data || found.effect != describesNode
+	// A statement that compiles to nothing here, as DROP TABLE IF EXISTS can, may still write
+	// on the leader.
 	known := query || keyword == "WITH" || found.pragma != "" || found.transaction != "" || found.savepoint
 	n.Writes = !known || changes(stmt, found)
-	n.Sets = n.Sets || found.effect == sets
+	n.Sets = n.Sets || found.effect == setsConnection
 	n.Begins = n.Begins || keyword == "SAVEPOINT" || (found.transaction == "BEGIN" && !beginsReadOnly(sql))
 	if !script {
 		return ""
@@ -64,7 +66,7 @@ func (s *Session) inspect(sql string, script bool, n *Needs) (rest string) {
 
 func changes(stmt *sqlite.Stmt, found facts) bool {
 	if found.pragma != "" {
-		return found.effect == writes
+		return found.effect == writesData
 	}
 	return !stmt.ReadOnly() && !stmt.Explains()
 }
@@ -101,8 +103,9 @@ func plainVacuum(sql string) bool {
 	return slices.Equal(words, []string{"VACUUM"}) || slices.Equal(words, []string{"VACUUM", "MAIN"})
 }
 
-// only returns the statement of a pipeline that executes one and does nothing else.
-func only(requests []hrana.Request) string {
+// soleStatement returns the SQL of a pipeline that executes one statement and does nothing
+// else, or "".
+func soleStatement(requests []hrana.Request) string {
 	if len(requests) != 1 || requests[0].Type != hrana.Execute {
 		return ""
 	}
@@ -111,5 +114,5 @@ func only(requests []hrana.Request) string {
 
 // OnlyCommits reports whether requests are one plain COMMIT.
 func OnlyCommits(requests []hrana.Request) bool {
-	return slices.Equal(hrana.Words(only(requests), 2), []string{"COMMIT"})
+	return slices.Equal(hrana.Words(soleStatement(requests), 2), []string{"COMMIT"})
 }

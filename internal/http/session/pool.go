@@ -1,5 +1,9 @@
-// Package session runs a remote caller's Hrana requests on one SQLite connection:
-// within limits, away from files and roles, and at most once if asked.
+// Package session runs a remote caller's Hrana requests on one SQLite connection. It holds
+// them to limits of size and time, keeps them from other files and from the node's role, and
+// runs them exactly once if asked. Package serve calls it, having decided that they run on
+// this node.
+//
+// Pool.mu is a leaf. A Session has no lock.
 package session
 
 import (
@@ -13,7 +17,8 @@ import (
 
 const (
 	maxIdle = 32
-	// lockTimeout outlasts an abandoned transaction.
+	// lockTimeout bounds the wait for the write lock. It is longer than the server keeps an
+	// abandoned transaction.
 	lockTimeout = 15 * time.Second
 )
 
@@ -29,24 +34,25 @@ type Pool struct {
 	ReadOnly bool
 	Limits   Limits
 
-	sweptAt atomic.Int64 // when old records were last deleted, in Unix seconds
+	sweptAt atomic.Int64 // when old rows of requestsTable were last deleted, in Unix seconds
 
-	mu     sync.Mutex
+	mu     sync.Mutex // guards idle and closed
 	idle   []*Session
 	closed bool
 }
 
 // Session is a connection, for one goroutine at a time.
 type Session struct {
-	pool  *Pool
-	conn  *sqlite.Conn
-	guard guard
+	pool       *Pool
+	conn       *sqlite.Conn
+	authorizer authorizer
 
-	// readOnly is on in a transaction that began as READONLY.
-	readOnly bool
-	wrote    bool
-	broken   bool
+	readOnly bool // the caller's transaction began as READONLY
+	wrote    bool // the stream has run a statement that writes
+	broken   bool // see Broken
 }
+
+func (s *Session) resetFlags() { s.readOnly, s.wrote, s.broken = false, false, false }
 
 // Get returns a session with no state, which the caller releases.
 func (p *Pool) Get() (*Session, error) {
@@ -71,6 +77,7 @@ func (p *Pool) Get() (*Session, error) {
 	return s, nil
 }
 
+// confine sets up a new connection for SQL from remote callers.
 func (s *Session) confine() error {
 	s.conn.SetBusyTimeout(min(lockTimeout, s.pool.Limits.QueryTimeout))
 	if err := s.conn.Defend(); err != nil {
@@ -94,12 +101,13 @@ func (s *Session) confine() error {
 			}
 		}
 	}
-	return s.conn.SetAuthorizer(s.guard.authorize)
+	return s.conn.SetAuthorizer(s.authorizer.authorize)
 }
 
-// Release rolls back what is open, and gives up the session.
+// Release rolls back any open transaction, and returns the connection to its pool or closes
+// it.
 func (s *Session) Release() {
-	if s.rollBack() == nil && !s.guard.marked && s.pool.keep(s) {
+	if s.rollBack() == nil && !s.authorizer.hasState && s.pool.keep(s) {
 		return
 	}
 	s.conn.Close()
@@ -107,7 +115,7 @@ func (s *Session) Release() {
 
 func (p *Pool) keep(s *Session) bool {
 	s.conn.ForgetLastInsertID()
-	s.readOnly, s.wrote, s.broken = false, false, false
+	s.resetFlags()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.closed || len(p.idle) >= maxIdle {
@@ -131,20 +139,21 @@ func (p *Pool) Close() {
 // InTransaction reports whether the caller has a transaction open.
 func (s *Session) InTransaction() bool { return s.conn.InTransaction() }
 
-// Writing reports whether that transaction may hold the write lock.
+// Writing reports whether the caller's open transaction may hold the write lock.
 func (s *Session) Writing() bool { return s.wrote && s.InTransaction() }
 
-// Movable reports whether a new session would look the same to the caller.
-func (s *Session) Movable() bool { return !s.wrote && !s.guard.marked && !s.InTransaction() }
+// Movable reports whether the stream could move to another connection or node without the
+// caller seeing a difference.
+func (s *Session) Movable() bool { return !s.wrote && !s.authorizer.hasState && !s.InTransaction() }
 
-// Broken reports that the server has ended the caller's transaction. The session
-// must run no more, or the rest of that transaction would commit piece by piece.
+// Broken reports that the server has ended the caller's transaction. The session must run
+// nothing more, or each remaining statement of that transaction would commit by itself.
 func (s *Session) Broken() bool { return s.broken }
 
 // query runs the server's own SQL.
 func (s *Session) query(sql string, args ...any) ([][]any, error) {
-	s.guard.trusted = true
-	defer func() { s.guard.trusted = false }()
+	s.authorizer.trusted = true
+	defer func() { s.authorizer.trusted = false }()
 	return s.conn.Query(sql, args...)
 }
 

@@ -9,10 +9,10 @@ import (
 	"github.com/walrust-go/walrust/internal/http/sqlite"
 )
 
-// Outcome is what a pipeline came to.
+// Outcome is the result of a pipeline.
 type Outcome struct {
 	Results []hrana.Result
-	// Committed says that it has, or may have, committed something.
+	// Committed says that the pipeline has, or may have, committed something.
 	Committed bool
 }
 
@@ -20,29 +20,30 @@ type Outcome struct {
 type run struct {
 	*Session
 	ctx       context.Context
-	room      int64 // bytes left for results
+	bytesLeft int64 // of Limits.ResultBytes
 	committed bool
-	// refused says that the commit gate said no before anything had committed.
+	// refused says that the commit gate refused a write before anything had committed.
 	refused bool
-	// halt is why no more statements may run.
-	halt *refusal.Error
+	// haltReason is why no more statements may run.
+	haltReason *refusal.Error
 
-	// enclosed says that the server has opened a transaction around the pipeline.
-	// The caller's own is then a savepoint, and nested says that it is open.
-	enclosed, nested bool
+	// inServerTx says that the server has opened a transaction around the pipeline. The
+	// caller's own transaction is then a savepoint, and inCallerTx says that this savepoint is
+	// open.
+	inServerTx, inCallerTx bool
 }
 
 var errNotLeader = refusal.Errorf(refusal.NotLeader, "this node does not lead, and nothing was written")
 
-// Run runs requests, whose SQL is written out and whose conditions are checked.
-// The only error is NOT_LEADER, after which the session is as good as new and the
-// pipeline may run elsewhere.
+// Run runs requests, whose stored SQL has been expanded and whose conditions have been
+// checked. The only error is NOT_LEADER, after which the session has no state and the pipeline
+// may run elsewhere.
 func (s *Session) Run(ctx context.Context, requests []hrana.Request) (Outcome, error) {
 	movable := s.Movable()
 	r := &run{Session: s}
 	results := r.all(ctx, requests)
 	if r.refused && movable && s.rollBack() == nil {
-		s.readOnly, s.wrote, s.broken = false, false, false
+		s.resetFlags()
 		return Outcome{}, errNotLeader
 	}
 	return Outcome{results, r.committed}, nil
@@ -52,7 +53,7 @@ func (r *run) all(ctx context.Context, requests []hrana.Request) []hrana.Result 
 	ctx, cancel := context.WithTimeout(ctx, r.pool.Limits.QueryTimeout)
 	defer cancel()
 	defer r.conn.InterruptOn(ctx)()
-	r.ctx, r.room = ctx, r.pool.Limits.ResultBytes
+	r.ctx, r.bytesLeft = ctx, r.pool.Limits.ResultBytes
 	results := make([]hrana.Result, len(requests))
 	for i, request := range requests {
 		results[i] = r.request(request)
@@ -86,8 +87,8 @@ func (r *run) request(request hrana.Request) hrana.Result {
 }
 
 func (r *run) autocommit() bool {
-	if r.enclosed {
-		return !r.nested
+	if r.inServerTx {
+		return !r.inCallerTx
 	}
 	return !r.InTransaction()
 }
@@ -98,13 +99,13 @@ func (r *run) execute(stmt hrana.Stmt) (*hrana.StmtResult, *refusal.Error) {
 }
 
 func (r *run) batch(steps []hrana.Step) hrana.BatchResult {
-	so := hrana.BatchResult{Results: make([]*hrana.StmtResult, len(steps)), Errors: make([]*refusal.Error, len(steps))}
+	result := hrana.BatchResult{Results: make([]*hrana.StmtResult, len(steps)), Errors: make([]*refusal.Error, len(steps))}
 	for i, step := range steps {
-		if step.Condition == nil || step.Condition.Holds(so, r.autocommit()) {
-			so.Results[i], so.Errors[i] = r.execute(step.Stmt)
+		if step.Condition == nil || step.Condition.Holds(result, r.autocommit()) {
+			result.Results[i], result.Errors[i] = r.execute(step.Stmt)
 		}
 	}
-	return so
+	return result
 }
 
 func (r *run) describe(sql string) (*hrana.Description, *refusal.Error) {
@@ -117,14 +118,15 @@ func (r *run) describe(sql string) (*hrana.Description, *refusal.Error) {
 		err = checkSingle(stmt, rest)
 	}
 	if err != nil {
-		return nil, r.explain(err)
+		return nil, r.toRefusal(err)
 	}
 	d := &hrana.Description{Params: make([]hrana.Param, stmt.ParamCount()), Explain: stmt.Explains(), ReadOnly: !changes(stmt, found)}
 	for i := range d.Params {
 		d.Params[i].Name = stmt.ParamName(i)
 	}
 	d.Cols = r.columns(stmt)
-	if r.room -= int64(len(d.Params)) * valueBytes; r.room < 0 {
+	r.bytesLeft -= int64(len(d.Params)) * valueOverheadBytes
+	if r.bytesLeft < 0 {
 		return nil, r.tooLarge()
 	}
 	return d, nil
@@ -132,12 +134,12 @@ func (r *run) describe(sql string) (*hrana.Description, *refusal.Error) {
 
 // statement runs the first statement of sql, and keeps track of what that did to
 // the transaction.
-func (r *run) statement(sql string, given hrana.Stmt, script bool) (*hrana.StmtResult, string, *refusal.Error) {
-	if r.halt != nil {
-		return nil, "", r.halt
+func (r *run) statement(sql string, request hrana.Stmt, script bool) (*hrana.StmtResult, string, *refusal.Error) {
+	if r.haltReason != nil {
+		return nil, "", r.haltReason
 	}
-	within := r.InTransaction()
-	result, rest, mayCommit, err := r.attempt(sql, given, script)
+	wasInTransaction := r.InTransaction()
+	result, rest, mayCommit, err := r.attempt(sql, request, script)
 	ended := !r.InTransaction()
 	refused := sqlite.CodeOf(err) == sqlite.ReadOnly && !r.pool.ReadOnly
 	r.refused = r.refused || (refused && !r.committed)
@@ -146,22 +148,22 @@ func (r *run) statement(sql string, given hrana.Stmt, script bool) (*hrana.StmtR
 	if err == nil {
 		return result, rest, nil
 	}
-	failure := r.explain(err)
-	imposed := refused || failure.Code == refusal.QueryTimeout || failure.Code == refusal.ResultTooLarge
-	if refused || (within && ended && (imposed || r.enclosed)) {
-		r.halt, r.broken = failure, true
+	failure := r.toRefusal(err)
+	byServer := refused || failure.Code == refusal.QueryTimeout || failure.Code == refusal.ResultTooLarge
+	if refused || (wasInTransaction && ended && (byServer || r.inServerTx)) {
+		r.haltReason, r.broken = failure, true
 	}
 	return nil, "", failure
 }
 
-// explain puts an error in the caller's terms.
-func (r *run) explain(err error) *refusal.Error {
+// toRefusal turns an error into the code and message that the caller gets.
+func (r *run) toRefusal(err error) *refusal.Error {
 	if known, ok := errors.AsType[*refusal.Error](err); ok {
 		return known
 	}
 	switch code := sqlite.CodeOf(err); {
-	case r.guard.refusal != "":
-		return refusal.Errorf(sqlite.Auth.String(), "%s", r.guard.refusal)
+	case r.authorizer.refusal != "":
+		return refusal.Errorf(sqlite.Auth.String(), "%s", r.authorizer.refusal)
 	case code == sqlite.Interrupted || (r.ctx.Err() != nil && errors.Is(err, r.ctx.Err())):
 		return refusal.Errorf(refusal.QueryTimeout, "the request ran for more than %s: do less in one request, or raise --query-timeout",
 			r.pool.Limits.QueryTimeout)

@@ -8,8 +8,8 @@ import (
 	"github.com/walrust-go/walrust/internal/http/sqlite"
 )
 
-// valueBytes is about what JSON adds to a value.
-const valueBytes = 32
+// valueOverheadBytes is about what JSON adds to a value.
+const valueOverheadBytes = 32
 
 func emptyResult() *hrana.StmtResult {
 	return &hrana.StmtResult{Cols: []hrana.Col{}, Rows: [][]hrana.Value{}}
@@ -17,8 +17,8 @@ func emptyResult() *hrana.StmtResult {
 
 // attempt compiles, checks and runs the first statement of sql. mayCommit says
 // that it has committed something if no transaction is open afterwards.
-func (r *run) attempt(sql string, given hrana.Stmt, script bool) (_ *hrana.StmtResult, rest string, mayCommit bool, err error) {
-	r.guard.facts = facts{}
+func (r *run) attempt(sql string, request hrana.Stmt, script bool) (_ *hrana.StmtResult, rest string, mayCommit bool, err error) {
+	r.authorizer.facts = facts{}
 	if err := r.ctx.Err(); err != nil {
 		return nil, "", false, err
 	}
@@ -36,28 +36,28 @@ func (r *run) attempt(sql string, given hrana.Stmt, script bool) (_ *hrana.StmtR
 	}
 	writing := changes(stmt, found)
 	switch {
-	case r.room < 0: // by the columns of results with no rows
+	case r.bytesLeft < 0: // used up by the columns of earlier results that had no rows
 		return nil, "", false, r.tooLarge()
 	case writing && r.pool.ReadOnly:
 		return nil, "", false, refusal.Errorf(sqlite.ReadOnly.String(), "this token is read-only: use the read-write token to write")
 	case writing && r.readOnly:
 		return nil, "", false, refusal.Errorf(sqlite.ReadOnly.String(), "this transaction is read-only: begin another to write")
 	}
-	if err := bind(stmt, given); err != nil {
+	if err := bind(stmt, request); err != nil {
 		return nil, "", false, err
 	}
 	r.readOnly = r.readOnly || (r.autocommit() && beginsReadOnly(sql))
-	if r.enclosed {
-		if handled, err := r.nest(found); handled {
+	if r.inServerTx {
+		if handled, err := r.emulateTransaction(found); handled {
 			return emptyResult(), rest, false, err
 		}
 	}
 
 	r.wrote = r.wrote || writing
 	// VACUUM attaches a scratch file and copies every table, by SQL of its own.
-	r.guard.trusted = plainVacuum(upTo(sql, rest))
-	result, err := r.step(stmt, !script, !script && (given.WantRows == nil || *given.WantRows), writing)
-	r.guard.trusted = false
+	r.authorizer.trusted = plainVacuum(upTo(sql, rest))
+	result, err := r.step(stmt, !script, !script && (request.WantRows == nil || *request.WantRows), writing)
+	r.authorizer.trusted = false
 	return result, rest, writing || (r.wrote && (found.transaction == "COMMIT" || found.savepoint)), err
 }
 
@@ -71,22 +71,22 @@ func checkSingle(stmt *sqlite.Stmt, rest string) error {
 	return nil
 }
 
-func bind(stmt *sqlite.Stmt, given hrana.Stmt) error {
+func bind(stmt *sqlite.Stmt, request hrana.Stmt) error {
 	count := stmt.ParamCount()
-	if len(given.Args) > count {
-		return refusal.Errorf(refusal.BadArguments, "the statement has %d parameters, and was given %d arguments", count, len(given.Args))
+	if len(request.Args) > count {
+		return refusal.Errorf(refusal.BadArguments, "the statement has %d parameters, and was given %d arguments", count, len(request.Args))
 	}
 	values := make([]*hrana.Arg, count)
-	for i := range given.Args {
-		values[i] = &given.Args[i]
+	for i := range request.Args {
+		values[i] = &request.Args[i]
 	}
 	indexes := map[string]int{}
-	for i := 0; i < count && len(given.NamedArgs) > 0; i++ {
+	for i := 0; i < count && len(request.NamedArgs) > 0; i++ {
 		if name := stmt.ParamName(i); name != nil {
 			indexes[*name] = i
 		}
 	}
-	for _, arg := range given.NamedArgs {
+	for _, arg := range request.NamedArgs {
 		used := false
 		for _, prefix := range []string{"", ":", "@", "$", "?"} {
 			if i, ok := indexes[prefix+arg.Name]; ok {
@@ -113,7 +113,7 @@ func bind(stmt *sqlite.Stmt, given hrana.Stmt) error {
 }
 
 func (r *run) step(stmt *sqlite.Stmt, wantCols, wantRows, writing bool) (*hrana.StmtResult, error) {
-	result, before, room := emptyResult(), r.conn.TotalChanges(), r.room
+	result, changesBefore, bytesLeftBefore := emptyResult(), r.conn.TotalChanges(), r.bytesLeft
 	more, err := stmt.Step()
 	if err == nil && wantCols {
 		result.Cols = r.columns(stmt)
@@ -124,11 +124,12 @@ func (r *run) step(stmt *sqlite.Stmt, wantCols, wantRows, writing bool) (*hrana.
 		}
 		row := make([]hrana.Value, len(result.Cols))
 		for i := range row {
-			if r.room -= valueBytes + stmt.Bytes(i); r.room < 0 {
+			r.bytesLeft -= valueOverheadBytes + stmt.Bytes(i)
+			if r.bytesLeft < 0 {
 				// Closing the statement would commit a write that has a RETURNING clause.
 				r.conn.Interrupt()
 				_, _ = stmt.Step()
-				r.room = room
+				r.bytesLeft = bytesLeftBefore
 				return nil, r.tooLarge()
 			}
 			row[i].V = stmt.Value(i)
@@ -138,7 +139,7 @@ func (r *run) step(stmt *sqlite.Stmt, wantCols, wantRows, writing bool) (*hrana.
 	if err != nil {
 		return nil, err
 	}
-	if r.conn.TotalChanges() != before {
+	if r.conn.TotalChanges() != changesBefore {
 		result.AffectedRows = r.conn.Changes()
 	}
 	if writing {
@@ -151,9 +152,9 @@ func (r *run) columns(stmt *sqlite.Stmt) []hrana.Col {
 	cols := make([]hrana.Col, stmt.ColumnCount())
 	for i := range cols {
 		cols[i].Name, cols[i].DeclType = stmt.Column(i)
-		r.room -= valueBytes + int64(len(cols[i].Name))
+		r.bytesLeft -= valueOverheadBytes + int64(len(cols[i].Name))
 		if declared := cols[i].DeclType; declared != nil {
-			r.room -= int64(len(*declared))
+			r.bytesLeft -= int64(len(*declared))
 		}
 	}
 	return cols

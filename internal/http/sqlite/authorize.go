@@ -5,9 +5,9 @@ import "C"
 
 import "runtime/cgo"
 
-// Action is something that a statement being compiled would do. A Read is reported
-// only if its table's name starts with "_".
-// https://sqlite.org/c3ref/c_alter_table.html gives the arguments.
+// Action is something that a statement being compiled would do. A Read is reported only if its
+// table's name starts with "_". https://sqlite.org/c3ref/c_alter_table.html says what First
+// and Second hold for each Kind.
 type Action struct {
 	Kind          int
 	First, Second string
@@ -32,14 +32,15 @@ const (
 // Verdict answers an Action.
 type Verdict int
 
-// Ignore turns a pragma into a statement that does nothing.
+// The verdicts. Ignore turns a pragma into a statement that does nothing.
 const (
 	Allow Verdict = iota
 	Deny
 	Ignore
 )
 
-// SetAuthorizer has authorize judge every statement. It can be called once.
+// SetAuthorizer makes SQLite call authorize for the actions of each statement that it
+// compiles. Call it at most once.
 func (c *Conn) SetAuthorizer(authorize func(Action) Verdict) error {
 	c.authorizer = cgo.NewHandle(authorize)
 	return c.check(C.wrs_set_authorizer(c.db, C.uintptr_t(c.authorizer)))

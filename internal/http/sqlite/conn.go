@@ -1,8 +1,9 @@
-// Package sqlite calls the SQLite that go-sqlite3 links, with the walrust VFS.
+// Package sqlite is a thin binding to the SQLite that go-sqlite3 links, with the walrust VFS.
+// Packages session and nodeview call it.
 //
-// A server cannot use that driver's own interface. It rewrites the values of
-// DATETIME and BOOLEAN columns, hides where a statement ends and what its
-// parameters are called, and can report a cancellation after a commit.
+// A server cannot use go-sqlite3's own interface. That driver rewrites the values of DATETIME
+// and BOOLEAN columns, hides where a statement ends and what its parameters are called, and
+// can report a cancellation after a commit.
 package sqlite
 
 /*
@@ -82,8 +83,8 @@ func (c *Conn) DropFunction(name string, arguments int) error {
 	return c.check(C.sqlite3_create_function(c.db, text, C.int(arguments), utf8, nil, nil, nil, nil))
 }
 
-// RefreshSchema drops the cached schema if the file's has changed. SQLite compares
-// the two when a name does not resolve. A query would do so too, but would start the
+// RefreshSchema drops the cached schema if the file's schema has changed. SQLite compares the
+// two when a name does not resolve. A real query would compare them too, but would start the
 // snapshot of a deferred transaction, whose first write could then not wait for the lock.
 func (c *Conn) RefreshSchema() {
 	_ = c.Exec("SELECT no_such_column FROM main.sqlite_schema") // fails to compile, as it must
@@ -108,8 +109,9 @@ func (c *Conn) ForgetLastInsertID() { C.sqlite3_set_last_insert_rowid(c.db, 0) }
 // writes, its whole transaction is rolled back.
 func (c *Conn) Interrupt() { C.sqlite3_interrupt(c.db) }
 
-// interruptEvery is there because SQLite forgets an interrupt between statements.
-const interruptEvery = 5 * time.Millisecond
+// interruptInterval is how often an interrupt is repeated. SQLite forgets one that comes
+// between statements.
+const interruptInterval = 5 * time.Millisecond
 
 // InterruptOn interrupts statements from the end of ctx until stop returns.
 func (c *Conn) InterruptOn(ctx context.Context) (stop func()) {
@@ -121,7 +123,7 @@ func (c *Conn) InterruptOn(ctx context.Context) (stop func()) {
 			select {
 			case <-stopping:
 				return
-			case <-time.After(interruptEvery):
+			case <-time.After(interruptInterval):
 			}
 		}
 	})

@@ -9,7 +9,7 @@ enum { UTF8 = 1, ACTION_READ = 20, ACTION_SELECT = 21, CONFIG_DEFENSIVE = 1010 }
 
 static int authorize(void *handle, int action, const char *first, const char *second, const char *schema, const char *trigger) {
   (void)trigger;
-  /* These come once for each column, and a call into Go is dear. */
+  /* These come once for each column, and a call into Go is slow. */
   if (action == ACTION_SELECT || (action == ACTION_READ && (first == NULL || first[0] != '_'))) return 0;
   return walrustAuthorize((uintptr_t)handle, action, (char *)first, (char *)second, (char *)schema);
 }

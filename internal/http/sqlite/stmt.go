@@ -15,11 +15,11 @@ type Stmt struct {
 	stmt *C.sqlite3_stmt
 }
 
-// Prepare compiles the first statement of sql, and returns the rest. The statement
-// is nil if there is none. Most pragmas act here.
+// Prepare compiles the first statement of sql, and returns the rest. The statement is nil if
+// there is none. Most pragmas take effect when they are compiled.
 func (c *Conn) Prepare(sql string) (_ *Stmt, rest string, err error) {
-	// SQLite copies a text that has no terminator. Leaving it on the rest keeps a
-	// long script from being copied once for each statement.
+	// SQLite copies a text that does not end in a NUL. The NUL stays on rest, so that a long
+	// script is not copied once for each statement.
 	if !strings.HasSuffix(sql, "\x00") {
 		sql += "\x00"
 	}
@@ -40,7 +40,8 @@ func optional(s *C.char) *string {
 	return new(C.GoString(s))
 }
 
-// Close frees the statement. One that has returned a row and not ended commits here.
+// Close frees the statement. Outside a transaction, a write that has returned a row and not
+// finished commits here.
 func (s *Stmt) Close() { C.sqlite3_finalize(s.stmt) }
 
 // ReadOnly reports whether the statement itself changes no file.
@@ -86,7 +87,7 @@ func (s *Stmt) Step() (bool, error) {
 	}
 }
 
-// ColumnCount can change at the first Step, if the schema has.
+// ColumnCount can change at the first Step, if the schema has changed since Prepare.
 func (s *Stmt) ColumnCount() int { return int(C.sqlite3_column_count(s.stmt)) }
 
 // Column returns a column's name and, if it comes straight from a table, its type.

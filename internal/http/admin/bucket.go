@@ -15,32 +15,33 @@ import (
 )
 
 const (
-	surveyTimeout = 20 * time.Second
+	bucketTimeout = 20 * time.Second
 	shownEpochs   = 10
-	// shownPoints is how many of the newest restore points follow the oldest.
+	// shownPoints is how many of the newest restore points are shown, besides the oldest.
 	shownPoints = 9
 )
 
-// survey guards a route that reads the bucket. It shows where every node is, and costs
-// requests, so it needs a token on loopback too.
-func (a *Routes) survey(read func(context.Context, *http.Request) (any, error)) http.Handler {
+// bucketRoute wraps a route that reads the bucket. Such a route shows where every node is, and
+// costs requests, so it needs a token even on loopback.
+func (a *Routes) bucketRoute(read func(context.Context, *http.Request) (any, error)) http.Handler {
 	return a.tokens.Require(route(func(w http.ResponseWriter, r *http.Request) error {
 		if a.tokens == (access.Tokens{}) {
 			return refusal.Errorf(refusal.Forbidden, "the topology needs a token, and this server has none: "+
 				"set admin_token for the admin address, or --token for walrust serve")
 		}
-		ctx, cancel := context.WithTimeout(r.Context(), surveyTimeout)
+		ctx, cancel := context.WithTimeout(r.Context(), bucketTimeout)
 		defer cancel()
 		select {
-		case a.surveying <- struct{}{}:
-			defer func() { <-a.surveying }()
+		case a.bucketSlot <- struct{}{}:
+			defer func() { <-a.bucketSlot }()
 		case <-ctx.Done():
 			return refusal.Errorf(refusal.Unavailable, "earlier requests are still reading the bucket: try again")
 		}
 		found, err := read(ctx, r)
 		if _, refused := errors.AsType[*refusal.Error](err); refused {
 			return err
-		} else if err != nil {
+		}
+		if err != nil {
 			return refusal.Errorf(refusal.Unavailable, "read the bucket: %v", err)
 		}
 		return writeJSON(w, http.StatusOK, found)
@@ -63,9 +64,11 @@ func (a *Routes) topology(ctx context.Context, _ *http.Request) (any, error) {
 		t.Lease = &lease
 	}
 	for epoch := max(lease.Epoch, shownEpochs) - shownEpochs; epoch < lease.Epoch; epoch++ {
-		if record, found, err := election.ReadEpoch(ctx, s, epoch+1); err != nil {
+		record, found, err := election.ReadEpoch(ctx, s, epoch+1)
+		if err != nil {
 			return nil, err
-		} else if found {
+		}
+		if found {
 			t.Epochs = append(t.Epochs, record)
 		}
 	}

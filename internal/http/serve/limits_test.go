@@ -13,8 +13,8 @@ import (
 	"github.com/walrust-go/walrust/internal/http/refusal"
 )
 
-// withoutFile returns a server for requests that need no connection.
-func withoutFile() *Server {
+// serverWithoutFile returns a server for requests that need no connection.
+func serverWithoutFile() *Server {
 	s := &Server{Config: Config{Limits: DefaultLimits()}}
 	s.streams.init(s.Limits)
 	s.databases = []*database{{Server: s, view: &nodeview.View{}}}
@@ -22,7 +22,7 @@ func withoutFile() *Server {
 }
 
 func TestTheCapsOnRequests(t *testing.T) {
-	s := withoutFile()
+	s := serverWithoutFile()
 	defer s.streams.close()
 	mux := http.NewServeMux()
 	s.Mount(mux)
@@ -57,30 +57,30 @@ func TestTheCapOnStatements(t *testing.T) {
 		"in a batch":  {batch(100_001), refusal.BadRequest},
 		"with no SQL": {slices.Repeat([]hrana.Request{{Type: hrana.GetAutocommit}}, 100_001), refusal.BadRequest},
 	} {
-		if err := withoutFile().plan(&call{}, c.requests, &storedSQL{}); refusal.Code(err) != c.want {
+		if err := serverWithoutFile().plan(&call{}, c.requests, &storedSQL{}); refusal.Code(err) != c.want {
 			t.Errorf("%s: got %v, want %q", name, err, c.want)
 		}
 	}
 }
 
 func TestTheCapsOnStoredSQL(t *testing.T) {
-	s := withoutFile()
+	s := serverWithoutFile()
 	s.Limits.BodyBytes = 2000
-	for sql, fit := range map[string]int32{"": 1000, "1234": 500} {
+	for sql, capacity := range map[string]int32{"": 1000, "1234": 500} {
 		var stored storedSQL
 		send := func(kind string, id int32) error {
 			return s.plan(&call{}, []hrana.Request{{Type: kind, Text: hrana.Text{ID: &id, SQL: &sql}}}, &stored)
 		}
-		for id := range fit {
+		for id := range capacity {
 			if err := send(hrana.StoreSQL, id); err != nil {
 				t.Fatalf("text %d of %q: %v", id, sql, err)
 			}
 		}
-		if send(hrana.CloseSQL, 0) != nil || send(hrana.StoreSQL, fit) != nil {
+		if send(hrana.CloseSQL, 0) != nil || send(hrana.StoreSQL, capacity) != nil {
 			t.Errorf("closing one %q makes no room", sql)
 		}
 		if err := send(hrana.StoreSQL, 0); refusal.Code(err) != refusal.BadRequest {
-			t.Errorf("got %v for one %q more than %d", err, sql, fit)
+			t.Errorf("got %v for one %q more than %d", err, sql, capacity)
 		}
 	}
 }
@@ -94,23 +94,23 @@ func FuzzPlan(f *testing.F) {
 	} {
 		f.Add([]byte(seed))
 	}
-	s := withoutFile()
+	s := serverWithoutFile()
 	f.Fuzz(func(t *testing.T, body []byte) {
 		var requests []hrana.Request
 		var c call
 		if json.Unmarshal(body, &requests) != nil || s.plan(&c, requests, &storedSQL{}) != nil {
 			return
 		}
-		worked := make([]hrana.Result, len(c.work))
+		workResults := make([]hrana.Result, len(c.work))
 		for i, request := range c.work {
-			worked[i] = hrana.Succeeded(request.Type, nil)
+			workResults[i] = hrana.Succeeded(request.Type, nil)
 			for _, text := range request.Texts() {
 				if text.SQL == nil || text.ID != nil || strings.Contains(*text.SQL, "\x00") {
-					t.Fatalf("%s has SQL that is not fit to run", body)
+					t.Fatalf("%s has SQL that is not safe to run", body)
 				}
 			}
 		}
-		for i, result := range merge(requests, worked) {
+		for i, result := range merge(requests, workResults) {
 			if result.Response.Type != requests[i].Type {
 				t.Fatalf("result %d of %s answers a %s", i, body, result.Response.Type)
 			}
