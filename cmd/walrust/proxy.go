@@ -27,7 +27,8 @@ import (
 // applicationTimeout bounds the wait for the application's response headers.
 const applicationTimeout = 5 * time.Minute
 
-// passedHeader lists the proxies that have handed a request to their target.
+// passedHeader lists the ids of the proxies that a request has passed through, to detect a
+// loop.
 const passedHeader = "Walrust-Passed"
 
 func newProxy(c *common) *cobra.Command {
@@ -41,7 +42,7 @@ func newProxy(c *common) *cobra.Command {
 		Args:    oneArgument("FILE"),
 	}
 	node, listen := addNodeFlags(cmd, c), addHTTPFlags(cmd)
-	target := cmd.Flags().String("target", "", "the URL of this node's application")
+	target := cmd.Flags().String("target", "", "the URL of this node's application, such as http://127.0.0.1:3000 (required)")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		application, err := route.ParseAddress(*target)
 		if err != nil {
@@ -68,7 +69,7 @@ func newProxy(c *common) *cobra.Command {
 	return cmd
 }
 
-func proxy(ctx context.Context, front *front, uri string, application *url.URL, role config.Role) (err error) {
+func proxy(ctx context.Context, front *httpServer, uri string, application *url.URL, role config.Role) (err error) {
 	defer func() { err = errors.Join(err, vfs.Shutdown(context.WithoutCancel(ctx))) }()
 	view, err := unlessStopped(ctx, func() (*nodeview.View, error) { return nodeview.Open(uri) })
 	if err != nil {
@@ -79,19 +80,20 @@ func proxy(ctx context.Context, front *front, uri string, application *url.URL, 
 		fmt.Fprintf(os.Stderr, "walrust: the application publishes another address, so followers cannot forward here: "+
 			"restart it with WALRUST_ADDRESS=%s\n", front.address)
 	}
-	g, err := gateway.New(uri, toApplication(application), gateway.Options{TLS: front.toLeader})
+	g, err := gateway.New(uri, toApplication(application), gateway.Options{TLS: front.clientTLS})
 	if err != nil {
 		return err
 	}
 	defer g.Close()
 	err = front.serve(ctx, g, func(context.Context) {})
-	// The application would keep the lease, at an address where nobody answers.
+	// Without this the application would keep the lease, at an address where nobody answers.
 	if role != config.RoleSolo {
 		err = errors.Join(err, view.Abdicate())
 	}
 	return err
 }
 
+// toApplication returns the handler that passes requests to the application at target.
 func toApplication(target *url.URL) http.Handler {
 	reads, writes := route.NewTransport(nil), route.NewTransport(nil)
 	reads.ResponseHeaderTimeout, writes.ResponseHeaderTimeout = applicationTimeout, applicationTimeout
@@ -99,9 +101,9 @@ func toApplication(target *url.URL) http.Handler {
 	// an unknown outcome.
 	writes.DisableKeepAlives = true
 	id := rand.Text()
-	var mu sync.Mutex
-	var trouble report.Once
-	through := func(transport http.RoundTripper) http.Handler {
+	var mu sync.Mutex // guards lastFailure
+	var lastFailure report.Once
+	proxyWith := func(transport http.RoundTripper) http.Handler {
 		return &httputil.ReverseProxy{
 			Transport: transport,
 			Rewrite: func(r *httputil.ProxyRequest) {
@@ -111,7 +113,7 @@ func toApplication(target *url.URL) http.Handler {
 			ErrorHandler: func(w http.ResponseWriter, r *http.Request, err error) {
 				if r.Context().Err() == nil {
 					mu.Lock()
-					trouble.Set("the application at "+target.String(), err)
+					lastFailure.Set("the application at "+target.String(), err)
 					mu.Unlock()
 				}
 				if failure, ok := errors.AsType[*net.OpError](err); ok && failure.Op == "dial" {
@@ -122,7 +124,7 @@ func toApplication(target *url.URL) http.Handler {
 			},
 		}
 	}
-	reader, writer := through(reads), through(writes)
+	reader, writer := proxyWith(reads), proxyWith(writes)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch {
 		case strings.Contains(strings.Join(r.Header.Values(passedHeader), ","), id):

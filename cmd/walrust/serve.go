@@ -43,12 +43,17 @@ func newServe(c *common) *cobra.Command {
 	}
 	f := serveFlags{node: addNodeFlags(cmd, c), http: addHTTPFlags(cmd), limits: serve.DefaultLimits()}
 	flags := cmd.Flags()
-	flags.StringVar(&f.tokens.ReadWrite, "token", "", "the bearer token that reads and writes ($WALRUST_TOKEN)")
-	flags.StringVar(&f.tokens.ReadOnly, "read-token", "", "a bearer token that only reads ($WALRUST_READ_TOKEN)")
-	flags.StringVar(&f.maxBody, "max-body", fmt.Sprint(f.limits.BodyBytes>>20, "MiB"), "the largest request")
-	flags.StringVar(&f.maxResult, "max-result", fmt.Sprint(f.limits.ResultBytes>>20, "MiB"), "the most that one request returns")
-	flags.DurationVar(&f.limits.QueryTimeout, "query-timeout", f.limits.QueryTimeout, "the longest that one request's SQL runs")
-	flags.IntVar(&f.limits.Transactions, "max-transactions", f.limits.Transactions, "the most transactions open between requests")
+	flags.StringVar(&f.tokens.ReadWrite, "token", "",
+		"the bearer token that reads and writes; a token is needed to listen beyond loopback (default none; $WALRUST_TOKEN)")
+	flags.StringVar(&f.tokens.ReadOnly, "read-token", "", "a bearer token that only reads (default none; $WALRUST_READ_TOKEN)")
+	flags.StringVar(&f.maxBody, "max-body", fmt.Sprint(f.limits.BodyBytes>>20, "MiB"),
+		"the largest body of a request, as a size of at most 128MiB")
+	flags.StringVar(&f.maxResult, "max-result", fmt.Sprint(f.limits.ResultBytes>>20, "MiB"),
+		"the most that the results of one request may hold, as a size of at most 128MiB")
+	flags.DurationVar(&f.limits.QueryTimeout, "query-timeout", f.limits.QueryTimeout,
+		"how long the SQL of one request may run before it is interrupted, such as 500ms or 5m")
+	flags.IntVar(&f.limits.Transactions, "max-transactions", f.limits.Transactions,
+		"how many transactions this node keeps open between requests; it refuses further ones")
 	cmd.RunE = func(cmd *cobra.Command, files []string) error {
 		if len(files) == 0 {
 			return fmt.Errorf("serve takes at least one FILE; usage: %s", cmd.UseLine())
@@ -95,7 +100,7 @@ func (f *serveFlags) run(ctx context.Context, files []string) (err error) {
 		return err
 	}
 	defer front.listener.Close()
-	setup := serve.Config{Address: front.address, Tokens: f.tokens, TLS: front.toLeader, Limits: f.limits}
+	setup := serve.Config{Address: front.address, Tokens: f.tokens, TLS: front.clientTLS, Limits: f.limits}
 	for _, file := range files {
 		uri, err := f.node.uri(file, front.address)
 		if err != nil {

@@ -25,11 +25,13 @@ const (
 	// idleTimeout outlasts that of walrust's own clients, so that they close first.
 	idleTimeout = 2 * time.Minute
 
-	// A stop waits this long for open transactions, and then for requests.
+	// A stop waits drainTimeout for open transactions, and then finishTimeout for requests in
+	// progress.
 	drainTimeout  = 5 * time.Second
 	finishTimeout = 10 * time.Second
-	// lastCall lets a request that is on its way be answered, and not cut off.
-	lastCall = 200 * time.Millisecond
+	// arrivalGrace is a pause before idle connections are closed, so that a request that is
+	// already on its way is answered and not cut off.
+	arrivalGrace = 200 * time.Millisecond
 )
 
 // httpFlags say where and how a command listens.
@@ -38,10 +40,10 @@ type httpFlags struct{ addr, cert, key, ca string }
 func addHTTPFlags(cmd *cobra.Command) *httpFlags {
 	var f httpFlags
 	flags := cmd.Flags()
-	flags.StringVar(&f.addr, "http", "127.0.0.1:8080", "where to listen; a bare port means loopback, and port 0 picks one")
-	flags.StringVar(&f.cert, "tls-cert", "", "serve HTTPS with the certificate chain in this PEM file")
-	flags.StringVar(&f.key, "tls-key", "", "the PEM file with that certificate's key")
-	flags.StringVar(&f.ca, "tls-ca", "", "trust the authorities in this PEM file when forwarding to the leader")
+	flags.StringVar(&f.addr, "http", "127.0.0.1:8080", "the host:port to listen on; a bare port means loopback, and port 0 picks one")
+	flags.StringVar(&f.cert, "tls-cert", "", "serve HTTPS with the certificate chain in this PEM file (default plain HTTP)")
+	flags.StringVar(&f.key, "tls-key", "", "the PEM file of the private key for --tls-cert (default none)")
+	flags.StringVar(&f.ca, "tls-ca", "", "the PEM file of the authorities to trust when forwarding to another node (default the system's)")
 	return &f
 }
 
@@ -55,18 +57,19 @@ func (f *httpFlags) hostPort() (host, port string, err error) {
 	return host, port, nil
 }
 
-// front is a bound socket.
-type front struct {
+// httpServer is a bound socket, and the settings for serving on it.
+type httpServer struct {
 	listener net.Listener
-	url      string
-	// address is what the node publishes.
+	// url is that of the socket.
+	url string
+	// address is the URL that the node publishes: the address option, or else url.
 	address string
-	// toLeader is the TLS configuration for forwarding, or nil.
-	toLeader *tls.Config
+	// clientTLS is the TLS configuration for forwarding, or nil.
+	clientTLS *tls.Config
 }
 
 // listen binds the socket. address is the option, or empty for the socket's own.
-func (f *httpFlags) listen(address string) (*front, error) {
+func (f *httpFlags) listen(address string) (*httpServer, error) {
 	host, port, err := f.hostPort()
 	if err != nil {
 		return nil, err
@@ -77,7 +80,7 @@ func (f *httpFlags) listen(address string) (*front, error) {
 	if f.cert != "" && address != "" && !strings.Contains(address, "://") {
 		return nil, fmt.Errorf("an address with no scheme means plain HTTP, so others would send tokens in the clear: use --address https://%s", address)
 	}
-	own, toLeader, err := f.loadTLS()
+	serverTLS, clientTLS, err := f.loadTLS()
 	if err != nil {
 		return nil, err
 	}
@@ -86,8 +89,8 @@ func (f *httpFlags) listen(address string) (*front, error) {
 		return nil, fmt.Errorf("%w: pick another address with --http", err)
 	}
 	bound, scheme := listener.Addr().(*net.TCPAddr), "http://"
-	if own != nil {
-		listener, scheme = tls.NewListener(listener, own), "https://"
+	if serverTLS != nil {
+		listener, scheme = tls.NewListener(listener, serverTLS), "https://"
 	}
 	if bound.IP.IsUnspecified() {
 		if host, err = os.Hostname(); err != nil {
@@ -98,10 +101,10 @@ func (f *httpFlags) listen(address string) (*front, error) {
 	if address == "" {
 		address = url
 	}
-	return &front{listener: listener, url: url, address: address, toLeader: toLeader}, nil
+	return &httpServer{listener: listener, url: url, address: address, clientTLS: clientTLS}, nil
 }
 
-func (f *httpFlags) loadTLS() (own, toLeader *tls.Config, err error) {
+func (f *httpFlags) loadTLS() (serverTLS, clientTLS *tls.Config, err error) {
 	if (f.cert == "") != (f.key == "") {
 		return nil, nil, errors.New("--tls-cert and --tls-key go together: give both")
 	}
@@ -110,24 +113,24 @@ func (f *httpFlags) loadTLS() (own, toLeader *tls.Config, err error) {
 		if err != nil {
 			return nil, nil, fmt.Errorf("load --tls-cert and --tls-key: %w", err)
 		}
-		own = &tls.Config{Certificates: []tls.Certificate{pair}}
+		serverTLS = &tls.Config{Certificates: []tls.Certificate{pair}}
 	}
 	if f.ca != "" {
 		pem, err := os.ReadFile(f.ca)
 		if err != nil {
 			return nil, nil, fmt.Errorf("load --tls-ca: %w", err)
 		}
-		toLeader = &tls.Config{RootCAs: x509.NewCertPool()}
-		if !toLeader.RootCAs.AppendCertsFromPEM(pem) {
+		clientTLS = &tls.Config{RootCAs: x509.NewCertPool()}
+		if !clientTLS.RootCAs.AppendCertsFromPEM(pem) {
 			return nil, nil, fmt.Errorf("%s holds no certificate: give --tls-ca a PEM file", f.ca)
 		}
 	}
-	return own, toLeader, nil
+	return serverTLS, clientTLS, nil
 }
 
-// serve answers requests until ctx ends. It then calls drain, and lets those in
+// serve answers requests until ctx ends. It then calls drain, and lets the requests in
 // progress finish, all while the node still has its role.
-func (f *front) serve(ctx context.Context, handler http.Handler, drain func(context.Context)) error {
+func (f *httpServer) serve(ctx context.Context, handler http.Handler, drain func(context.Context)) error {
 	var stopping atomic.Bool
 	server := &http.Server{
 		ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout, ErrorLog: log.New(os.Stderr, "walrust: ", 0),
@@ -155,7 +158,7 @@ func (f *front) serve(ctx context.Context, handler http.Handler, drain func(cont
 	if err := <-ended; !errors.Is(err, net.ErrClosed) {
 		return err
 	}
-	time.Sleep(lastCall)
+	time.Sleep(arrivalGrace)
 	finishing, cancel := context.WithTimeout(context.Background(), finishTimeout)
 	defer cancel()
 	if server.Shutdown(finishing) != nil {
@@ -165,8 +168,8 @@ func (f *front) serve(ctx context.Context, handler http.Handler, drain func(cont
 	return nil
 }
 
-// unlessStopped returns what open does. A first restore can be long, and a signal
-// has to end it.
+// unlessStopped returns the result of open, or an error as soon as ctx ends. A first restore
+// can take long, and a signal must be able to interrupt it.
 func unlessStopped[T any](ctx context.Context, open func() (T, error)) (opened T, err error) {
 	var value T
 	done := make(chan error, 1)

@@ -16,31 +16,35 @@ import (
 // nodeFlags are the options of a database, as the flags of a command that opens one.
 type nodeFlags map[string]*string
 
-var optionUsage = map[string]string{
-	"replica":    "s3://bucket/prefix, file:///dir or a directory",
-	"address":    "the URL at which others reach this node; by default its own",
-	"admin":      "a second address, for probes, metrics and the status page alone",
-	"durability": "what a commit waits for; with bucket it survives a failover",
-
-	"flush_on_close": "off keeps the last close of a database from waiting for the bucket",
-}
+// unitsHelp ends the description of a command that has nodeFlags.
+const unitsHelp = "\n\nA duration has a unit, as in 500ms, 5s, 24h or 30d. A size is at least 64KiB, as in 500MB or 2GiB.\n" +
+	"A flag wins over the environment variable that its help names."
 
 func addNodeFlags(cmd *cobra.Command, c *common) nodeFlags {
-	flags := nodeFlags{"endpoint": &c.endpoint, "region": &c.region}
-	for _, name := range config.Names() {
-		if flags[name] != nil {
+	flags := nodeFlags{"endpoint": &c.endpoint, "region": &c.region} // every command has these two
+	for _, option := range config.Describe() {
+		if flags[option.Name] != nil {
 			continue
 		}
-		usage, ok := optionUsage[name]
-		if !ok {
-			usage = "the " + name + " option"
+		if option.Name == "address" {
+			option.Default = "the URL that --http binds"
 		}
-		flags[name] = cmd.Flags().String(strings.ReplaceAll(name, "_", "-"), "", usage+" ($WALRUST_"+strings.ToUpper(name)+")")
+		// The flag's own default is empty, which leaves the choice to the environment.
+		flags[option.Name] = cmd.Flags().String(strings.ReplaceAll(option.Name, "_", "-"), "", optionUsage(option))
 	}
+	cmd.Long += unitsHelp
 	return flags
 }
 
-// check finds what is wrong with the options before anything is opened or bound.
+func optionUsage(option config.Option) string {
+	if option.Default == "" {
+		return fmt.Sprintf("%s (required; $%s)", option.Help, option.Variable())
+	}
+	return fmt.Sprintf("%s (default %s; $%s)", option.Help, option.Default, option.Variable())
+}
+
+// check validates the options for each file, before anything is opened or bound. It returns
+// the options of the last file.
 func (f nodeFlags) check(files []string) (options config.Options, err error) {
 	if *f["replica"] == "" && os.Getenv("WALRUST_REPLICA") == "" {
 		return options, errors.New("a replica is needed: add --replica URL")

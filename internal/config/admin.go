@@ -25,9 +25,9 @@ func readAdmin(v *values) Admin {
 		a.Listen = "127.0.0.1:" + a.Listen
 	}
 	host, _, _ := net.SplitHostPort(a.Listen)
-	switch unfit := access.CheckToken(a.Token); {
-	case unfit != nil:
-		v.err = cmp.Or(v.err, fmt.Errorf("admin_token: %w", unfit))
+	switch tokenErr := access.CheckToken(a.Token); {
+	case tokenErr != nil:
+		v.err = cmp.Or(v.err, fmt.Errorf("admin_token: %w", tokenErr))
 	case a.Listen == "":
 	case !isHostPort(a.Listen):
 		v.reject("admin", "host:port, or a port alone for loopback")

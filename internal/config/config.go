@@ -1,4 +1,6 @@
-// Package config reads a database's options from its URI and the environment.
+// Package config reads and checks a database's options, from its URI and the environment. It
+// also holds their descriptions, which are the help of the command's flags. The shim's open,
+// the command and the client call it.
 package config
 
 import (
@@ -79,11 +81,11 @@ const DefaultBatchRetention = time.Hour
 // Param is one URI parameter.
 type Param struct{ Name, Value string }
 
-// Parse reads the options for the file at path. A URI parameter wins over the
-// query given to walrust_register, and that over the variable WALRUST_<NAME>,
-// which getenv looks up.
+// Parse reads the options for the file at path. A URI parameter wins over the query given to
+// walrust_register, which wins over the environment variable WALRUST_<NAME>. getenv looks up
+// the environment.
 func Parse(path, registered string, params []Param, getenv func(string) string) (Options, error) {
-	v, err := gather(registered, params, getenv)
+	v, err := mergeSources(registered, params, getenv)
 	if err != nil {
 		return Options{}, err
 	}

@@ -29,10 +29,10 @@ var errUnknownOption = errors.New("unknown option")
 // minCacheBytes holds a few blocks of a page index beside one read-ahead.
 const minCacheBytes = 1 << 20
 
-// ParseRemote is Parse for walrust-remote. It accepts a node's options too, so that
-// a URI needs no change but its vfs.
+// ParseRemote is Parse for the walrust-remote VFS. It accepts a node's options too, so that
+// only the vfs parameter of a URI has to change.
 func ParseRemote(path string, params []Param, getenv func(string) string) (Remote, error) {
-	own, err := gatherRemote(params, getenv)
+	remote, err := readRemoteParams(params, getenv)
 	if err != nil {
 		return Remote{}, err
 	}
@@ -45,30 +45,29 @@ func ParseRemote(path string, params []Param, getenv func(string) string) (Remot
 	}
 	o := Remote{
 		Replica: node.Replica, Name: node.Name, PollInterval: node.PollInterval,
-		TXID:        own.txid("txid"),
-		Timestamp:   own.text("timestamp", ""),
-		CacheBytes:  own.size("cache_size", 32<<20),
-		ReadTimeout: own.duration("read_timeout", 30*time.Second),
+		TXID:        remote.txid("txid"),
+		Timestamp:   remote.text("timestamp", ""),
+		CacheBytes:  remote.size("cache_size", 32<<20),
+		ReadTimeout: remote.duration("read_timeout", 30*time.Second),
 	}
-	if own.err == nil && o.TXID != 0 && o.Timestamp != "" {
+	if remote.err == nil && o.TXID != 0 && o.Timestamp != "" {
 		return Remote{}, errors.New("txid and timestamp each pick a state: keep one")
 	}
 	o.CacheBytes = max(o.CacheBytes, minCacheBytes)
-	return o, own.err
+	return o, remote.err
 }
 
-func remoteName(p Param) string { return strings.ReplaceAll(strings.ToLower(tidy(p.Name)), "-", "_") }
+func isRemote(p Param) bool { return slices.Contains(remoteNames, canonicalName(p)) }
 
-func isRemote(p Param) bool { return slices.Contains(remoteNames, remoteName(p)) }
-
-func gatherRemote(params []Param, getenv func(string) string) (*values, error) {
+func readRemoteParams(params []Param, getenv func(string) string) (*values, error) {
 	v := &values{byName: map[string]string{}}
 	for _, p := range params {
-		name, value := remoteName(p), tidy(p.Value)
+		name, value := canonicalName(p), tidy(p.Value)
 		earlier, twice := v.byName[name]
 		switch {
 		case name == "cache" && value == "shared":
-			// SQLite shares by path alone, whatever the replica and the state.
+			// SQLite shares a cache between connections to one path, even if they name
+			// different replicas or TXIDs.
 			return nil, errors.New("cache=shared would show one connection's state to another: remove it from the URI")
 		case twice && earlier != value:
 			return nil, fmt.Errorf("the %s option is given twice with different values: keep one", name)
@@ -78,7 +77,7 @@ func gatherRemote(params []Param, getenv func(string) string) (*values, error) {
 	}
 	for _, name := range remoteNames {
 		if v.byName[name] == "" {
-			v.byName[name] = tidy(getenv("WALRUST_" + strings.ToUpper(name)))
+			v.byName[name] = tidy(getenv(variableOf(name)))
 		}
 	}
 	return v, nil

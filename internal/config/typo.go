@@ -5,23 +5,23 @@ import (
 	"strings"
 )
 
-// Resembles returns the option's variable of which this one is probably a
-// misspelling, or "".
+// Resembles returns the option's environment variable that variable probably misspells, or "".
 func Resembles(variable string) string {
 	typed, ok := strings.CutPrefix(strings.ToLower(variable), "walrust_")
 	if !ok || len(typed) > maxNameBytes || (slices.Contains(optionNames, typed) && variable == strings.ToUpper(variable)) {
 		return ""
 	}
 	for _, name := range optionNames {
-		if edits(typed, name) <= min(len(name)/4, 2) {
-			return "WALRUST_" + strings.ToUpper(name)
+		if editDistance(typed, name) <= min(len(name)/4, 2) {
+			return variableOf(name)
 		}
 	}
 	return ""
 }
 
-// edits counts the letters to add, drop or change to get from a to b.
-func edits(a, b string) int {
+// editDistance is the Levenshtein distance: the letters to add, drop or change to get from a
+// to b.
+func editDistance(a, b string) int {
 	row := make([]int, len(b)+1)
 	for j := range row {
 		row[j] = j

@@ -11,14 +11,6 @@ import (
 	"time"
 )
 
-var optionNames = []string{
-	"replica", "endpoint", "region", "name", "role", "durability", "reads", "node", "address",
-	"sync_interval", "poll_interval", "lease_ttl", "renew_interval", "commit_timeout", "max_unshipped",
-	"snapshot_interval", "retention", "batch_retention", "flush_on_close",
-	"listen", "advertise", "upstream", "zone", "acks", "fast_failover", "link_ca", "link_cert", "link_key",
-	"admin", "admin_token", "lag_threshold", "log_level",
-}
-
 // hostNames are the URI parameters of SQLite itself and of its drivers, besides
 // those that start with an underscore.
 var hostNames = []string{"vfs", "mode", "cache", "psow", "modeof", "readonly_shm", "8_3_names", "uri"}
@@ -26,7 +18,8 @@ var hostNames = []string{"vfs", "mode", "cache", "psow", "modeof", "readonly_shm
 // unsafeNames would take a connection past the locks that replication relies on.
 var unsafeNames = []string{"nolock", "immutable"}
 
-// values holds the options as text, and the first fault found in them.
+// values holds the options as text. Its methods parse one option each, and keep the first
+// error in err.
 type values struct {
 	byName map[string]string
 	err    error
@@ -34,22 +27,24 @@ type values struct {
 
 const maxRegisteredBytes = 8 << 10
 
-func gather(registered string, params []Param, getenv func(string) string) (*values, error) {
+// mergeSources takes each option from the first source that has it: params, the registered
+// query, then the environment.
+func mergeSources(registered string, params []Param, getenv func(string) string) (*values, error) {
 	if len(registered) > maxRegisteredBytes {
 		return nil, fmt.Errorf("the options are longer than %d bytes", maxRegisteredBytes)
 	}
-	fallback, err := collect(splitQuery(registered))
+	fallback, err := readParams(splitQuery(registered))
 	if err != nil {
 		return nil, err
 	}
-	v, err := collect(params)
+	v, err := readParams(params)
 	if err != nil {
 		return nil, err
 	}
 	for _, name := range optionNames {
 		v.byName[name] = cmp.Or(v.byName[name], fallback.byName[name])
 		if v.byName[name] == "" && name != "endpoint" && name != "region" { // Locate reads those
-			v.byName[name] = tidy(getenv("WALRUST_" + strings.ToUpper(name)))
+			v.byName[name] = tidy(getenv(variableOf(name)))
 		}
 	}
 	return v, nil
@@ -70,10 +65,10 @@ func splitQuery(query string) (params []Param) {
 	return params
 }
 
-func collect(params []Param) (*values, error) {
+func readParams(params []Param) (*values, error) {
 	v := &values{byName: map[string]string{}}
 	for _, p := range params {
-		name, value := strings.ReplaceAll(strings.ToLower(tidy(p.Name)), "-", "_"), tidy(p.Value)
+		name, value := canonicalName(p), tidy(p.Value)
 		switch {
 		case slices.Contains(optionNames, name):
 			if earlier, ok := v.byName[name]; ok && earlier != value {
@@ -85,13 +80,17 @@ func collect(params []Param) (*values, error) {
 				return nil, fmt.Errorf("%s turns off the locks that walrust needs: remove it from the URI", name)
 			}
 		case !strings.HasPrefix(name, "_") && !slices.Contains(hostNames, name):
-			if strings.ContainsAny(name, ":/@") { // perhaps a URL, and so perhaps a secret
+			if strings.ContainsAny(name, ":/@") { // it may be a URL with a password, so do not quote it
 				return nil, errors.New("an option has no name: write replica=URL, and join options with &")
 			}
 			return nil, fmt.Errorf("%w %q: the options are %s", errUnknownOption, p.Name, strings.Join(optionNames, ", "))
 		}
 	}
 	return v, nil
+}
+
+func canonicalName(p Param) string {
+	return strings.ReplaceAll(strings.ToLower(tidy(p.Name)), "-", "_")
 }
 
 // tidy drops the spaces and quotes that shells and .env files leave around a value.
@@ -141,24 +140,24 @@ const DurationForm = "a duration from 1ms to 20 years with its unit, such as 500
 
 // ParseDuration reads a duration as Go does, or a number of days.
 func ParseDuration(text string) (time.Duration, bool) {
-	const longest = 20 * 366 * 24 * time.Hour
+	const maxDuration = 20 * 366 * 24 * time.Hour
 	text = strings.ReplaceAll(strings.ToLower(tidy(text)), " ", "")
 	days, inDays := strings.CutSuffix(text, "d")
 	if inDays && strings.Trim(days, "0123456789.") == "" {
 		text = days + "h"
 	}
 	d, err := time.ParseDuration(text)
-	if inDays && d <= longest {
+	if inDays && d <= maxDuration {
 		d *= 24
 	}
-	return d, err == nil && d >= time.Millisecond && d <= longest
+	return d, err == nil && d >= time.Millisecond && d <= maxDuration
 }
 
-// count returns a number from 1 to most, or 0 if there is none.
-func (v *values) count(name string, most int) int {
+// count returns a number from 1 to limit, or 0 if the option is not given.
+func (v *values) count(name string, limit int) int {
 	n, err := strconv.Atoi(v.text(name, "0"))
-	if v.byName[name] != "" && (err != nil || n < 1 || n > most) {
-		v.reject(name, fmt.Sprintf("a number from 1 to %d", most))
+	if v.byName[name] != "" && (err != nil || n < 1 || n > limit) {
+		v.reject(name, fmt.Sprintf("a number from 1 to %d", limit))
 	}
 	return n
 }
@@ -192,4 +191,14 @@ func (v *values) size(name string, fallback int64) int64 {
 		v.reject(name, "a size of at least 64KiB, such as 500MB or 2GiB")
 	}
 	return int64(bytes)
+}
+
+// ParseSize reads text as the options read a size. name is for the error.
+func ParseSize(name, text string) (int64, error) {
+	v := &values{byName: map[string]string{name: text}}
+	if text == "" {
+		v.reject(name, "a size, such as 16MiB")
+	}
+	bytes := v.size(name, 0)
+	return bytes, v.err
 }
