@@ -60,7 +60,8 @@ func (c *Client) databaseName(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if names = slices.DeleteFunc(names, config.Reserved); len(names) != 1 {
+	names = slices.DeleteFunc(names, config.Reserved)
+	if len(names) != 1 {
 		return "", fmt.Errorf("the replica has %d databases: check its URL, and name one in Options.Name", len(names))
 	}
 	return names[0], nil

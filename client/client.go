@@ -41,7 +41,8 @@ type Options struct {
 	Token string
 	// TLS is for nodes whose address is https.
 	TLS *tls.Config
-	// Patience is how long a call goes on starting new attempts. The default is 30 seconds.
+	// Patience is how long a call goes on starting new attempts, as through a failover. The
+	// default is 30 seconds.
 	Patience time.Duration
 }
 
@@ -53,7 +54,7 @@ type Result struct {
 	RowsAffected int64
 	LastInsertID int64
 
-	types []string // as declared
+	types []string // the columns' declared types
 }
 
 // Error is a node's refusal of a statement or a request.
@@ -65,8 +66,8 @@ type Error struct {
 
 func (e *Error) Error() string { return e.Code + ": " + e.Message }
 
-// ErrOutcomeUnknown says that the context or the patience ran out before the
-// client learned what became of a call. If it writes, it ran once or not at all.
+// ErrOutcomeUnknown says that the context ended, or Options.Patience ran out, before the
+// client learned what became of a call. If the call writes, it ran once or not at all.
 var ErrOutcomeUnknown = errors.New("outcome unknown")
 
 // Client is safe for concurrent use.
@@ -74,8 +75,8 @@ type Client struct {
 	options   Options
 	cluster   *cluster
 	transport *http.Transport
-	ids       identities
-	written   route.Latest
+	ids       requestIDs
+	written   route.Latest // the bookmark of this client's last write
 }
 
 // Open returns a client for the nodes under a replica URL. It needs to read the
@@ -142,17 +143,18 @@ func (c *Client) run(ctx context.Context, query string, args []any, onLeader boo
 	return newResult(wire), err
 }
 
-// isScript reports whether a text that was refused unrun can be sent as a sequence.
+// isScript reports whether a node refused a text, without running it, for not being exactly
+// one statement. Such a text can be sent again as a Hrana sequence, which takes no arguments.
 func isScript(err error, args []any) bool {
 	refused, ok := errors.AsType[*Error](err)
 	return ok && len(args) == 0 && (refused.Code == refusal.ManyStatements || refused.Code == refusal.NoStatement)
 }
 
-// runOnce runs one request and closes its stream.
+// runOnce runs one request exactly once, and closes its stream.
 func (c *Client) runOnce(ctx context.Context, baton string, request hrana.Request, onLeader bool) (hrana.Result, error) {
 	id := c.ids.next()
 	defer c.ids.done(id)
-	reply, _, err := c.deliver(ctx, hrana.Pipeline{Baton: baton, Requests: []hrana.Request{request, closeStream}}, id, onLeader)
+	reply, _, err := c.send(ctx, hrana.Pipeline{Baton: baton, Requests: []hrana.Request{request, closeStream}}, id, onLeader)
 	if err != nil {
 		return hrana.Result{}, err
 	}

@@ -16,7 +16,7 @@ type sqlDriver struct{}
 
 var (
 	_ driver.DriverContext = sqlDriver{}
-	_ io.Closer            = owner{}
+	_ io.Closer            = owningConnector{}
 	_ interface {
 		driver.ConnBeginTx
 		driver.ExecerContext
@@ -64,7 +64,7 @@ func (sqlDriver) OpenConnector(source string) (driver.Connector, error) {
 	if err != nil {
 		return nil, err
 	}
-	return owner{connector{c}}, nil
+	return owningConnector{connector{c}}, nil
 }
 
 func (sqlDriver) Open(source string) (driver.Conn, error) {
@@ -72,7 +72,7 @@ func (sqlDriver) Open(source string) (driver.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &conn{client: c, owns: true}, nil
+	return &conn{client: c, ownsClient: true}, nil
 }
 
 // connector gives all connections one client, so that each reads the others' writes.
@@ -81,23 +81,23 @@ type connector struct{ client *Client }
 func (c connector) Connect(context.Context) (driver.Conn, error) { return &conn{client: c.client}, nil }
 func (connector) Driver() driver.Driver                          { return sqlDriver{} }
 
-// owner is a connector whose client ends with its sql.DB.
-type owner struct{ connector }
+// owningConnector is a connector whose client ends with its sql.DB.
+type owningConnector struct{ connector }
 
-func (o owner) Close() error { return o.client.Close() }
+func (o owningConnector) Close() error { return o.client.Close() }
 
 // conn has no state on any node, except in a transaction.
 type conn struct {
-	client *Client
-	owns   bool
-	tx     *transaction
+	client     *Client
+	ownsClient bool
+	tx         *transaction
 }
 
 func (c *conn) Close() (err error) {
 	if c.tx != nil {
 		err = c.tx.Rollback()
 	}
-	if c.owns {
+	if c.ownsClient {
 		err = errors.Join(err, c.client.Close())
 	}
 	return err
@@ -124,7 +124,7 @@ func (c *conn) ExecContext(ctx context.Context, query string, args []driver.Name
 	if err != nil {
 		return nil, err
 	}
-	return effect{result.LastInsertID, result.RowsAffected}, nil
+	return execResult{result.LastInsertID, result.RowsAffected}, nil
 }
 
 func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
@@ -139,7 +139,7 @@ func (c *conn) Prepare(query string) (driver.Stmt, error) { return prepared{c, q
 
 func (c *conn) Begin() (driver.Tx, error) { return c.BeginTx(context.Background(), driver.TxOptions{}) }
 
-// prepared is only its text, since the next call may go to another node.
+// prepared holds only the statement's text, since each call may go to another node.
 type prepared struct {
 	conn  *conn
 	query string
@@ -172,24 +172,24 @@ func positional(args []driver.Value) []driver.NamedValue {
 	return values
 }
 
-type effect struct{ lastInsertID, rowsAffected int64 }
+type execResult struct{ lastInsertID, rowsAffected int64 }
 
-func (e effect) LastInsertId() (int64, error) { return e.lastInsertID, nil }
-func (e effect) RowsAffected() (int64, error) { return e.rowsAffected, nil }
+func (e execResult) LastInsertId() (int64, error) { return e.lastInsertID, nil }
+func (e execResult) RowsAffected() (int64, error) { return e.rowsAffected, nil }
 
-type rows struct{ left Result }
+type rows struct{ remaining Result }
 
-func (r *rows) Columns() []string                       { return r.left.Columns }
-func (r *rows) ColumnTypeDatabaseTypeName(i int) string { return r.left.types[i] }
+func (r *rows) Columns() []string                       { return r.remaining.Columns }
+func (r *rows) ColumnTypeDatabaseTypeName(i int) string { return r.remaining.types[i] }
 func (r *rows) Close() error                            { return nil }
 
 func (r *rows) Next(into []driver.Value) error {
-	if len(r.left.Rows) == 0 {
+	if len(r.remaining.Rows) == 0 {
 		return io.EOF
 	}
-	for i, value := range r.left.Rows[0] {
-		into[i] = driverValue(value, r.left.types[i])
+	for i, value := range r.remaining.Rows[0] {
+		into[i] = driverValue(value, r.remaining.types[i])
 	}
-	r.left.Rows = r.left.Rows[1:]
+	r.remaining.Rows = r.remaining.Rows[1:]
 	return nil
 }

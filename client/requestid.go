@@ -6,24 +6,24 @@ import (
 	"github.com/google/uuid"
 )
 
-// identity names a request to the cluster, which remembers the latest request of
-// each UUID. So calls that overlap need one each.
-type identity struct {
+// requestID names a request, so that the cluster runs it exactly once. The cluster remembers
+// only the latest request of each UUID, so calls that overlap need a UUID each.
+type requestID struct {
 	uuid     string
 	sequence int64
 }
 
-// identities holds those not in use. There are as many as calls have ever overlapped.
-type identities struct {
-	mu   sync.Mutex
-	idle []*identity
+// requestIDs is a pool. It grows to the most calls that have ever overlapped.
+type requestIDs struct {
+	mu   sync.Mutex // guards idle
+	idle []*requestID
 }
 
-func (p *identities) next() *identity {
+func (p *requestIDs) next() *requestID {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if len(p.idle) == 0 {
-		return &identity{uuid: uuid.NewString(), sequence: 1}
+		return &requestID{uuid: uuid.NewString(), sequence: 1}
 	}
 	id := p.idle[len(p.idle)-1]
 	p.idle = p.idle[:len(p.idle)-1]
@@ -31,7 +31,7 @@ func (p *identities) next() *identity {
 	return id
 }
 
-func (p *identities) done(id *identity) {
+func (p *requestIDs) done(id *requestID) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.idle = append(p.idle, id)

@@ -20,38 +20,38 @@ import (
 
 const (
 	// A slow query and a frozen node look alike, so a node that has not answered is
-	// asked every probeEvery whether it is alive.
-	probeEvery   = 500 * time.Millisecond
-	probeTimeout = 2 * time.Second
-	// attemptTimeout bounds the wait for a node that is.
+	// asked every probeInterval whether it is alive.
+	probeInterval = 500 * time.Millisecond
+	probeTimeout  = 2 * time.Second
+	// attemptTimeout bounds the wait for a node that answers those probes.
 	attemptTimeout = time.Hour
-	// askFirstBytes is the size from which a body waits for "100 Continue". A refusal
+	// expectContinueBytes is the size from which a body waits for "100 Continue". A refusal
 	// would otherwise be lost in the reset of a connection that is still sending.
-	askFirstBytes = 64 << 10
+	expectContinueBytes = 64 << 10
 )
 
-var errSilent = errors.New("the node has stopped answering, or has lost the lease")
+var errUnresponsive = errors.New("the node has stopped answering, or has lost the lease")
 
-// deliver sends a pipeline until a node answers it. With no id, repeating it must
-// be harmless.
-func (c *Client) deliver(ctx context.Context, pipeline hrana.Pipeline, id *identity, onLeader bool) (hrana.Reply, node, error) {
+// send posts a pipeline to one node after another, until one answers or the client's Patience
+// runs out. With a nil id, the pipeline must be harmless to repeat.
+func (c *Client) send(ctx context.Context, pipeline hrana.Pipeline, id *requestID, onLeader bool) (hrana.Reply, node, error) {
 	var unknown bool
 	var cause error
 	for wait := route.NewWait(c.options.Patience); ctx.Err() == nil; {
 		to, err := c.cluster.pick(ctx, !onLeader)
 		if err == nil {
 			var reply hrana.Reply
-			if reply, err = c.post(ctx, to, pipeline, id); err == nil {
+			reply, err = c.post(ctx, to, pipeline, id)
+			if err == nil {
 				c.cluster.report(to, 0)
 				return reply, to, nil
 			}
-			code := refusal.Code(err)
-			if code == refusal.NotLeader && to.session == "" { // it writes, or the follower is behind
+			if refusal.Code(err) == refusal.NotLeader && to.session == "" { // the pipeline writes, or the follower is behind
 				onLeader = true
 				continue
 			}
 			unknown = unknown || (id != nil && mayHaveRun(err))
-			if code != "" && code != refusal.OutcomeUnknown && !refusal.TryAgain(err) && (code != refusal.NotFound || to.session != "") {
+			if isFinal(err, to) {
 				known, _ := errors.AsType[*refusal.Error](err)
 				cause = publicError(known)
 				break
@@ -59,7 +59,7 @@ func (c *Client) deliver(ctx context.Context, pipeline hrana.Pipeline, id *ident
 			if ctx.Err() != nil {
 				break
 			}
-			c.cluster.report(to, weigh(err))
+			c.cluster.report(to, failureWeight(err))
 			err = fmt.Errorf("%s: %w", to.address, err)
 		}
 		cause = fmt.Errorf("no node took the call: %w", err)
@@ -74,6 +74,18 @@ func (c *Client) deliver(ctx context.Context, pipeline hrana.Pipeline, id *ident
 	return hrana.Reply{}, node{}, cause
 }
 
+// isFinal reports whether err is a refusal that another attempt would get too.
+func isFinal(err error, from node) bool {
+	switch refusal.Code(err) {
+	case "", refusal.OutcomeUnknown:
+		return false
+	case refusal.NotFound:
+		return from.session != "" // a follower may lack a database that the leader serves
+	}
+	return !refusal.TryAgain(err)
+}
+
+// mayHaveRun reports whether an attempt that ended in err could have run on its node.
 func mayHaveRun(err error) bool {
 	if failure, ok := errors.AsType[*net.OpError](err); ok && failure.Op == "dial" {
 		return false
@@ -84,15 +96,17 @@ func mayHaveRun(err error) bool {
 	return refusal.Code(err) == "" || refusal.Code(err) == refusal.OutcomeUnknown
 }
 
-func weigh(err error) int {
-	if refusal.Code(err) == refusal.NotLeader || errors.Is(err, errSilent) {
-		return strikes
+// failureWeight makes the client read the lease at once after a failure that suggests a new
+// leader.
+func failureWeight(err error) int {
+	if refusal.Code(err) == refusal.NotLeader || errors.Is(err, errUnresponsive) {
+		return maxLeaderFailures
 	}
 	return 1
 }
 
 // post makes one attempt.
-func (c *Client) post(ctx context.Context, to node, pipeline hrana.Pipeline, id *identity) (hrana.Reply, error) {
+func (c *Client) post(ctx context.Context, to node, pipeline hrana.Pipeline, id *requestID) (hrana.Reply, error) {
 	body, err := hrana.Marshal(pipeline)
 	if err != nil {
 		return hrana.Reply{}, refusal.Errorf(refusal.BadRequest, "%v", err)
@@ -109,7 +123,7 @@ func (c *Client) post(ctx context.Context, to node, pipeline hrana.Pipeline, id 
 	}
 	request.Header.Set("Content-Type", "application/json")
 	request.Header.Set(route.DirectHeader, "1")
-	if len(body) > askFirstBytes {
+	if len(body) > expectContinueBytes {
 		request.Header.Set("Expect", "100-continue")
 	}
 	if c.options.Token != "" {
@@ -137,17 +151,17 @@ func (c *Client) watch(ctx context.Context, to node) error {
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-time.After(probeEvery):
+		case <-time.After(probeInterval):
 		}
 		if c.cluster.replaced(to) || !c.alive(ctx, to) {
 			break
 		}
 	}
-	return errSilent
+	return errUnresponsive
 }
 
-// alive is false only for silence. A node that is stopping refuses new connections
-// while it finishes its requests.
+// alive is false only if a probe times out. A refused connection does not count: a node that
+// is stopping refuses new connections while it finishes its requests.
 func (c *Client) alive(ctx context.Context, to node) bool {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()

@@ -18,7 +18,7 @@ const rollbackTimeout = 2 * time.Second
 // COMMIT runs exactly once, so the caller learns whether it committed.
 type transaction struct {
 	conn     *conn
-	ctx      context.Context // bounds the COMMIT, which database/sql gives none
+	ctx      context.Context // of BeginTx; it bounds the COMMIT, to which database/sql gives no context
 	readOnly bool
 	node     node
 	baton    string
@@ -33,7 +33,7 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 	if options.ReadOnly {
 		begin = "BEGIN TRANSACTION READONLY"
 	}
-	reply, at, err := c.client.deliver(ctx, hrana.Pipeline{Requests: []hrana.Request{hrana.Statement(begin)}}, nil, !options.ReadOnly)
+	reply, at, err := c.client.send(ctx, hrana.Pipeline{Requests: []hrana.Request{hrana.Statement(begin)}}, nil, !options.ReadOnly)
 	if err != nil {
 		return nil, err
 	}
@@ -41,13 +41,13 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 		return nil, err
 	}
 	if reply.Baton == nil {
-		return nil, lost("the node closed its stream")
+		return nil, transactionLost("the node closed its stream")
 	}
 	c.tx = &transaction{conn: c, ctx: ctx, readOnly: options.ReadOnly, node: at, baton: *reply.Baton}
 	return c.tx, nil
 }
 
-func lost(cause any) error {
+func transactionLost(cause any) error {
 	return &Error{Code: refusal.TransactionLost, Message: fmt.Sprintf("the transaction was rolled back, so run it again: %v", cause)}
 }
 
@@ -83,17 +83,17 @@ func (t *transaction) send(ctx context.Context, request hrana.Request) (hrana.Re
 		return hrana.Result{}, t.ended
 	}
 	if err != nil || reply.Baton == nil {
-		t.ended = errors.Join(ctx.Err(), lost(err))
+		t.ended = errors.Join(ctx.Err(), transactionLost(err))
 		return hrana.Result{}, t.ended
 	}
 	t.baton, err = *reply.Baton, publicError(reply.Results[0].Error)
-	// What followed would run outside any transaction.
+	// If the transaction has ended, further statements would run outside any transaction.
 	switch {
 	case reply.Results[1].InTransaction():
 	case err == nil || request.Type == hrana.Sequence:
 		t.ended = errors.New("the transaction has ended in one of its own statements")
 	default:
-		t.ended = lost(err)
+		t.ended = transactionLost(err)
 	}
 	return reply.Results[0], err
 }

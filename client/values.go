@@ -95,7 +95,7 @@ func newResult(wire hrana.StmtResult) Result {
 	return result
 }
 
-// driverValue turns the text of a column that is declared as a time into one.
+// driverValue parses the text of a column that is declared as a date or time into a time.Time.
 func driverValue(value any, declared string) driver.Value {
 	if text, ok := value.(string); ok && (declared == "DATE" || declared == "DATETIME" || declared == "TIMESTAMP") {
 		for _, layout := range timeLayouts {

@@ -13,14 +13,15 @@ import (
 // streamed, and can be offered again only while nobody has read from it.
 const maxKeptBytes = 1 << 20
 
+// body is a request's body, kept so that the request can be attempted more than once.
 type body struct {
-	head  []byte
-	rest  io.Reader
-	whole bool // head is all of it
+	head  []byte    // read already
+	rest  io.Reader // still to read, or nil
+	whole bool      // head is all of it
 }
 
-// readBody reads at least to the first byte or the end. Until then a gateway that
-// has forwarded the request may still take it back.
+// readBody reads a short body whole, and of any other the first byte. It always starts
+// reading, because until then a gateway that forwarded the request may withdraw it.
 func readBody(r *http.Request) (*body, error) {
 	if r.Body == nil || r.Body == http.NoBody {
 		return &body{whole: true}, nil
@@ -49,7 +50,8 @@ func (b *body) attach(r *http.Request) (*http.Request, *route.Offer) {
 		content = io.MultiReader(content, b.rest)
 	}
 	offer := route.NewOffer(content)
-	if r.Body = offer; b.whole && len(b.head) == 0 {
+	r.Body = offer
+	if b.whole && len(b.head) == 0 {
 		r.Body = http.NoBody
 	}
 	return r, offer

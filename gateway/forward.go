@@ -10,14 +10,14 @@ import (
 	"github.com/walrust-go/walrust/internal/http/route"
 )
 
-var errUnknown = errors.New("outcome unknown: the leader got the request and gave no answer, so check before you repeat it")
+var errOutcomeUnknown = errors.New("outcome unknown: the leader got the request and gave no answer, so check before you repeat it")
 
 type roundTripper func(*http.Request) (*http.Response, error)
 
 func (f roundTripper) RoundTrip(r *http.Request) (*http.Response, error) { return f(r) }
 
-// forward has the leader answer r. After an error nothing has been sent to w, and
-// unless that is errUnknown the request has had no effect.
+// forward has the leader answer r. After an error nothing has been sent to w, and the request
+// has had no effect unless the error is errOutcomeUnknown.
 func (g *Gateway) forward(w http.ResponseWriter, r *http.Request, offer *route.Offer, write bool) (failure error) {
 	leader, deposed, err := g.view.Leader()
 	if err != nil {
@@ -28,7 +28,7 @@ func (g *Gateway) forward(w http.ResponseWriter, r *http.Request, offer *route.O
 	proxy := httputil.ReverseProxy{
 		Rewrite: func(r *httputil.ProxyRequest) { route.Rewrite(r, leader) },
 		Transport: roundTripper(func(r *http.Request) (*http.Response, error) {
-			// The proxy would pass on the leader's "100 Continue", which is meant for us.
+			// The proxy would pass on the leader's "100 Continue", which is meant for this gateway.
 			if trace := httptrace.ContextClientTrace(r.Context()); trace != nil {
 				trace.Got1xxResponse = nil
 			}
@@ -48,7 +48,7 @@ func (g *Gateway) forward(w http.ResponseWriter, r *http.Request, offer *route.O
 			case errors.Is(err, route.ErrNotSent) || !write:
 				failure = errors.New("the leader cannot be reached at its address option")
 			default:
-				failure = errUnknown
+				failure = errOutcomeUnknown
 			}
 		},
 	}

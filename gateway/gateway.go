@@ -27,9 +27,9 @@ import (
 )
 
 const (
-	// catchUp is how long a follower waits for a write before the leader gets the
-	// read. It covers the default sync_interval and an upload.
-	catchUp = 2 * time.Second
+	// catchUpTimeout is how long a follower waits to show a caller's write, before it forwards
+	// the read to the leader. It covers the default sync_interval and an upload.
+	catchUpTimeout = 2 * time.Second
 	// answerTimeout bounds the wait for the headers of a leader that keeps its lease.
 	answerTimeout = 5 * time.Minute
 
@@ -46,14 +46,14 @@ type Options struct {
 
 // Gateway is an http.Handler.
 type Gateway struct {
-	next      http.Handler
-	view      *nodeview.View
-	transport *http.Transport
-	patience  time.Duration
+	next       http.Handler
+	view       *nodeview.View
+	transport  *http.Transport
+	leaderWait time.Duration
 }
 
-// New puts a gateway in front of next. uri is the one by which the application
-// opens its database. New opens that too, and so waits for the node's role.
+// New puts a gateway in front of next. uri is the URI by which the application opens its
+// database. New opens the database too, and so waits until the node has its role.
 func New(uri string, next http.Handler, options Options) (*Gateway, error) {
 	if next == nil {
 		return nil, errors.New("gateway: the handler is nil")
@@ -62,7 +62,7 @@ func New(uri string, next http.Handler, options Options) (*Gateway, error) {
 	if err != nil {
 		return nil, fmt.Errorf("gateway: %w", err)
 	}
-	g := &Gateway{next: next, view: view, transport: route.NewTransport(options.TLS), patience: cmp.Or(options.Patience, route.DefaultLeaderWait)}
+	g := &Gateway{next: next, view: view, transport: route.NewTransport(options.TLS), leaderWait: cmp.Or(options.Patience, route.DefaultLeaderWait)}
 	g.transport.ResponseHeaderTimeout = answerTimeout
 	return g, nil
 }
@@ -74,7 +74,7 @@ func (g *Gateway) Close() error {
 	return nil
 }
 
-// Both say that the request has had no effect.
+// Both errors mean that the request has had no effect.
 var (
 	errNotHere  = errors.New("this node does not lead, or is behind")
 	errDeclined = errors.New("the application did not take the request")
@@ -84,11 +84,12 @@ var (
 func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	write := r.Method != http.MethodGet && r.Method != http.MethodHead && r.Method != http.MethodOptions
 	direct := r.Header.Get(route.DirectHeader) != ""
-	// Another gateway holds back the body of a GET that its application found to write.
+	// A GET that another gateway forwards with Expect is one that its application found to
+	// write.
 	write = write || (direct && r.Header.Get("Expect") != "")
 	var body *body
-	for wait := route.NewWait(g.patience); ; {
-		here := (write && g.view.Leading()) || (!write && g.view.Reach(r.Context(), bookmarkOf(r), catchUp))
+	for wait := route.NewWait(g.leaderWait); ; {
+		here := (write && g.view.Leading()) || (!write && g.view.Reach(r.Context(), bookmarkOf(r), catchUpTimeout))
 		if !here && direct { // with the body unread, so that the sender can offer it again
 			refuse(w, http.StatusMisdirectedRequest, errNotHere)
 			return
@@ -109,7 +110,7 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		write = write || errors.Is(err, errDeclined)
 		switch {
 		case err == nil:
-		case errors.Is(err, errUnknown):
+		case errors.Is(err, errOutcomeUnknown):
 			refuse(w, http.StatusBadGateway, err)
 		case direct:
 			refuse(w, http.StatusMisdirectedRequest, err)

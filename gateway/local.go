@@ -25,7 +25,8 @@ func (g *Gateway) serve(w http.ResponseWriter, r *http.Request, write bool) erro
 	if r.MultipartForm != nil { // the server does this only for its own copy of the request
 		_ = r.MultipartForm.RemoveAll()
 	}
-	if out.begin(); !out.declined {
+	out.begin()
+	if !out.declined {
 		return nil
 	}
 	clear(w.Header())
@@ -33,7 +34,8 @@ func (g *Gateway) serve(w http.ResponseWriter, r *http.Request, write bool) erro
 	return errDeclined
 }
 
-// response lets the gateway act just before the headers go, and swallows a 421.
+// response wraps the application's ResponseWriter. It calls beforeHeaders just before the
+// headers are sent, and discards an answer with status 421, which declines the request.
 type response struct {
 	http.ResponseWriter
 	beforeHeaders     func()
@@ -60,15 +62,17 @@ func (r *response) WriteHeader(status int) {
 }
 
 func (r *response) Write(p []byte) (int, error) {
-	if r.begin(); r.declined {
+	r.begin()
+	if r.declined {
 		return len(p), nil
 	}
 	return r.ResponseWriter.Write(p)
 }
 
 func (r *response) Flush() {
-	if r.begin(); !r.declined {
-		_ = http.NewResponseController(r.ResponseWriter).Flush() // http.Flusher has no way to say
+	r.begin()
+	if !r.declined {
+		_ = http.NewResponseController(r.ResponseWriter).Flush() // http.Flusher cannot return an error
 	}
 }
 

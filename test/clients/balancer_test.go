@@ -140,7 +140,7 @@ func TestABatonWhoseNodeIsGone(t *testing.T) {
 	a.once(uuid.NewString(), 1).stream(baton, "TRANSACTION_LOST", "COMMIT", "close")
 
 	// The node comes back at another address, and without the stream.
-	b.listen(ownHost() + ":0")
+	b.listen(uniqueLoopbackHost() + ":0")
 	awaitRegistration(t, cluster, b)
 	a.stream(b.stream("", "0", "BEGIN READONLY", readCounter), "follower", role, "close")
 	gone()

@@ -15,7 +15,7 @@ import (
 	"github.com/walrust-go/walrust/test/require"
 )
 
-func TestWhatIsLinkedWhere(t *testing.T) {
+func TestWhatEachBinaryImports(t *testing.T) {
 	t.Parallel()
 	list := func(format, path string) string {
 		out, err := exec.Command("go", "list", "-deps", "-f", format, path).CombinedOutput()
@@ -155,7 +155,7 @@ func TestTheClientChecksItsToken(t *testing.T) {
 		}
 	}
 
-	// As both are when read from a file.
+	// A token that is read from a file ends in a newline, on the server and in the client.
 	serveOn(t, cluster.Node("a"), cluster.Replica, "--token", "secret\n")
 	_, err = connect(t, cluster, client.Options{Token: "secret\n"}).Exec(t.Context(), makeCounter)
 	require.OK(t, err)

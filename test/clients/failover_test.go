@@ -24,9 +24,9 @@ type load struct {
 	workers sync.WaitGroup
 	stopped atomic.Bool
 
-	mu      sync.Mutex
+	mu      sync.Mutex // guards the fields below
 	values  []int64
-	counts  []int
+	counts  []int // of calls, by worker
 	longest time.Duration
 }
 
@@ -41,8 +41,8 @@ func (l *load) stop() {
 	l.workers.Wait()
 }
 
-// pace keeps the load from taking the processor from other tests.
-const pace = 10 * time.Millisecond
+// callPause keeps the load from taking the processor from other tests.
+const callPause = 10 * time.Millisecond
 
 func (l *load) add(call func() (int64, error)) {
 	l.mu.Lock()
@@ -62,13 +62,13 @@ func (l *load) add(call func() (int64, error)) {
 			l.values, l.longest = append(l.values, value), max(l.longest, time.Since(began))
 			l.counts[worker]++
 			l.mu.Unlock()
-			time.Sleep(pace)
+			time.Sleep(callPause)
 		}
 	})
 }
 
-// progress waits until each worker has made a call that began after now.
-func (l *load) progress() {
+// awaitProgress waits until each worker has made a call that began after now.
+func (l *load) awaitProgress() {
 	l.t.Helper()
 	counts := func() []int {
 		l.mu.Lock()
@@ -192,7 +192,7 @@ func countThroughFailovers(t *testing.T, failovers int, options ...string) {
 
 	first := random.IntN(3)
 	for round := range failovers {
-		l.progress()
+		l.awaitProgress()
 		time.Sleep(time.Duration(random.IntN(30)) * time.Millisecond)
 		name := cluster.Bucket.Lease().InstanceID
 		leader := servers[name]
@@ -212,10 +212,10 @@ func countThroughFailovers(t *testing.T, failovers int, options ...string) {
 			}
 			return nil
 		})
-		l.progress()
+		l.awaitProgress()
 		back()
 	}
-	l.progress()
+	l.awaitProgress()
 	l.stop()
 	if slices.Equal(options, quorum) { // the restore sees only the bucket
 		_, err = c.Exec(t.Context(), "PRAGMA walrust_sync")
@@ -226,7 +226,8 @@ func countThroughFailovers(t *testing.T, failovers int, options ...string) {
 
 func TestRollingRestartFailsNoRequest(t *testing.T) {
 	t.Parallel()
-	// With the default durability, and a lease that would outlast the callers' patience.
+	// The durability is the default, and the lease outlasts the callers' timeout: only a
+	// handover can pass.
 	cluster := harness.NewCluster(t, harness.Directory)
 	a, b := pair(t, cluster)
 	a.expect("", makeCounter)
@@ -262,10 +263,10 @@ func TestRollingRestartFailsNoRequest(t *testing.T) {
 			balancer.Lock()
 			target = other.caller
 			balancer.Unlock()
-			l.progress()
+			l.awaitProgress()
 			restarted.stop()
 			restarted.restart()
-			l.progress()
+			l.awaitProgress()
 		}
 	}
 	l.stop()

@@ -55,15 +55,16 @@ func (a *app) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// startApp publishes the given address, or else its own.
-func startApp(t *testing.T, node *harness.Node, address string, patience time.Duration) *app {
+// startApp starts an application whose node publishes the given address, or its own if that is
+// empty.
+func startApp(t *testing.T, node *harness.Node, address string, leaderWait time.Duration) *app {
 	front := httptest.NewUnstartedServer(nil)
 	a := &app{caller: caller{t: t, url: "http://" + front.Listener.Addr().String()}, name: node.Name}
 	if address == "" {
 		address = a.url
 	}
 	uri := node.URI("app.db", "address="+address, "node="+node.Name)
-	g, err := gateway.New(uri, a, gateway.Options{Patience: patience})
+	g, err := gateway.New(uri, a, gateway.Options{Patience: leaderWait})
 	require.OK(t, err)
 	a.db, err = sql.Open("sqlite3", uri)
 	require.OK(t, err)
@@ -126,10 +127,10 @@ func TestTheGatewayWaitsThroughHandovers(t *testing.T) {
 		l.add(func() (int64, error) { return postCounter(to.caller) })
 	}
 	for _, next := range []*app{b, a, b, a} {
-		l.progress()
+		l.awaitProgress()
 		next.exec("PRAGMA walrust_promote")
 	}
-	l.progress()
+	l.awaitProgress()
 	l.stop()
 	a.exec("PRAGMA walrust_sync")
 	l.verify(cluster)

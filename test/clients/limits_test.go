@@ -90,10 +90,10 @@ func TestTimeLimits(t *testing.T) {
 func TestAnOpenWriteDoesNotKeepADeposedNodeFromFollowing(t *testing.T) {
 	cluster := harness.NewCluster(t, harness.Directory, "renew_interval=50ms")
 	inProcess(t)
-	patient := func(l *serve.Limits) { l.IdleTimeout = time.Hour }
-	a := serveHere(t, cluster.Node("a"), patient)
+	neverIdle := func(l *serve.Limits) { l.IdleTimeout = time.Hour }
+	a := serveHere(t, cluster.Node("a"), neverIdle)
 	a.expect("", makeCounter)
-	b := serveHere(t, cluster.Node("b", "node=b"), patient)
+	b := serveHere(t, cluster.Node("b", "node=b"), neverIdle)
 	baton := a.stream("", "1", "BEGIN", increment)
 	cluster.Operator.RunOK(harness.Command(t), "promote", "--node", "b", cluster.Replica)
 	b.expect("1 2", increment, increment)

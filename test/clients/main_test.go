@@ -50,7 +50,8 @@ func prepareAndRun(m *testing.M) error {
 	return err
 }
 
-// inProcess ends the nodes that a test runs in this process. Such tests are not parallel.
+// inProcess shuts down, after the test, the nodes that it runs in this process. Such a test
+// cannot be parallel.
 func inProcess(t *testing.T) {
 	t.Cleanup(func() { require.OK(t, vfs.Shutdown(context.Background())) })
 }

@@ -68,7 +68,7 @@ func TestARetryReturnsTheFirstResult(t *testing.T) {
 func unknownCommit(t *testing.T, cluster *harness.Cluster) (a, b *server, retry func(*server) caller, outage *s3test.Rule) {
 	a = serveOn(t, cluster.Node("a", "commit_timeout=300ms"), cluster.Replica)
 	b = serveOn(t, cluster.Node("b"), cluster.Replica)
-	a.trySQL(makeCounter) // whose own wait may run out
+	a.trySQL(makeCounter) // with so short a commit_timeout, this commit may be reported as unknown too
 	b.await("0", readCounter)
 	outage = a.node.Proxy.Add(batchUploads, s3test.Refuse())
 	id := uuid.NewString()
@@ -162,7 +162,8 @@ func TestCallersCannotReachTheRecords(t *testing.T) {
 	writer.expect("", makeCounter, "CREATE TABLE mine(x)")
 	for _, sql := range []string{
 		`ALTER TABLE mine RENAME TO "_Walrust_Requests"`,
-		// A key's action would run the child's triggers as part of the server's own SQL.
+		// A foreign key's action would run the child's triggers as part of the server's own
+		// SQL.
 		"CREATE TABLE child(client REFERENCES _walrust_requests ON DELETE CASCADE)",
 		"ALTER TABLE mine ADD COLUMN client REFERENCES [_walrust_requests]",
 	} {

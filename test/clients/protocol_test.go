@@ -110,7 +110,7 @@ func TestTheWireFormat(t *testing.T) {
 	a.expect("1 0 2 SQLITE_ERROR", "PRAGMA foreign_keys", "SELECT last_insert_rowid()", "SELECT count(*) FROM t", "SELECT * FROM scratch")
 }
 
-func TestALeaderThatWasReplacedUnawaresDoesNotHideAWrite(t *testing.T) {
+func TestAStaleLeaderDoesNotHideAWrite(t *testing.T) {
 	t.Parallel()
 	cluster := harness.NewCluster(t, harness.FakeS3, "durability=bucket")
 	a, b := pair(t, cluster)

@@ -27,9 +27,9 @@ type server struct {
 
 var hosts atomic.Int32
 
-// ownHost returns a loopback address that nothing else uses, so that a stopped
+// uniqueLoopbackHost returns a loopback address that nothing else uses, so that a stopped
 // server's port stays free for its restart.
-func ownHost() string {
+func uniqueLoopbackHost() string {
 	return fmt.Sprintf("127.%d.%d.%d", 1+os.Getpid()/256%250, os.Getpid()%256, 1+hosts.Add(1)%250)
 }
 
@@ -41,7 +41,7 @@ func serveOn(t *testing.T, node *harness.Node, replica string, flags ...string) 
 func start(t *testing.T, node *harness.Node, args ...string) *server {
 	t.Helper()
 	s := &server{caller: caller{t: t}, node: node, args: args}
-	s.listen(ownHost() + ":0")
+	s.listen(uniqueLoopbackHost() + ":0")
 	return s
 }
 
@@ -149,7 +149,8 @@ func (c caller) do(method, path, body string) response {
 	return got
 }
 
-// pipeline has an execute request for each statement, but for "close" and raw JSON.
+// pipeline returns a request body with an execute for each statement. "close" stands for a
+// close request, and a statement that starts with "{" is sent as raw JSON.
 func pipeline(baton string, statements ...string) string {
 	requests := make([]any, len(statements))
 	for i, sql := range statements {

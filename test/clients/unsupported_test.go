@@ -11,7 +11,7 @@ import (
 	"github.com/walrust-go/walrust/test/require"
 )
 
-func TestAWebSocketIsToldToUseHTTP(t *testing.T) {
+func TestAWebSocketGetsAdviceToUseHTTP(t *testing.T) {
 	t.Parallel()
 	cluster := harness.NewCluster(t, harness.Directory)
 	a := serveOn(t, cluster.Node("a"), cluster.Replica, "--token", "rw")
@@ -42,7 +42,7 @@ func TestAWebSocketIsToldToUseHTTP(t *testing.T) {
 	require.Equal(t, "the next frame, which closes", read(1)[0], 0x88)
 }
 
-func TestAnEmbeddedReplicaIsToldWhatToUse(t *testing.T) {
+func TestAnEmbeddedReplicaGetsAdvice(t *testing.T) {
 	t.Parallel()
 	cluster := harness.NewCluster(t, harness.Directory)
 	a := serveOn(t, cluster.Node("a"), cluster.Replica)

@@ -17,7 +17,7 @@ import (
 
 var sampleLine = regexp.MustCompile(`^(([a-z_]+)(?:\{(?:[a-z]+="(?:[^"\\\n]|\\["\\n])*",?)+\})?) (\S+)$`)
 
-// metrics holds each line to the text format, and returns the samples.
+// metrics checks each line against Prometheus's text format, and returns the samples.
 func (s site) metrics() map[string]float64 {
 	s.t.Helper()
 	samples, family := map[string]float64{}, ""
@@ -41,11 +41,11 @@ func (s site) metrics() map[string]float64 {
 	return samples
 }
 
-func (s site) awaitAtLeast(series string, least float64) {
+func (s site) awaitAtLeast(series string, minimum float64) {
 	s.t.Helper()
 	harness.Eventually(s.t, func() error {
-		if got, ok := s.metrics()[series]; !ok || got < least {
-			return fmt.Errorf("%s is %v (present: %v), want at least %v", series, got, ok, least)
+		if got, ok := s.metrics()[series]; !ok || got < minimum {
+			return fmt.Errorf("%s is %v (present: %v), want at least %v", series, got, ok, minimum)
 		}
 		return nil
 	})
@@ -125,16 +125,16 @@ func TestGuards(t *testing.T) {
 	open.get("/readyz?role=boss", http.StatusBadRequest)
 	shown := guarded.get("/status", http.StatusOK) + guarded.get("/topology", http.StatusOK) + a.Process.Stderr()
 
-	misled := c.Node("c")
+	misconfigured := c.Node("c")
 	for options, want := range map[string]string{"admin=:0": "needs a token", "admin=nowhere": "host:port",
 		"admin=0&admin_token=" + token + " 2": "printable ASCII", "log_level=loud": "warn info"} {
-		shell := misled.StartShell()
+		shell := misconfigured.StartShell()
 		if _, err := shell.TryOpen(db, options); err == nil {
 			t.Fatalf("%s was accepted", options)
 		}
 		shell.WaitStderr(want)
-		ours, _, _ := strings.Cut(shell.Stderr(), "\n") // the shell goes on to repeat the URI
-		shown += ours
+		firstLine, _, _ := strings.Cut(shell.Stderr(), "\n") // the shell goes on to repeat the URI
+		shown += firstLine
 	}
 	require.Equal(t, "whether the token is shown", strings.Contains(shown, token), false)
 }
@@ -200,13 +200,14 @@ func TestDeposedLeaderLogsItsRejectionAndItsRescue(t *testing.T) {
 	a := named(c, "a").StartShell().Open(db, withAdmin)
 	commit(a, "CREATE TABLE t(x)")
 	b := named(c, "b").StartShell().Open(db)
-	// It goes on believing in its lease, so only the log can stop it.
-	deaf := a.Node.Proxy.Add(s3test.Match{Key: "leader.json"}, s3test.Refuse())
+	// The old leader cannot read the lease and still believes that it holds it, so only the
+	// log can stop it.
+	leaseOutage := a.Node.Proxy.Add(s3test.Match{Key: "leader.json"}, s3test.Refuse())
 	c.Operator.RunOK(harness.Command(t), "promote", "--force", "--node", "b", c.Replica)
 	b.WaitRole(harness.Leader)
 	a.Exec("INSERT INTO t VALUES('lost')")
 	a.Process.WaitStderr("event=fencing_rejection level=warn node=a source=log database=app.db epoch=1\n")
-	deaf.Remove()
+	leaseOutage.Remove()
 	a.Process.WaitStderr("event=tail_rescued level=warn reason=diverged path=")
 	m := adminOf(t, a).metrics()
 	require.Equal(t, "the rejections", m[`walrust_fencing_rejections_total{source="log"}`], 1)

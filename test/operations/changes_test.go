@@ -55,7 +55,7 @@ func commit(conn *harness.Conn, script string) uint64 {
 	return conn.Sync()
 }
 
-func TestCommandTellsCommitsAndLeadersInOrder(t *testing.T) {
+func TestCommandPrintsCommitsAndLeadersInOrder(t *testing.T) {
 	t.Parallel()
 	c := harness.NewCluster(t, harness.FakeS3)
 	a := named(c, "a").StartShell().Open(db)
@@ -145,7 +145,8 @@ func TestSubscriptionThroughPruningAndAReplacedLog(t *testing.T) {
 	}
 	require.Equal(t, "the first event", next(), `role 1 "a"`)
 
-	// More batches than a chain may grow by, so the walk plans again on the way.
+	// This is more batches than the feed reads on one plan, so it has to plan again on the
+	// way.
 	const batches = 70
 	for i := range batches {
 		commit(a, "INSERT INTO "+"tu"[i%2:][:1]+" VALUES(1)")
@@ -155,7 +156,7 @@ func TestSubscriptionThroughPruningAndAReplacedLog(t *testing.T) {
 	}
 	commit(a, "INSERT INTO t VALUES(2)")
 	a.Process.Kill()
-	// The files of the subscriber's own state go, and the next batch stays.
+	// Pruning removes the files that the subscriber has read, and keeps the next batch.
 	c.Operator.RunOK(harness.Command(t), "compact", "--batch-retention", "1ms", c.URL(db))
 	require.Equal(t, "the batch after pruning", next(), "commits 71-71 [t]")
 

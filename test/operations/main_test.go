@@ -27,7 +27,7 @@ const (
 )
 
 func TestMain(m *testing.M) {
-	// These tests mostly wait, so more of them fit than there are processors.
+	// These tests mostly wait, so more of them can run at once than there are processors.
 	if err := flag.Set("test.parallel", strconv.Itoa(2*runtime.GOMAXPROCS(0))); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
@@ -54,7 +54,8 @@ func serveOn(t *testing.T, node *harness.Node, replica string, args ...string) (
 	process := node.StartWalrust(append([]string{"serve", "--replica", replica, "--http", "0", "--read-token", token}, args...)...)
 	var found []string
 	harness.Eventually(t, func() error {
-		if found = regexp.MustCompile(`listening on (\S+)\n`).FindStringSubmatch(process.Stderr()); found == nil {
+		found = regexp.MustCompile(`listening on (\S+)\n`).FindStringSubmatch(process.Stderr())
+		if found == nil {
 			return errors.New("the server is not listening: " + process.Stderr())
 		}
 		return nil
