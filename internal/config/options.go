@@ -68,6 +68,3 @@ var optionNames = func() (names []string) {
 
 // Describe returns every option of a node.
 func Describe() []Option { return slices.Clone(options) }
-
-// Names returns the name of every option of a node.
-func Names() []string { return slices.Clone(optionNames) }
