@@ -1,287 +1,421 @@
-// Package capture keeps one database file in step with a run of batches: it
-// seals local commits into batches, and applies batches to the live file.
-//
-// The database is its own queue. Between seals only the numbers of the changed
-// pages are kept, and a seal reads each such page once, from a pinned snapshot.
 package capture
 
 import (
 	"errors"
-	"slices"
+	"fmt"
+	"io"
+	"os"
 	"sync"
-	"sync/atomic"
-	"time"
+
+	"github.com/superfly/ltx"
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/position"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/replication/tail"
+	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/internal/sys/shm"
+	"github.com/walrust-go/walrust/restore"
 )
-
-// Conn is a private connection to the database through the host's SQLite.
-type Conn interface {
-	wal.Handle
-	// Query runs SQL and returns its last row, with columns joined by "|".
-	Query(sql string) (string, error)
-	Close() error
-}
-
-var (
-	// ErrNotDatabase is how a Conn says that SQLite cannot read the file.
-	ErrNotDatabase = errors.New("the file is not a SQLite database, or is encrypted or damaged")
-	// ErrUnsealed says that the file has commits that no batch holds yet.
-	ErrUnsealed = errors.New("the file has changed locally")
-)
-
-// Tracking says how much is known about the file's place in the log.
-type Tracking int
-
-const (
-	// PositionKnown files equal the log at State.Shipped, plus their tail. An empty file
-	// is linked, before the first batch.
-	PositionKnown Tracking = iota
-	// PositionLost files belong to the log, at a place that has been lost.
-	PositionLost
-	// Foreign files have data and no record of any log.
-	Foreign
-)
-
-// State is what the shipper decides by.
-type State struct {
-	ID       string // of the log that the file is bound to
-	Tracking Tracking
-	// Shipped is the last position seen in the log. Sealed lies Tail batches on.
-	Shipped, Sealed batch.Position
-	Spooled         int
-	FirstSpooled    batch.Info // of the tail
-	SpoolBytes      int64
-	// WALSalt and WALFrame say where the WAL ended at Sealed.
-	WALSalt, WALFrame uint32
-	// LedLast says that this file's node led at Shipped, so a tail may be shipped.
-	LedLast bool
-	// OutsideWrite says that the tail was made without the shim while the node was
-	// down, and may be an old copy of the database in disguise.
-	OutsideWrite bool
-	// Unconfirmed says that batches have left the tail since the last Confirm.
-	Unconfirmed bool
-	Ahead       Ahead
-	Hash        uint64 // of the file at Sealed, or at Ahead
-}
-
-// Empty reports whether the file has no pages.
-func (s State) Empty() bool { return s.Tracking == PositionKnown && s.Sealed.Next == 0 }
 
 // Config ties a File to its surroundings.
 type Config struct {
-	Path         string
-	Control      *shm.Database
-	Connect      func() (Conn, error)
+	Path    string
+	Connect func() (Conn, error)
+	// Idle reports whether no process has a connection to the database.
+	Idle func() bool
+	// MaxUnshipped is the size of the spool, in bytes, at which writers are held back.
 	MaxUnshipped int64
 	// Tail is the node's tail of this database, or nil without a peer link.
 	Tail *tail.Log
-	// Idle reports whether no process has a connection to the database.
-	Idle func() bool
-	// Changed is called after each change, one call at a time.
+	// Changed is called after each change, under File.mu.
 	Changed func(State)
 }
 
-// File is a database file and its side files. Only the process that runs the
-// database has one. It is safe for concurrent use. No method waits for the network
-// while it holds mu, because opens, closes and a shutdown all need that lock.
+// File is a database file and its side files. Only the process that runs the database
+// has one. It is safe for concurrent use.
+//
+// mu guards the state of every part, and only File's own methods take it. No method
+// waits for the network while it holds mu, because opens, closes and a shutdown all
+// need that lock. Closing the gate and SetStreaming do not wait for mu.
 type File struct {
-	Config
-	dir   sidecar
-	spool spool
-	cache *cache
+	mu sync.Mutex
+	shared
+	recorder     *recorder
+	sealer       *sealer
+	checkpointer *checkpointer
+	applier      *applier
+	rejoiner     *rejoiner
+	parker       *parker
+}
 
-	mu       sync.Mutex
-	conn     Conn    // nil until there is a file
-	db       *wal.DB // nil until the file is in WAL mode
-	identity identity
-	place    Tracking
-	parked   bool
-	state    savedState
-	sums     batch.Sums // at state.Sealed, or at state.Ahead
-	// found is where the WAL ended at Open. While trusted, it and the floor may
-	// prove that the file holds everything that its node shipped. A file that has
-	// been in hand since then needs no proof.
-	found           wal.Cursor
-	trusted, inHand bool
-	// unfenced says that a batch which the node sent before it stopped may yet land,
-	// with commits that a power cut took from the file. Until the log is fenced the
-	// WAL must not restart, or it would seem to have passed that batch.
-	unfenced bool
-	// scanned is the sum of a file that is not linked, as of state.Cursor.
-	scanned batch.Sum
+// shared is what each part of a File works with. The pointers never change.
+type shared struct {
+	control *shm.Database
+	tracker *position.Tracker
+	conn    *connection
+	side    *sidefile.Files
+}
 
-	streaming    atomic.Bool
-	open         *openBatch // on a leader
-	streamed     streamed   // on a follower
-	checkpointAt uint32
+func (s shared) sums() *batch.Sums { return &s.side.Cache.Sums }
 
-	stuckAt    uint64 // Commits when a commit was last seen in progress
-	stuckSince time.Time
+func (s shared) followJournal(from wal.Cursor) sidefile.Chain {
+	return s.side.Journal.Follow(from, s.tracker.Saved().Commits)
+}
+
+func (s shared) spillDir() string {
+	dir, err := s.side.Dir.TempDir()
+	if err != nil {
+		return ""
+	}
+	return dir
+}
+
+// Open takes charge of a database and works out, from local files alone, where it
+// stands in the log.
+func Open(control *shm.Database, config Config) (*File, error) {
+	side, identity, err := sidefile.Open(config.Path, control)
+	if err != nil {
+		return nil, err
+	}
+	conn := &connection{path: config.Path, dial: config.Connect}
+	tracker := position.NewTracker(control, position.Config{MaxUnshipped: config.MaxUnshipped, Tail: config.Tail, Changed: config.Changed},
+		identity, side, conn)
+	s := shared{control: control, tracker: tracker, conn: conn, side: side}
+	f := &File{shared: s, recorder: &recorder{s}}
+	f.sealer = &sealer{shared: s, recorder: f.recorder}
+	f.checkpointer = &checkpointer{shared: s, sealer: f.sealer}
+	f.applier = &applier{shared: s, checkpointer: f.checkpointer}
+	f.rejoiner = &rejoiner{shared: s, sealer: f.sealer, checkpointer: f.checkpointer}
+	examiner := &examiner{shared: s, sealer: f.sealer}
+	f.parker = &parker{shared: s, examiner: examiner, sealer: f.sealer, checkpointer: f.checkpointer, idle: config.Idle}
+	if err := examiner.examine(); err != nil {
+		return nil, errors.Join(err, conn.disconnect(), side.Cache.Close())
+	}
+	f.tracker.EndOpen()
+	return f, nil
+}
+
+// Close lets go of the database. With last, no other process has it open, and Close
+// records a clean stop so that the next Open need not read the file.
+func (f *File) Close(last bool) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.parker.close(last)
+}
+
+// Park disconnects from the file if Config.Idle allows, and the WAL can be emptied.
+func (f *File) Park() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.parker.park()
+}
+
+// Wake connects a parked file.
+func (f *File) Wake() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.parker.wake()
+}
+
+// awake calls do under mu, once the file is not parked.
+func (f *File) awake(do func() error) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if err := f.parker.wake(); err != nil {
+		return err
+	}
+	return do()
+}
+
+// InPlace reports whether the files that f has open, if any, still have their names.
+func (f *File) InPlace() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	inode := f.tracker.Saved().Inode
+	return !f.conn.HasWAL() || (f.conn.wal.InPlace() && (inode == 0 || inode == f.conn.Inode()))
 }
 
 // State returns the file's standing.
 func (f *File) State() State {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.stateLocked()
+	return f.tracker.State()
 }
 
-func (f *File) stateLocked() State {
-	s := State{
-		ID: f.identity.ID, Tracking: f.place, Shipped: f.state.Shipped, Sealed: f.state.Sealed,
-		Spooled: len(f.spool.entries), SpoolBytes: f.spool.bytes,
-		WALSalt: f.state.Cursor.Salt1(), WALFrame: f.state.Cursor.Frame,
-		LedLast: f.origin() != 0, OutsideWrite: f.state.Doubtful, Unconfirmed: f.state.Unconfirmed, Ahead: f.state.Ahead, Hash: f.sums.Total().Hash,
-	}
-	if s.Spooled > 0 {
-		s.FirstSpooled = f.spool.entries[0].info
-	}
-	return s
-}
-
-// origin returns the epoch that new commits belong to, or 0 if the file's node
-// was not the last to lead.
-func (f *File) origin() uint64 {
-	epochs := f.identity.Epochs
-	if f.state.Shipped.Next == 0 && len(epochs) > 0 {
-		return epochs[len(epochs)-1]
-	}
-	if slices.Contains(epochs, f.state.Shipped.Epoch) {
-		return f.state.Shipped.Epoch
-	}
-	return 0
-}
-
-// changed saves and announces the state. pgnos are the pages whose sums changed.
-func (f *File) changed(pgnos []uint32) {
-	if f.place == PositionKnown {
-		f.cache.save(f.state, &f.sums, pgnos)
-		if f.Tail != nil && !f.state.Unconfirmed {
-			f.Tail.Trim(f.state.Shipped)
-		}
-	}
-	f.Control.Batches.Store(uint64(f.state.Sealed.Next))
-	f.Control.Sealed.Store(f.state.Commits)
-	f.Control.Pressure.Store(uint64(f.spool.bytes * 1000 / f.MaxUnshipped))
-	f.Changed(f.stateLocked())
-}
-
-// Bind durably ties the file to the log with the given identity.
+// Bind durably ties the file to the log with the given id.
 func (f *File) Bind(id string) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.bind(id)
+	return f.tracker.Bind(id)
 }
-
-func (f *File) bind(id string) error {
-	if f.identity.ID == id && f.place != Foreign {
-		return nil
-	}
-	if err := f.saveIdentity(identity{ID: id}); err != nil {
-		return err
-	}
-	if f.state.ID = id; f.place == Foreign {
-		f.place = PositionLost
-	}
-	f.changed(nil)
-	return nil
-}
-
-// maxEpochs bounds the record of epochs whose fence may or may not have landed.
-const maxEpochs = 64
 
 // RecordEpoch durably records that the file's node is about to write the log in epoch.
 func (f *File) RecordEpoch(epoch uint64) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if slices.Contains(f.identity.Epochs, epoch) {
-		return nil
-	}
-	epochs := slices.DeleteFunc(slices.Clone(f.identity.Epochs), func(e uint64) bool { return e < f.state.Shipped.Epoch })
-	if len(epochs) == maxEpochs {
-		epochs = slices.Delete(epochs, 1, 2) // the first may be the epoch of the head
-	}
-	return f.saveIdentity(identity{ID: f.identity.ID, Epochs: append(epochs, epoch)})
-}
-
-func (f *File) saveIdentity(next identity) error {
-	if err := f.dir.saveIdentity(next); err != nil {
-		return err
-	}
-	f.identity = next
-	return nil
-}
-
-// Shipped drops the first batch of the tail, which the log holds as info. It fails,
-// and changes nothing, if that batch is no longer the first.
-func (f *File) Shipped(info batch.Info) error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if len(f.spool.entries) == 0 || f.spool.entries[0].info.First != info.First {
-		return errSpoolDropped
-	}
-	f.state.Shipped, f.state.Unconfirmed = info.Position(), true
-	if len(f.spool.entries) == 1 {
-		f.state.Sealed = f.state.Shipped
-	}
-	remove := f.spool.pop()
-	f.changed(nil)
-	remove()
-	return nil
-}
-
-// Confirm says that State.Shipped is part of the log's one history, which
-// acknowledges the commits up to there. It does nothing if the file has lost its link
-// since the caller looked.
-func (f *File) Confirm() {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.place != PositionKnown {
-		return
-	}
-	if len(f.spool.entries) == 0 {
-		shm.Raise(&f.Control.Durable, f.state.Commits)
-	} else if gate := f.Control.Gate.Load(); gate != 0 && f.state.Shipped.Origin == gate {
-		shm.Raise(&f.Control.Durable, f.state.Shipped.Serial)
-	}
-	if f.unfenced = f.unfenced && f.origin() != 0; !f.unfenced {
-		f.Control.PositionVerified.Store(1)
-	}
-	f.trusted, f.inHand = false, false
-	if f.state.Unconfirmed {
-		f.state.Unconfirmed = false
-		f.changed(nil)
-	}
+	return f.tracker.RecordEpoch(epoch)
 }
 
 // SetGate lets commits through while the node holds epoch. 0 closes the gate.
 func (f *File) SetGate(epoch uint64) {
 	if epoch != 0 {
-		f.beginLeading(epoch)
-		f.Control.Following.Store(0)
+		f.mu.Lock()
+		f.tracker.BeginLeading(epoch)
+		f.mu.Unlock()
 	}
-	f.Control.Gate.Store(epoch)
+	f.tracker.SetGate(epoch)
 }
 
-// beginLeading keeps serials rising through one epoch when a database is closed
-// and opened again, which clears its board. A serial used twice would have Confirm
-// acknowledge a new commit on the strength of an old batch.
-func (f *File) beginLeading(epoch uint64) {
+// Seal spools a batch if the file has changed since the last one.
+func (f *File) Seal() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.unfenced {
-		f.unfenced = false
-		f.Control.PositionVerified.Store(1)
+	if f.parker.parked && f.parker.undisturbed() {
+		return nil
 	}
-	if last := f.state.Sealed; last.Origin == epoch && last.Serial > f.state.Commits {
-		skipped := last.Serial - f.state.Commits
-		f.Control.Commits.Add(skipped)
-		f.Control.Durable.Add(skipped)
-		f.state.Commits += skipped
-		f.changed(nil)
+	err := f.parker.wake()
+	if err == nil {
+		err = f.sealer.seal()
 	}
+	if err != nil {
+		return fmt.Errorf("capture the latest commits: %w", err)
+	}
+	return nil
+}
+
+// Backlog returns the bytes that the next seal must read, apart from the pages in the present WAL.
+func (f *File) Backlog() int64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	chain := f.followJournal(f.tracker.Saved().Cursor)
+	return int64(chain.Pages.Count()) * int64(f.tracker.Saved().Sealed.PageSize)
+}
+
+// Stage seals, and encodes the whole database as of that batch into a nameless file.
+// Writers go on meanwhile, but no batch is cut.
+func (f *File) Stage() (staged *os.File, info batch.Info, err error) {
+	err = f.awake(func() error {
+		staged, info, err = f.sealer.stage()
+		return err
+	})
+	return staged, info, err
+}
+
+// SpillDir returns a directory for a large merge's scratch files, or "" for none.
+func (f *File) SpillDir() string { return f.spillDir() }
+
+// SendFirst hands the first spooled batch to send, stamped with epoch and fence, with no
+// lock held. The same batch and stamp always give the same bytes.
+func (f *File) SendFirst(epoch uint64, fence bool, send func(*io.SectionReader) error) error {
+	f.mu.Lock()
+	first, err := f.tracker.FirstSpooled()
+	f.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	return f.side.Spool.Send(first, epoch, fence, send, f.spoolUnreadable)
+}
+
+// spoolUnreadable gives up the position if a spooled batch is gone or damaged. Any other
+// failure of the file system may pass.
+func (f *File) spoolUnreadable(cause error) error {
+	if errors.Is(cause, os.ErrNotExist) || !errors.As(cause, new(*os.PathError)) {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if err := f.parker.wake(); err != nil {
+			return err
+		}
+		cause = errors.Join(cause, f.tracker.LoseSpool())
+	}
+	return fmt.Errorf("read an unshipped batch: %w", cause)
+}
+
+// Shipped drops the first spooled batch. See position.Tracker.Shipped.
+func (f *File) Shipped(info batch.Info) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.tracker.Shipped(info)
+}
+
+// Confirm acknowledges the commits up to State.Shipped. See position.Tracker.Confirm.
+func (f *File) Confirm() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.tracker.Confirm()
+}
+
+// SetStreaming turns the cutting of records on or off, from the next batch at the latest.
+func (f *File) SetStreaming(on bool) { f.tracker.SetStreaming(on) }
+
+// StreamCommits adds the latest commits to the node's tail. It reports false if they have
+// to go by the bucket, which calls for a seal.
+func (f *File) StreamCommits() (streamed bool, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.parker.parked {
+		return true, nil
+	}
+	return f.tracker.StreamCommits(func() error { return f.conn.wal.ReadCounted(f.control.Commits.Load, f.recorder.cut) })
+}
+
+// Apply adds the log's next batch, or a merged file that holds it, to the file as one WAL
+// transaction. Readers see all of it or, after any error, none. Apply reads r, which may
+// be a download, with no lock held, and only as far as it needs to.
+func (f *File) Apply(r io.Reader) error {
+	header, r, err := batch.PeekStream(r)
+	if err != nil {
+		return err
+	}
+	var needed bool
+	err = f.awake(func() error {
+		needed, err = f.tracker.Admit(header)
+		return err
+	})
+	if !needed {
+		return err
+	}
+	local, err := f.side.Dir.Download(r)
+	if err != nil {
+		return err
+	}
+	defer local.Close()
+	file, err := batch.NewReader(local)
+	if err != nil {
+		return err
+	}
+	return f.awake(func() error {
+		needed, err := f.tracker.Admit(file.Header) // the position may have moved during the download
+		if !needed {
+			return err
+		}
+		return f.applier.applyBatch(file)
+	})
+}
+
+// ApplyNextRecord applies the next record in the node's tail, if it is there and ends at or
+// before limit. Records up to safe are those that no failover can lose.
+func (f *File) ApplyNextRecord(limit, safe tail.Offset) (advanced bool, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	defer f.tracker.ReleaseReaders(safe)
+	if f.parker.parked {
+		return false, nil
+	}
+	record, ok, err := f.tracker.NextRecord(limit, safe)
+	if !ok {
+		return false, err
+	}
+	err = f.applier.applyRecord(record)
+	return err == nil, err
+}
+
+// PassShipped takes the word of the leader of epoch that the bucket has its batches before next.
+func (f *File) PassShipped(epoch uint64, next batch.Number) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !f.parker.parked {
+		f.tracker.PassShipped(epoch, next)
+	}
+}
+
+// WALBytes returns the size of the frames in the WAL.
+func (f *File) WALBytes() int64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !f.conn.HasWAL() {
+		return 0
+	}
+	header, _ := f.conn.wal.Header() // the zero header will do for a size
+	return int64(header.Frame) * int64(header.PageSize)
+}
+
+// Checkpoint copies what it can of the WAL into the main file, beside any writers, and
+// reports whether that was all of it.
+func (f *File) Checkpoint() (complete bool, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.checkpointer.passive()
+}
+
+// TruncateWALIfUnread moves all of the WAL into the main file. It leaves the WAL alone
+// while a leader has a reader, whose transaction could then not write.
+func (f *File) TruncateWALIfUnread() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !f.conn.HasWAL() || (f.control.Gate.Load() != 0 && f.conn.wal.HasReaders()) {
+		return nil
+	}
+	return f.checkpointer.truncateIfVerified()
+}
+
+// Checksum returns the checksum of the file, or 0 for one that is not in WAL mode and so
+// equals no position in any log.
+func (f *File) Checksum() (sum ltx.Checksum, err error) {
+	err = f.awake(func() error {
+		if f.conn.HasWAL() {
+			sum, err = f.rejoiner.checksum()
+		}
+		return err
+	})
+	return sum, err
+}
+
+// LineageOf compares the file with the head of the log.
+func (f *File) LineageOf(head batch.Info) Lineage {
+	lineage := Unknown
+	_ = f.awake(func() error { // a file that will not wake proves nothing
+		lineage = f.tracker.LineageOf(head)
+		return nil
+	})
+	return lineage
+}
+
+// Recovered drops the spool if a successor has shipped it as fence. See position.Tracker.Recovered.
+func (f *File) Recovered(fence batch.Info) (found bool, err error) {
+	err = f.awake(func() error {
+		found, err = f.tracker.Recovered(fence)
+		return err
+	})
+	return found, err
+}
+
+// AcceptOutsideWrite lets a change that was made without the shim be shipped, and tells the operator.
+func (f *File) AcceptOutsideWrite() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	report.Errorf("%s was changed without walrust while its node was down, and that change will be shipped. If the file "+
+		"was swapped by mistake, the database as it was is still in the log: walrust restore --txid %d", f.conn.path, f.tracker.Saved().Shipped.TXID())
+	f.tracker.AcceptOutsideWrite()
+}
+
+// Adopt makes the whole file the first batch of an empty log.
+func (f *File) Adopt() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.rejoiner.adopt()
+}
+
+// Reposition has replay build a state of the log that has the file's Checksum, which is
+// only a hint. If the two are equal, it places the file there and reports true.
+func (f *File) Reposition(id string, replay func(restore.Target) error) (moved bool, err error) {
+	err = f.rejoiner.withImage(replay, func(image *restore.Image) error {
+		return f.awake(func() error {
+			moved, err = f.rejoiner.reposition(id, image)
+			return err
+		})
+	})
+	return moved, err
+}
+
+// Rebuild has replay build the newest state of the log aside, and then applies the
+// remedy. The file stays readable throughout.
+func (f *File) Rebuild(remedy Remedy, replay func(restore.Target) error) error {
+	return f.rejoiner.withImage(replay, func(image *restore.Image) error {
+		if remedy == Rebase && f.LineageOf(image.Head) != Holding {
+			remedy = Rescue
+		}
+		return f.awake(func() error { return f.rejoiner.rebuild(remedy, image) })
+	})
 }

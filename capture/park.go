@@ -1,93 +1,118 @@
 package capture
 
-// Once a program has closed a database it may copy the file, and closing that
-// descriptor drops every lock that the process holds on it. So a File with no
-// connections parks: it lets go of the database as at a clean stop, and connects
-// only for as long as it has work.
+import (
+	"errors"
 
-// Park parks the file if Config.Idle allows, and the WAL can be emptied.
-func (f *File) Park() error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.parked || f.db == nil || f.place != PositionKnown {
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
+	"github.com/walrust-go/walrust/internal/sys/report"
+)
+
+// parker lets go of the database, and takes it up again.
+//
+// Once a program has closed a database it may copy the file, and closing that descriptor
+// drops every lock that the process holds on the file. So a File with no connections
+// parks: it disconnects as at a clean stop, and connects only while it has work.
+type parker struct {
+	shared
+	examiner     *examiner
+	sealer       *sealer
+	checkpointer *checkpointer
+	idle         func() bool
+	parked       bool
+}
+
+func (p *parker) park() error {
+	if p.parked || !p.conn.HasWAL() || !p.tracker.Known() {
 		return nil
 	}
-	// Raised first: a process that arrives after the check below finds it, and waits.
-	f.Control.Parked.Store(true)
-	defer func() { f.Control.Parked.Store(f.parked) }()
-	if !f.Idle() {
+	// Set first, so that a process which arrives after the check below waits.
+	p.control.Parked.Store(true)
+	defer func() { p.control.Parked.Store(p.parked) }()
+	if !p.idle() {
 		return nil
 	}
-	err := f.stopCleanly()
-	if f.parked = f.state.Clean != nil; f.parked {
-		f.Control.Examined.Store(false)
+	err := p.stopCleanly()
+	p.parked = p.tracker.Saved().Clean != nil
+	if p.parked {
+		p.control.Examined.Store(false)
 	}
 	return err
 }
 
-// stopCleanly empties the WAL, disconnects and records the files' stamps. It stays
+// stopCleanly empties the WAL, records the files' stamps and disconnects. It stays
 // connected if the WAL will not empty.
-func (f *File) stopCleanly() error {
-	if err := f.settle(); err != nil {
+func (p *parker) stopCleanly() error {
+	if err := p.checkpointer.truncateIfVerified(); err != nil {
 		return err
 	}
-	if err := f.seal(); err != nil {
+	if err := p.sealer.seal(); err != nil {
 		return err
 	}
-	if witness := stampOf(f.Path + "-wal"); f.state.Cursor.Frame > 0 || witness.Inode == 0 || witness.Size > 0 {
+	// Taken while the connection holds its lock, so that no change can come before them.
+	stamps := sidefile.StampsOf(p.conn.path)
+	if p.tracker.Saved().Cursor.Frame > 0 || stamps.WAL.Inode == 0 || stamps.WAL.Size > 0 {
 		return nil
 	}
-	// Taken under the connection's lock, so that no change can come before them.
-	f.state.Clean = &cleanStop{Database: stampOf(f.Path), WAL: stampOf(f.Path + "-wal")}
-	f.changed(nil)
-	return f.disconnect()
+	p.tracker.RecordCleanStop(stamps)
+	return p.conn.disconnect()
 }
 
-// Wake connects a parked file.
-func (f *File) Wake() error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.wake()
+// undisturbed reports whether the files are as stopCleanly left them.
+func (p *parker) undisturbed() bool {
+	clean := p.tracker.Saved().Clean
+	return clean != nil && *clean == sidefile.StampsOf(p.conn.path)
 }
 
-func (f *File) undisturbed() bool {
-	return f.state.Clean != nil && *f.state.Clean == cleanStop{Database: stampOf(f.Path), WAL: stampOf(f.Path + "-wal")}
-}
-
-func (f *File) wake() error {
-	if !f.parked {
+// wake connects a parked file.
+func (p *parker) wake() error {
+	if !p.parked {
 		return nil
 	}
-	if !f.undisturbed() {
-		return f.reopen()
+	if !p.undisturbed() {
+		return p.reopen()
 	}
-	if _, err := f.connect(false); err != nil {
+	if _, err := p.conn.connect(false); err != nil {
 		return err
 	}
-	h, err := f.db.Header()
+	end, err := p.conn.WALEnd()
 	if err != nil {
 		return err
 	}
-	if h.Frame > 0 || !f.undisturbed() {
-		return f.reopen()
+	if end.Frame > 0 || !p.undisturbed() {
+		return p.reopen()
 	}
-	f.state.Cursor = h.Cursor
-	f.opened()
+	p.parked = false
+	p.tracker.Reconnected(end)
 	return nil
 }
 
 // reopen examines a file that has changed while parked, as Open would.
-func (f *File) reopen() error {
-	f.SetGate(0)
-	f.Control.PositionVerified.Store(0)
-	f.spool = spool{dir: f.dir}
-	if err := f.disconnect(); err != nil {
+func (p *parker) reopen() error {
+	p.tracker.BeginReopen()
+	if err := p.conn.disconnect(); err != nil {
 		return err
 	}
-	if err := f.examine(); err != nil {
-		f.state.Clean = nil // or the next try would skip the examination
+	if err := p.examiner.examine(); err != nil {
+		p.tracker.ForgetCleanStop()
 		return err
 	}
-	f.opened()
+	p.parked = false
+	p.tracker.EndOpen()
 	return nil
+}
+
+// close lets go for good. last is as for File.Close.
+func (p *parker) close(last bool) error {
+	var err error
+	if last && p.conn.HasWAL() && p.tracker.Known() {
+		err = p.stopCleanly()
+	}
+	err = errors.Join(err, p.conn.disconnect())
+	if last && p.tracker.Saved().Clean != nil {
+		err = errors.Join(err, p.side.Spool.Sync(p.tracker.Spooled()), p.side.Cache.Sync())
+	}
+	if last && len(p.tracker.Spooled()) > 0 {
+		report.Errorf("%s: commits that are not in the bucket stay on this disk, and ship when it is next opened", p.conn.path)
+	}
+	return errors.Join(err, p.side.Cache.Close())
 }

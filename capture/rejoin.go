@@ -1,67 +1,32 @@
 package capture
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
-	"slices"
+	"path/filepath"
 
 	"github.com/superfly/ltx"
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
-	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 	"github.com/walrust-go/walrust/restore"
 )
 
-// Checksum returns the checksum of the file, or 0 for one that is not in WAL
-// mode and so equals no point in any log.
-func (f *File) Checksum() (ltx.Checksum, error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if err := f.wake(); err != nil || f.db == nil {
-		return 0, err
-	}
-	if f.place == PositionKnown {
-		err := f.seal()
-		return f.sums.Total().CRC, err
-	}
-	err := f.db.Read(func(v wal.View) (err error) {
-		if v.Cursor != f.state.Cursor || f.sums.Total() != f.scanned {
-			f.sums, err = scan(v)
-			f.state.Cursor, f.scanned = v.Cursor, f.sums.Total()
-		}
-		if err != nil {
-			f.scanned = batch.Sum{}
-		}
-		return err
-	})
-	return f.sums.Total().CRC, err
+// rejoiner gives a position in the log to a file that has none, or cannot go on from its own.
+type rejoiner struct {
+	shared
+	sealer       *sealer
+	checkpointer *checkpointer
+	scanned      batch.Sum // of a file with no known position, when it was last read
 }
 
-// Reposition has replay build a state of the log that has the file's Checksum, which
-// is only a hint. If the two are equal, it places the file there and reports true.
-func (f *File) Reposition(id string, replay func(restore.Target) error) (bool, error) {
-	linked := false
-	err := f.withImage(replay, func(image *restore.Image) error {
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		if err := f.wake(); err != nil || f.sums.Total() != image.Sums.Total() {
-			return err
-		}
-		if err := errors.Join(f.bind(id), f.dropFloor()); err != nil {
-			return err
-		}
-		if linked = true; f.unacknowledged() {
-			f.rewind()
-		}
-		return f.restart(image.Head.Position(), f.state.Cursor)
-	})
-	return linked, err
-}
-
-func (f *File) withImage(replay func(restore.Target) error, use func(*restore.Image) error) error {
-	temp, err := f.dir.namedTemp()
+// withImage has replay build a state of the log in a scratch file. It needs no lock.
+func (r *rejoiner) withImage(replay func(restore.Target) error, use func(*restore.Image) error) error {
+	temp, err := r.side.Dir.NamedTemp()
 	if err != nil {
 		return err
 	}
@@ -77,77 +42,168 @@ func (f *File) withImage(replay func(restore.Target) error, use func(*restore.Im
 	return use(image)
 }
 
-// unacknowledged reports whether a commit may still be waiting to hear its fate.
-func (f *File) unacknowledged() bool { return f.Control.Commits.Load() > f.Control.Durable.Load() }
-
-// rewind tells the connections that commits past Durable are lost.
-func (f *File) rewind() {
-	f.Control.DurableAtRewind.Store(f.Control.Durable.Load())
-	f.Control.Rewinds.Add(1)
+// checksum brings the page checksums up to date with a file in WAL mode.
+func (r *rejoiner) checksum() (ltx.Checksum, error) {
+	if r.tracker.Known() {
+		err := r.sealer.seal()
+		return r.side.Sum().CRC, err
+	}
+	err := r.conn.wal.Read(func(v wal.View) error {
+		if v.Cursor == r.tracker.Saved().Cursor && r.side.Sum() == r.scanned {
+			return nil
+		}
+		sums, err := scan(v)
+		r.side.Cache.Replace(sums)
+		r.tracker.Scanned(v.Cursor)
+		r.scanned = sums.Total()
+		if err != nil {
+			r.scanned = batch.Sum{}
+		}
+		return err
+	})
+	return r.side.Sum().CRC, err
 }
 
-// restart links the file, whose WAL ends at end and whose checksums are in
-// f.sums, to a position, with no tail.
-func (f *File) restart(at batch.Position, end wal.Cursor) error {
-	f.state = savedState{ID: f.identity.ID, Shipped: at, Sealed: at, Cursor: end,
-		Commits: f.state.Commits, Inode: stampOf(f.Path).Inode}
-	f.place, f.cache.stale, f.trusted, f.inHand = PositionKnown, true, false, false
-	f.open = nil
-	f.level()
-	err := f.spool.clear()
-	f.changed(nil)
-	return err
+// reposition places the file at the image's head, if the two are equal.
+func (r *rejoiner) reposition(id string, image *restore.Image) (moved bool, err error) {
+	if r.side.Sum() != image.Sums.Total() {
+		return false, nil
+	}
+	r.side.Cache.Replace(*r.sums()) // a new position saves every checksum
+	return r.tracker.Reposition(id, image.Head.Position())
 }
 
-// AcceptOutsideWrite accepts a doubtful tail as an outside write.
-func (f *File) AcceptOutsideWrite() {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	report.Errorf("%s was changed without walrust while its node was down, and that change will be shipped. If the file "+
-		"was swapped by mistake, the database as it was is still in the log: walrust restore --txid %d", f.Path, f.state.Shipped.TXID())
-	f.state.Doubtful = false
-	f.changed(nil)
-}
-
-// Adopt makes the whole file the first batch of an empty log.
-func (f *File) Adopt() error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if _, err := f.connect(true); err != nil {
+// adopt makes the whole file the first batch of an empty log.
+func (r *rejoiner) adopt() error {
+	if _, err := r.conn.connect(true); err != nil {
 		return err
 	}
-	if err := f.dropFloor(); err != nil {
+	if err := r.side.DropFloor(); err != nil {
 		return err
 	}
-	f.sums = batch.Sums{}
-	return errors.Join(f.restart(batch.Position{}, wal.Cursor{}), f.seal())
+	r.side.Cache.Replace(batch.Sums{})
+	return errors.Join(r.tracker.Restart(batch.Position{}, wal.Cursor{}), r.sealer.seal())
 }
 
-// Lineage is what a file's WAL proves about the batch at the head of the log.
-type Lineage int
-
-const (
-	// Unknown proves nothing.
-	Unknown Lineage = iota
-	// Related files share a WAL with the file that the head was cut from.
-	Related
-	// Holding files are that file, and hold all of the head.
-	Holding
-)
-
-// LineageOf compares the file with the head of the log.
-func (f *File) LineageOf(head batch.Info) Lineage {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if salt, frame := batch.NoWAL(); f.wake() != nil || !f.trusted || (head.WALSalt == salt && head.WALFrame == frame) {
-		return Unknown
+// rebuild applies a remedy, given the newest state of the log.
+func (r *rejoiner) rebuild(remedy Remedy, image *restore.Image) error {
+	if remedy == Rebase && r.conn.HasWAL() && r.hasReached(image) {
+		return r.rebase(image)
 	}
-	holdsHead := f.inHand || f.found.Passed(head.WALSalt, head.WALFrame) || f.floorHolds(head)
-	switch {
-	case holdsHead && slices.Contains(f.identity.Epochs, head.Epoch) && f.intact():
-		return Holding
-	case f.found.Passed(head.WALSalt, 0):
-		return Related
+	if err := r.side.DropFloor(); err != nil {
+		return err
 	}
-	return Unknown
+	if _, err := os.Lstat(r.conn.path); errors.Is(err, os.ErrNotExist) && !r.conn.HasWAL() {
+		return r.install(image)
+	}
+	return r.overwrite(remedy, image)
+}
+
+// hasReached checks the file's page size and change counter against the image, in case
+// an older copy has been written over the file.
+func (r *rejoiner) hasReached(image *restore.Image) (reached bool) {
+	var counter [4]byte
+	if _, err := image.File.ReadAt(counter[:], changeCounterOffset); err != nil || r.conn.wal.PageSize() != image.Head.PageSize {
+		return false
+	}
+	_ = r.conn.wal.Read(func(v wal.View) error { // a failure proves nothing
+		reached = changeCounter(v) >= binary.BigEndian.Uint32(counter[:])
+		return nil
+	})
+	return reached
+}
+
+func (r *rejoiner) rebase(image *restore.Image) error {
+	if err := r.tracker.LowerFloor(image.Head); err != nil {
+		return err
+	}
+	return r.conn.wal.Read(func(v wal.View) error {
+		r.side.Cache.Replace(image.Sums)
+		commits, err := r.tracker.Rebase(image.Head)
+		if err != nil {
+			return err
+		}
+		var all sidefile.PageSet
+		all.AddRange(1, v.PageCount)
+		return r.sealer.cut(v, &all, image.Head.Serial, commits)
+	})
+}
+
+// install makes the image the database, where there is none.
+func (r *rejoiner) install(image *restore.Image) error {
+	path := r.conn.path
+	err := errors.Join(r.conn.disconnect(), image.File.Chmod(0o644), image.File.Sync(), image.File.Close())
+	for _, suffix := range []string{"-wal", "-shm", "-journal"} {
+		err = errors.Join(err, os.RemoveAll(path+suffix))
+	}
+	if err != nil {
+		return err
+	}
+	if err := os.Link(image.File.Name(), path); err != nil {
+		return err
+	}
+	r.tracker.Created()
+	if err := errors.Join(os.Remove(image.File.Name()), durable.SyncDir(filepath.Dir(path))); err != nil {
+		return err
+	}
+	if _, err := r.conn.connect(true); err != nil {
+		return err
+	}
+	r.side.Cache.Replace(image.Sums)
+	return r.tracker.Restart(image.Head.Position(), wal.Cursor{})
+}
+
+// overwrite makes the file equal the image, in one WAL transaction.
+func (r *rejoiner) overwrite(remedy Remedy, image *restore.Image) error {
+	hadData, err := r.conn.connect(true)
+	if err != nil {
+		return err
+	}
+	if !hadData {
+		if err := r.conn.create(image.Head.PageSize); err != nil {
+			return err
+		}
+		r.tracker.Created()
+		if _, err := r.conn.connect(true); err != nil {
+			return err
+		}
+	}
+	if pageSize := r.conn.wal.PageSize(); pageSize != image.Head.PageSize {
+		return fmt.Errorf("the file has pages of %d bytes and the log of %d: stop the application and move %s away, "+
+			"and the next open will restore the log's database", pageSize, image.Head.PageSize, r.conn.path)
+	}
+	if err := r.conn.wal.Write(func(tx *wal.Tx) error {
+		rescue := hadData && r.tracker.MustRescue(remedy, tx.Before.Header, image.Head.Header)
+		return r.commitImage(tx, image, rescue)
+	}); err != nil {
+		return err
+	}
+	return r.checkpointer.truncate()
+}
+
+// commitImage writes the pages that differ from the image. With rescue, a copy of the
+// file as it was is durable before the transaction commits.
+func (r *rejoiner) commitImage(tx *wal.Tx, image *restore.Image, rescue bool) (err error) {
+	if err := image.PutDifferences(tx, tx.Before.PageCount, tx.Before.ReadPage); err != nil {
+		return err
+	}
+	var copyPath string
+	if rescue {
+		copyPath, err = r.side.Rescuer.Copy(r.tracker.Saved().Shipped.Epoch, func(visit batch.PageFunc) error {
+			return eachPage(tx.Before, visit)
+		})
+		if err != nil {
+			return fmt.Errorf("save the commits that are not in the log, before returning to it: %w", err)
+		}
+	}
+	r.tracker.Rewind(rescue)
+	end, err := tx.Commit(image.Head.PageCount)
+	if err != nil {
+		return errors.Join(err, os.RemoveAll(copyPath))
+	}
+	if rescue {
+		r.side.Rescuer.ReportCopy(copyPath)
+	}
+	r.side.Cache.Replace(image.Sums)
+	return r.tracker.Overwritten(image.Head.Position(), end)
 }

@@ -2,172 +2,159 @@ package capture
 
 import (
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"time"
 
+	"github.com/superfly/ltx"
+
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/position"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 )
 
 var errWALGone = errors.New("the -wal file was deleted while the database was open, so this node takes no more writes: " +
 	"restart the application. SQLite can do that itself after a program has opened and closed the database as a plain file")
 
-// Seal adds a batch to the tail if the file has changed since the last one.
-func (f *File) Seal() error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.parked && f.undisturbed() {
-		return nil
-	}
-	err := f.wake()
-	if err == nil {
-		err = f.seal()
-	}
-	if err != nil {
-		return fmt.Errorf("capture the latest commits: %w", err)
-	}
-	return nil
+// sealer cuts the file's new commits into batches in the spool.
+type sealer struct {
+	shared
+	recorder *recorder
+
+	stuckAt    uint64 // Commits when a commit was first seen in progress
+	stuckSince time.Time
 }
 
-func (f *File) seal() error {
-	if f.place != PositionKnown {
+// seal spools a batch if the file has changed since the last one.
+func (s *sealer) seal() error {
+	if !s.tracker.Known() {
 		return nil
 	}
-	f.countAbandonedCommit()
-	commits := f.Control.Commits.Load()
-	if f.db == nil {
-		if f.Control.Committing.Load() != 0 && commits == f.state.Commits {
-			return nil
+	s.countAbandonedCommit()
+	commits := s.control.Commits.Load()
+	if !s.conn.HasWAL() {
+		if s.control.Committing.Load() != 0 && commits == s.tracker.Saved().Commits {
+			return nil // the first transaction is still under way
 		}
-		mine := f.origin() != 0
-		hasData, err := f.connect(mine)
-		switch {
-		case err != nil:
+		hasData, err := s.conn.connect(s.tracker.LedLast())
+		if err != nil {
 			return err
-		case hasData && !mine:
-			f.place = Foreign
-			f.changed(nil)
-			return nil
-		case !hasData && commits != f.state.Commits: // a first transaction failed past the gate
-			f.state.Commits = commits
-			f.changed(nil)
-			return nil
-		case !hasData:
+		}
+		hasFirstBatch := s.tracker.SealedWithoutWAL(hasData, commits)
+		if !hasFirstBatch {
 			return nil
 		}
 	}
-	if !f.db.InPlace() {
-		f.SetGate(0)
+	if !s.conn.wal.InPlace() {
+		s.tracker.SetGate(0)
 		return errWALGone
 	}
-	h, err := f.db.Header()
-	if err == nil && (h.Cursor != f.state.Cursor || commits != f.state.Commits || f.state.Sealed.Next == 0 || f.open != nil) {
-		err = f.db.ReadCounted(f.Control.Commits.Load, f.sealView)
+	end, err := s.conn.WALEnd()
+	if err == nil && s.tracker.NeedsSeal(end, commits) {
+		err = s.conn.wal.ReadCounted(s.control.Commits.Load, s.sealView)
 	}
 	if err != nil {
 		return err
 	}
-	return f.db.Mend()
+	return s.conn.wal.Mend()
 }
 
-func (f *File) sealView(v wal.View, commits uint64) error {
-	f.lastPiece(v, commits)
-	t := f.followJournal(f.state.Cursor)
-	if !t.reaches(v.Cursor) {
-		t.pages.addRange(1, v.PageCount)
-	} else if err := v.EachPgno(t.frame, t.pages.add); err != nil {
+func (s *sealer) sealView(v wal.View, commits uint64) error {
+	s.tracker.StreamBeforeSeal(v.Cursor, commits, func() error { return s.recorder.cut(v, commits) })
+	chain := s.followJournal(s.tracker.Saved().Cursor)
+	if !chain.Reaches(v.Cursor) {
+		chain.Pages.AddRange(1, v.PageCount)
+	} else if err := v.EachPgno(chain.Frame, chain.Pages.Add); err != nil {
 		return err
 	}
-	if err := f.cut(v, &t.pages, commits, commits); err != nil {
+	if err := s.cut(v, &chain.Pages, commits, commits); err != nil {
 		return err
 	}
-	f.clearJournal(t, v)
+	s.side.Journal.Trim(chain, v.Cursor)
 	return nil
 }
 
-// cut seals those of the candidate pages that differ from the last batch. The
-// batch records serial, and covers the board's count of commits.
-func (f *File) cut(v wal.View, candidates *pageSet, serial, commits uint64) error {
-	at := f.state.Sealed
-	candidates.addRange(f.sums.PageCount()+1, v.PageCount)
-	streamed := &pageSet{}
-	if f.open != nil {
-		streamed = &f.open.touched
-		candidates.addAll(streamed)
+// cut seals those of the candidate pages that differ from the last batch. The batch
+// records serial, and covers the control block's count of commits.
+func (s *sealer) cut(v wal.View, candidates *sidefile.PageSet, serial, commits uint64) error {
+	candidates.AddRange(s.sums().PageCount()+1, v.PageCount)
+	streamed := &sidefile.PageSet{}
+	if open := s.tracker.OpenBatch(); open != nil {
+		streamed = &open.Touched
+		candidates.AddAll(streamed)
 	}
-	epoch := max(f.origin(), f.state.Shipped.Epoch)
-	header := batch.Header{
-		First: at.Next, Last: at.Next, PageSize: v.PageSize, PageCount: v.PageCount,
-		UnixMilli: batch.Stamp(time.Now()), Pre: at.Checksum,
-		Epoch: epoch, Origin: epoch, Serial: serial, WALSalt: v.Salt1(), WALFrame: v.Frame,
-	}
-	change := f.sums.Begin(v.PageCount)
-	entry, err := f.spool.write(at.Next, func(w io.Writer, spillDir string) (batch.Info, error) {
-		return change.Encode(w, header, spillDir, streamed.has, func(offer batch.PageFunc) error {
-			return v.ReadPages(candidates.ascending, offer)
+	header := s.tracker.NextHeader(v.Header, serial, batch.Stamp(time.Now()))
+	change := s.sums().Begin(v.PageCount)
+	spooled, err := s.side.Spool.Write(header.First, func(w io.Writer, spillDir string) (batch.Info, error) {
+		return change.Encode(w, header, spillDir, streamed.Has, func(offer batch.PageFunc) error {
+			return v.ReadPages(candidates.Ascending, offer)
 		})
 	})
 	if err != nil {
 		return err
 	}
-	if change.Empty() && commits == f.state.Commits && f.open == nil {
-		_ = os.Remove(f.spool.path(at.Next)) // only the WAL moved
-	} else {
-		change.Commit()
-		f.spool.push(entry)
-		f.state.Sealed, f.state.Ahead.PageCount = entry.info.Position(), 0
-		f.closeBatch(at, entry.info)
-	}
-	f.state.Cursor, f.state.Commits, f.state.Counter = v.Cursor, commits, changeCounter(v)
-	if f.state.Inode == 0 {
-		f.state.Inode = stampOf(f.Path).Inode
-	}
-	f.changed(change.Pgnos())
+	cut := position.Cut{Batch: spooled, Unchanged: change.Empty(), Pgnos: change.Pgnos(),
+		End: v.Cursor, Commits: commits, ChangeCounter: changeCounter(v)}
+	change.Commit()
+	s.tracker.Sealed(cut)
 	return nil
 }
 
-// abandonedAfter is how long a commit must stand still before its process is
-// suspected dead. The check takes the write lock, which a live writer would notice.
+// abandonedAfter is how long a commit must stand still before its process is suspected
+// dead. The check takes the write lock, which a live writer would notice.
 const abandonedAfter = 100 * time.Millisecond
 
 // countAbandonedCommit finishes the count for a process killed in mid-commit.
-func (f *File) countAbandonedCommit() {
-	commits := f.Control.Commits.Load()
+func (s *sealer) countAbandonedCommit() {
+	commits := s.control.Commits.Load()
 	switch {
-	case f.Control.Committing.Load() == 0 || f.db == nil:
-		f.stuckSince = time.Time{}
-	case f.stuckSince.IsZero() || commits != f.stuckAt:
-		f.stuckAt, f.stuckSince = commits, time.Now()
-	case time.Since(f.stuckSince) > abandonedAfter:
-		f.db.IfIdle(func() {
-			if f.Control.Committing.Load() != 0 {
-				f.Control.Commits.Add(1)
-				f.Control.Committing.Store(0)
+	case s.control.Committing.Load() == 0 || !s.conn.HasWAL():
+		s.stuckSince = time.Time{}
+	case s.stuckSince.IsZero() || commits != s.stuckAt:
+		s.stuckAt, s.stuckSince = commits, time.Now()
+	case time.Since(s.stuckSince) > abandonedAfter:
+		s.conn.wal.IfIdle(func() {
+			if s.control.Committing.Load() != 0 {
+				s.control.Commits.Add(1)
+				s.control.Committing.Store(0)
 			}
 		})
 	}
 }
 
-// scan computes the checksum of every page.
-func scan(v wal.View) (batch.Sums, error) {
-	var sums batch.Sums
-	sums.Resize(v.PageCount)
-	err := eachPage(v, func(pgno uint32, page []byte) error {
-		sums.Set(pgno, batch.PageSum(pgno, page))
-		return nil
+// stage seals, and encodes the whole database as of that batch into a nameless file.
+func (s *sealer) stage() (staged *os.File, info batch.Info, err error) {
+	if !s.tracker.Known() || !s.conn.HasWAL() || !s.tracker.LedLast() {
+		return nil, info, errors.New("this node does not lead")
+	}
+	staged, err = s.side.Dir.Temp()
+	if err != nil {
+		return nil, info, err
+	}
+	err = s.conn.wal.ReadCounted(s.control.Commits.Load, func(v wal.View, commits uint64) error {
+		if err := s.sealView(v, commits); err != nil {
+			return err
+		}
+		info, err = s.encodeSnapshot(staged, v)
+		return err
 	})
-	return sums, err
+	if err != nil {
+		return nil, info, errors.Join(err, staged.Close())
+	}
+	return staged, info, nil
 }
 
-// eachPage visits every page but the lock page.
-func eachPage(v wal.View, visit batch.PageFunc) error {
-	return v.ReadPages(func(yield func(uint32) bool) {
-		for i := range v.PageCount {
-			if !yield(i + 1) {
-				return
+func (s *sealer) encodeSnapshot(w io.Writer, v wal.View) (batch.Info, error) {
+	at := s.tracker.Saved().Sealed
+	header := batch.Header{Last: at.Next - 1, PageSize: at.PageSize, PageCount: at.PageCount, UnixMilli: batch.Stamp(time.Now()),
+		Epoch: at.Epoch, Origin: at.Origin, Serial: at.Serial, WALSalt: v.Salt1(), WALFrame: v.Frame, Fence: true}
+	return batch.Encode(w, header, s.spillDir(), func(emit batch.PageFunc) (ltx.Checksum, error) {
+		return at.Checksum, eachPage(v, func(pgno uint32, page []byte) error {
+			if batch.PageSum(pgno, page) != s.sums().Get(pgno) {
+				return errors.New("the local file is damaged too")
 			}
-		}
-	}, visit)
+			return emit(pgno, page)
+		})
+	})
 }

@@ -81,7 +81,7 @@ func (r *runner) open() (err error) {
 			return err
 		}
 	}
-	file, err := capture.Open(capture.Config{Path: r.Path, Control: r.Control, Connect: r.port.Connect, Tail: r.tail,
+	file, err := capture.Open(r.Control, capture.Config{Path: r.Path, Connect: r.port.Connect, Tail: r.tail,
 		MaxUnshipped: r.options.MaxUnshipped, Idle: r.idle, Changed: r.fileChanged})
 	if errors.Is(err, capture.ErrNotDatabase) {
 		return fmt.Errorf("%w; it has not been changed. Check the path, or move the file away to restore from the log", err)

@@ -9,7 +9,7 @@ import (
 )
 
 // Files is all of one database's side files, opened by the process that runs the
-// database. Its methods are those of capture.Storage.
+// database. Its methods are those of position.Storage.
 type Files struct {
 	Dir     Dir
 	Cache   *Cache

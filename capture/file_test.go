@@ -5,20 +5,21 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 // openEmpty opens a database that does not exist, which needs no SQLite.
 func openEmpty(t *testing.T) *File {
 	path := filepath.Join(t.TempDir(), "app.db")
-	if err := MakeSideDir(path); err != nil {
+	if err := sidefile.MakeDir(path); err != nil {
 		t.Fatal(err)
 	}
-	f, err := Open(Config{Path: path, Control: new(shm.Database), MaxUnshipped: 1 << 20, Changed: func(State) {}})
+	f, err := Open(new(shm.Database), Config{Path: path, MaxUnshipped: 1 << 20, Changed: func(State) {}})
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { _ = f.cache.close() })
+	t.Cleanup(func() { _ = f.side.Cache.Close() })
 	return f
 }
 
@@ -35,12 +36,12 @@ func TestSendFirstWithNoBatchFailsAndLeavesTheFileUsable(t *testing.T) {
 
 func TestConfirmAcknowledgesNothingInAFileThatHasLeftTheLog(t *testing.T) {
 	f := openEmpty(t)
-	f.Control.Commits.Store(3)
-	if err := f.drift(); err != nil {
+	f.control.Commits.Store(3)
+	if err := f.tracker.LoseSpool(); err != nil {
 		t.Fatal(err)
 	}
 	f.Confirm()
-	if durable, linked := f.Control.Durable.Load(), f.Control.PositionVerified.Load(); durable != 0 || linked != 0 {
-		t.Errorf("%d commits count as durable, and linked is %d", durable, linked)
+	if durable, verified := f.control.Durable.Load(), f.control.PositionVerified.Load(); durable != 0 || verified != 0 {
+		t.Errorf("%d commits count as durable, and PositionVerified is %d", durable, verified)
 	}
 }

@@ -1,0 +1,163 @@
+package capture
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
+	"github.com/walrust-go/walrust/internal/ltx/wal"
+)
+
+// Conn is a private connection to the database through the host's SQLite.
+type Conn interface {
+	wal.Handle
+	// Query runs SQL and returns its last row, with columns joined by "|".
+	Query(sql string) (string, error)
+	Close() error
+}
+
+// connection is the private connection and the WAL that it keeps in place. It
+// implements position.Database.
+type connection struct {
+	path   string
+	dial   func() (Conn, error)
+	sqlite Conn    // nil until there is a file
+	wal    *wal.DB // nil until the file is in WAL mode
+}
+
+// The database header: https://sqlite.org/fileformat.html#the_database_header
+const (
+	databaseHeaderBytes = 100
+	sqliteMagic         = "SQLite format 3\x00"
+	readVersionOffset   = 19
+	readVersionWAL      = 2
+	changeCounterOffset = 24
+)
+
+// isReadable reports whether a database's header is in the clear. SQLCipher can leave
+// just its first bytes so, which is enough for SQLite to open the file.
+func isReadable(header []byte) bool {
+	const newestSchemaFormat, lastEncoding = 4, 3
+	return string(header[:16]) == sqliteMagic &&
+		binary.BigEndian.Uint32(header[44:]) <= newestSchemaFormat && binary.BigEndian.Uint32(header[56:]) <= lastEncoding
+}
+
+// changeCounter reads a number that SQLite raises whenever it writes the first page, or
+// returns 0. A backup of the database starts again from 1.
+func changeCounter(v wal.View) uint32 {
+	page := make([]byte, v.PageSize)
+	if v.ReadPage(1, page) != nil {
+		return 0
+	}
+	return binary.BigEndian.Uint32(page[changeCounterOffset:])
+}
+
+// connect opens the file if it has data, and joins its WAL if it has one. With convert,
+// a file in another journal mode is switched to WAL mode.
+func (c *connection) connect(convert bool) (hasData bool, err error) {
+	if c.wal != nil {
+		return true, nil
+	}
+	if info, err := os.Stat(c.path); errors.Is(err, os.ErrNotExist) || (err == nil && info.Size() == 0) {
+		return false, nil
+	}
+	if err := c.openSQLite(); err != nil {
+		return false, err
+	}
+	// This also rolls back a first transaction that crashed.
+	if err := c.sqlite.Recover(); err != nil {
+		return false, err
+	}
+	if info, err := os.Stat(c.path); err != nil || info.Size() == 0 {
+		return false, err
+	}
+	header := make([]byte, databaseHeaderBytes)
+	if err := c.sqlite.ReadAt(header, 0); err != nil {
+		return false, err
+	}
+	if !isReadable(header) {
+		return false, ErrNotDatabase
+	}
+	if header[readVersionOffset] != readVersionWAL {
+		if !convert {
+			return true, nil
+		}
+		if err := c.switchToWAL(); err != nil {
+			return true, err
+		}
+	}
+	pageSize := uint32(header[16])<<8 | uint32(header[17])<<16 // the value 1 means 65,536
+	c.wal, err = wal.Open(c.sqlite, c.path+"-wal", pageSize)
+	return true, err
+}
+
+func (c *connection) openSQLite() (err error) {
+	if c.sqlite == nil {
+		c.sqlite, err = c.dial()
+	}
+	return err
+}
+
+func (c *connection) switchToWAL() error {
+	mode, err := c.sqlite.Query("PRAGMA journal_mode=WAL")
+	if err == nil && mode != "wal" {
+		err = fmt.Errorf("it stays in mode %q: put it on a local file system", mode)
+	}
+	if err != nil {
+		return fmt.Errorf("switch the database to WAL mode: %w", err)
+	}
+	return c.sqlite.Recover()
+}
+
+// create turns an empty file, which other connections may have open, into a database.
+func (c *connection) create(pageSize uint32) error {
+	if err := c.openSQLite(); err != nil {
+		return err
+	}
+	if _, err := c.sqlite.Query(fmt.Sprintf("PRAGMA page_size=%d", pageSize)); err != nil {
+		return err
+	}
+	return c.switchToWAL()
+}
+
+func (c *connection) disconnect() error {
+	var err error
+	if c.wal != nil {
+		err = c.wal.Close()
+	}
+	if c.sqlite != nil {
+		err = errors.Join(err, c.sqlite.Close())
+	}
+	c.wal, c.sqlite = nil, nil
+	return err
+}
+
+// checkpoint never waits, and reports whether every frame is now in the main file.
+func (c *connection) checkpoint(mode string) (complete bool, err error) {
+	row, err := c.sqlite.Query("PRAGMA busy_timeout=0; PRAGMA wal_checkpoint(" + mode + ")")
+	if errors.Is(err, wal.ErrBusy) {
+		return false, nil
+	} else if err != nil {
+		return false, fmt.Errorf("checkpoint: %w", err)
+	}
+	result := strings.Split(row, "|") // busy, frames, frames checkpointed
+	return len(result) == 3 && result[0] == "0" && result[1] == result[2], nil
+}
+
+func (c *connection) HasWAL() bool { return c.wal != nil }
+
+func (c *connection) WALEnd() (wal.Cursor, error) {
+	header, err := c.wal.Header()
+	return header.Cursor, err
+}
+
+func (c *connection) Intact() bool {
+	result, err := c.sqlite.Query("PRAGMA quick_check(1)")
+	// Other errors come from the application's own collations and modules.
+	return result == "ok" || (err != nil && !errors.Is(err, ErrNotDatabase))
+}
+
+func (c *connection) Inode() uint64 { return sidefile.StampOf(c.path).Inode }

@@ -1,0 +1,120 @@
+package capture
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/position"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
+	"github.com/walrust-go/walrust/internal/ltx/wal"
+)
+
+// examiner gathers the facts about a file that is being opened, and acts on the tracker's verdict.
+type examiner struct {
+	shared
+	sealer *sealer
+}
+
+// examine connects, and works out the file's position. The caller ends with Tracker.EndOpen.
+func (e *examiner) examine() error {
+	facts := e.tracker.BeginOpen()
+	hasData, err := e.conn.connect(facts.Valid && facts.State.Sealed.Next > 0)
+	if errors.Is(err, ErrNotDatabase) && e.tracker.State().ID != "" && !e.control.Examined.Load() {
+		hasData, err = false, e.conn.disconnect()
+		if err == nil {
+			err = e.side.Rescuer.MoveDamaged()
+		}
+	}
+	if err != nil {
+		return err
+	}
+	if !hasData {
+		e.side.Cache.Replace(batch.Sums{})
+	}
+	compare, err := e.tracker.Load(facts, hasData)
+	if !compare {
+		return err
+	}
+	return e.conn.wal.Read(func(v wal.View) error {
+		clean := e.tracker.StoppedCleanly(facts, v.Cursor)
+		if clean {
+			return e.resume(v)
+		}
+		return e.compare(v, facts)
+	})
+}
+
+// compare reads the whole file.
+func (e *examiner) compare(v wal.View, facts *position.Facts) error {
+	actual, err := scan(v)
+	if err != nil {
+		return err
+	}
+	facts.File, facts.Sum, facts.ChangeCounter = v.Header, actual.Total(), changeCounter(v)
+	facts.Chain = e.followJournal(facts.State.Cursor)
+	sealedFrames := uint32(0)
+	if facts.Chain.Reaches(v.Cursor) {
+		sealedFrames = facts.Chain.Frame
+	}
+	written := &facts.Chain.Pages
+	if err := v.EachPgno(sealedFrames, written.Add); err != nil {
+		return err
+	}
+	var differing sidefile.PageSet
+	facts.Explained = true
+	for i := range v.PageCount {
+		if pgno := i + 1; actual.Get(pgno) != e.sums().Get(pgno) {
+			differing.Add(pgno)
+			facts.Explained = facts.Explained && written.Has(pgno)
+		}
+	}
+
+	verdict, err := e.tracker.Compare(facts)
+	switch verdict {
+	case position.Unproven, position.Tampered:
+		return err
+	case position.Streamed:
+		e.side.Cache.Replace(actual)
+	case position.NewCommits, position.OutsideWrite:
+		var walCommits uint64
+		if verdict == position.NewCommits {
+			walCommits, err = v.CountCommits(sealedFrames)
+			if err != nil {
+				return err
+			}
+		}
+		serial := e.tracker.RecoverSerial(facts, verdict, walCommits)
+		if err := e.sealer.cut(v, &differing, serial, e.control.Commits.Load()); err != nil {
+			return fmt.Errorf("capture the commits left from the last run: %w", err)
+		}
+	}
+	return e.resume(v)
+}
+
+func (e *examiner) resume(v wal.View) error {
+	e.tracker.Resume(v.Cursor, changeCounter(v))
+	return e.side.Journal.Remove()
+}
+
+// scan computes the checksum of every page.
+func scan(v wal.View) (batch.Sums, error) {
+	var sums batch.Sums
+	sums.Resize(v.PageCount)
+	err := eachPage(v, func(pgno uint32, page []byte) error {
+		sums.Set(pgno, batch.PageSum(pgno, page))
+		return nil
+	})
+	return sums, err
+}
+
+// eachPage visits every page but the lock page.
+func eachPage(v wal.View, visit batch.PageFunc) error {
+	return v.ReadPages(func(yield func(uint32) bool) {
+		for i := range v.PageCount {
+			if !yield(i + 1) {
+				return
+			}
+		}
+	}, visit)
+}
