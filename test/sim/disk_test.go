@@ -4,24 +4,21 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/superfly/ltx"
-
-	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
+	"github.com/walrust-go/walrust/internal/ltx/wal"
 )
 
 var errDisk = errors.New("simulated disk failure")
 
-// cursor is the end of a WAL, as in wal.Cursor.
+// cursor is the end of a WAL, as in wal.Cursor. Its salt is the half that counts restarts.
 type cursor struct{ salt, frame uint32 }
 
-// saltsPerWAL keeps unrelated WALs apart.
-const saltsPerWAL = 1 << 16
+// saltsPerWAL keeps unrelated WALs further apart than wal.Cursor.Passed reaches.
+const saltsPerWAL = 1 << 17
 
-func (c cursor) passed(salt, frame uint32) bool {
-	return c.salt != 0 && salt != 0 && c.salt-salt < saltsPerWAL/2 && (c.salt > salt || c.frame >= frame)
-}
+func (c cursor) wal() wal.Cursor { return wal.Cursor{Salt: uint64(c.salt) << 32, Frame: c.frame} }
 
 // version is the database after a WAL transaction.
 type version struct {
@@ -29,15 +26,15 @@ type version struct {
 	end     cursor
 }
 
-// saved is capture's cached state with its spool. Neither is ever synced.
+func (v version) header() wal.Header {
+	return wal.Header{Cursor: v.end.wal(), PageSize: pageSize, PageCount: pageCount}
+}
+
+// saved is the state file, with the checksums and the spool that go with it. None of
+// them is ever synced.
 type saved struct {
-	shipped, sealed       batch.Position
-	tail                  []batch.Info
-	cursor                cursor
-	commits               uint64
-	doubtful, unconfirmed bool
-	ahead                 capture.Ahead
-	aheadSum              ltx.Checksum
+	state   sidefile.State
+	spooled []sidefile.Spooled
 }
 
 // disk is what outlives a process.
@@ -49,10 +46,9 @@ type disk struct {
 	cache []saved
 
 	// These are synced when written.
-	logID  string
-	epochs []uint64
-	floor  batch.Number
-	memory election.Memory
+	identity sidefile.Identity
+	floor    sidefile.Floor
+	memory   election.Memory
 
 	shelf, gathered *shelf
 
@@ -100,4 +96,58 @@ func (w *world) persist(write func()) error {
 		write()
 	}
 	return errDisk
+}
+
+// A disk is the tracker's position.Database. The model never damages or replaces a file.
+
+func (d *disk) HasWAL() bool                { return d.current().content != nil }
+func (d *disk) WALEnd() (wal.Cursor, error) { return d.current().end.wal(), nil }
+func (d *disk) Intact() bool                { return true }
+func (d *disk) Inode() uint64               { return 1 }
+
+// sideFiles is the tracker's position.Storage.
+type sideFiles struct{ f *file }
+
+func (s sideFiles) SaveIdentity(identity sidefile.Identity) error {
+	return s.f.n.w.persist(func() { s.f.identity = identity })
+}
+
+func (s sideFiles) LastRun(id string) sidefile.LastRun {
+	if len(s.f.cache) == 0 {
+		return sidefile.LastRun{}
+	}
+	state := s.f.cache[len(s.f.cache)-1].state
+	return sidefile.LastRun{State: state, Valid: state.ID == id}
+}
+
+func (s sideFiles) LoadSealed(state sidefile.State) ([]sidefile.Spooled, bool) {
+	s.f.pageSums = state.Sum.CRC
+	return s.f.cache[len(s.f.cache)-1].spooled, true
+}
+
+func (s sideFiles) SaveState(state sidefile.State, _ []uint32) {
+	state.Sum = s.Sum()
+	s.f.cache = append(s.f.cache, saved{state, s.f.tracker.Spooled()})
+}
+
+func (s sideFiles) DropState() error {
+	s.f.cache = nil
+	return nil
+}
+
+func (s sideFiles) Sum() batch.Sum    { return batch.Sum{CRC: s.f.pageSums} }
+func (s sideFiles) PageCount() uint32 { return pageCount }
+
+// Each saved state has its own copy of the spool, so these have nothing to do.
+
+func (s sideFiles) RemoveSpooled(batch.Number) {}
+func (s sideFiles) ClearSpool() error          { return nil }
+func (s sideFiles) RescueSpool() error         { return nil }
+
+func (s sideFiles) Floor() sidefile.Floor { return s.f.floor }
+func (s sideFiles) DropFloor() error      { return s.SetFloor(0) }
+
+func (s sideFiles) SetFloor(floor sidefile.Floor) error {
+	s.f.floor = floor
+	return nil
 }

@@ -2,156 +2,132 @@ package sim
 
 import (
 	"io"
-	"slices"
 
 	"github.com/superfly/ltx"
 
 	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/position"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
+	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/replication/tail"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/restore"
 	"github.com/walrust-go/walrust/shipper"
 )
 
-// file models capture.File, method for method. Each is atomic, as under the real
-// one's lock, and its caller may be paused before it.
+// file stands for capture.File. It runs the real position.Tracker, and models only the
+// pages and the WAL. Each method is atomic, as under the real lock, and its caller may be
+// paused before it.
 type file struct {
 	n *node
 	*disk
-	saved
-	place capture.Tracking
-
-	found           cursor
-	trusted, inHand bool
-	unfenced        bool
-
-	pieces    *tail.Log // nil without a link
-	streaming bool
-	open      *openBatch
-	closed    []batch.Info
-	blind     bool // it is ahead, by pages that it does not know
+	tracker *position.Tracker
+	state   capture.State // as the tracker last published it
+	// pageSums stands for the checksums of all the pages: it names the content that
+	// the tracker expects the file to have.
+	pageSums ltx.Checksum
+	records  *tail.Log // nil without a peer link
 }
 
 var _ shipper.File = (*file)(nil)
 
-// openFile models capture.Open. warm says that the node's board has lived on.
-func openFile(n *node, warm bool) *file {
-	f := &file{n: n, disk: n.disk, unfenced: n.db.PositionVerified.Load() == 0}
+// openFile stands for capture.Open.
+func openFile(n *node) *file {
+	f := &file{n: n, disk: n.disk}
 	if n.w.linked {
-		f.pieces = f.shelf.open()
+		f.records = f.shelf.open()
 	}
-	v, known := f.current(), len(f.cache) > 0
-	if known {
-		f.saved = f.cache[len(f.cache)-1]
+	config := position.Config{MaxUnshipped: 1, Tail: f.records, Changed: f.changed}
+	f.tracker = position.NewTracker(n.db, config, f.identity, sideFiles{f}, f.disk)
+	facts := f.tracker.BeginOpen()
+	if !f.HasWAL() {
+		f.wal = []version{{end: n.w.newWAL()}}
 	}
-	if v.content != nil {
-		f.found, f.trusted = v.end, true
+	compare, _ := f.tracker.Load(facts, f.HasWAL()) // the model's side files fail only in persist
+	if compare {
+		f.compare(facts)
 	}
-	switch {
-	case v.content == nil:
-		f.saved = saved{commits: n.db.Commits.Load()}
-		f.wal, f.floor = []version{{end: n.w.newWAL()}}, 0
-	case f.logID == "":
-		f.saved, f.place = saved{}, capture.Foreign
-	case known && warm:
-		f.blind = f.ahead.Epoch != 0 && !f.recognize()
-	case known && v.content.checksum() == f.sum():
-		f.cursor, f.commits = v.end, n.db.Commits.Load()
-		f.blind = f.ahead.Epoch != 0 && !f.recognize()
-	case known && f.recognize():
-		f.cursor, f.commits = v.end, n.db.Commits.Load()
-	case !known || !v.end.passed(f.cursor.salt, f.cursor.frame):
-		f.saved, f.place, f.cache = saved{shipped: f.shipped, commits: n.db.Commits.Load()}, capture.PositionLost, nil
-	default:
-		// Across a restart of the WAL, nothing explains the pages that differ.
-		f.doubtful = f.doubtful || (v.end.salt != f.cursor.salt && f.sealed.Next > 0 && len(f.tail) == 0)
-		f.cut(max(f.commits+uint64(v.end.frame-min(f.cursor.frame, v.end.frame)), f.sealed.Serial), n.db.Commits.Load())
+	f.tracker.EndOpen()
+	if f.tracker.DirtyPages() != nil {
+		n.w.note("record recognized")
 	}
-	if f.place != capture.PositionKnown {
-		n.db.Gate.Store(0)
-		n.db.PositionVerified.Store(0)
-	}
-	f.changed("opened")
 	return f
 }
 
-func (f *file) changed(how string) {
-	if f.place == capture.PositionKnown {
-		f.cache = append(f.cache, f.saved)
-		if f.pieces != nil && !f.unconfirmed {
-			f.pieces.Trim(f.shipped)
+// compare gathers the facts of a node whose journal has been lost. So the WAL explains
+// every page that differs, unless it has restarted.
+func (f *file) compare(facts *position.Facts) {
+	v, saved := f.current(), facts.State
+	facts.File, facts.Sum = v.header(), batch.Sum{CRC: v.content.checksum()}
+	facts.Chain = sidefile.ChainAt(saved.Cursor, saved.Commits)
+	facts.Explained = facts.File.Salt == saved.Cursor.Salt
+	verdict, _ := f.tracker.Compare(facts)
+	switch verdict {
+	case position.Unproven, position.Tampered:
+		return
+	case position.Streamed:
+		f.pageSums = v.content.checksum()
+	case position.NewCommits, position.OutsideWrite:
+		var walCommits uint64
+		if verdict == position.NewCommits {
+			walCommits = uint64(v.end.frame) // each commit is one frame
+			if facts.Chain.Reaches(v.end.wal()) {
+				walCommits -= uint64(facts.Chain.Frame)
+			}
 		}
+		f.n.w.note("commits left from the last run")
+		f.cut(f.tracker.RecoverSerial(facts, verdict, walCommits), f.n.db.Commits.Load())
 	}
-	f.n.db.Sealed.Store(f.commits)
+	f.tracker.Resume(v.end.wal(), 0)
+}
+
+func (f *file) changed(s capture.State) {
+	f.state = s
 	if w := f.n.w; w.tracing {
-		w.logf("%s: %s: holds %s, place %d, before batch %d (epoch %d), tail %d",
-			f.n.id, how, f.current().content, f.place, f.shipped.Next, f.shipped.Epoch, len(f.tail))
+		w.logf("%s: holds %s, tracking %d, before batch %d (epoch %d), spooled %d, unconfirmed %t",
+			f.n.id, f.current().content, s.Tracking, s.Shipped.Next, s.Shipped.Epoch, s.Spooled, s.Unconfirmed)
 	}
 }
 
-func (f *file) origin() uint64 {
-	if f.shipped.Next == 0 && len(f.epochs) > 0 {
-		return f.epochs[len(f.epochs)-1]
+// reached notes and traces a step of rejoining.
+func (f *file) reached(step string) {
+	f.n.w.note(step)
+	f.n.w.logf("%s: %s", f.n.id, step)
+}
+
+// allSealed reports whether the file has nothing that it has yet to seal or ship.
+func (f *file) allSealed() bool { return f.tracker.AtRest(f.current().end.wal()) }
+
+// sum is the checksum that the file's position says it has.
+func (f *file) sum() ltx.Checksum {
+	if f.state.Ahead.Epoch != 0 && f.state.Spooled == 0 {
+		return f.pageSums
 	}
-	if slices.Contains(f.epochs, f.shipped.Epoch) {
-		return f.shipped.Epoch
-	}
-	return 0
+	return f.state.Sealed.Checksum
 }
 
 func (f *file) State() capture.State {
 	f.n.w.preempt()
-	s := capture.State{ID: f.logID, Tracking: f.place, Shipped: f.shipped, Sealed: f.sealed, Spooled: len(f.tail),
-		WALSalt: f.cursor.salt, WALFrame: f.cursor.frame, LedLast: f.origin() != 0, OutsideWrite: f.doubtful, Unconfirmed: f.unconfirmed}
-	if s.Spooled > 0 {
-		s.FirstSpooled = f.tail[0]
-	}
-	return s
+	return f.tracker.State()
 }
 
 func (f *file) Bind(id string) error {
 	f.n.w.preempt()
-	if f.logID == id && f.place != capture.Foreign {
-		return nil
-	}
-	was := f.logID
-	if err := f.n.w.persist(func() { f.logID, f.epochs = id, nil }); err != nil {
-		f.logID = was
-		return err
-	}
-	if f.place == capture.Foreign {
-		f.place = capture.PositionLost
-	}
-	f.changed("bound")
-	return nil
+	return f.tracker.Bind(id)
 }
 
 func (f *file) RecordEpoch(epoch uint64) error {
 	f.n.w.preempt()
-	if slices.Contains(f.epochs, epoch) {
-		return nil
-	}
-	return f.n.w.persist(func() {
-		f.epochs = append(slices.DeleteFunc(f.epochs, func(e uint64) bool { return e < f.shipped.Epoch }), epoch)
-	})
+	return f.tracker.RecordEpoch(epoch)
 }
 
 func (f *file) SetGate(epoch uint64) {
 	f.n.w.preempt()
-	db := f.n.db
-	if epoch != 0 && f.sealed.Origin == epoch && f.sealed.Serial > f.commits {
-		skipped := f.sealed.Serial - f.commits
-		db.Commits.Add(skipped)
-		db.Durable.Add(skipped)
-		f.commits += skipped
-		f.changed("continued its count")
+	if epoch != 0 {
+		f.tracker.BeginLeading(epoch)
 	}
-	if epoch != 0 && f.unfenced {
-		f.unfenced = false
-		db.PositionVerified.Store(1)
-	}
-	db.Gate.Store(epoch)
+	f.tracker.SetGate(epoch)
 	f.n.w.gateSet(f.n)
 }
 
@@ -162,70 +138,56 @@ func (f *file) Seal() error {
 }
 
 func (f *file) seal() {
-	v, commits := f.current(), f.n.db.Commits.Load()
-	if f.place == capture.PositionKnown && v.content != nil && (v.end != f.cursor || commits != f.commits || f.sealed.Next == 0 || f.open != nil) {
-		f.piece()
+	end, commits := f.current().end.wal(), f.n.db.Commits.Load()
+	if f.tracker.Known() && f.HasWAL() && f.tracker.NeedsSeal(end, commits) {
+		f.tracker.StreamBeforeSeal(end, commits, f.cutRecord)
 		f.cut(commits, commits)
 	}
 }
 
 func (f *file) cut(serial, commits uint64) {
-	at, v, epoch := f.sealed, f.current(), max(f.origin(), f.shipped.Epoch)
-	info := batch.Info{Post: v.content.checksum(), Header: batch.Header{
-		First: at.Next, Last: at.Next, PageSize: pageSize, PageCount: pageCount, UnixMilli: f.n.clock.Now().UnixMilli(),
-		Pre: at.Checksum, Epoch: epoch, Origin: epoch, Serial: serial, WALSalt: v.end.salt, WALFrame: v.end.frame}}
-	if info.Post != f.sum() || commits != f.commits || f.open != nil {
-		f.tail, f.sealed = append(slices.Clip(f.tail), info), info.Position()
-		f.closeBatch(at, info)
+	v := f.current()
+	info := batch.Info{Header: f.tracker.NextHeader(v.header(), serial, f.n.clock.Now().UnixMilli()), Post: v.content.checksum()}
+	cut := position.Cut{Batch: sidefile.Spooled{Info: info}, Unchanged: info.Post == f.pageSums, End: v.end.wal(), Commits: commits}
+	f.pageSums = info.Post
+	f.tracker.Sealed(cut)
+}
+
+// restartWAL checkpoints. The WAL then either counts its salt on, or draws a new one.
+func (f *file) restartWAL() {
+	if w := f.n.w; w.chance(0.5) {
+		f.checkpoint(cursor{salt: f.current().end.salt + 1})
+	} else {
+		f.checkpoint(w.newWAL())
+		f.floor = max(f.floor, sidefile.Floor(f.n.db.Batches.Load()))
 	}
-	f.cursor, f.commits = v.end, commits
-	f.changed("sealed")
 }
 
 func (f *file) SendFirst(epoch uint64, fence bool, send func(*io.SectionReader) error) error {
 	w := f.n.w
 	w.preempt()
+	first, err := f.tracker.FirstSpooled()
+	if err != nil {
+		return err
+	}
 	if w.chance(w.spoolFaults) {
-		w.note("spool lost")
-		f.found, f.trusted, f.inHand = f.current().end, true, f.n.db.PositionVerified.Load() != 0
-		f.n.db.Gate.Store(0)
-		f.n.db.PositionVerified.Store(0)
-		f.place, f.sealed, f.tail, f.cache, f.open = capture.PositionLost, batch.Position{}, nil, nil, nil
-		f.changed("lost its spool")
+		f.reached("spool lost")
+		f.cache = nil
+		_ = f.tracker.LoseSpool()
 		return errDisk
 	}
-	info := f.tail[0]
-	info.Epoch, info.Fence = epoch, fence
-	return send(store.Bytes(encode(info)))
+	first.Epoch, first.Fence = epoch, fence
+	return send(store.Bytes(encode(first.Info)))
 }
 
 func (f *file) Shipped(info batch.Info) error {
 	f.n.w.preempt()
-	f.shipped, f.unconfirmed, f.tail = info.Position(), true, f.tail[1:]
-	if len(f.tail) == 0 {
-		f.sealed = f.shipped
-	}
-	f.changed("shipped")
-	return nil
+	return f.tracker.Shipped(info)
 }
 
 func (f *file) Confirm() {
 	f.n.w.preempt()
-	db := f.n.db
-	if len(f.tail) == 0 {
-		db.Durable.Store(max(db.Durable.Load(), f.commits))
-	} else if db.Gate.Load() != 0 && f.shipped.Origin == db.Gate.Load() {
-		db.Durable.Store(max(db.Durable.Load(), f.shipped.Serial))
-	}
-	f.unfenced = f.unfenced && f.origin() != 0
-	if !f.unfenced {
-		db.PositionVerified.Store(1)
-	}
-	f.trusted, f.inHand = false, false
-	if f.unconfirmed {
-		f.unconfirmed = false
-		f.changed("confirmed")
-	}
+	f.tracker.Confirm()
 	f.n.acknowledge()
 }
 
@@ -235,113 +197,88 @@ func (f *file) Apply(r io.Reader) error {
 		return err
 	}
 	f.n.w.preempt()
-	if f.place != capture.PositionKnown || f.current().content == nil || len(f.tail) > 0 {
-		return capture.ErrUnsealed
-	}
-	if info.Last < f.shipped.Next && f.pieces != nil {
-		return nil
-	}
-	if err := f.shipped.Joins(info.Header); err != nil {
+	needed, err := f.tracker.Admit(info.Header)
+	if !needed {
 		return err
-	}
-	if len(f.closed) > 0 && f.closed[0].SameCommits(info) {
-		f.pass(info)
-		return nil
-	}
-	if !f.ahead.Within(info.Header) || f.blind {
-		return capture.ErrAhead
 	}
 	if !f.allSealed() {
 		return capture.ErrUnsealed
 	}
-	if info.Post != f.sum() {
-		f.replace(f.n.w.content(info.Post))
-	}
-	f.shipped, f.sealed, f.cursor = info.Position(), info.Position(), f.current().end
-	f.level()
-	f.changed("applied")
+	f.apply(info.Post)
+	f.tracker.AppliedBatch(info, f.current().end.wal(), nil)
 	return nil
 }
 
-func (f *file) allSealed() bool {
-	return len(f.tail) == 0 && f.current().end == f.cursor && f.n.db.Commits.Load() == f.commits
+// apply writes the pages of a batch or record, unless the checksums say that the file has them.
+func (f *file) apply(post ltx.Checksum) {
+	if post != f.pageSums {
+		f.replace(post)
+	}
 }
 
-func (f *file) replace(content *commit) {
+// replace writes the content with the given checksum, as one WAL transaction.
+func (f *file) replace(sum ltx.Checksum) {
+	content := f.n.w.content(sum)
 	f.n.w.checkNothingDropped(f.n, f.current().content, content)
 	f.write(content)
+	f.pageSums = sum
 }
 
 func (f *file) Checksum() (ltx.Checksum, error) {
 	f.n.w.preempt()
-	f.seal()
-	if f.place != capture.PositionKnown {
-		f.cursor = f.current().end
+	if v := f.current(); f.tracker.Known() {
+		f.seal()
+	} else {
+		f.pageSums = v.content.checksum()
+		f.tracker.Scanned(v.end.wal())
 	}
-	return f.current().content.checksum(), nil
+	return f.pageSums, nil
+}
+
+func (f *file) LineageOf(head batch.Info) capture.Lineage { return f.tracker.LineageOf(head) }
+
+func (f *file) Recovered(fence batch.Info) (bool, error) {
+	f.n.w.preempt()
+	found, err := f.tracker.Recovered(fence)
+	if found {
+		f.reached("spool recovered by a successor")
+	}
+	return found, err
+}
+
+func (f *file) AcceptOutsideWrite() {
+	f.reached("outside write accepted")
+	f.tracker.AcceptOutsideWrite()
+}
+
+func (f *file) Adopt() error {
+	f.reached("adopt")
+	f.floor, f.pageSums = 0, 0
+	err := f.tracker.Restart(batch.Position{}, wal.Cursor{})
+	f.seal()
+	return err
 }
 
 func (f *file) Reposition(id string, replay func(restore.Target) error) (bool, error) {
 	var m image
-	if err := replay(&m); err != nil || f.current().content.checksum() != m.at.Checksum {
+	if err := replay(&m); err != nil {
 		return false, err
 	}
-	if err := f.Bind(id); err != nil {
-		return false, err
+	f.n.w.preempt()
+	if f.pageSums != m.at.Checksum {
+		return false, nil
 	}
-	f.floor = 0
-	if f.n.db.Commits.Load() > f.n.db.Durable.Load() {
+	defer f.failWaitersIfRewound(f.n.db.Rewinds.Load())
+	moved, err := f.tracker.Reposition(id, m.at)
+	if moved {
+		f.reached("reposition")
+	}
+	return moved, err
+}
+
+func (f *file) failWaitersIfRewound(rewindsBefore uint64) {
+	if f.n.db.Rewinds.Load() != rewindsBefore {
 		f.n.rewind()
-	}
-	f.restart(m.at, f.cursor, "relink")
-	return true, nil
-}
-
-func (f *file) restart(at batch.Position, end cursor, how string) {
-	f.saved = saved{shipped: at, sealed: at, cursor: end, commits: f.commits}
-	f.place, f.trusted, f.inHand = capture.PositionKnown, false, false
-	f.open = nil
-	f.level()
-	f.n.w.note(how)
-	f.changed(how)
-}
-
-func (f *file) AcceptOutsideWrite() {
-	f.doubtful = false
-	f.n.w.note("trust")
-	f.changed("trusted")
-}
-
-func (f *file) Adopt() error {
-	f.floor = 0
-	f.restart(batch.Position{}, cursor{}, "adopt")
-	f.seal()
-	return nil
-}
-
-func (f *file) LineageOf(head batch.Info) capture.Lineage {
-	holdsHead := f.inHand || f.found.passed(head.WALSalt, head.WALFrame) || f.floorHolds(head)
-	switch salt, frame := batch.NoWAL(); {
-	case head.WALSalt == salt && head.WALFrame == frame:
-	case f.trusted && holdsHead && slices.Contains(f.epochs, head.Epoch):
-		return capture.Holding
-	case f.trusted && f.found.passed(head.WALSalt, 0):
-		return capture.Related
-	}
-	return capture.Unknown
-}
-
-func (f *file) floorHolds(head batch.Info) bool {
-	return f.floor > 0 && (head.Last < f.floor || head.WALFrame == 0)
-}
-
-// settle empties the WAL, which then either counts its salt on or draws a new one.
-func (f *file) settle() {
-	if w := f.n.w; w.chance(0.5) {
-		f.checkpoint(cursor{salt: f.current().end.salt + 1})
-	} else {
-		f.checkpoint(w.newWAL())
-		f.floor = max(f.floor, f.sealed.Next)
 	}
 }
 
@@ -350,40 +287,53 @@ func (f *file) Rebuild(remedy capture.Remedy, replay func(restore.Target) error)
 	if err := replay(&m); err != nil {
 		return err
 	}
-	w := f.n.w
-	w.preempt()
+	f.n.w.preempt()
 	if remedy == capture.Rebase && f.LineageOf(m.head) == capture.Holding {
-		if f.floorHolds(m.head) {
-			f.floor = m.at.Next
-		}
-		f.restart(m.at, cursor{}, "rebase")
-		f.cut(m.head.Serial, f.commits)
-		return nil
+		return f.rebase(m.head)
 	}
+	return f.overwrite(remedy, m.head)
+}
+
+func (f *file) rebase(head batch.Info) error {
+	f.reached("rebase")
+	if err := f.tracker.LowerFloor(head); err != nil {
+		return err
+	}
+	f.pageSums = head.Post
+	commits, err := f.tracker.Rebase(head)
+	if err == nil {
+		f.cut(head.Serial, commits)
+	}
+	return err
+}
+
+func (f *file) overwrite(remedy capture.Remedy, head batch.Info) error {
+	w, old, step := f.n.w, f.current(), "overwrite"
 	f.floor = 0
-	old, how := f.current().content, "overwrite"
-	diverged := old != nil && (remedy != capture.Overwrite || f.place != capture.PositionKnown || !f.allSealed() || !f.ahead.Within(m.head.Header))
-	if diverged {
-		if f.ahead.Epoch != 0 {
+	mustRescue := f.HasWAL() && f.tracker.MustRescue(remedy, old.header(), head.Header)
+	if mustRescue {
+		if f.state.Ahead.Epoch != 0 {
 			w.note("follower rewound")
 		}
 		w.checkRescueIsNeeded(f)
-		if err := w.persist(func() { rescue(old) }); err != nil {
+		if err := w.persist(func() { rescue(old.content) }); err != nil {
 			return err
 		}
-		how = "rescue"
+		step = "rescue"
 	}
-	if diverged || f.n.db.Commits.Load() > f.n.db.Durable.Load() {
-		f.n.rewind()
+	f.reached(step)
+	defer f.failWaitersIfRewound(f.n.db.Rewinds.Load())
+	f.tracker.Rewind(mustRescue)
+	f.replace(head.Post)
+	if err := f.tracker.Overwritten(head.Position(), f.current().end.wal()); err != nil {
+		return err
 	}
-	f.replace(w.content(m.at.Checksum))
-	f.commits = f.n.db.Commits.Load()
-	f.restart(m.at, f.current().end, how)
-	f.settle()
+	f.restartWAL()
 	f.seal()
 	return nil
 }
 
+// rescue marks the commits of content as saved in a rescued copy.
 func rescue(content *commit) {
 	for c := content; c != nil && !c.rescued; c = c.parent {
 		c.rescued = true

@@ -58,7 +58,7 @@ func (w *world) operate() {
 		if !n.up() {
 			continue
 		}
-		if n.runner.refused && n.runner.file.place == capture.Foreign {
+		if n.runner.refused && n.runner.file.state.Tracking == capture.Foreign {
 			w.note("unrelated file moved away")
 			w.after(0, func() {
 				if n.up() {
@@ -116,7 +116,7 @@ func (w *world) lacksAgreement(prompt bool) (lacking string) {
 	for _, n := range w.nodes {
 		if !n.up() {
 			lacking = n.id + " is down"
-		} else if f := n.runner.file; f.place != capture.PositionKnown || f.shipped != w.head() || !f.allSealed() || f.ahead.Epoch != 0 {
+		} else if f := n.runner.file; f.state.Tracking != capture.PositionKnown || f.state.Shipped != w.head() || !f.allSealed() || f.state.Ahead.Epoch != 0 {
 			lacking = n.id + " is not at the head of the log"
 			if prompt {
 				n.askSync()

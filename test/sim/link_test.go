@@ -75,7 +75,7 @@ func (r *runner) follow() {
 }
 
 func (r *runner) receive(source *node) {
-	intake, ask := tail.NewReceiver(r.file.pieces, r.disk.shelf)
+	intake, ask := tail.NewReceiver(r.file.records, r.disk.shelf)
 	var feed *tail.Sender
 	var serving *runner
 	var acknowledged tail.Progress
@@ -88,11 +88,12 @@ func (r *runner) receive(source *node) {
 			if (serving != nil && serving != source.runner) || source.db.Gate.Load() == 0 {
 				return errPeer
 			}
-			serving, source.runner.file.streaming = source.runner, true
+			serving = source.runner
+			serving.file.tracker.SetStreaming(true)
 			roster := source.elector.view.Lease.MemberSet
-			status = tail.Status{Epoch: source.db.Gate.Load(), ShippedNext: serving.file.shipped.Next, Sync: roster.Acks > 0}
+			status = tail.Status{Epoch: source.db.Gate.Load(), ShippedNext: serving.file.state.Shipped.Next, Sync: roster.Acks > 0}
 			if feed == nil {
-				feed = tail.NewSender(serving.file.pieces, ask, status)
+				feed = tail.NewSender(serving.file.records, ask, status)
 			}
 			for range pick(&r.w.scheduler, 1, 100) {
 				if record, _ := feed.Next(status); record != nil {
@@ -121,9 +122,9 @@ func (r *runner) receive(source *node) {
 		if err != nil {
 			return
 		}
-		for r.file.advance(at.Offset) {
+		for r.file.applyNextRecord(at.Offset, status.Safe) {
 		}
-		r.file.landed(status.Epoch, status.ShippedNext)
+		r.file.tracker.PassShipped(status.Epoch, status.ShippedNext)
 		r.clock.wait(streamPoll, false)
 	}
 }
@@ -132,12 +133,12 @@ func (r *runner) receive(source *node) {
 func (r *runner) pump() {
 	for {
 		r.pumper.rung = false
-		if r.db.Gate.Load() != 0 && !r.file.piece() {
+		if r.db.Gate.Load() != 0 && !r.file.streamCommits() {
 			r.overdue = true
 			r.task.ring()
 		}
-		if last := r.file.pieces.Last(); last.Epoch == r.db.Gate.Load() && last != r.vouched[r.member().Key] {
-			if at, err := tail.Acknowledge(r.file.pieces, r.disk.shelf, last); err == nil {
+		if last := r.file.records.Last(); last.Epoch == r.db.Gate.Load() && last != r.vouched[r.member().Key] {
+			if at, err := tail.Acknowledge(r.file.records, r.disk.shelf, last); err == nil {
 				r.tally(r.member().Key, at)
 			}
 		}

@@ -101,7 +101,7 @@ func (w *world) extend(author *disk, key string, data []byte) {
 // no batch to fence with, so whoever commits first begins the log.
 func (w *world) gateSet(n *node) {
 	w.logf("%s: gate %d", n.id, n.db.Gate.Load())
-	if n.disk.current().content != nil && len(w.history) > 0 && n.runner.file.sealed.Next > 0 {
+	if n.disk.current().content != nil && len(w.history) > 0 && n.runner.file.state.Sealed.Next > 0 {
 		w.opened = max(w.opened, n.db.Gate.Load())
 		w.checkPromised()
 	}
@@ -142,7 +142,7 @@ func (w *world) checkNothingDropped(n *node, old, next *commit) {
 // checkRescueIsNeeded holds a node to shipping its tail while nobody has led since.
 func (w *world) checkRescueIsNeeded(f *file) {
 	head := w.head()
-	if f.place == capture.PositionKnown && len(f.tail) > 0 && f.shipped == head && w.history[head.Next-1].author == f.disk {
+	if f.state.Tracking == capture.PositionKnown && f.state.Spooled > 0 && f.state.Shipped == head && w.history[head.Next-1].author == f.disk {
 		w.fail(ownTail, "%s gives up %s, though it wrote the head of the log", f.n.id, f.current().content)
 	}
 }
@@ -182,9 +182,9 @@ func (w *world) checkNodes() {
 		if !n.up() {
 			continue
 		}
-		if f := n.runner.file; f.place == capture.PositionKnown {
-			w.checkPosition(n.id, f.shipped)
-			if f.allSealed() && f.shipped.Next > 0 && f.current().content.checksum() != f.sum() {
+		if f := n.runner.file; f.state.Tracking == capture.PositionKnown {
+			w.checkPosition(n.id, f.state.Shipped)
+			if f.allSealed() && f.state.Shipped.Next > 0 && f.current().content.checksum() != f.sum() {
 				w.fail(samePosition, "%s holds %s, which is not what its position says", n.id, f.current().content)
 			}
 		}

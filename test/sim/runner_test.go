@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/replication/quorum"
 	"github.com/walrust-go/walrust/internal/replication/tail"
@@ -30,7 +29,7 @@ var _ shipper.LeaseHandle = (*runner)(nil)
 const drainCheck = 50 * time.Millisecond
 
 func startRunner(n *node, warm bool) *runner {
-	r := &runner{node: n, file: openFile(n, warm)}
+	r := &runner{node: n, file: openFile(n)}
 	r.task = n.w.spawn(n.id+" shipper", &n.pausedUntil, r.loop)
 	r.timekeeper = n.w.spawn(n.id+" timekeeper", &n.pausedUntil, r.keepTime)
 	if n.w.linked {
@@ -74,11 +73,11 @@ func (r *runner) loop() {
 
 		urgent := moved || asked
 		if replica.Leading() != 0 && (urgent || !failed || r.clock.read() >= due) {
-			if asked || draining || ((r.db.WantedDurable.Load() > r.db.Sealed.Load() || r.overdue) && len(r.file.tail) == 0) {
+			if asked || draining || ((r.db.WantedDurable.Load() > r.db.Sealed.Load() || r.overdue) && r.file.state.Spooled == 0) {
 				r.overdue = false
 				r.file.seal()
 			}
-			urgent = urgent || len(r.file.tail) > 0
+			urgent = urgent || r.file.state.Spooled > 0
 		}
 		if urgent || r.clock.read() >= due {
 			wait, err := r.step(replica, asked)
@@ -86,7 +85,7 @@ func (r *runner) loop() {
 		}
 
 		wait, leading := due-r.clock.read(), replica.Leading() != 0
-		flushed := r.db.Durable.Load() >= r.db.Commits.Load() && len(r.file.tail) == 0
+		flushed := r.db.Durable.Load() >= r.db.Commits.Load() && r.file.state.Spooled == 0
 		if epoch == 0 || (draining && (flushed || (failed && !leading))) {
 			r.leads = false
 		} else if draining && !failed {
@@ -100,11 +99,11 @@ func (r *runner) loop() {
 }
 
 func (r *runner) step(replica *shipper.Replica, thorough bool) (time.Duration, error) {
-	before := r.file.shipped.Next
+	before := r.file.state.Shipped.Next
 	wait, err := replica.Step(context.Background(), thorough)
 	if err != nil {
 		r.w.logf("%s: %v", r.task.name, err)
-	} else if replica.Leading() != 0 && r.file.shipped.Next != before {
+	} else if replica.Leading() != 0 && r.file.state.Shipped.Next != before {
 		r.lease.active = true
 	}
 	r.refused = errors.Is(err, ltxlog.ErrUnrelated)
@@ -122,12 +121,12 @@ func (r *runner) keepTime() {
 		r.clock.wait(syncInterval, false)
 		if r.db.Gate.Load() != 0 {
 			r.file.seal()
-			if len(r.file.tail) > 0 {
+			if r.file.state.Spooled > 0 {
 				r.task.ring()
 			}
 		}
-		if f := r.file; f.place == capture.PositionKnown && r.db.PositionVerified.Load() != 0 && f.cursor.frame > 0 && r.w.chance(0.1) {
-			f.settle()
+		if f := r.file; f.tracker.MayEmptyWAL() && f.state.WALFrame > 0 && r.w.chance(0.1) {
+			f.restartWAL()
 			f.seal()
 		}
 	}

@@ -110,7 +110,7 @@ var mustReach = []string{
 	"failed persist", "spool lost", "goroutine paused", "retention", "stray batch", "two gates open",
 	"claim: no lease", "claim: expired", "claim: released", "claim: restart", "claim: handover", "claim: forced",
 	"keeper: snapshot", "keeper: range", "keeper: pruning",
-	"takeover", "yield", "adopt", "relink", "rebase", "overwrite", "rescue", "role solo", "role follower",
+	"takeover", "yield", "adopt", "reposition", "rebase", "overwrite", "rescue", "role solo", "role follower",
 }
 
 func TestSimulation(t *testing.T) {
@@ -129,7 +129,7 @@ func TestSimulation(t *testing.T) {
 func TestSimulationOfThePeerLink(t *testing.T) {
 	mustPass(t, linkSeeds, 2000).requireReached(t, []string{
 		"2 nodes", "3 nodes", "5 nodes", "acknowledged by members", "members changed", "link message lost", "link message late",
-		"piece applied", "piece recognized", "stream refused", "tail recovered", "follower rewound", "too few members",
+		"record applied", "record recognized", "stream refused", "tail recovered", "follower rewound", "too few members",
 		"lost members given up", "claim: gone",
 	}, linkFaultKinds)
 }

@@ -186,7 +186,7 @@ func (r *runner) Tails(epoch uint64, use func(...*tail.Log) error) error {
 	if r.lease.epoch != epoch {
 		return errPeer
 	}
-	return use(r.file.pieces, gathered)
+	return use(r.file.records, gathered)
 }
 
 // linkSeeds marks the seeds whose nodes have a peer link.

@@ -60,7 +60,7 @@ func (s story) awaitLeader(n *node) {
 
 func (s story) awaitHead(n *node) {
 	s.t.Helper()
-	s.await(n.id+" to reach the head", func() bool { return n.runner.file.shipped == s.head() })
+	s.await(n.id+" to reach the head", func() bool { return n.runner.file.state.Shipped == s.head() })
 }
 
 func (s story) commitDurably(n *node) {
