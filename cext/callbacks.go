@@ -46,7 +46,7 @@ func guard(failure C.int, f func() error) C.int {
 type connection interface {
 	AwaitCommit(serial, rewinds uint64) error
 	AwaitDurableRead() error
-	Pragma(name, argument string, at node.Circumstances) (string, error)
+	Pragma(name, argument string, at node.ConnState) (string, error)
 	Close(lastCommit uint64)
 }
 
@@ -58,7 +58,7 @@ type reportingConn struct{ *node.Conn }
 func (c reportingConn) AwaitCommit(serial, rewinds uint64) error {
 	err := c.Conn.AwaitCommit(serial, rewinds)
 	if err != nil {
-		report.Errorf("%s: outcome unknown for a commit: %v", c.Path, err)
+		report.Errorf("%s: outcome unknown for a commit: %v", c.DB.Path, err)
 	}
 	return err
 }
@@ -66,7 +66,7 @@ func (c reportingConn) AwaitCommit(serial, rewinds uint64) error {
 func (c reportingConn) AwaitDurableRead() error {
 	err := c.Conn.AwaitDurableRead()
 	if err != nil {
-		report.Errorf("%s: %v", c.Path, err)
+		report.Errorf("%s: %v", c.DB.Path, err)
 	}
 	return err
 }
@@ -108,14 +108,14 @@ func walrustOpen(name, registered *C.char, binding *C.wr_binding) C.int {
 			report.Errorf("%s: %v", path, err)
 			return err
 		}
-		conn, err := node.Open(path, options, newPort)
+		conn, err := node.Open(path, options, newShim)
 		if err != nil {
 			return err
 		}
 		if options.Durability == config.Fsync {
-			conn.Control.Fsyncs.Store(1)
+			conn.DB.Control.Fsyncs.Store(1)
 		}
-		*binding = C.wr_binding{database: conn.Port().(port).database, handle: C.uintptr_t(cgo.NewHandle(reportingConn{conn})),
+		*binding = C.wr_binding{database: conn.DB.Shim.(shim).database, handle: C.uintptr_t(cgo.NewHandle(reportingConn{conn})),
 			durability: durabilities[options.Durability], durable_reads: boolean(options.DurableReads)}
 		return nil
 	})
@@ -147,7 +147,7 @@ func walrustAwaitRead(handle C.uintptr_t) C.int {
 func walrustPragma(f *C.wr_file, name, argument *C.char, stale C.int, result **C.char) C.int {
 	var text string
 	err := report.Guard(func() (err error) {
-		text, err = connectionOf(f.binding.handle).Pragma(C.GoString(name), C.GoString(argument), node.Circumstances{
+		text, err = connectionOf(f.binding.handle).Pragma(C.GoString(name), C.GoString(argument), node.ConnState{
 			InWAL: f.index != nil, Stale: stale != 0, Serial: uint64(f.last_commit), Rewinds: uint64(f.last_commit_rewinds)})
 		return err
 	})

@@ -25,15 +25,15 @@ var (
 	_ = [1]struct{}{}[unsafe.Offsetof(shm.Database{}.Lag)-unsafe.Offsetof(C.wr_database_control{}.lag)]
 )
 
-// port implements node.Port.
-type port struct{ database *C.wr_database }
+// shim implements node.Shim.
+type shim struct{ database *C.wr_database }
 
-func newPort(d *node.Database) node.Port { return portOn(d.Path, d.NodeControl, d.Control) }
+func newShim(d *node.Database) node.Shim { return shimOn(d.Path, d.Node.Control, d.Control) }
 
-// portOn takes control blocks that lie outside Go's heap, so that C may keep pointers to them.
-func portOn(path string, nodeControl *shm.Node, database *shm.Database) port {
+// shimOn takes control blocks that lie outside Go's heap, so that C may keep pointers to them.
+func shimOn(path string, nodeControl *shm.Node, database *shm.Database) shim {
 	nodeAddress, databaseAddress := C.uintptr_t(uintptr(unsafe.Pointer(nodeControl))), C.uintptr_t(uintptr(unsafe.Pointer(database)))
-	var p port
+	var p shim
 	withCString(path, func(path *C.char) { p.database = C.wr_new_database(path, nodeAddress, databaseAddress) })
 	if p.database == nil {
 		panic("out of memory") // guard makes this a failed open
@@ -41,9 +41,9 @@ func portOn(path string, nodeControl *shm.Node, database *shm.Database) port {
 	return p
 }
 
-func (p port) Stop() { C.wr_stop(p.database) }
+func (p shim) Stop() { C.wr_stop(p.database) }
 
-func (p port) Connect() (capture.Conn, error) {
+func (p shim) Connect() (capture.Conn, error) {
 	if code := C.wr_private_open(p.database); code != C.SQ_OK {
 		C.wr_private_close(p.database)
 		return nil, fmt.Errorf("SQLite cannot open it for writing (code %d): check the permissions of the file and its directory", code)

@@ -89,7 +89,7 @@ func runSelfTest(parent string) (ran bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	s := &scratch{test, portOn(test.Path, &memory.node, &memory.database)}
+	s := &scratch{test, shimOn(test.Path, &memory.node, &memory.database)}
 	underTest.Store(s)
 	defer underTest.Store(nil)
 	return true, test.Run(s)
@@ -98,7 +98,7 @@ func runSelfTest(parent string) (ran bool, err error) {
 // scratch implements selftest.Shim, and is the connection that the shim calls for its database.
 type scratch struct {
 	*selftest.Scratch
-	port
+	shim
 }
 
 // scratchOf returns the self-test that a file belongs to, or nil.
@@ -118,7 +118,7 @@ func (s *scratch) bind(path string, binding *C.wr_binding) error {
 }
 
 // Pragma answers as a node does, so that the host's automatic extensions cannot change the journal or locking mode.
-func (s *scratch) Pragma(name, _ string, _ node.Circumstances) (string, error) {
+func (s *scratch) Pragma(name, _ string, _ node.ConnState) (string, error) {
 	name = strings.ToLower(name)
 	switch {
 	case strings.HasPrefix(name, "walrust_"):

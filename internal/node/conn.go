@@ -7,89 +7,94 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/node/ack"
+	"github.com/walrust-go/walrust/internal/node/local"
 	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
-// Conn is one SQLite connection's view of a database.
+var (
+	// ErrTimeout says that a wait ended before the bucket answered.
+	ErrTimeout = local.ErrTimeout
+	// ErrLost says that a commit is not part of the log's history.
+	ErrLost = errors.New("the commit was lost in a failover")
+
+	errRewound = errors.New("this node lost the lease, and has returned to the new leader's history")
+)
+
+// Conn is one SQLite connection to a database. SQLite calls it from one thread at a time.
 type Conn struct {
-	*Database
-	Options config.Connection
-	told    uint64 // the serial of the last commit whose fate the connection knows
+	DB *Database
+
+	options config.Connection
+	// reportedSerial is the last commit whose outcome the application has been given.
+	reportedSerial uint64
 }
 
-// Port returns the shim's side of the database.
-func (d *Database) Port() Port { return d.port }
-
-func (c *Conn) timeout() (context.Context, context.CancelFunc) {
-	return context.WithTimeout(context.Background(), c.Options.CommitTimeout)
+func (c *Conn) withTimeout() (context.Context, context.CancelFunc) {
+	return context.WithTimeout(context.Background(), c.options.CommitTimeout)
 }
 
-// AwaitCommit waits for the durability that the connection asked for. serial and
-// rewinds are the board's Commits and Rewinds at the commit. After an error the
-// commit's outcome is unknown.
+// AwaitCommit waits for the durability that the connection asked for. serial and rewinds are
+// the control block's Commits and Rewinds at the commit. After an error the outcome is unknown.
 func (c *Conn) AwaitCommit(serial, rewinds uint64) error {
-	defer c.timeAck(now())
-	if c.Options.Durability == config.Fsync {
-		return c.fsyncs.cover(c.Path, c.Control, serial)
+	d, node, began := c.DB, c.DB.Node, local.Now()
+	defer func() { d.Control.AckWaits.Add(local.Now() - began) }()
+	if c.options.Durability == config.Fsync {
+		return d.fsyncs.await(d.Path, d.Control, serial)
 	}
-	c.told = serial // this wait tells it
-	ctx, cancel := c.timeout()
+	c.reportedSerial = serial // by the result of this wait
+	ctx, cancel := c.withTimeout()
 	defer cancel()
-	need, recheck := c.Options.Need(), time.Second
-	hedge := c.hedge(need)
-	if hedge > 0 {
-		recheck = hedge
+	delay, recheck := ack.BucketDelay(node.Control, d.Control, c.options.Need()), time.Second
+	if delay > 0 {
+		recheck = delay
 	}
-	askAt, asked := now()+hedge, false
-	return c.await(ctx, recheck, func() (bool, error) {
-		// These are read first: after a rewind they pass commits that were lost.
-		durable := c.Control.Durable.Load() >= serial || c.acknowledged(need, serial)
-		if !durable && !asked && now() >= askAt {
-			asked = true
-			c.Control.Waits.Add(1)
-			shm.Raise(&c.Control.WantedDurable, serial)
-			c.node.work.Notify()
+	wait := ack.Wait{Serial: serial, Rewinds: rewinds, Need: c.options.Need(), AskBucketAt: local.Now() + delay}
+	return d.Await(ctx, recheck, func() (bool, error) {
+		var askBucket bool
+		wait, askBucket = wait.Step(wait.Observe(node.Control, d.Control, local.Now()))
+		if askBucket {
+			wait.RequestShip(d.Control)
+			node.Work.Notify()
 		}
-		if c.Control.Rewinds.Load() != rewinds {
-			return false, errors.New("this node lost the lease, and has returned to the new leader's history")
+		if wait.Phase == ack.Unknown {
+			return false, errRewound
 		}
-		return durable, nil
+		return wait.Phase.Done(), nil
 	})
 }
 
 const (
-	// readCheck is how often a durable reader looks at a commit in progress, which
-	// rings no bell when it ends.
+	// readCheck is how often a durable reader looks at a commit in progress, whose end notifies nobody.
 	readCheck = time.Millisecond
-	// readHold outlasts a check, and frees the writers soon if the reader dies.
-	readHold = 50 * time.Millisecond
-	// readNudge is how often the runner is asked to look whether that commit's
-	// process has died.
-	readNudge = 150 * time.Millisecond
+	// readPause is how long each check pauses the writers. It is short, in case the reader dies.
+	readPause = 50 * time.Millisecond
+	// deadWriterCheck is how often the driver is asked to look whether that commit's process has died.
+	deadWriterCheck = 150 * time.Millisecond
 )
 
-// AwaitDurableRead waits until all that the file shows is safe, and the
-// node is either the leader or a follower. It pauses the writers meanwhile, or a
-// steady stream of commits would keep it waiting for ever.
+// AwaitDurableRead waits until no failover can lose anything that the file shows, and the node
+// is either the leader or a follower. It pauses the writers meanwhile, or a steady stream of
+// commits would keep it waiting for ever.
 func (c *Conn) AwaitDurableRead() error {
-	ctx, cancel := c.timeout()
+	d, control := c.DB, c.DB.Control
+	ctx, cancel := c.withTimeout()
 	defer cancel()
-	defer c.Control.HoldUntil.Store(0)
-	nudgeAt, askAt := now()+readNudge, now()+c.hedge(1)
-	err := c.await(ctx, readCheck, func() (bool, error) {
-		committing, commits := c.Control.Committing.Load() != 0, c.Control.Commits.Load()
-		if committing && now() >= nudgeAt {
-			nudgeAt = now() + readNudge
-			c.Control.Sync.Asked.Add(1)
-			c.node.work.Notify()
+	defer control.HoldUntil.Store(0)
+	checkWriterAt, askBucketAt := local.Now()+deadWriterCheck, local.Now()+ack.BucketDelay(d.Node.Control, control, 1)
+	err := d.Await(ctx, readCheck, func() (bool, error) {
+		committing, commits := control.Committing.Load() != 0, control.Commits.Load()
+		if committing && local.Now() >= checkWriterAt {
+			checkWriterAt = local.Now() + deadWriterCheck
+			d.RequestSync()
 		}
-		if !committing && max(c.Control.Durable.Load(), c.Control.Safe.Load()) >= commits {
-			return c.Control.ShowsUnsafe.Load() == 0 && (c.leading() || c.Control.Following.Load() != 0), nil
+		if !committing && max(control.Durable.Load(), control.Safe.Load()) >= commits {
+			return control.ShowsUnsafe.Load() == 0 && (d.Leading() || control.Following.Load() != 0), nil
 		}
-		c.Control.HoldUntil.Store(int64(now() + readHold))
-		if c.Control.WantedDurable.Load() < commits && now() >= askAt {
-			shm.Raise(&c.Control.WantedDurable, commits)
-			c.node.work.Notify()
+		control.HoldUntil.Store(int64(local.Now() + readPause))
+		if control.WantedDurable.Load() < commits && local.Now() >= askBucketAt {
+			shm.Raise(&control.WantedDurable, commits)
+			d.Node.Work.Notify()
 		}
 		return false, nil
 	})

@@ -13,49 +13,37 @@ import (
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
+	"github.com/walrust-go/walrust/internal/node/database"
+	"github.com/walrust-go/walrust/internal/node/hints"
+	"github.com/walrust-go/walrust/internal/node/local"
+	"github.com/walrust-go/walrust/internal/node/status"
+	"github.com/walrust-go/walrust/internal/node/task"
 	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
-// Database is this process's part in one replicated file.
+// Database is this process's part in one replicated file, from attach to detach.
 type Database struct {
-	Path string
-	// Control and Lease are the memory that the commit gate reads.
-	Control     *shm.Database
-	NodeControl *shm.Node
+	*local.Database
+	// Shim is what Open's newShim returned.
+	Shim Shim
 
-	options config.Database
-	node    *node
-	log     *ltxlog.Log
-	board   *shm.Region[shm.Database]
-	port    Port
-	fsyncs  fsyncGroup
+	node   *node
+	region *shm.Region[shm.Database]
+	log    *ltxlog.Log
 
-	runner   atomic.Pointer[runner] // while this process runs the database
-	ready    atomic.Bool
-	detached atomic.Bool
-	cancel   context.CancelFunc
-	workers  sync.WaitGroup
+	runner  atomic.Pointer[database.Runner] // nil unless this process runs the database
+	cancel  context.CancelFunc
+	workers sync.WaitGroup
 
-	committed atomic.Uint64 // the serial of the last commit by this process's closed connections
-
-	// The registry's lock guards writes to these.
-	connections atomic.Int64
-	lingering   *time.Timer
-	parking     *time.Timer
-	parkAt      atomic.Int64 // the file stays open until then
-	stalled     bool         // the flush of a close has timed out,
-	stalledAt   uint64       // when the board's Durable was this
+	connections atomic.Int64 // of this process; written under the registry's lock
+	wasReady    atomic.Bool  // the last open's wait succeeded
+	fsyncs      fsyncGroup
+	closing     closeState
 }
 
-// owner is what all processes must agree on for one file.
-type owner struct{ Replica, Name, NodeDir string }
-
-// ControlPath returns the file that every process using the database holds open.
-func ControlPath(path string) string { return filepath.Join(sidefile.DirPath(path), "board") }
-
-// attach starts this process's part in a database. The caller holds the registry.
-func attach(path string, options config.Options, newPort func(*Database) Port) (_ *Database, err error) {
+// attach starts this process's part in a database. The caller holds the registry's lock.
+func attach(path string, options config.Options, newShim func(*Database) Shim) (*Database, error) {
 	if info, err := os.Stat(filepath.Dir(path)); err != nil || !info.IsDir() {
 		return nil, fmt.Errorf("the directory %s does not exist: create it first", filepath.Dir(path))
 	}
@@ -66,107 +54,127 @@ func attach(path string, options config.Options, newPort func(*Database) Port) (
 	if err != nil {
 		return nil, err
 	}
-	defer func() {
-		if len(n.databases) == 0 {
-			err = errors.Join(err, n.leave())
-		}
-	}()
-	if other := n.databases[options.Name]; other != nil {
+	d, err := joinDatabase(n, path, options)
+	if err != nil {
+		return nil, errors.Join(err, n.leaveIfEmpty())
+	}
+	if n.databases.count() == 0 {
+		n.start()
+	}
+	d.Shim = newShim(d)
+	hints.AddDatabase(n.Control, options.Name)
+	var ctx context.Context
+	ctx, d.cancel = context.WithCancel(context.Background())
+	task.SuperviseWhen(ctx, &d.workers, path, d.region.TryRun, d.run)
+	n.databases.add(d)
+	registry.databases[path] = d
+	return d, nil
+}
+
+// joinDatabase maps the database's control block, and checks that the file belongs to n.
+func joinDatabase(n *node, path string, options config.Options) (*Database, error) {
+	if other := n.databases.get(options.Name); other != nil {
 		return nil, fmt.Errorf("%s already replicates as %q on this node: give this file another name option, "+
 			"or make it a second node with the node option", other.Path, options.Name)
 	}
-	d := &Database{Path: path, NodeControl: n.board.Control, options: options.Database, node: n, log: ltxlog.New(n.store, options.Name)}
-	if err = sidefile.MakeDir(path); err == nil {
-		d.board, err = shm.Open[shm.Database](ControlPath(path))
+	if err := sidefile.MakeDir(path); err != nil {
+		return nil, local.Unwritable(err)
 	}
+	region, err := shm.Open[shm.Database](sidefile.ControlPath(path))
 	if err != nil {
-		return nil, unwritable(err)
+		return nil, local.Unwritable(err)
 	}
-	d.Control = d.board.Control
-	if err := d.claimOwner(owner{Replica: n.key.replica, Name: options.Name, NodeDir: n.dir}); err != nil {
-		return nil, errors.Join(err, d.board.Close(), d.board.Unmap())
+	d := &Database{Database: &local.Database{Path: path, Options: options.Database, Node: n.Node, Control: region.Control},
+		node: n, region: region, log: ltxlog.New(n.Store, options.Name)}
+	if err := d.claimOwner(local.Owner{Replica: n.Replica, Name: options.Name, NodeDir: n.Dir}); err != nil {
+		return nil, errors.Join(err, region.Close(), region.Unmap())
 	}
-	if err := d.enlist(); err != nil {
-		return nil, errors.Join(unwritable(err), d.board.Close(), d.board.Unmap())
+	if err := status.WriteListing(d.Database); err != nil {
+		return nil, errors.Join(local.Unwritable(err), region.Close(), region.Unmap())
 	}
-	if len(n.databases) == 0 {
-		n.start()
-	}
-	d.port = newPort(d)
-	n.count(options.Name)
-	var ctx context.Context
-	ctx, d.cancel = context.WithCancel(context.Background())
-	supervise(ctx, &d.workers, path, d.board.TryRun, d.run)
-
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.databases[options.Name], registry.databases[path] = d, d
 	return d, nil
 }
 
 // ownerWait bounds the wait for another process that is opening the same file.
 const ownerWait = 5 * time.Second
 
-func (d *Database) claimOwner(mine owner) error {
-	for began := now(); now()-began < ownerWait; time.Sleep(time.Millisecond) {
-		var theirs owner
-		switch known := d.Control.Owner.Load(&theirs); {
-		case known && theirs == mine:
+// claimOwner records the file's owner if this is the first process, and otherwise compares it.
+func (d *Database) claimOwner(mine local.Owner) error {
+	for began := local.Now(); local.Now()-began < ownerWait; time.Sleep(time.Millisecond) {
+		var theirs local.Owner
+		recorded := d.Control.Owner.Load(&theirs)
+		switch {
+		case recorded && theirs == mine:
 			return nil
-		case known:
+		case recorded:
 			return fmt.Errorf("another process has it open as %q in %s, or with another node option: use the same options",
 				theirs.Name, theirs.Replica)
-		case d.board.TryRun():
+		case d.region.TryRun():
 			return d.Control.Owner.Store(mine)
 		}
 	}
 	return errors.New("another process is stuck opening it: try again")
 }
 
-func (d *Database) accepts(options config.Options) error {
-	if options.Name != d.options.Name || options.Replica != d.node.options.Replica || options.ID != d.node.options.ID {
+// checkOptions compares the options of a new connection with those that the database runs with.
+func (d *Database) checkOptions(options config.Options) error {
+	if options.Name != d.Options.Name || options.Replica != d.Node.Options.Replica || options.ID != d.Node.Options.ID {
 		return fmt.Errorf("it is already open as %q in %s, on node %s: use the same replica, name and node options",
-			d.options.Name, d.node.key.replica, d.node.id)
+			d.Options.Name, d.Node.Replica, d.Node.ID)
 	}
-	if options.Database != d.options {
+	if options.Database != d.Options {
 		report.Errorf("%s is already open, and keeps the intervals, retention and max_unshipped that it was opened with", d.Path)
 	}
-	return d.node.accepts(options.Node)
+	return d.node.checkOptions(options.Node)
 }
 
-// detach ends this process's part in the database. With intact, the file is still
-// the one that was attached. The caller holds the registry.
-func (d *Database) detach(intact bool) error {
-	if d.detached.Swap(true) {
+// run is called once this process holds the database's file lock.
+func (d *Database) run(ctx context.Context) error {
+	if d.runner.Load() == nil {
+		d.runner.Store(database.NewRunner(database.Config{DB: d.Database, Log: d.log, Link: d.node.link,
+			Connect: d.Shim.Connect, Idle: d.idle, Compactions: d.node.compactions}))
+	}
+	d.runner.Load().Run(ctx)
+	return nil
+}
+
+// idle reports whether no process has a connection. Another process that has the control
+// block open may have one, and this one may be about to until parkAt.
+func (d *Database) idle() bool {
+	return d.connections.Load() == 0 && int64(local.Now()) >= d.closing.parkAt.Load() && d.region.Alone()
+}
+
+// inPlace reports whether the files that this process has open still have their names.
+func (d *Database) inPlace() bool {
+	file := d.runner.Load().File()
+	return file == nil || file.InPlace()
+}
+
+// detach ends this process's part in the database. With inPlace, the file is still the one
+// that was attached. The caller holds the registry's lock.
+func (d *Database) detach(inPlace bool) error {
+	wasDetached := d.Detached.Swap(true)
+	if wasDetached {
 		return nil
 	}
-	for _, timer := range []*time.Timer{d.lingering, d.parking} {
-		if timer != nil {
-			timer.Stop()
-		}
-	}
-	d.port.Stop()
+	d.closing.stopTimers()
+	d.Shim.Stop()
 	d.cancel()
 	d.workers.Wait()
 	var err error
-	if r := d.runner.Swap(nil); r != nil {
-		err = r.close(intact && d.board.Alone())
+	runner := d.runner.Swap(nil)
+	if runner != nil {
+		err = runner.Close(inPlace && d.region.Alone())
 	}
-	n := d.node
-	n.mu.Lock()
-	delete(n.databases, d.options.Name)
+	d.node.databases.remove(d)
 	delete(registry.databases, d.Path)
-	n.mu.Unlock()
-	n.progress.Notify()
+	d.Node.Progress.Notify()
 
-	err = errors.Join(err, d.board.Close())
+	err = errors.Join(err, d.region.Close())
 	if d.connections.Load() == 0 {
-		err = errors.Join(err, d.board.Unmap())
+		err = errors.Join(err, d.region.Unmap())
 	} else {
-		n.pinned = true
+		d.node.keepMapped = true // the shim still reads both control blocks for those connections
 	}
-	if len(n.databases) == 0 {
-		err = errors.Join(err, n.leave())
-	}
-	return err
+	return errors.Join(err, d.node.leaveIfEmpty())
 }

@@ -1,0 +1,24 @@
+package ack
+
+import (
+	"time"
+
+	"github.com/walrust-go/walrust/internal/sys/shm"
+)
+
+// LeadingEpoch returns the epoch in which the node leads a database, or 0. That takes a log
+// that is fenced in the epoch that the node holds, and a lease that has not run out.
+// cext/gate.c applies the same rule to each commit, in C.
+func LeadingEpoch(node *shm.Node, db *shm.Database, now func() time.Duration) uint64 {
+	gate := db.Gate.Load()
+	if gate != 0 && gate == node.Epoch.Load() && int64(now()) < node.Deadline.Load() {
+		return gate
+	}
+	return 0
+}
+
+// AllDurable reports whether the bucket has every commit, and no commit is in progress.
+// Committing is read first, because a commit raises Commits before it clears Committing.
+func AllDurable(db *shm.Database) bool {
+	return db.Committing.Load() == 0 && db.Durable.Load() >= db.Commits.Load()
+}

@@ -1,0 +1,97 @@
+package database
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/walrust-go/walrust/capture"
+	"github.com/walrust-go/walrust/internal/node/local"
+	"github.com/walrust-go/walrust/internal/node/task"
+)
+
+// driver does the I/O that Step asks for. It serves one goroutine.
+type driver struct {
+	db         *local.Database
+	file       *capture.File
+	idle       func() bool
+	sealer     *sealer
+	replicator replicator
+	results    *results
+	flags      *flags
+
+	state State
+	wake  <-chan struct{} // taken before the round's requests were read
+}
+
+func (d *driver) run(ctx context.Context) {
+	d.replicator.reset()
+	var wait time.Duration
+	var err error
+	for ctx.Err() == nil {
+		event := d.observe()
+		event.Wait, event.Err = wait, err
+		var actions []Action
+		d.state, actions = Step(d.state, event)
+		for _, action := range actions {
+			wait, err = d.perform(ctx, action)
+		}
+	}
+}
+
+func (d *driver) observe() Event {
+	node := d.db.Node
+	newRound := d.state.Phase == Idle || d.state.Phase == BackingOff
+	if newRound {
+		d.wake = node.Work.Next()
+	}
+	e := Observe(node.Control, d.db.Control)
+	if newRound {
+		e.Unpark = e.Unpark && !d.idle()
+		e.Hinted = d.replicator.pacer.TakeHint(local.Now())
+	}
+	e.ReplicaEpoch, e.Attempted = d.replicator.replica.Leading(), d.results.status.Latest().Attempted
+	e.SealWanted = e.SealWanted || d.sealer.overdue.Load()
+	e.Spooled, e.Now = d.file.State().Spooled, local.Now()
+	return e
+}
+
+func (d *driver) perform(ctx context.Context, action Action) (wait time.Duration, err error) {
+	node, round := d.db.Node, d.state.Round
+	switch action {
+	case Unpark:
+		err = d.file.Wake()
+		node.Progress.Notify()
+	case ResetReplica:
+		d.replicator.reset()
+	case HoldLease, FreeLease:
+		d.flags.setLeading(action == HoldLease)
+	case ClearPollNow:
+		d.db.Control.PollNow.Store(false)
+	case AwaitGroup:
+		d.replicator.group.await(ctx, d.db)
+	case Seal:
+		err = d.sealer.seal()
+	case Replicate:
+		wait, err = d.replicator.run(ctx, round.Sync)
+		if err == nil && d.replicator.replica.Leading() == 0 {
+			d.sealer.forgetError() // a follower's replica has sealed by itself
+		}
+	case Park:
+		if d.idle() {
+			err = d.file.Park()
+		}
+	case PublishResult:
+		_, sealErr := d.sealer.last()
+		d.results.publish(cmp.Or(round.Err, sealErr))
+	case AnswerSync:
+		d.db.Control.Sync.Done.Store(round.SyncTicket)
+	case MarkEligible, MarkIneligible:
+		d.flags.setEligible(action == MarkEligible)
+	case NotifyProgress:
+		node.Progress.Notify()
+	case Sleep:
+		task.Sleep(ctx, d.wake, d.state.Wait)
+	}
+	return wait, err
+}

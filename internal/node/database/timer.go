@@ -1,0 +1,111 @@
+package database
+
+import (
+	"context"
+	"time"
+
+	"github.com/walrust-go/walrust/capture"
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/node/local"
+	"github.com/walrust-go/walrust/internal/node/status"
+	"github.com/walrust-go/walrust/internal/node/task"
+)
+
+// How often the timer runs: while the WAL has restarted since the last seal, while there
+// are commits, and while there are none.
+const (
+	backlogTick = 50 * time.Millisecond
+	busyTick    = 250 * time.Millisecond
+	idleTick    = time.Second
+)
+
+// earlySealBytes is the backlog that is sealed ahead of time. A seal pins the WAL, which
+// grows meanwhile, so a long seal would end in a long checkpoint.
+const earlySealBytes = 32 << 20
+
+// batchesPerSpacing is how many batches an outage adds to the spool before their spacing grows.
+const batchesPerSpacing = 16
+
+// timer does the work that goes by the clock. It has its own goroutine, so that a hung
+// PUT in the driver delays no seal.
+type timer struct {
+	db         *local.Database
+	file       *capture.File
+	status     *local.Publisher
+	sealer     *sealer
+	compaction *compaction
+}
+
+func (t *timer) run(ctx context.Context) error {
+	sealDue, tick := local.Now()+t.db.Options.SyncInterval, busyTick
+	wal := walLimiter{db: t.db, file: t.file, restartBytes: longWALBytes}
+	events := status.NewDatabaseEvents(t.db, t.status)
+	for task.Sleep(ctx, nil, min(tick, sealDue-local.Now())) {
+		if local.Now() >= sealDue {
+			sealDue = t.sealOnTime()
+		}
+		t.compaction.startIfDue(ctx, false)
+		events.Log()
+		busy, err := wal.check(ctx)
+		if err != nil {
+			return err
+		}
+		tick = idleTick
+		if busy {
+			tick = t.sealBacklog()
+		}
+	}
+	return nil
+}
+
+// sealBacklog seals a large backlog, and returns the next tick.
+func (t *timer) sealBacklog() time.Duration {
+	backlog := t.file.Backlog()
+	if backlog == 0 {
+		return busyTick
+	}
+	if backlog >= earlySealBytes && t.db.Control.Gate.Load() != 0 {
+		t.sealNow()
+	}
+	return backlogTick
+}
+
+// sealOnTime seals a leader's file, unless a waiting commit has lately caused a seal. It
+// returns when the next seal is due.
+func (t *timer) sealOnTime() time.Duration {
+	control, interval := t.db.Control, t.db.Options.SyncInterval
+	began := local.Now()
+	if control.Gate.Load() == 0 {
+		return began + interval
+	}
+	lastSeal, _ := t.sealer.last()
+	if began < lastSeal+interval {
+		return lastSeal + interval
+	}
+	// Behind a slow store, commits wait for the next batch and share it. In an outage they go
+	// to the spool, where they count toward its bound, in ever larger batches.
+	latest := t.status.Latest()
+	spacing := min(interval*time.Duration(latest.Spooled/batchesPerSpacing), time.Minute)
+	spoolNow := latest.Error != "" && began >= lastSeal+spacing
+	shortOfTXIDs := control.Commits.Load()-control.Sealed.Load() > batch.Span/2
+	if latest.Spooled > 0 && !shortOfTXIDs && !spoolNow {
+		t.sealer.overdue.Store(true)
+		t.db.Node.Work.Notify()
+		return began + interval
+	}
+	t.sealNow()
+	// A seal pins the WAL, so a long one is followed by a gap for checkpoints.
+	now := local.Now()
+	return max(began+interval, now+min(now-began, interval)/4)
+}
+
+func (t *timer) sealNow() {
+	control := t.db.Control
+	_, lastErr := t.sealer.last()
+	if err := t.sealer.seal(); err != nil || lastErr != nil {
+		control.PollNow.Store(true) // the driver publishes the failure, or its end
+	}
+	if control.PollNow.Load() || control.Gate.Load() == 0 || t.file.State().Spooled > 0 {
+		t.db.Node.Work.Notify()
+	}
+}
