@@ -18,21 +18,40 @@ import (
 
 const module = "github.com/walrust-go/walrust/"
 
-// goAPI lists every exported name of the public packages, with its type.
+// engineUserAPI has, for each engine, the names that are for users. The engines export their
+// other names only for internal/, so a release promises nothing about those.
+var engineUserAPI = map[string][]string{
+	module + "capture": {},
+	module + "election": {"Leader", "LeaderOptions", "LeaderInfo", "Followers", "FollowersOptions", "FollowerInfo",
+		"Epochs", "EpochsOptions", "Epoch", "Promote", "PromoteOptions", "ErrNoLease", "ErrSolo"},
+	module + "restore": {"ToFile", "ToFileOptions", "ToFileResult", "Object", "Points", "PointsOptions", "PointsResult", "Point",
+		"Verify", "VerifyOptions", "VerifyResult", "ErrEmpty", "ErrTooEarly", "ErrHole"},
+	module + "shipper": {"Compact", "CompactOptions", "CompactResult"},
+}
+
+// forUsers reports whether an exported name of a public package is part of the Go API.
+func forUsers(object types.Object) bool {
+	names, isEngine := engineUserAPI[object.Pkg().Path()]
+	return !isEngine || slices.Contains(names, object.Name())
+}
+
+// goAPI lists every name that the public packages offer to users, with its type.
 func (b Build) goAPI(t harness.T) []string {
 	t.Helper()
 	api := apiPrinter{publicNames: map[string]string{}}
 	packages := b.publicPackages(t)
 	for _, pkg := range packages {
 		for _, object := range exported(pkg) {
-			if alias, ok := object.Type().(*types.Alias); ok && alias.Obj() == object {
+			if alias, ok := object.Type().(*types.Alias); ok && alias.Obj() == object && forUsers(object) {
 				api.addAlias(alias)
 			}
 		}
 	}
 	for _, pkg := range packages {
 		for _, object := range exported(pkg) {
-			api.addObject(object)
+			if forUsers(object) {
+				api.addObject(object)
+			}
 		}
 	}
 	return api.lines
@@ -77,6 +96,7 @@ func exported(pkg *types.Package) (objects []types.Object) {
 type apiPrinter struct {
 	publicNames map[string]string // by the name of the internal type
 	lines       []string
+	mentioned   []string // the module's types that the lines refer to, by their full names
 }
 
 func (p *apiPrinter) addAlias(alias *types.Alias) {
@@ -131,6 +151,7 @@ func (p *apiPrinter) text(typ types.Type) string {
 		typ = types.NewSignatureType(nil, nil, nil, unnamed(s.Params()), unnamed(s.Results()), s.Variadic())
 	}
 	return qualifiedName.ReplaceAllStringFunc(types.TypeString(typ, nil), func(name string) string {
+		p.mentioned = append(p.mentioned, name)
 		return cmp.Or(p.publicNames[name], name)
 	})
 }
