@@ -134,7 +134,7 @@ func (n *testNode) failStep(want State, text string) {
 func (n *testNode) requireState(want State) {
 	n.cluster.Helper()
 	require.Equal(n.cluster.T, "the state of "+n.elector.ID, n.elector.State(), want)
-	require.Equal(n.cluster.T, n.elector.ID+" was told that it holds an epoch", n.published.Held != 0, want == Holding || want == Draining)
+	require.Equal(n.cluster.T, n.elector.ID+" has published an epoch", n.published.Held != 0, want == Holding || want == Draining)
 }
 
 // requireEpoch requires the node to hold epoch, and the epoch's record to give reason.

@@ -8,8 +8,8 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 )
 
-// writeBehindBytes is how long a stretch of new pages grows before the disk is
-// told to start on it, so that the final sync has little left to wait for.
+// writeBehindBytes is how many bytes of new pages build up before the kernel is
+// asked to start writing them, so that the final sync has little left to wait for.
 const writeBehindBytes = 8 << 20
 
 // Image builds a database in a plain file that nothing else has open.

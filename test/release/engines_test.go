@@ -2,6 +2,8 @@ package release
 
 import (
 	"go/types"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -9,6 +11,12 @@ import (
 
 // engines returns the packages of engineUserAPI. It needs only the source tree.
 func engines(t *testing.T) []*types.Package {
+	// The go command caches a test's result by the files that the test itself reads, and
+	// does not see those that `go list` reads for it.
+	for path := range engineUserAPI {
+		_, err := os.ReadDir(filepath.Join("../..", strings.TrimPrefix(path, module)))
+		check(t, err, "list "+path)
+	}
 	packages := slices.DeleteFunc(Build{Source: "../.."}.publicPackages(t), func(pkg *types.Package) bool {
 		return engineUserAPI[pkg.Path()] == nil
 	})
