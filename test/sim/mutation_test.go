@@ -21,7 +21,7 @@ type mutation struct {
 	file, from, to string
 }
 
-var mutations = []mutation{
+var mutations = slices.Concat(captureMutations, []mutation{
 	// Without rule 1 the log stays safe, since the epochs are also on record in the
 	// bucket. What breaks is that a restarted node resumes at once, and with its tail.
 	{name: "1 persist the claim", checks: []check{ownLease}, file: "election/claim.go",
@@ -67,7 +67,7 @@ var mutations = []mutation{
 	{name: "link: let the bucket catch up", linked: true, checks: []check{ackedIsKept}, file: "internal/replication/quorum/steward.go",
 		from: "if seen.Acks > 0 {",
 		to:   "if seen.Acks > 0 && !OFF {"},
-}
+})
 
 // mutantVariable names the mutation under test. All the patches go into one build,
 // because a build takes far longer than finding the failure.
