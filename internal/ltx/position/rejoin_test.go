@@ -1,0 +1,109 @@
+package position
+
+import (
+	"errors"
+	"testing"
+
+	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
+	"github.com/walrust-go/walrust/internal/replication/tail"
+)
+
+func TestLineageOf(t *testing.T) {
+	for _, c := range []struct {
+		name   string
+		change func(fixture, *batch.Header) // from a head that was cut where the file's WAL ends
+		want   Lineage
+	}{
+		{"at the head", func(fixture, *batch.Header) {}, Holding},
+		{"past a restart", func(_ fixture, h *batch.Header) { h.WALSalt, h.WALFrame = salt-1, 9 }, Holding},
+		{"behind the head", func(_ fixture, h *batch.Header) { h.WALFrame++ }, Related},
+		{"another node's head", func(_ fixture, h *batch.Header) { h.Epoch++ }, Related},
+		{"damaged", func(f fixture, _ *batch.Header) { f.disk.damaged = true }, Related},
+		{"in an unrelated WAL", func(_ fixture, h *batch.Header) { h.WALSalt = 1 << 30 }, Unknown},
+		{"proved by the floor", func(f fixture, h *batch.Header) { h.WALSalt, f.disk.floor = 1<<30, 4 }, Holding},
+		{"above the floor", func(f fixture, h *batch.Header) { h.WALSalt, f.disk.floor = 1<<30, 3 }, Unknown},
+		{"verified when the spool was lost", func(f fixture, h *batch.Header) { h.WALSalt = 1 << 30; _ = f.LoseSpool() }, Holding},
+		{"a head recovered from members", func(f fixture, h *batch.Header) { h.WALSalt, h.WALFrame = batch.NoWAL(); _ = f.LoseSpool() }, Unknown},
+		{"confirmed since the open", func(f fixture, _ *batch.Header) { f.Confirm() }, Unknown},
+	} {
+		f := newLeader(t)
+		must(t, f.takeEvidence())
+		head := batch.Header{First: 3, Last: 3, Epoch: epoch, WALSalt: salt, WALFrame: 1}
+		c.change(f, &head)
+		if got := f.LineageOf(batch.Info{Header: head}); got != c.want {
+			t.Errorf("%s: the lineage is %d, want %d", c.name, got, c.want)
+		}
+	}
+}
+
+func TestMustRescue(t *testing.T) {
+	ahead := func(serial uint64) func(fixture) {
+		return func(f fixture) {
+			f.state.Ahead = sidefile.Ahead{Progress: tail.Progress{Offset: tail.Offset{Epoch: epoch}, Serial: serial}}
+		}
+	}
+	for _, c := range []struct {
+		name   string
+		remedy Remedy
+		change func(fixture)
+		want   bool
+	}{
+		{"only behind", Overwrite, func(fixture) {}, false},
+		{"asked to", Rescue, func(fixture) {}, true},
+		{"a rebase that fell through", Rebase, func(fixture) {}, true},
+		{"no position", Overwrite, func(f fixture) { f.Created() }, true},
+		{"a spooled batch", Overwrite, func(f fixture) { f.commitAndSeal() }, true},
+		{"a write without the shim", Overwrite, func(f fixture) { f.disk.end.Frame++ }, true},
+		{"a commit that is not sealed", Overwrite, func(f fixture) { f.control.Commits.Add(1) }, true},
+		{"records that the log holds", Overwrite, ahead(9), false},
+		{"records that the log lacks", Overwrite, ahead(10), true},
+	} {
+		f := newLeader(t)
+		c.change(f)
+		file, head := fileAt(f.disk.end), batch.Header{Origin: epoch, Serial: 9}
+		if got := f.MustRescue(c.remedy, file, head); got != c.want {
+			t.Errorf("%s: got %t", c.name, got)
+		}
+		file.PageCount = 1
+		if f.MustRescue(c.remedy, file, head) {
+			t.Errorf("%s: a database with no tables is rescued", c.name)
+		}
+	}
+}
+
+func TestRepositionDropsTheFloorFirstAndFailsWaitingCommits(t *testing.T) {
+	f := newLeader(t)
+	target := f.commitAndSeal().Position()
+	f.disk.writes, f.disk.failing = nil, "drop floor"
+	if moved, err := f.Reposition("log", target); moved || !errors.Is(err, errDisk) || f.control.Rewinds.Load() != 0 {
+		t.Errorf("moved is %t, with %v", moved, err)
+	}
+	f.wantWrites("drop floor")
+
+	f.disk.failing = ""
+	moved, err := f.Reposition("log", target)
+	if s := f.State(); !moved || err != nil || s.Shipped != target || s.Spooled != 0 {
+		t.Errorf("the state is %+v: %v", s, err)
+	}
+	f.wantWrites("drop floor", "clear spool", "state")
+	if rewinds, durable := f.control.Rewinds.Load(), f.control.DurableAtRewind.Load(); rewinds != 1 || durable != 1 {
+		t.Errorf("%d rewinds, the last with %d durable commits", rewinds, durable)
+	}
+}
+
+func TestRecoveredNeedsARecordWithTheFilesHash(t *testing.T) {
+	for _, sameHash := range []bool{true, false} {
+		f := newLeader(t)
+		f.SetStreaming(true)
+		fence := f.commitAndSeal()
+		fence.Epoch, fence.Fence = epoch+1, true
+		if !sameHash {
+			f.disk.sum.Hash++
+		}
+		found, err := f.Recovered(fence)
+		if s := f.State(); found != sameHash || err != nil || (s.Spooled == 0) != found || s.Unconfirmed != found {
+			t.Errorf("with the same hash %t, found is %t and the state %+v: %v", sameHash, found, s, err)
+		}
+	}
+}
