@@ -28,7 +28,7 @@ const (
 
 // The values of Lineage.
 const (
-	Unknown = position.Unknown
+	Unknown = position.LineageUnknown
 	Related = position.Related
 	Holding = position.Holding
 )

@@ -14,8 +14,8 @@ import (
 type Lineage int
 
 const (
-	// Unknown proves nothing.
-	Unknown Lineage = iota
+	// LineageUnknown proves nothing.
+	LineageUnknown Lineage = iota
 	// Related files share a WAL with the file that the head was cut from.
 	Related
 	// Holding files are the file that the head was cut from, and hold all of the head.
@@ -59,7 +59,7 @@ func (t *Tracker) takeEvidence() error {
 func (t *Tracker) LineageOf(head batch.Info) Lineage {
 	e := t.evidence
 	if salt, frame := batch.NoWAL(); !e.valid || (head.WALSalt == salt && head.WALFrame == frame) {
-		return Unknown
+		return LineageUnknown
 	}
 	holdsHead := e.verified || e.walEnd.Passed(head.WALSalt, head.WALFrame) || t.storage.Floor().Holds(head)
 	switch {
@@ -68,7 +68,7 @@ func (t *Tracker) LineageOf(head batch.Info) Lineage {
 	case e.walEnd.Passed(head.WALSalt, 0):
 		return Related
 	}
-	return Unknown
+	return LineageUnknown
 }
 
 // LoseSpool gives up the position because a spooled batch is gone. The file still holds

@@ -20,12 +20,12 @@ func TestLineageOf(t *testing.T) {
 		{"behind the head", func(_ fixture, h *batch.Header) { h.WALFrame++ }, Related},
 		{"another node's head", func(_ fixture, h *batch.Header) { h.Epoch++ }, Related},
 		{"damaged", func(f fixture, _ *batch.Header) { f.disk.damaged = true }, Related},
-		{"in an unrelated WAL", func(_ fixture, h *batch.Header) { h.WALSalt = 1 << 30 }, Unknown},
+		{"in an unrelated WAL", func(_ fixture, h *batch.Header) { h.WALSalt = 1 << 30 }, LineageUnknown},
 		{"proved by the floor", func(f fixture, h *batch.Header) { h.WALSalt, f.disk.floor = 1<<30, 4 }, Holding},
-		{"above the floor", func(f fixture, h *batch.Header) { h.WALSalt, f.disk.floor = 1<<30, 3 }, Unknown},
+		{"above the floor", func(f fixture, h *batch.Header) { h.WALSalt, f.disk.floor = 1<<30, 3 }, LineageUnknown},
 		{"verified when the spool was lost", func(f fixture, h *batch.Header) { h.WALSalt = 1 << 30; _ = f.LoseSpool() }, Holding},
-		{"a head recovered from members", func(f fixture, h *batch.Header) { h.WALSalt, h.WALFrame = batch.NoWAL(); _ = f.LoseSpool() }, Unknown},
-		{"confirmed since the open", func(f fixture, _ *batch.Header) { f.Confirm() }, Unknown},
+		{"a head recovered from members", func(f fixture, h *batch.Header) { h.WALSalt, h.WALFrame = batch.NoWAL(); _ = f.LoseSpool() }, LineageUnknown},
+		{"confirmed since the open", func(f fixture, _ *batch.Header) { f.Confirm() }, LineageUnknown},
 	} {
 		f := newLeader(t)
 		must(t, f.takeEvidence())
