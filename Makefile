@@ -95,7 +95,8 @@ check-vet:
 
 # The unit tests that start .tools/versitygw. Only `make test` runs them.
 NEED_VERSITYGW := TestContractOnVersity TestMultipartProbeOnVersity TestRotatedCredentialsHeal \
-	TestMissingBucketIsNeverAMissingKey TestRegionInAnErrorBodyIsFollowed TestSoundStoresPassAndKeepNothing
+	TestMissingBucketIsNeverAMissingKey TestRegionInAnErrorBodyIsFollowed TestSoundStoresPassAndKeepNothing \
+	TestTheProgramsAWSConfigIsUsedAndNotTheEnvironment
 
 # s3store is named first because its tests take longest.
 check-units:
