@@ -51,19 +51,19 @@ func (c *machineClock) Sleep(_ context.Context, d time.Duration) error {
 	return nil
 }
 
-// wait passes d by this clock, or with onBell until the task is rung. It always
+// wait passes d by this clock, or with interruptible until the task is notified. It always
 // takes some time, so that a busy loop cannot stop the world.
-func (c *machineClock) wait(d time.Duration, onBell bool) {
+func (c *machineClock) wait(d time.Duration, interruptible bool) {
 	t, end := c.w.running, c.read()+d
 	for {
 		trueWait := 50 * time.Microsecond
-		if left := end - c.read(); left > 0 && (!onBell || !t.rung) {
+		if left := end - c.read(); left > 0 && (!interruptible || !t.notified) {
 			trueWait += left * 1000 / max(c.permille, 1)
 		}
 		t.asleep = true
 		t.park(trueWait)
 		t.asleep = false
-		if c.read() >= end || (onBell && t.rung) {
+		if c.read() >= end || (interruptible && t.notified) {
 			return
 		}
 	}

@@ -16,18 +16,14 @@ type fault struct {
 
 // gracefulFaults may lose no commit at all.
 var gracefulFaults = []fault{
-	{"resignation", func(_ *world, n *node) {
-		n.lease.abdicate = true
-		n.elector.task.ring()
-	}},
+	{"resignation", func(_ *world, n *node) { n.requestAbdication() }},
 	{"graceful stop", func(_ *world, n *node) {
 		if n.role != config.RoleSolo {
-			n.elector.retiring = true
-			n.elector.task.ring()
+			n.lease.retire()
 		}
 	}},
 	{"handover", func(w *world, _ *node) { w.promote(pick(&w.scheduler, w.nodes...), false) }},
-	{"sync", func(_ *world, n *node) { n.askSync() }},
+	{"sync", func(_ *world, n *node) { n.requestSync() }},
 	{"restore", func(w *world, _ *node) { w.spawn("restore", nil, func() { _, _ = w.restore() }) }},
 }
 
@@ -36,7 +32,7 @@ var harshFaults = []fault{
 	{"crash", (*world).takeDown},
 	{"crash of one process", func(_ *world, n *node) {
 		n.kill()
-		n.start(true)
+		n.start()
 	}},
 	{"reopen", func(_ *world, n *node) { n.reopen() }},
 	{"power loss", func(w *world, n *node) {
@@ -71,7 +67,7 @@ func (w *world) outage() time.Duration {
 func (w *world) strike() {
 	victim := pick(&w.scheduler, w.nodes...)
 	for _, n := range w.nodes {
-		if n.lease.epoch != 0 && w.chance(0.5) {
+		if n.control.Epoch.Load() != 0 && w.chance(0.5) {
 			victim = n
 		}
 	}
@@ -86,7 +82,7 @@ func (w *world) strike() {
 func (w *world) takeDown(n *node) {
 	w.logf("%s: is down", n.id)
 	n.crash()
-	w.after(w.outage(), func() { n.start(false) })
+	w.after(w.outage(), func() { n.start() })
 }
 
 func (w *world) loseDisk(n *node) {
@@ -111,14 +107,8 @@ func (w *world) promote(n *node, force bool) {
 		_, err := election.RequestHandover(context.Background(), &link{w: w}, n.id, force)
 		w.logf("operator: promotes %s, force %t: %v", n.id, force, err)
 		if n.up() {
-			n.lease.recheck = true
-			n.elector.task.ring()
+			n.control.ReadLease.Asked.Add(1)
+			n.lease.task.notify()
 		}
 	})
-}
-
-// sync is PRAGMA walrust_sync.
-func (n *node) askSync() {
-	n.sync = true
-	n.runner.task.ring()
 }

@@ -188,7 +188,7 @@ func (f *file) Shipped(info batch.Info) error {
 func (f *file) Confirm() {
 	f.n.w.preempt()
 	f.tracker.Confirm()
-	f.n.acknowledge()
+	f.n.stepWaiters()
 }
 
 func (f *file) Apply(r io.Reader) error {
@@ -268,18 +268,11 @@ func (f *file) Reposition(id string, replay func(restore.Target) error) (bool, e
 	if f.pageSums != m.at.Checksum {
 		return false, nil
 	}
-	defer f.failWaitersIfRewound(f.n.db.Rewinds.Load())
 	moved, err := f.tracker.Reposition(id, m.at)
 	if moved {
 		f.reached("reposition")
 	}
 	return moved, err
-}
-
-func (f *file) failWaitersIfRewound(rewindsBefore uint64) {
-	if f.n.db.Rewinds.Load() != rewindsBefore {
-		f.n.rewind()
-	}
 }
 
 func (f *file) Rebuild(remedy capture.Remedy, replay func(restore.Target) error) error {
@@ -322,7 +315,6 @@ func (f *file) overwrite(remedy capture.Remedy, head batch.Info) error {
 		step = "rescue"
 	}
 	f.reached(step)
-	defer f.failWaitersIfRewound(f.n.db.Rewinds.Load())
 	f.tracker.Rewind(mustRescue)
 	f.replace(head.Post)
 	if err := f.tracker.Overwritten(head.Position(), f.current().end.wal()); err != nil {

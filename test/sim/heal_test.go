@@ -69,7 +69,7 @@ func (w *world) operate() {
 			})
 		}
 		lost := func(m quorum.Member) bool { return w.nodeNamed(m.ID).member().Key != m.Key }
-		if n.elector.blocked && n.elector.view.Held != 0 && w.lease.Count(lost) > 0 && !w.lease.Waived {
+		if n.lease.tooFew && n.lease.view.Held != 0 && w.lease.Count(lost) > 0 && !w.lease.Waived {
 			w.note("lost members given up")
 			w.promote(n, true)
 			return
@@ -119,7 +119,7 @@ func (w *world) lacksAgreement(prompt bool) (lacking string) {
 		} else if f := n.runner.file; f.state.Tracking != capture.PositionKnown || f.state.Shipped != w.head() || !f.allSealed() || f.state.Ahead.Epoch != 0 {
 			lacking = n.id + " is not at the head of the log"
 			if prompt {
-				n.askSync()
+				n.requestSync()
 			}
 		}
 	}

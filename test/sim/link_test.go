@@ -9,7 +9,7 @@ import (
 	"github.com/walrust-go/walrust/internal/replication/tail"
 )
 
-// This file carries the real streams between nodes, as package node does.
+// This file carries the real tail.Sender and tail.Receiver between nodes, as package streaming does.
 
 func (n *node) member() quorum.Member {
 	return quorum.Member{Key: quorum.Key{ID: n.id, Disk: fmt.Sprint(n.disk.number)}, Zone: n.zone, Endpoint: quorum.Endpoint{Address: n.id}}
@@ -67,7 +67,7 @@ const streamPoll = 40 * time.Millisecond
 // follow keeps a stream open to whichever node the lease last named.
 func (r *runner) follow() {
 	for {
-		if source := r.w.nodeNamed(r.elector.view.Lease.InstanceID); source != nil && source != r.node && r.lease.epoch == 0 {
+		if source := r.w.nodeNamed(r.lease.view.Lease.InstanceID); source != nil && source != r.node && r.control.Epoch.Load() == 0 {
 			r.receive(source)
 		}
 		r.clock.wait(5*streamPoll, false)
@@ -75,45 +75,46 @@ func (r *runner) follow() {
 }
 
 func (r *runner) receive(source *node) {
-	intake, ask := tail.NewReceiver(r.file.records, r.disk.shelf)
-	var feed *tail.Sender
+	receiver, holdings := tail.NewReceiver(r.file.records, r.disk.shelf)
+	var sender *tail.Sender
 	var serving *runner
 	var acknowledged tail.Progress
 	self := r.member()
-	for r.lease.epoch == 0 && r.elector.view.Lease.InstanceID == source.id {
+	for r.control.Epoch.Load() == 0 && r.lease.view.Lease.InstanceID == source.id {
 		var status tail.Status
 		var records [][]byte
 		err := r.call(source, func() error {
-			source.elector.present[self] = r.w.now
+			source.lease.lastHeard[self] = r.w.now
 			if (serving != nil && serving != source.runner) || source.db.Gate.Load() == 0 {
 				return errPeer
 			}
 			serving = source.runner
 			serving.file.tracker.SetStreaming(true)
-			roster := source.elector.view.Lease.MemberSet
-			status = tail.Status{Epoch: source.db.Gate.Load(), ShippedNext: serving.file.state.Shipped.Next, Sync: roster.Acks > 0}
-			if feed == nil {
-				feed = tail.NewSender(serving.file.records, ask, status)
+			members := source.lease.view.Lease.MemberSet
+			status = tail.Status{Epoch: source.db.Gate.Load(), ShippedNext: serving.file.state.Shipped.Next, Sync: members.Acks > 0}
+			if sender == nil {
+				sender = tail.NewSender(serving.file.records, holdings, status)
 			}
 			for range pick(&r.w.scheduler, 1, 100) {
-				if record, _ := feed.Next(status); record != nil {
+				if record, _ := sender.Next(status); record != nil {
 					records = append(records, record)
 				}
 			}
 			return nil
 		})
 		if err == nil {
-			err = intake.ReceiveStatus(status)
+			err = receiver.ReceiveStatus(status)
 		}
 		for _, record := range records {
 			if err == nil {
-				err = intake.ReceiveRecord(record)
+				err = receiver.ReceiveRecord(record)
 			}
 		}
-		at, _ := intake.Received()
+		at, _ := receiver.Received()
 		if err == nil && status.Sync && at != acknowledged {
-			if acknowledged, err = intake.Acknowledge(); err == nil {
-				r.send(source, func() { serving.tally(self.Key, at) })
+			acknowledged, err = receiver.Acknowledge()
+			if err == nil {
+				r.send(source, func() { serving.countAck(self.Key, at) })
 			}
 		}
 		if errors.Is(err, tail.ErrDeposed) {
@@ -129,33 +130,33 @@ func (r *runner) receive(source *node) {
 	}
 }
 
-// pump cuts pieces, and is the leader's own acknowledgement.
-func (r *runner) pump() {
+// produce cuts records, and is the leader's own acknowledgement.
+func (r *runner) produce() {
+	var acknowledged tail.Progress
 	for {
-		r.pumper.rung = false
+		r.producer.notified = false
 		if r.db.Gate.Load() != 0 && !r.file.streamCommits() {
-			r.overdue = true
-			r.task.ring()
+			r.sealOverdue = true
+			r.driver.notify()
 		}
-		if last := r.file.records.Last(); last.Epoch == r.db.Gate.Load() && last != r.vouched[r.member().Key] {
-			if at, err := tail.Acknowledge(r.file.records, r.disk.shelf, last); err == nil {
-				r.tally(r.member().Key, at)
+		if last := r.file.records.Last(); last.Epoch == r.db.Gate.Load() && last != acknowledged {
+			if synced, err := tail.Acknowledge(r.file.records, r.disk.shelf, last); err == nil {
+				acknowledged = synced
+				r.countAck(r.member().Key, synced)
 			}
 		}
 		r.clock.wait(syncInterval/2, true)
 	}
 }
 
-func (r *runner) tally(key quorum.Key, at tail.Progress) {
+// countAck gives a member's acknowledgement to the real tracker, unless r's process has died meanwhile.
+func (r *runner) countAck(member quorum.Key, synced tail.Progress) {
 	if r.runner != r {
 		return
 	}
-	if at.Compare(r.vouched[key].Offset) > 0 {
-		r.vouched[key] = at
-	}
-	if roster := r.lease.roster; r.lease.counting != 0 && roster.Version == r.lease.counting && roster.Since == r.db.Gate.Load() {
-		r.db.Safe.Store(max(r.db.Safe.Load(), roster.Levels(r.vouched)[1].Serial))
-		r.acknowledge()
+	moved := r.acks.Acknowledge(member, synced)
+	if moved.Counters {
+		r.stepWaiters()
 	}
 }
 

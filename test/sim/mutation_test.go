@@ -21,7 +21,7 @@ type mutation struct {
 	file, from, to string
 }
 
-var mutations = slices.Concat(captureMutations, []mutation{
+var mutations = slices.Concat(captureMutations, driverMutations, []mutation{
 	// Without rule 1 the log stays safe, since the epochs are also on record in the
 	// bucket. What breaks is that a restarted node resumes at once, and with its tail.
 	{name: "1 persist the claim", checks: []check{ownLease}, file: "election/claim.go",
@@ -49,9 +49,9 @@ var mutations = slices.Concat(captureMutations, []mutation{
 		from: "if fence {",
 		to:   "if fence && !OFF {"},
 
-	{name: "link: meet every acknowledging set", linked: true, checks: []check{ackedIsKept}, file: "internal/replication/quorum/steward.go",
-		from: "if r.Waived || r.MeetsEveryQuorum(",
-		to:   "if OFF || r.Waived || r.MeetsEveryQuorum("},
+	{name: "link: meet every acknowledging set", linked: true, checks: []check{ackedIsKept}, file: "internal/replication/quorum/membership.go",
+		from: "if members.Waived || members.MeetsEveryQuorum(",
+		to:   "if OFF || members.Waived || members.MeetsEveryQuorum("},
 	{name: "link: refuse a lower epoch", linked: true, checks: []check{ackedIsKept}, file: "internal/replication/tail/stream.go",
 		from: "return promise.Epoch() > epoch",
 		to:   "return promise.Epoch() > epoch && !OFF"},
@@ -61,10 +61,10 @@ var mutations = slices.Concat(captureMutations, []mutation{
 	{name: "link: ship the longest tail", linked: true, checks: []check{ackedIsKept}, file: "shipper/recover.go",
 		from: "if !ok || spoolCovers(",
 		to:   "if OFF || !ok || spoolCovers("},
-	{name: "link: carry the members forward", linked: true, checks: []check{ackedIsKept}, file: "internal/replication/quorum/steward.go",
-		from: "if !s.settled && ",
-		to:   "if !OFF && !s.settled && "},
-	{name: "link: let the bucket catch up", linked: true, checks: []check{ackedIsKept}, file: "internal/replication/quorum/steward.go",
+	{name: "link: carry the members forward", linked: true, checks: []check{ackedIsKept}, file: "internal/replication/quorum/membership.go",
+		from: "if len(seen.Members) > 0 && ",
+		to:   "if !OFF && len(seen.Members) > 0 && "},
+	{name: "link: let the bucket catch up", linked: true, checks: []check{ackedIsKept}, file: "internal/replication/quorum/membership.go",
 		from: "if seen.Acks > 0 {",
 		to:   "if seen.Acks > 0 && !OFF {"},
 })

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/replication/quorum"
 	"github.com/walrust-go/walrust/internal/sys/shm"
@@ -32,126 +33,74 @@ type node struct {
 	needs    []quorum.Need
 	cutUntil map[*node]time.Duration // its messages to these are lost
 
-	lease         leaseBoard
-	db            *shm.Database
-	sync, overdue bool
-	waiting       []waiter
+	// The control blocks last as long as any process of the node does.
+	control        *shm.Node
+	db             *shm.Database
+	publishedLease election.Lease // stands for the status in control
+	waiting        []waiter
+
 	// Both are nil while the node is down.
-	elector *leaseRunner
-	runner  *runner
-}
-
-// leaseBoard and databaseBoard stand for those of package board.
-type leaseBoard struct {
-	epoch, floor                        uint64
-	deadline                            time.Duration
-	draining, active, abdicate, recheck bool
-	counting                            uint64
-	roster                              quorum.MemberSet
-}
-
-// waiter is a commit that has yet to hear its fate.
-type waiter struct {
-	commit *commit
-	serial uint64
+	lease  *leaseDriver
+	runner *runner
 }
 
 func (n *node) up() bool { return n.runner != nil }
 
-// gate is wr_gate of cext/gate.c.
-func (n *node) gate() uint64 {
-	if n.lease.draining || n.db.Gate.Load() == 0 || n.db.Gate.Load() != n.lease.epoch || n.clock.read() >= n.lease.deadline {
-		return 0
-	}
-	return n.db.Gate.Load()
+func (n *node) spawn(name string, body func()) *task {
+	return n.w.spawn(n.id+" "+name, &n.pausedUntil, body)
 }
 
-// commit runs a transaction if the gate lets it. With wait it asks for the bucket
-// as durability=bucket does. Without, it still counts as acknowledged once the
-// board calls it durable, since a durable reader may then see it.
-func (n *node) commit(wait bool) *commit {
-	if !n.up() || n.pausedUntil > n.w.now || n.gate() == 0 {
-		return nil
-	}
-	c := n.w.newCommit(n.disk.current().content)
-	n.disk.write(c)
-	n.db.Commits.Add(1)
-	n.waiting = append(n.waiting, waiter{c, n.db.Commits.Load()})
-	n.w.logf("%s: commits %s on %s", n.id, c, c.parent)
-	r, serial := n.runner, n.db.Commits.Load()
-	askBucket := func() {
-		if n.runner == r && !c.acked {
-			n.db.WantedDurable.Store(max(n.db.WantedDurable.Load(), serial))
-			r.task.ring()
-		}
-	}
-	if n.w.linked {
-		r.pumper.ring()
-	}
-	if wait && n.w.linked {
-		n.w.after(n.w.between(0, time.Second), askBucket)
-	} else if wait {
-		askBucket()
-	}
-	return c
-}
+func (n *node) tasks() []*task { return slices.Concat(n.lease.tasks(), n.runner.tasks()) }
 
-func (n *node) acknowledge() {
-	n.waiting = slices.DeleteFunc(n.waiting, func(waiter waiter) bool {
-		if waiter.serial <= n.db.Durable.Load() {
-			n.w.acknowledged(n, waiter.commit)
-		} else if waiter.serial <= n.db.Safe.Load() {
-			n.w.acknowledgedByMembers(n, waiter.commit)
-		}
-		return waiter.commit.acked
-	})
-}
+// start runs a new process.
+func (n *node) start() { n.lease, n.runner = startLease(n), startRunner(n) }
 
-// rewind tells the waiting commits that their outcome is unknown.
-func (n *node) rewind() { n.waiting = nil }
-
-// start runs a new process. warm says that another has kept the boards alive.
-func (n *node) start(warm bool) {
-	n.elector, n.runner = startLease(n), startRunner(n, warm)
-}
-
+// kill ends the process that runs the lease and the database. Another keeps the control blocks alive.
 func (n *node) kill() {
-	n.elector.task.kill()
-	if n.w.linked {
-		n.elector.steward.kill()
+	for _, t := range n.tasks() {
+		t.kill()
 	}
-	n.runner.kill()
-	n.elector, n.runner = nil, nil
+	n.lease, n.runner = nil, nil
 }
 
-// crash ends every process of the node, and with them its boards.
+// crash ends every process of the node, and with them its control blocks.
 func (n *node) crash() {
 	n.kill()
-	n.lease = leaseBoard{}
-	n.clearDatabaseControl()
+	n.clearControlBlocks()
+}
+
+func (n *node) clearControlBlocks() {
+	n.control, n.publishedLease = new(shm.Node), election.Lease{}
+	n.db, n.waiting = new(shm.Database), nil
 }
 
 // reopen closes and opens the database, while the node keeps its lease.
 func (n *node) reopen() {
-	n.runner.kill()
-	n.clearDatabaseControl()
-	n.runner = startRunner(n, false)
+	for _, t := range n.runner.tasks() {
+		t.kill()
+	}
+	n.db, n.waiting = new(shm.Database), nil
+	n.runner = startRunner(n)
 }
 
 func (n *node) setClock(step, permille time.Duration) {
 	n.clock.set(step, permille)
 	if n.up() {
-		n.elector.task.nudge()
-		n.runner.task.nudge()
-		n.runner.timekeeper.nudge()
-		if n.w.linked {
-			n.elector.steward.nudge()
-			n.runner.follower.nudge()
-			n.runner.pumper.nudge()
+		for _, t := range n.tasks() {
+			t.nudge()
 		}
 	}
 }
 
-func (n *node) clearDatabaseControl() {
-	n.db, n.sync, n.overdue, n.waiting = new(shm.Database), false, false, nil
+// requestSync is PRAGMA walrust_sync.
+func (n *node) requestSync() {
+	n.db.Sync.Asked.Add(1)
+	n.runner.driver.notify()
+}
+
+// requestAbdication is PRAGMA walrust_abdicate.
+func (n *node) requestAbdication() (ticket uint64) {
+	ticket = n.control.Abdicate.Asked.Add(1)
+	n.lease.task.notify()
+	return ticket
 }

@@ -13,7 +13,7 @@ func TestNodeKnowsAClaimThatLandedLate(t *testing.T) {
 	n := s.nodes[0]
 	n.crash()
 	s.script(n, leaseKey, lateBy(2*time.Second), lateBy(3*time.Second), lateBy(3*time.Second), lateBy(3*time.Second))
-	n.start(false)
+	n.start()
 	s.awaitLeader(n)
 }
 
@@ -23,7 +23,7 @@ func TestHandoverReachesAProcessThatInheritsTheLease(t *testing.T) {
 	old.kill()
 	s.promote(next, false)
 	s.await("the request", func() bool { return s.lease.Successor == next.id })
-	old.start(true)
+	old.start()
 	s.awaitLeader(next)
 }
 
@@ -42,7 +42,7 @@ func TestAdriftFileIsNotLinkedToAStray(t *testing.T) {
 	follower.crash()
 	follower.disk.cache = nil
 	s.leaveStray(s.nodes[0])
-	follower.start(false)
+	follower.start()
 	s.awaitHead(follower)
 }
 
@@ -81,7 +81,7 @@ func TestFileBehindItsOwnLateBatchIsNotRebased(t *testing.T) {
 	n.disk.checkpoint(cursor{salt: n.disk.current().end.salt + 1})
 	s.await("the late batch", func() bool { return c.logged })
 	s.prune(late - 1)
-	n.start(false)
+	n.start()
 	s.awaitLeader(n)
 	if content := n.disk.current().content; content != c {
 		t.Errorf("the leader holds %s, want %s", content, c)
@@ -99,11 +99,11 @@ func TestWALDoesNotMovePastALateBatch(t *testing.T) {
 	s.pass(10 * time.Millisecond)
 	n.crash()
 	n.disk.wal, n.disk.cache, n.role = n.disk.wal[:len(n.disk.wal)-1], nil, config.RoleFollower
-	n.start(false)
+	n.start()
 	s.pass(time.Minute - time.Second)
 	n.crash()
 	s.await("the late batch", func() bool { return c.logged })
 	n.role = config.RoleAuto
-	n.start(false)
+	n.start()
 	s.awaitLeader(n)
 }

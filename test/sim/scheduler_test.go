@@ -98,7 +98,7 @@ type task struct {
 	turn  int // voids the resumptions planned before the latest
 	dead  bool
 
-	asleep, rung bool
+	asleep, notified bool
 }
 
 // killed unwinds the stack of a task.
@@ -145,9 +145,9 @@ func (t *task) park(d time.Duration) {
 	}
 }
 
-// ring ends the task's present or next wait for its bell.
-func (t *task) ring() {
-	t.rung = true
+// notify ends the task's present or next wait for its bell.
+func (t *task) notify() {
+	t.notified = true
 	t.nudge()
 }
 

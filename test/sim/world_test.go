@@ -79,7 +79,7 @@ func (w *world) note(what string) { w.seen[what] = true }
 
 func (w *world) addNode(role config.Role, content *commit) *node {
 	n := &node{w: w, id: fmt.Sprintf("n%d", len(w.nodes)), role: role, clock: w.newClock(), disk: w.newDisk(content)}
-	n.clearDatabaseControl()
+	n.clearControlBlocks()
 	n.cutUntil = map[*node]time.Duration{}
 	n.link = &link{w: w, node: n}
 	w.nodes = append(w.nodes, n)
@@ -153,7 +153,7 @@ func (w *world) drawNodes() {
 		}
 		n := w.addNode(role, content)
 		n.needs, n.zone = needs, zones[i%len(zones)]
-		w.after(w.between(0, pick(s, 0, time.Second)), func() { n.start(false) })
+		w.after(w.between(0, pick(s, 0, time.Second)), func() { n.start() })
 	}
 }
 

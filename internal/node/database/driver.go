@@ -41,7 +41,7 @@ func (d *driver) run(ctx context.Context) {
 
 func (d *driver) observe() Event {
 	node := d.db.Node
-	newRound := d.state.Phase == Idle || d.state.Phase == BackingOff
+	newRound := d.state.Phase.Asleep()
 	if newRound {
 		d.wake = node.Work.Next()
 	}

@@ -29,6 +29,9 @@ const (
 	Parking
 )
 
+// Asleep reports whether the driver is between two rounds.
+func (p Phase) Asleep() bool { return p == Idle || p == BackingOff }
+
 func (p Phase) String() string {
 	return [...]string{"idle", "backing off", "unparking", "sealing", "replicating", "parking"}[p]
 }

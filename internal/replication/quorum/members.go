@@ -1,5 +1,6 @@
-// Package quorum decides when followers' acknowledgements make a commit safe, and
-// what a new leader must do so that they stay true. docs/link.md gives the argument.
+// Package quorum decides when followers' acknowledgements make a commit safe, and what a
+// new leader must do so that the commit stays safe. docs/link.md gives the argument. The
+// node's ack tracker and membership call it. It does no I/O of its own, and has no locks.
 package quorum
 
 import (
@@ -17,8 +18,8 @@ type Endpoint struct {
 	Fingerprint string `json:"fingerprint"`
 }
 
-// Key names a member. Disk is drawn when its tails begin, so a node that has lost
-// them is not taken for the one that acknowledged them.
+// Key names a member. Disk is a random id of the node's tail store, so a node that has
+// lost its tails is not taken for the member that acknowledged them.
 type Key struct {
 	ID   string `json:"instance_id"`
 	Disk string `json:"disk"`
@@ -33,62 +34,62 @@ type Member struct {
 
 // MemberSet is the part of the lease that says who may hold commits which the bucket lacks.
 type MemberSet struct {
-	// Members begins with the leader that wrote the roster.
+	// Members begins with the leader that wrote the set.
 	Members []Member `json:"members,omitempty"`
 	// Acks is the fewest followers that make a commit safe, or 0 if none do.
 	Acks int `json:"acks,omitempty"`
-	// Since is that leader's epoch. Version rises at each change.
+	// Since is the epoch of the leader that wrote the set. Version rises at each change.
 	Since   uint64 `json:"members_epoch,omitempty"`
 	Version uint64 `json:"members_version,omitempty"`
 	// Waived says that an operator has allowed a takeover without enough members.
 	Waived bool `json:"members_waived,omitempty"`
 }
 
-func (r MemberSet) sameRules(other MemberSet) bool {
-	return r.Acks == other.Acks && slices.Equal(r.Members, other.Members)
+func (set MemberSet) sameRules(other MemberSet) bool {
+	return set.Acks == other.Acks && slices.Equal(set.Members, other.Members)
 }
 
-// Equal reports whether two rosters are the same version.
-func (r MemberSet) Equal(other MemberSet) bool {
-	return r.sameRules(other) && r.Since == other.Since && r.Version == other.Version
+// Equal reports whether two sets are the same version.
+func (set MemberSet) Equal(other MemberSet) bool {
+	return set.sameRules(other) && set.Since == other.Since && set.Version == other.Version
 }
 
 // Count returns how many followers are among the members for which has is true, or
 // 0 if those members cannot make a commit safe. That takes the leader, Acks
 // followers and, if the leader has a zone, one follower in another.
-func (r MemberSet) Count(has func(Member) bool) (followers int) {
-	if r.Acks <= 0 || len(r.Members) == 0 || !has(r.Members[0]) {
+func (set MemberSet) Count(has func(Member) bool) (followers int) {
+	if set.Acks <= 0 || len(set.Members) == 0 || !has(set.Members[0]) {
 		return 0
 	}
-	home := r.Members[0].Zone
+	home := set.Members[0].Zone
 	spans := home == ""
-	for _, m := range r.Members[1:] {
+	for _, m := range set.Members[1:] {
 		if has(m) {
 			followers++
 			spans = spans || (m.Zone != "" && m.Zone != home)
 		}
 	}
-	if followers < r.Acks || !spans {
+	if followers < set.Acks || !spans {
 		return 0
 	}
 	return followers
 }
 
-// MeetsEveryQuorum reports whether every set that could make a commit safe has a member for
-// which reached is true.
-func (r MemberSet) MeetsEveryQuorum(reached func(Member) bool) bool {
-	return r.Count(func(m Member) bool { return !reached(m) }) == 0
+// MeetsEveryQuorum reports whether every group of members that could make a commit safe has
+// one for which reached is true.
+func (set MemberSet) MeetsEveryQuorum(reached func(Member) bool) bool {
+	return set.Count(func(m Member) bool { return !reached(m) }) == 0
 }
 
-// Levels returns, at each index n, the latest point that is safe on n followers or
-// more, given what each member has vouched for.
-func (r MemberSet) Levels(vouched map[Key]tail.Progress) (levels [MaxFollowers + 1]tail.Progress) {
-	for _, candidate := range r.Members {
-		at := vouched[candidate.Key]
-		if at.Epoch != r.Since {
+// Levels returns, at each index n, the furthest progress that is safe on n followers or
+// more, given what each member has acknowledged.
+func (set MemberSet) Levels(acked map[Key]tail.Progress) (levels [MaxFollowers + 1]tail.Progress) {
+	for _, candidate := range set.Members {
+		at := acked[candidate.Key]
+		if at.Epoch != set.Since {
 			continue
 		}
-		count := r.Count(func(m Member) bool { return vouched[m.Key].Epoch == r.Since && vouched[m.Key].Compare(at.Offset) >= 0 })
+		count := set.Count(func(m Member) bool { return acked[m.Key].Epoch == set.Since && acked[m.Key].Compare(at.Offset) >= 0 })
 		for n := 1; n <= min(count, MaxFollowers); n++ {
 			if at.Compare(levels[n].Offset) > 0 {
 				levels[n] = at
@@ -107,7 +108,7 @@ const (
 	All      Need = -2
 )
 
-// Of returns the count among so many followers. It is never 0.
+// Of returns the count among so many followers. Majority and All are at least 1.
 func (n Need) Of(followers int) int {
 	switch n {
 	case Majority:
@@ -118,16 +119,16 @@ func (n Need) Of(followers int) int {
 	return int(n)
 }
 
-// NewMemberSet returns the rules for a leader, its followers, and the needs of its connections.
+// NewMemberSet returns the set for a leader, its followers, and the needs of its connections.
 func NewMemberSet(leader Member, followers []Member, needs []Need) MemberSet {
 	if len(followers) == 0 {
 		return MemberSet{}
 	}
-	r := MemberSet{Members: append([]Member{leader}, followers...)}
+	set := MemberSet{Members: append([]Member{leader}, followers...)}
 	for _, need := range needs {
-		if count := need.Of(len(followers)); count <= len(followers) && (r.Acks == 0 || count < r.Acks) {
-			r.Acks = count
+		if count := need.Of(len(followers)); count <= len(followers) && (set.Acks == 0 || count < set.Acks) {
+			set.Acks = count
 		}
 	}
-	return r
+	return set
 }

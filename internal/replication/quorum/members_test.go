@@ -8,7 +8,7 @@ import (
 	"github.com/walrust-go/walrust/internal/replication/tail"
 )
 
-func roster(need Need, zones ...string) MemberSet {
+func memberSet(need Need, zones ...string) MemberSet {
 	var members []Member
 	for i, zone := range zones {
 		members = append(members, Member{Key: Key{ID: fmt.Sprint(i)}, Zone: zone})
@@ -24,7 +24,7 @@ func in(set int) func(Member) bool { return func(m Member) bool { return set>>(m
 func TestACandidateMeetsEverySetThatCanAcknowledge(t *testing.T) {
 	for _, zones := range [][]string{{"", ""}, {"", "", ""}, {"", "", "", ""}, {"a", "a", "b"}, {"a", "b", "", "a", "c"}} {
 		for _, need := range []Need{Majority, All, 1, 2, 8} {
-			r := roster(need, zones...)
+			r := memberSet(need, zones...)
 			for reached := range 1 << len(zones) {
 				meetsAll := true
 				for acked := range 1 << len(zones) {
@@ -34,7 +34,7 @@ func TestACandidateMeetsEverySetThatCanAcknowledge(t *testing.T) {
 					}
 				}
 				if r.MeetsEveryQuorum(in(reached)) != meetsAll {
-					t.Errorf("%v, need %d: with members %b reached, Met is %t", zones, need, reached, !meetsAll)
+					t.Errorf("%v, need %d: with members %b reached, MeetsEveryQuorum is %t", zones, need, reached, !meetsAll)
 				}
 			}
 		}
@@ -43,24 +43,24 @@ func TestACandidateMeetsEverySetThatCanAcknowledge(t *testing.T) {
 
 func TestLevels(t *testing.T) {
 	for _, c := range []struct {
-		roster  MemberSet
-		vouched []uint32 // by the leader first
+		members  MemberSet
+		acked []uint32 // by the leader first
 		want    [3]uint64
 	}{
-		{roster(Majority, "", "", ""), []uint32{9, 5, 3}, [3]uint64{0, 5, 3}},
-		{roster(Majority, "", "", ""), []uint32{4, 5, 3}, [3]uint64{0, 4, 3}},
-		{roster(All, "", "", ""), []uint32{9, 5, 3}, [3]uint64{0, 3, 3}},
-		{roster(Majority, "a", "a", "b"), []uint32{9, 5, 3}, [3]uint64{0, 3, 3}},
-		{roster(Majority, "a", "a", ""), []uint32{9, 5, 3}, [3]uint64{}},
-		{roster(3, "", "", ""), []uint32{9, 5, 3}, [3]uint64{}},
+		{memberSet(Majority, "", "", ""), []uint32{9, 5, 3}, [3]uint64{0, 5, 3}},
+		{memberSet(Majority, "", "", ""), []uint32{4, 5, 3}, [3]uint64{0, 4, 3}},
+		{memberSet(All, "", "", ""), []uint32{9, 5, 3}, [3]uint64{0, 3, 3}},
+		{memberSet(Majority, "a", "a", "b"), []uint32{9, 5, 3}, [3]uint64{0, 3, 3}},
+		{memberSet(Majority, "a", "a", ""), []uint32{9, 5, 3}, [3]uint64{}},
+		{memberSet(3, "", "", ""), []uint32{9, 5, 3}, [3]uint64{}},
 	} {
-		vouched := map[Key]tail.Progress{}
-		for i, index := range c.vouched {
-			vouched[c.roster.Members[i].Key] = tail.Progress{Offset: tail.Offset{Epoch: 7, Batch: 1, Index: index}, Serial: uint64(index)}
+		acked := map[Key]tail.Progress{}
+		for i, index := range c.acked {
+			acked[c.members.Members[i].Key] = tail.Progress{Offset: tail.Offset{Epoch: 7, Batch: 1, Index: index}, Serial: uint64(index)}
 		}
 		for n, want := range c.want {
-			if got := c.roster.Levels(vouched)[n].Serial; got != want {
-				t.Errorf("%+v with %v: level %d is %d, want %d", c.roster, c.vouched, n, got, want)
+			if got := c.members.Levels(acked)[n].Serial; got != want {
+				t.Errorf("%+v with %v: level %d is %d, want %d", c.members, c.acked, n, got, want)
 			}
 		}
 	}

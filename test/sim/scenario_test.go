@@ -24,7 +24,7 @@ func tell(t *testing.T, roles ...config.Role) story {
 	t.Cleanup(s.killAll)
 	for i, role := range roles {
 		n := s.addNode(role, nil)
-		n.start(false)
+		n.start()
 		if i == 0 {
 			s.awaitLeader(n)
 			s.commitDurably(n)

@@ -107,8 +107,8 @@ func (w *world) gateSet(n *node) {
 	}
 }
 
-func (w *world) acknowledgedByMembers(n *node, c *commit) {
-	c.acked, c.epoch = true, n.db.Gate.Load()
+func (w *world) acknowledgedByMembers(n *node, c *commit, epoch uint64) {
+	c.acked, c.epoch = true, epoch
 	w.note("acknowledged by members")
 	w.logf("%s: acknowledges %s by members", n.id, c)
 	w.promised = append(w.promised, c)
