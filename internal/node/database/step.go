@@ -39,8 +39,8 @@ func (p Phase) String() string {
 const (
 	// localRetry is how soon a failure to open or seal the file is retried.
 	localRetry = 100 * time.Millisecond
-	// DrainCheck is how often a node that is stepping down looks for the end of a commit in progress.
-	DrainCheck = 5 * time.Millisecond
+	// drainCheck is how often a node that is stepping down looks for the end of a commit in progress.
+	drainCheck = 5 * time.Millisecond
 )
 
 // State is all that the driver remembers. The zero value is a driver that has yet to run.
@@ -286,7 +286,7 @@ func (t *transition) endRound() {
 	case round.Epoch == 0 || (round.Draining && drained):
 		t.do(FreeLease)
 	case round.Draining && !failing:
-		t.Wait = min(t.Wait, DrainCheck)
+		t.Wait = min(t.Wait, drainCheck)
 	}
 	if e.leading() && !failing && e.SealWanted {
 		t.Wait = 0 // the commit's notification may have come while an older batch was in the way

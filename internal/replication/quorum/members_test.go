@@ -43,8 +43,8 @@ func TestACandidateMeetsEverySetThatCanAcknowledge(t *testing.T) {
 
 func TestLevels(t *testing.T) {
 	for _, c := range []struct {
-		members  MemberSet
-		acked []uint32 // by the leader first
+		members MemberSet
+		acked   []uint32 // by the leader first
 		want    [3]uint64
 	}{
 		{memberSet(Majority, "", "", ""), []uint32{9, 5, 3}, [3]uint64{0, 5, 3}},
