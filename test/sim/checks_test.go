@@ -45,8 +45,8 @@ func (w *world) head() batch.Position {
 	return w.history[len(w.history)-1].Position()
 }
 
-// land serves a PUT, and judges what it did.
-func (w *world) land(author *disk, key string, data []byte, cond store.Condition) (string, error) {
+// servePut serves a PUT, and judges what it did.
+func (w *world) servePut(author *disk, key string, data []byte, cond store.Condition) (string, error) {
 	old, absent := w.bucket.get(key)
 	etag, err := w.bucket.put(key, data, cond)
 	switch {
@@ -63,7 +63,7 @@ func (w *world) land(author *disk, key string, data []byte, cond store.Condition
 		w.fail(oneHistory, "%s was overwritten", shortKey(key))
 	case batchOf(key) < w.head().Next:
 		if info, _ := batch.Peek(data, data); info.Post != w.history[batchOf(key)].Post {
-			w.note("stray batch")
+			w.reach("stray batch")
 		}
 	default:
 		w.extend(author, key, data)
@@ -88,7 +88,7 @@ func (w *world) extend(author *disk, key string, data []byte) {
 		w.fail(oneHistory, "two nodes wrote in epoch %d", info.Epoch)
 	}
 	if salt, frame := batch.NoWAL(); info.WALSalt == salt && info.WALFrame == frame {
-		w.note("tail recovered")
+		w.reach("tail recovered")
 	}
 	w.history = append(w.history, entry{info, author})
 	for c := content; c != nil && !c.logged; c = c.parent {
@@ -103,23 +103,23 @@ func (w *world) gateSet(n *node) {
 	w.logf("%s: gate %d", n.id, n.db.Gate.Load())
 	if n.disk.current().content != nil && len(w.history) > 0 && n.runner.file.state.Sealed.Next > 0 {
 		w.opened = max(w.opened, n.db.Gate.Load())
-		w.checkPromised()
+		w.checkSafeCommits()
 	}
 }
 
 func (w *world) acknowledgedByMembers(n *node, c *commit, epoch uint64) {
 	c.acked, c.epoch = true, epoch
-	w.note("acknowledged by members")
+	w.reach("acknowledged by members")
 	w.logf("%s: acknowledges %s by members", n.id, c)
-	w.promised = append(w.promised, c)
-	w.checkPromised()
+	w.safeCommits = append(w.safeCommits, c)
+	w.checkSafeCommits()
 }
 
-// checkPromised requires the log to hold what members acknowledged before the latest epoch to lead.
-func (w *world) checkPromised() {
-	w.promised = slices.DeleteFunc(w.promised, func(c *commit) bool { return c.logged })
-	if len(w.promised) > 0 && w.promised[0].epoch < w.opened && !w.waived {
-		w.fail(ackedIsKept, "epoch %d leads without %s, which members acknowledged", w.opened, w.promised[0])
+// checkSafeCommits requires the log to hold what members acknowledged before the latest epoch to lead.
+func (w *world) checkSafeCommits() {
+	w.safeCommits = slices.DeleteFunc(w.safeCommits, func(c *commit) bool { return c.logged })
+	if len(w.safeCommits) > 0 && w.safeCommits[0].epoch < w.opened && !w.waived {
+		w.fail(ackedIsKept, "epoch %d leads without %s, which members acknowledged", w.opened, w.safeCommits[0])
 	}
 }
 
@@ -169,7 +169,7 @@ func (w *world) checkClaim(author *disk, data []byte) {
 	if err := json.Unmarshal(data, &record); err != nil {
 		w.fail(noPanic, "an epoch's record is not JSON: %v", err)
 	}
-	w.note("claim: " + record.Reason)
+	w.reach("claim: " + record.Reason)
 	if previous := w.replaced[record.SessionID]; record.Reason == "expired" && w.sessions[previous] == author {
 		w.fail(ownLease, "%s waited for its own session %s to expire", record.InstanceID, previous)
 	}
@@ -191,10 +191,10 @@ func (w *world) checkNodes() {
 		if n.gate() == 0 {
 			continue
 		}
-		if open != nil && !w.leaseDefied {
+		if open != nil && !w.splitBrainAllowed {
 			w.fail(oneGate, "%s and %s both take commits", open.id, n.id)
 		} else if open != nil {
-			w.note("two gates open")
+			w.reach("two gates open")
 		}
 		open = n
 	}

@@ -20,14 +20,14 @@ var _ clock.Clock = (*machineClock)(nil)
 
 var origin = time.Date(2030, time.January, 1, 0, 0, 0, 0, time.UTC)
 
-// saneDrift is how many thousandths a sound clock may be off. Two of them in
+// maxDrift is how many thousandths a sound clock may be off. Two of them in
 // opposite directions stay inside the lease's margin of a tenth.
-const saneDrift = 40
+const maxDrift = 40
 
-func (w *world) saneRate() time.Duration { return w.between(1000-saneDrift, 1000+saneDrift) }
+func (w *world) normalRate() time.Duration { return w.between(1000-maxDrift, 1000+maxDrift) }
 
 func (w *world) newClock() *machineClock {
-	return &machineClock{w: w, base: w.between(time.Hour, 100*time.Hour), since: w.now, permille: w.saneRate()}
+	return &machineClock{w: w, base: w.between(time.Hour, 100*time.Hour), since: w.now, permille: w.normalRate()}
 }
 
 func (c *machineClock) read() time.Duration { return c.base + (c.w.now-c.since)*c.permille/1000 }
@@ -61,7 +61,7 @@ func (c *machineClock) wait(d time.Duration, interruptible bool) {
 			trueWait += left * 1000 / max(c.permille, 1)
 		}
 		t.asleep = true
-		t.park(trueWait)
+		t.suspend(trueWait)
 		t.asleep = false
 		if c.read() >= end || (interruptible && t.notified) {
 			return

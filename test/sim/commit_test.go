@@ -72,7 +72,7 @@ func (n *node) stepWaiters() {
 		case ack.Safe:
 			n.w.acknowledgedByMembers(n, waiter.commit, waiter.epoch)
 		case ack.Unknown:
-			n.w.note("outcome unknown")
+			n.w.reach("outcome unknown")
 		default:
 			still = append(still, waiter)
 		}

@@ -52,12 +52,12 @@ func (r *runner) tasks() []*task {
 	return []*task{r.driver, r.timer}
 }
 
-func newLog(l *link, c *machineClock) *ltxlog.Log {
+func newLog(l *bucketClient, c *machineClock) *ltxlog.Log {
 	return &ltxlog.Log{Store: l, Name: databaseName, Clock: c}
 }
 
 func (r *runner) resetReplica() {
-	r.replica = shipper.NewReplica(newLog(r.link, r.clock), shipper.Config{File: r.file, Lease: r, Poll: pollInterval,
+	r.replica = shipper.NewReplica(newLog(r.bucket, r.clock), shipper.Config{File: r.file, Lease: r, Poll: pollInterval,
 		Inherited: r.db.Gate.Load(), NewID: func() string { return fmt.Sprintf("log-%x", r.w.rand.Uint32()) }})
 }
 
@@ -147,12 +147,12 @@ func (r *runner) Epoch() uint64 { return r.control.Epoch.Load() }
 
 func (r *runner) Yield(rejected uint64) {
 	r.w.preempt()
-	r.w.note("yield")
+	r.w.reach("yield")
 	shm.Raise(&r.control.RejectedEpoch, rejected)
 	r.lease.task.notify()
 }
 
 func (r *runner) Fenced(epoch, txid uint64) {
-	r.w.note("takeover")
+	r.w.reach("takeover")
 	r.w.logf("%s: leads in epoch %d after TXID %d", r.id, epoch, txid)
 }

@@ -50,7 +50,7 @@ type disk struct {
 	floor    sidefile.Floor
 	memory   election.Memory
 
-	shelf, gathered *shelf
+	tails, gathered *tailStore
 
 	number int
 	lost   bool
@@ -63,7 +63,7 @@ func (w *world) newWAL() cursor {
 
 func (w *world) newDisk(content *commit) *disk {
 	start := w.newWAL()
-	return &disk{wal: []version{{content, start}}, shelf: w.newShelf(), gathered: w.newShelf(), number: int(w.wals)}
+	return &disk{wal: []version{{content, start}}, tails: w.newTailStore(), gathered: w.newTailStore(), number: int(w.wals)}
 }
 
 func (d *disk) current() version { return d.wal[len(d.wal)-1] }
@@ -79,7 +79,7 @@ func (d *disk) checkpoint(start cursor) { d.wal = []version{{d.current().content
 
 // losePower drops some of what was not synced, from each file on its own.
 func (d *disk) losePower(s *scheduler) {
-	d.shelf.losePower()
+	d.tails.losePower()
 	d.wal = d.wal[:max(len(d.wal)-s.rand.IntN(5), 1)]
 	d.cache = d.cache[:max(len(d.cache)-pick(s, 0, 0, s.rand.IntN(8), len(d.cache)), 0)]
 	d.cache = slices.Clone(d.cache[max(len(d.cache)-1, 0):])
@@ -91,7 +91,7 @@ func (w *world) persist(write func()) error {
 		write()
 		return nil
 	}
-	w.note("failed persist")
+	w.reach("failed persist")
 	if w.chance(0.3) {
 		write()
 	}

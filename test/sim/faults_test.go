@@ -11,7 +11,7 @@ import (
 // fault is something that happens to a running node, or to its lease.
 type fault struct {
 	name   string
-	strike func(*world, *node)
+	inject func(*world, *node)
 }
 
 // gracefulFaults may lose no commit at all.
@@ -27,7 +27,7 @@ var gracefulFaults = []fault{
 	{"restore", func(w *world, _ *node) { w.spawn("restore", nil, func() { _, _ = w.restore() }) }},
 }
 
-// harshFaults leave the lease its promise of one gate.
+// harshFaults may lose unacknowledged commits, but never open two gates at once.
 var harshFaults = []fault{
 	{"crash", (*world).takeDown},
 	{"crash of one process", func(_ *world, n *node) {
@@ -42,13 +42,13 @@ var harshFaults = []fault{
 	}},
 	{"disk lost", (*world).loseDisk},
 	{"pause", func(w *world, n *node) { n.pausedUntil = max(n.pausedUntil, w.now+w.outage()) }},
-	{"partition", func(w *world, n *node) { n.link.muteUntil = w.now + w.outage() }},
-	{"one-way partition", func(w *world, n *node) { n.link.deafUntil = w.now + w.outage() }},
+	{"partition", func(w *world, n *node) { n.bucket.dropRequestsUntil = w.now + w.outage() }},
+	{"one-way partition", func(w *world, n *node) { n.bucket.dropRepliesUntil = w.now + w.outage() }},
 	{"wall clock skew", func(w *world, n *node) { n.clock.skew = w.between(-48*time.Hour, 48*time.Hour) }},
 }
 
-// defiantFaults can open two gates, which leaves safety to the log alone.
-var defiantFaults = []fault{
+// splitBrainFaults can open two gates, which leaves safety to the log alone.
+var splitBrainFaults = []fault{
 	{"clock step", func(w *world, n *node) { n.setClock(w.between(-2*leaseTTL, 2*leaseTTL), n.clock.permille) }},
 	{"clock rate", func(w *world, n *node) { n.setClock(0, pick[time.Duration](&w.scheduler, 100, 500, 2000, 4000)) }},
 	{"clock frozen", func(_ *world, n *node) { n.setClock(0, 0) }},
@@ -63,8 +63,8 @@ func (w *world) outage() time.Duration {
 	return w.between(0, pick(&w.scheduler, 100*time.Millisecond, leaseTTL, 3*leaseTTL))
 }
 
-// strike lands one of the seed's faults, on a leader more often than not.
-func (w *world) strike() {
+// injectFault lands one of the seed's faults, on a leader more often than not.
+func (w *world) injectFault() {
 	victim := pick(&w.scheduler, w.nodes...)
 	for _, n := range w.nodes {
 		if n.control.Epoch.Load() != 0 && w.chance(0.5) {
@@ -72,9 +72,9 @@ func (w *world) strike() {
 		}
 	}
 	if f := pick(&w.scheduler, w.faults...); victim.up() {
-		w.note(f.name)
+		w.reach(f.name)
 		w.logf("FAULT %s: %s", victim.id, f.name)
-		f.strike(w, victim)
+		f.inject(w, victim)
 	}
 }
 
@@ -95,16 +95,16 @@ func (w *world) loseDisk(n *node) {
 func (w *world) preempt() {
 	if t := w.running; t != nil && t.pausedUntil != nil && w.chance(w.preemptions) {
 		d := w.outage()
-		w.note("goroutine paused")
+		w.reach("goroutine paused")
 		w.logf("FAULT %s: paused for %s", t.name, d)
-		t.park(d)
+		t.suspend(d)
 	}
 }
 
 func (w *world) promote(n *node, force bool) {
 	w.waived = w.waived || force
 	w.spawn("operator", nil, func() {
-		_, err := election.RequestHandover(context.Background(), &link{w: w}, n.id, force)
+		_, err := election.RequestHandover(context.Background(), &bucketClient{w: w}, n.id, force)
 		w.logf("operator: promotes %s, force %t: %v", n.id, force, err)
 		if n.up() {
 			n.control.ReadLease.Asked.Add(1)

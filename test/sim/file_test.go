@@ -36,7 +36,7 @@ var _ shipper.File = (*file)(nil)
 func openFile(n *node) *file {
 	f := &file{n: n, disk: n.disk}
 	if n.w.linked {
-		f.records = f.shelf.open()
+		f.records = f.tails.open()
 	}
 	config := position.Config{MaxUnshipped: 1, Tail: f.records, Changed: f.changed}
 	f.tracker = position.NewTracker(n.db, config, f.identity, sideFiles{f}, f.disk)
@@ -50,7 +50,7 @@ func openFile(n *node) *file {
 	}
 	f.tracker.EndOpen()
 	if f.tracker.DirtyPages() != nil {
-		n.w.note("record recognized")
+		n.w.reach("record recognized")
 	}
 	return f
 }
@@ -76,7 +76,7 @@ func (f *file) compare(facts *position.Facts) {
 				walCommits -= uint64(facts.Chain.Frame)
 			}
 		}
-		f.n.w.note("commits left from the last run")
+		f.n.w.reach("commits left from the last run")
 		f.cut(f.tracker.RecoverSerial(facts, verdict, walCommits), f.n.db.Commits.Load())
 	}
 	f.tracker.Resume(v.end.wal(), 0)
@@ -92,7 +92,7 @@ func (f *file) changed(s capture.State) {
 
 // reached notes and traces a step of rejoining.
 func (f *file) reached(step string) {
-	f.n.w.note(step)
+	f.n.w.reach(step)
 	f.n.w.logf("%s: %s", f.n.id, step)
 }
 
@@ -306,7 +306,7 @@ func (f *file) overwrite(remedy capture.Remedy, head batch.Info) error {
 	mustRescue := f.HasWAL() && f.tracker.MustRescue(remedy, old.header(), head.Header)
 	if mustRescue {
 		if f.state.Ahead.Epoch != 0 {
-			w.note("follower rewound")
+			w.reach("follower rewound")
 		}
 		w.checkRescueIsNeeded(f)
 		if err := w.persist(func() { rescue(old.content) }); err != nil {

@@ -19,13 +19,13 @@ const (
 // heal ends the faults. Pauses, restarts and late requests run their course.
 func (w *world) heal() {
 	w.logf("HEAL")
-	w.healed, w.weather = true, fairWeather
+	w.healed, w.conditions = true, noFaults
 	for _, n := range w.nodes {
-		n.link.muteUntil, n.link.deafUntil, n.link.batchesMuteUntil = 0, 0, 0
+		n.bucket.dropRequestsUntil, n.bucket.dropRepliesUntil, n.bucket.dropBatchesUntil = 0, 0, 0
 		clear(n.cutUntil)
-		n.setClock(0, w.saneRate())
+		n.setClock(0, w.normalRate())
 	}
-	w.spawn("judge", nil, w.demandProgress)
+	w.spawn("progress check", nil, w.demandProgress)
 }
 
 func (w *world) demandProgress() {
@@ -33,14 +33,17 @@ func (w *world) demandProgress() {
 	// Waiting for an idle follower to notice a pruned log is slow, so most seeds ask it to look.
 	prompt := w.chance(0.9)
 	for {
-		w.running.park(healCheck)
+		w.running.suspend(healCheck)
 		w.operate()
 		lacking := w.lacksLeader(firstNew)
 		if lacking != "" {
 			for _, n := range w.nodes {
 				n.commit(true)
 			}
-		} else if lacking = w.lacksAgreement(prompt); lacking == "" {
+		} else {
+			lacking = w.lacksAgreement(prompt)
+		}
+		if lacking == "" {
 			break
 		}
 		if w.now > limit {
@@ -59,7 +62,7 @@ func (w *world) operate() {
 			continue
 		}
 		if n.runner.refused && n.runner.file.state.Tracking == capture.Foreign {
-			w.note("unrelated file moved away")
+			w.reach("unrelated file moved away")
 			w.after(0, func() {
 				if n.up() {
 					rescue(n.disk.current().content)
@@ -70,13 +73,13 @@ func (w *world) operate() {
 		}
 		lost := func(m quorum.Member) bool { return w.nodeNamed(m.ID).member().Key != m.Key }
 		if n.lease.tooFew && n.lease.view.Held != 0 && w.lease.Count(lost) > 0 && !w.lease.Waived {
-			w.note("lost members given up")
+			w.reach("lost members given up")
 			w.promote(n, true)
 			return
 		}
 		if l := w.lease; l.Solo && !l.Released && w.sessions[l.SessionID].lost && n.role != config.RoleFollower {
-			w.note("lost solo leader replaced")
-			w.leaseDefied = true
+			w.reach("lost solo leader replaced")
+			w.splitBrainAllowed = true
 			w.promote(n, true)
 			return
 		}
@@ -141,7 +144,7 @@ func (w *world) checkOutcome() {
 			w.fail(ackedIsKept, "a restore lacks %s", c)
 		}
 		// A commit with no parent may be a file that lost the race to begin the log.
-		if w.gentle && !c.logged && (c.parent != nil || !c.rescued) {
+		if w.gracefulOnly && !c.logged && (c.parent != nil || !c.rescued) {
 			w.fail(graceful, "%s was lost, though every step down was graceful", c)
 		}
 	}

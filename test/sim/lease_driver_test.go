@@ -54,7 +54,7 @@ func (d *leaseDriver) tasks() []*task {
 
 func (d *leaseDriver) newElector() *election.Elector {
 	w := d.w
-	return election.NewElector(d.link, election.Config{
+	return election.NewElector(d.bucket, election.Config{
 		Host: d, Clock: d.clock, Rand: w.rand,
 		NewSession: func() string {
 			session := fmt.Sprintf("s%d", len(w.sessions))

@@ -31,11 +31,11 @@ func (n *node) send(to *node, deliver func()) {
 	w := n.w
 	delay := w.between(0, w.linkLatency)
 	if w.chance(w.linkFaults) {
-		w.note("link message late")
+		w.reach("link message late")
 		delay = w.between(0, 2*leaseTTL)
 	}
 	if w.now < n.cutUntil[to] || w.chance(w.linkFaults) {
-		w.note("link message lost")
+		w.reach("link message lost")
 		return
 	}
 	w.after(max(delay, to.pausedUntil-w.now), func() {
@@ -57,7 +57,7 @@ func (n *node) call(to *node, serve func() error) error {
 			}
 		})
 	})
-	t.park(300 * time.Millisecond)
+	t.suspend(300 * time.Millisecond)
 	waiting = false
 	return err
 }
@@ -75,7 +75,7 @@ func (r *runner) follow() {
 }
 
 func (r *runner) receive(source *node) {
-	receiver, holdings := tail.NewReceiver(r.file.records, r.disk.shelf)
+	receiver, holdings := tail.NewReceiver(r.file.records, r.disk.tails)
 	var sender *tail.Sender
 	var serving *runner
 	var acknowledged tail.Progress
@@ -118,7 +118,7 @@ func (r *runner) receive(source *node) {
 			}
 		}
 		if errors.Is(err, tail.ErrDeposed) {
-			r.w.note("stream refused")
+			r.w.reach("stream refused")
 		}
 		if err != nil {
 			return
@@ -140,7 +140,7 @@ func (r *runner) produce() {
 			r.driver.notify()
 		}
 		if last := r.file.records.Last(); last.Epoch == r.db.Gate.Load() && last != acknowledged {
-			if synced, err := tail.Acknowledge(r.file.records, r.disk.shelf, last); err == nil {
+			if synced, err := tail.Acknowledge(r.file.records, r.disk.tails, last); err == nil {
 				acknowledged = synced
 				r.countAck(r.member().Key, synced)
 			}
@@ -160,7 +160,7 @@ func (r *runner) countAck(member quorum.Key, synced tail.Progress) {
 	}
 }
 
-// linkFaultKinds strike only where there is a link.
+// linkFaultKinds occur only where there is a link.
 var linkFaultKinds = []fault{
 	{"link cut one way", func(w *world, n *node) { n.cutUntil[pick(&w.scheduler, w.nodes...)] = w.now + w.outage() }},
 	{"link cut", func(w *world, n *node) {
@@ -169,12 +169,12 @@ var linkFaultKinds = []fault{
 			n.cutUntil[other], other.cutUntil[n] = until, until
 		}
 	}},
-	{"batches held back", func(w *world, n *node) { n.link.batchesMuteUntil = w.now + w.outage() }},
+	{"batches held back", func(w *world, n *node) { n.bucket.dropBatchesUntil = w.now + w.outage() }},
 	{"need changed", func(w *world, n *node) {
 		n.needs = []quorum.Need{pick(&w.scheduler, quorum.Majority, quorum.All, 1, 2)}
 	}},
 	{"disk lost with the bucket behind", func(w *world, n *node) {
-		n.link.batchesMuteUntil = w.now + 2*leaseTTL
+		n.bucket.dropBatchesUntil = w.now + 2*leaseTTL
 		w.after(w.between(time.Second, 3*time.Second), func() {
 			if n.up() && !w.healed {
 				w.loseDisk(n)
@@ -183,6 +183,6 @@ var linkFaultKinds = []fault{
 	}},
 	{"leader and successor die", func(w *world, n *node) {
 		w.takeDown(n)
-		w.doomed++
+		w.dyingLeaders++
 	}},
 }

@@ -29,7 +29,7 @@ func (d *leaseDriver) runMembership() {
 			wait, d.tooFew = min(wait, 300*time.Millisecond), errors.Is(err, quorum.ErrTooFew)
 		}
 		if d.tooFew {
-			d.w.note("too few members")
+			d.w.reach("too few members")
 		}
 		d.clock.wait(wait, true)
 	}
@@ -41,19 +41,19 @@ func (d *leaseDriver) Lease() (uint64, quorum.MemberSet) {
 }
 
 func (d *leaseDriver) Gather(_ context.Context, epoch uint64, members quorum.MemberSet) ([]error, error) {
-	if err := d.disk.shelf.Raise(epoch); err != nil {
+	if err := d.disk.tails.Raise(epoch); err != nil {
 		return nil, err
 	}
-	if err := d.checkPromise(epoch, d.disk.shelf.promised); err != nil {
+	if err := d.checkPromise(epoch, d.disk.tails.promised); err != nil {
 		return nil, err
 	}
-	d.disk.gathered = d.w.newShelf()
+	d.disk.gathered = d.w.newTailStore()
 	gathered := d.disk.gathered.open()
 	keep := func(record []byte) error {
 		p, _ := tail.Decode(record)
 		return gathered.Append(p.Meta, record)
 	}
-	if err := d.disk.shelf.open().Each(keep); err != nil {
+	if err := d.disk.tails.open().Each(keep); err != nil {
 		return nil, err
 	}
 	failures := make([]error, len(members.Members))
@@ -79,14 +79,15 @@ func (d *leaseDriver) gatherFrom(epoch uint64, m quorum.Member, keep func([]byte
 	var promised uint64
 	other := d.w.nodeNamed(m.ID)
 	err := d.call(other, func() error {
-		if err := other.disk.shelf.Raise(epoch); err != nil {
+		if err := other.disk.tails.Raise(epoch); err != nil {
 			return err
 		}
 		// The member is not told to step down, so that only its promise holds it back.
-		if promised = other.disk.shelf.promised; other.member().Key != m.Key {
+		promised = other.disk.tails.promised
+		if other.member().Key != m.Key {
 			return errDisk
 		}
-		return other.disk.shelf.open().Each(func(record []byte) error {
+		return other.disk.tails.open().Each(func(record []byte) error {
 			records = append(records, record)
 			return nil
 		})
@@ -106,8 +107,8 @@ func (d *leaseDriver) AllowTakeover(epoch uint64) {
 	d.w.preempt()
 	d.allowedEpoch = epoch
 	d.task.notify()
-	if w, n := d.w, d.node; w.doomed > 0 && !w.healed {
-		w.doomed--
+	if w, n := d.w, d.node; w.dyingLeaders > 0 && !w.healed {
+		w.dyingLeaders--
 		w.after(w.between(0, 3*w.latency), func() {
 			if n.up() {
 				w.takeDown(n)
@@ -123,9 +124,9 @@ func (d *leaseDriver) ShipGathered(ctx context.Context, epoch uint64, salvage bo
 		return true, nil
 	}
 	// An open database usually wins the race, so most salvages here start early.
-	done, err := shipper.ShipGathered(ctx, newLog(d.link, d.clock), epoch, d.disk.gathered.open(), salvage || d.w.chance(d.w.eagerSalvage))
+	done, err := shipper.ShipGathered(ctx, newLog(d.bucket, d.clock), epoch, d.disk.gathered.open(), salvage || d.w.chance(d.w.eagerSalvage))
 	if done && err == nil {
-		d.disk.gathered = d.w.newShelf()
+		d.disk.gathered = d.w.newTailStore()
 	}
 	return done, err
 }
@@ -152,7 +153,7 @@ func (d *leaseDriver) CountAcks(version uint64) {
 
 func (d *leaseDriver) Unshipped(epoch uint64) (unshipped []string, err error) {
 	d.w.preempt()
-	starts, err := tail.Starts(d.disk.shelf)
+	starts, err := tail.Starts(d.disk.tails)
 	for _, start := range starts {
 		if start.Epoch == epoch {
 			unshipped = append(unshipped, batchKey(start.Batch))
@@ -162,7 +163,7 @@ func (d *leaseDriver) Unshipped(epoch uint64) (unshipped []string, err error) {
 }
 
 func (d *leaseDriver) Propose(members quorum.MemberSet) {
-	d.w.note("members changed")
+	d.w.reach("members changed")
 	d.proposal = &members
 	d.task.notify()
 }
@@ -177,7 +178,7 @@ func (d *leaseDriver) allShipped(members quorum.MemberSet) bool {
 func (d *leaseDriver) isDead(session string) bool {
 	for _, n := range d.w.nodes {
 		if n.disk == d.w.sessions[session] && n.up() {
-			return d.w.leaseDefied && d.w.chance(d.w.falseAlarms)
+			return d.w.splitBrainAllowed && d.w.chance(d.w.falseAlarms)
 		}
 	}
 	return true
@@ -197,14 +198,14 @@ func (r *runner) Tails(epoch uint64, use func(...*tail.Log) error) error {
 // linkSeeds marks the seeds whose nodes have a peer link.
 const linkSeeds = 1 << 32
 
-// drawLink replaces some of the weather. A forced promotion or a deleted lease ends
+// drawLink replaces some of the conditions. A forced promotion or a deleted lease ends
 // the promise of a quorum, so few seeds have them.
 func (w *world) drawLink() {
 	s := &w.scheduler
 	w.linkLatency, w.hugeCommits, w.eagerSalvage = pick(s, time.Millisecond, 20*time.Millisecond), pick(s, 0, 0, 0.05), pick(s, 0, 0, 0.5)
 	w.commitEvery, w.fastFailover = pick(s, 100*time.Millisecond, 300*time.Millisecond), w.chance(0.7)
-	w.strikeEvery, w.requestFaults = pick(s, time.Second, 3*time.Second), min(w.requestFaults, 0.1)
-	if w.gentle {
+	w.faultEvery, w.requestFaults = pick(s, time.Second, 3*time.Second), min(w.requestFaults, 0.1)
+	if w.gracefulOnly {
 		return
 	}
 	w.linkFaults, w.falseAlarms = pick(s, 0, 0.01, 0.05), pick(s, 0, 0.2)

@@ -11,7 +11,7 @@ import (
 	"testing"
 )
 
-// mutation removes a fence rule, and names the checks that must notice.
+// mutation removes a safety rule, and names the checks that must notice.
 type mutation struct {
 	name   string
 	checks []check
@@ -77,15 +77,15 @@ const mutantVariable = "WALRUST_SIM_MUTANT"
 // what TestSimulation runs.
 const mutantSeeds = 2000
 
-func TestRemovingAFenceRuleIsCaught(t *testing.T) {
+func TestRemovingASafetyRuleIsCaught(t *testing.T) {
 	if name := os.Getenv(mutantVariable); name != "" {
-		huntMutant(t, name)
+		findFailingSeed(t, name)
 		return
 	}
 	binary := buildMutants(t)
 	for _, m := range append([]mutation{{name: "none"}}, mutations...) {
 		t.Run(m.name, func(t *testing.T) {
-			cmd := exec.CommandContext(t.Context(), binary, "-test.run=^TestRemovingAFenceRuleIsCaught$", "-test.timeout=5m")
+			cmd := exec.CommandContext(t.Context(), binary, "-test.run=^TestRemovingASafetyRuleIsCaught$", "-test.timeout=5m")
 			cmd.Env = append(os.Environ(), mutantVariable+"="+m.name)
 			output, err := cmd.CombinedOutput()
 			if err != nil {
@@ -97,9 +97,9 @@ func TestRemovingAFenceRuleIsCaught(t *testing.T) {
 	}
 }
 
-// huntMutant runs in the patched build. The seed that catches a mutation must pass
+// findFailingSeed runs in the patched build. The seed that catches a mutation must pass
 // without it, or the failure would prove nothing.
-func huntMutant(t *testing.T, name string) {
+func findFailingSeed(t *testing.T, name string) {
 	i := slices.IndexFunc(mutations, func(m mutation) bool { return m.name == name })
 	if i < 0 {
 		if s := sweep(1, 100, anyFailure); s.failure != nil {
@@ -118,7 +118,7 @@ func huntMutant(t *testing.T, name string) {
 		t.Fatalf("none of %d seeds fails %q", mutantSeeds, m.checks)
 	}
 	t.Setenv(mutantVariable, "")
-	if w := play(s.seed, false); w.failure != nil {
+	if w := runSeed(s.seed, false); w.failure != nil {
 		t.Fatalf("seed %d fails with the rule in place too: %s", s.seed, w.failure)
 	}
 	fmt.Printf("caught by seed %d: %s\n", s.seed, s.failure)

@@ -15,53 +15,54 @@ import (
 
 var errNetwork = errors.New("simulated network failure")
 
-// link is one machine's way to the bucket. It ignores contexts, whose deadlines
+// bucketClient is one machine's way to the bucket. It ignores contexts, whose deadlines
 // run on real time, and times requests out by itself.
-type link struct {
+type bucketClient struct {
 	w    *world
 	node *node // nil for an operator
 	// Until these times, requests or only their replies are lost.
-	muteUntil, deafUntil, batchesMuteUntil time.Duration
-	// scripted holds the fates that a story has chosen for the next PUTs to a key.
-	scripted map[string][]fate
+	dropRequestsUntil, dropRepliesUntil, dropBatchesUntil time.Duration
+	// scripted holds the deliveries that a scenario has chosen for the next PUTs to a key.
+	scripted map[string][]delivery
 }
 
-var _ store.Store = (*link)(nil)
+var _ store.Store = (*bucketClient)(nil)
 
 // longestDelay is the most that a request lingers in the network.
 const longestDelay = 12 * time.Second
 
-// fate is what the network does with one request.
-type fate struct {
+// delivery is what the network does with one request.
+type delivery struct {
 	name     string
 	arrivals []time.Duration
 	replyIn  time.Duration
 	answered bool // with the result of the last arrival before replyIn
 }
 
-func (l *link) fate(write bool, key string) fate {
-	if fates := l.scripted[key]; write && len(fates) > 0 {
-		l.scripted[key] = fates[1:]
-		return fates[0]
+func (l *bucketClient) nextDelivery(write bool, key string) delivery {
+	if deliveries := l.scripted[key]; write && len(deliveries) > 0 {
+		l.scripted[key] = deliveries[1:]
+		return deliveries[0]
 	}
 	w := l.w
 	there, back := w.between(time.Millisecond, w.latency), w.between(time.Millisecond, w.latency)
 	odds := w.requestFaults
 	if write && strings.HasPrefix(key, batchDir) {
-		if odds = max(odds, w.batchFaults); l.node != nil && l.node.db.Gate.Load() == 0 {
+		odds = max(odds, w.batchFaults)
+		if l.node != nil && l.node.db.Gate.Load() == 0 {
 			odds = max(odds, w.fenceFaults)
 		}
 	}
 	switch {
-	case w.now < l.muteUntil || (w.now < l.batchesMuteUntil && write && strings.HasPrefix(key, batchDir)):
-		return fate{"partitioned", nil, w.between(there, 2*time.Second), false}
-	case w.now < l.deafUntil:
-		return fate{"reply partitioned", []time.Duration{there}, w.between(there, 2*time.Second), false}
+	case w.now < l.dropRequestsUntil || (w.now < l.dropBatchesUntil && write && strings.HasPrefix(key, batchDir)):
+		return delivery{"partitioned", nil, w.between(there, 2*time.Second), false}
+	case w.now < l.dropRepliesUntil:
+		return delivery{"reply partitioned", []time.Duration{there}, w.between(there, 2*time.Second), false}
 	case !w.chance(odds):
-		return fate{"", []time.Duration{there}, there + back, true}
+		return delivery{"", []time.Duration{there}, there + back, true}
 	}
 	late, timeout := w.between(there+back, pick(&w.scheduler, time.Second, leaseTTL, longestDelay)), w.between(there, 2*time.Second)
-	fates := []fate{
+	deliveries := []delivery{
 		{"refused", nil, there + back, false},
 		{"dropped", nil, timeout, false},
 		{"slow", []time.Duration{late}, late + back, true},
@@ -72,19 +73,19 @@ func (l *link) fate(write bool, key string) fate {
 		{"sent twice", []time.Duration{there, there + back}, there + 2*back, true},
 	}
 	if !write {
-		fates = fates[:4]
+		deliveries = deliveries[:4]
 	}
-	return pick(&w.scheduler, fates...)
+	return pick(&w.scheduler, deliveries...)
 }
 
 // request runs serve at each arrival, also if the caller has died by then.
-func request[T any](l *link, verb, key string, serve func() (T, error)) (T, error) {
+func request[T any](l *bucketClient, verb, key string, serve func() (T, error)) (T, error) {
 	w := l.w
 	var result, none T
 	var err error
-	t, f := w.running, l.fate(verb == "PUT", key)
+	t, f := w.running, l.nextDelivery(verb == "PUT", key)
 	if f.name != "" {
-		w.note("request " + f.name)
+		w.reach("request " + f.name)
 	}
 	for _, delay := range f.arrivals {
 		w.inFlight++
@@ -96,7 +97,7 @@ func request[T any](l *link, verb, key string, serve func() (T, error)) (T, erro
 			}
 		})
 	}
-	t.park(f.replyIn)
+	t.suspend(f.replyIn)
 	if !f.answered {
 		w.logf("%s: %s %s fails: %s", t.name, verb, shortKey(key), f.name)
 		return none, errNetwork
@@ -121,11 +122,11 @@ func shortKey(key string) string {
 	return key
 }
 
-func (l *link) Get(ctx context.Context, key string) (*store.Object, error) {
+func (l *bucketClient) Get(ctx context.Context, key string) (*store.Object, error) {
 	return l.GetRange(ctx, key, 0, 1<<30)
 }
 
-func (l *link) GetRange(_ context.Context, key string, offset, n int64) (*store.Object, error) {
+func (l *bucketClient) GetRange(_ context.Context, key string, offset, n int64) (*store.Object, error) {
 	o, err := request(l, "GET", key, func() (object, error) { return l.w.bucket.get(key) })
 	if err != nil {
 		return nil, err
@@ -134,13 +135,13 @@ func (l *link) GetRange(_ context.Context, key string, offset, n int64) (*store.
 	data := o.data[min(offset, size):min(offset+n, size)]
 	var body io.Reader = bytes.NewReader(data)
 	if len(data) > 0 && l.w.chance(l.w.requestFaults/4) {
-		l.w.note("download cut")
+		l.w.reach("download cut")
 		body = io.MultiReader(bytes.NewReader(data[:l.w.rand.IntN(len(data))]), iotest.ErrReader(errNetwork))
 	}
 	return &store.Object{ReadCloser: io.NopCloser(body), Size: size, ETag: o.etag}, nil
 }
 
-func (l *link) Put(_ context.Context, key string, body *io.SectionReader, cond store.Condition) (string, error) {
+func (l *bucketClient) Put(_ context.Context, key string, body *io.SectionReader, cond store.Condition) (string, error) {
 	data := make([]byte, body.Size())
 	if _, err := body.ReadAt(data, 0); err != nil && len(data) > 0 {
 		return "", err
@@ -149,18 +150,18 @@ func (l *link) Put(_ context.Context, key string, body *io.SectionReader, cond s
 	if l.node != nil {
 		author = l.node.disk
 	}
-	return request(l, "PUT", key, func() (string, error) { return l.w.land(author, key, data, cond) })
+	return request(l, "PUT", key, func() (string, error) { return l.w.servePut(author, key, data, cond) })
 }
 
-func (l *link) List(_ context.Context, dir, startAfter string, limit int) ([]store.Entry, error) {
+func (l *bucketClient) List(_ context.Context, dir, startAfter string, limit int) ([]store.Entry, error) {
 	return request(l, "LIST", dir, func() ([]store.Entry, error) { return l.w.bucket.list(dir, startAfter, limit), nil })
 }
 
-func (l *link) Dirs(_ context.Context, dir string) ([]string, error) {
+func (l *bucketClient) Dirs(_ context.Context, dir string) ([]string, error) {
 	return request(l, "LIST", dir, func() ([]string, error) { return l.w.bucket.dirs(dir), nil })
 }
 
-func (l *link) Delete(_ context.Context, key string) error {
+func (l *bucketClient) Delete(_ context.Context, key string) error {
 	_, err := request(l, "DELETE", key, func() (struct{}, error) {
 		l.w.bucket.remove(key)
 		return struct{}{}, nil

@@ -25,7 +25,7 @@ type node struct {
 	id          string
 	role        config.Role
 	clock       *machineClock
-	link        *link
+	bucket      *bucketClient
 	disk        *disk
 	pausedUntil time.Duration
 
@@ -87,7 +87,7 @@ func (n *node) setClock(step, permille time.Duration) {
 	n.clock.set(step, permille)
 	if n.up() {
 		for _, t := range n.tasks() {
-			t.nudge()
+			t.recheck()
 		}
 	}
 }

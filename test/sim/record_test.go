@@ -37,6 +37,6 @@ func (f *file) applyNextRecord(limit, safe tail.Offset) (advanced bool) {
 	}
 	f.apply(record.Post)
 	f.tracker.AppliedRecord(record.Meta, f.current().end.wal(), nil, nil)
-	f.n.w.note("record applied")
+	f.n.w.reach("record applied")
 	return true
 }

@@ -9,7 +9,7 @@ import (
 
 // A solo lease never expires, so a node that disowned its own would wait for ever.
 func TestNodeKnowsAClaimThatLandedLate(t *testing.T) {
-	s := tell(t, config.RoleSolo)
+	s := newScenario(t, config.RoleSolo)
 	n := s.nodes[0]
 	n.crash()
 	s.script(n, leaseKey, lateBy(2*time.Second), lateBy(3*time.Second), lateBy(3*time.Second), lateBy(3*time.Second))
@@ -18,7 +18,7 @@ func TestNodeKnowsAClaimThatLandedLate(t *testing.T) {
 }
 
 func TestHandoverReachesAProcessThatInheritsTheLease(t *testing.T) {
-	s := tell(t, config.RoleAuto, config.RoleAuto)
+	s := newScenario(t, config.RoleAuto, config.RoleAuto)
 	old, next := s.nodes[0], s.nodes[1]
 	old.kill()
 	s.promote(next, false)
@@ -28,16 +28,16 @@ func TestHandoverReachesAProcessThatInheritsTheLease(t *testing.T) {
 }
 
 func TestFollowerDoesNotApplyAStray(t *testing.T) {
-	s := tell(t, config.RoleAuto, config.RoleFollower)
+	s := newScenario(t, config.RoleAuto, config.RoleFollower)
 	follower := s.nodes[1]
 	s.pass(2 * pollInterval)
-	follower.link.muteUntil = s.now + time.Second
+	follower.bucket.dropRequestsUntil = s.now + time.Second
 	s.leaveStray(s.nodes[0])
 	s.awaitHead(follower)
 }
 
-func TestAdriftFileIsNotLinkedToAStray(t *testing.T) {
-	s := tell(t, config.RoleAuto, config.RoleFollower)
+func TestFileWithLostPositionIsNotPlacedAtAStray(t *testing.T) {
+	s := newScenario(t, config.RoleAuto, config.RoleFollower)
 	follower := s.nodes[1]
 	follower.crash()
 	follower.disk.cache = nil
@@ -49,7 +49,7 @@ func TestAdriftFileIsNotLinkedToAStray(t *testing.T) {
 // The first cut of the batch is still in the network when the second is shipped and
 // pruned. In one epoch nothing would tell the two apart.
 func TestBatchIsNotCutTwiceInOneEpoch(t *testing.T) {
-	s := tell(t, config.RoleAuto, config.RoleFollower)
+	s := newScenario(t, config.RoleAuto, config.RoleFollower)
 	leader, follower, twice := s.nodes[0], s.nodes[1], s.head().Next
 	follower.pausedUntil = s.now + 6*time.Second
 	s.script(leader, batchKey(twice), lateBy(5*time.Second))
@@ -69,7 +69,7 @@ func TestBatchIsNotCutTwiceInOneEpoch(t *testing.T) {
 // The file's WAL has gone past the place where the head was cut, but without the
 // head's commit, which a power loss took.
 func TestFileBehindItsOwnLateBatchIsNotRebased(t *testing.T) {
-	s := tell(t, config.RoleAuto)
+	s := newScenario(t, config.RoleAuto)
 	n := s.nodes[0]
 	s.commitDurably(n)
 	late := s.head().Next
@@ -90,7 +90,7 @@ func TestFileBehindItsOwnLateBatchIsNotRebased(t *testing.T) {
 
 // The node has made a new tail of what a power loss left, and then loses that too.
 func TestWALDoesNotMovePastALateBatch(t *testing.T) {
-	s := tell(t, config.RoleAuto)
+	s := newScenario(t, config.RoleAuto)
 	n := s.nodes[0]
 	s.commitDurably(n)
 	s.script(n, batchKey(s.head().Next), lateBy(time.Minute))

@@ -16,47 +16,47 @@ import (
 
 // maybeRetain prunes in one of two ways. The model is the harshest that fence rule 6
 // allows: at any time, in any order, with any delay between deciding and deleting.
-// The other is the real keeper, several at once, keeping as little as it can.
+// The other is the real compactor, several at once, keeping as little as it can.
 func (w *world) maybeRetain() {
 	switch {
 	case !w.chance(w.retaining):
-	case w.realKeepers:
-		w.after(w.between(0, w.pruneDelay), w.keep)
+	case w.realCompactors:
+		w.after(w.between(0, w.pruneDelay), w.compact)
 	default:
 		w.after(w.between(0, w.pruneDelay), w.retain)
 	}
 }
 
-const mostKeepers = 3
+const maxCompactors = 3
 
-// keep runs a pass of an idle keeper, whose idea of the log may be long out of date.
-func (w *world) keep() {
-	if len(w.idleKeepers) == 0 && w.keepers < mostKeepers {
-		w.keepers++
-		w.idleKeepers = append(w.idleKeepers, w.newKeeper())
+// compact runs a pass of an idle compactor, whose idea of the log may be long out of date.
+func (w *world) compact() {
+	if len(w.idleCompactors) == 0 && w.compactors < maxCompactors {
+		w.compactors++
+		w.idleCompactors = append(w.idleCompactors, w.newCompactor())
 	}
-	if w.healed || len(w.idleKeepers) == 0 {
+	if w.healed || len(w.idleCompactors) == 0 {
 		return
 	}
-	k := w.idleKeepers[0]
-	w.idleKeepers = w.idleKeepers[1:]
-	w.spawn("keeper", new(time.Duration), func() {
+	k := w.idleCompactors[0]
+	w.idleCompactors = w.idleCompactors[1:]
+	w.spawn("compactor", new(time.Duration), func() {
 		if err := k.Pass(context.Background()); err != nil {
-			w.logf("keeper: %v", err)
+			w.logf("compactor: %v", err)
 		}
 		for what, count := range map[string]int{"snapshot": k.Stats.Snapshots, "range": k.Stats.Ranges, "pruning": k.Stats.Pruned} {
 			if count > 0 {
-				w.note("keeper: " + what)
+				w.reach("compactor: " + what)
 			}
 		}
-		w.idleKeepers = append(w.idleKeepers, k)
+		w.idleCompactors = append(w.idleCompactors, k)
 	})
 }
 
-func (w *world) newKeeper() *shipper.Compactor {
+func (w *world) newCompactor() *shipper.Compactor {
 	clock := w.newClock()
 	clock.skew = 1000 * time.Hour // every file is old
-	log := newLog(&link{w: w}, clock)
+	log := newLog(&bucketClient{w: w}, clock)
 	policy := shipper.Policy{Retention: time.Millisecond, BatchRetention: time.Millisecond}
 	if w.chance(0.2) {
 		policy.SnapshotInterval = 10_000 * time.Hour
@@ -101,7 +101,7 @@ func (w *world) retain() {
 	}
 	last := batch.Number(max(len(w.history)-1-pick(&w.scheduler, 0, 0, 0, 1, 3), 0))
 	key := w.snapshot(last)
-	w.note("retention")
+	w.reach("retention")
 	prune := func(do func()) { w.after(w.between(0, w.pruneDelay), do) }
 	for _, old := range w.bucket.list(snapshotDir, "", 0) {
 		if old.Key < key {

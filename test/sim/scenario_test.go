@@ -10,16 +10,15 @@ import (
 	"github.com/walrust-go/walrust/internal/store"
 )
 
-// story is a run in fair weather whose faults are scripted. The referee watches it
-// as it does a seed.
-type story struct {
+// scenario is a run with no random faults, only scripted ones. The same checks apply as to a seed.
+type scenario struct {
 	*world
 	t *testing.T
 }
 
-// tell starts a node for each role, and has the first lead and ship a commit.
-func tell(t *testing.T, roles ...config.Role) story {
-	s := story{newWorld(1), t}
+// newScenario starts a node for each role, and has the first lead and ship a commit.
+func newScenario(t *testing.T, roles ...config.Role) scenario {
+	s := scenario{newWorld(1), t}
 	s.tracing = true
 	t.Cleanup(s.killAll)
 	for i, role := range roles {
@@ -34,10 +33,11 @@ func tell(t *testing.T, roles ...config.Role) story {
 	return s
 }
 
-func (s story) await(what string, done func() bool) {
+func (s scenario) await(what string, done func() bool) {
 	s.t.Helper()
 	for limit := s.now + healLimit; s.failure == nil && !done(); s.checkNodes() {
-		if s.runNext(); s.now > limit {
+		s.runNext()
+		if s.now > limit {
 			s.fail(progress, "waited %s for %s", healLimit, what)
 		}
 	}
@@ -46,38 +46,40 @@ func (s story) await(what string, done func() bool) {
 	}
 }
 
-func (s story) pass(d time.Duration) {
+func (s scenario) pass(d time.Duration) {
 	s.t.Helper()
 	passed := false
 	s.after(d, func() { passed = true })
 	s.await("time to pass", func() bool { return passed })
 }
 
-func (s story) awaitLeader(n *node) {
+func (s scenario) awaitLeader(n *node) {
 	s.t.Helper()
 	s.await(n.id+" to lead", func() bool { return n.gate() != 0 })
 }
 
-func (s story) awaitHead(n *node) {
+func (s scenario) awaitHead(n *node) {
 	s.t.Helper()
 	s.await(n.id+" to reach the head", func() bool { return n.runner.file.state.Shipped == s.head() })
 }
 
-func (s story) commitDurably(n *node) {
+func (s scenario) commitDurably(n *node) {
 	s.t.Helper()
 	c := n.commit(true)
 	s.await("a commit to be durable", func() bool { return c != nil && c.acked })
 }
 
-func (s story) script(n *node, key string, fates ...fate) {
-	n.link.scripted = map[string][]fate{key: fates}
+func (s scenario) script(n *node, key string, deliveries ...delivery) {
+	n.bucket.scripted = map[string][]delivery{key: deliveries}
 }
 
 // lateBy fails a request at once, and delivers it after d.
-func lateBy(d time.Duration) fate { return fate{"late", []time.Duration{d}, time.Millisecond, false} }
+func lateBy(d time.Duration) delivery {
+	return delivery{"late", []time.Duration{d}, time.Millisecond, false}
+}
 
 // prune takes a snapshot at the head, and expires the given batches.
-func (s story) prune(batches ...batch.Number) {
+func (s scenario) prune(batches ...batch.Number) {
 	s.snapshot(s.head().Next - 1)
 	for _, n := range batches {
 		s.expire(n)
@@ -86,7 +88,7 @@ func (s story) prune(batches ...batch.Number) {
 
 // leaveStray has the leader go two batches on, and puts in the place of the first
 // the empty fence of a candidate that knew of neither.
-func (s story) leaveStray(leader *node) {
+func (s scenario) leaveStray(leader *node) {
 	at := s.head()
 	s.commitDurably(leader)
 	s.commitDurably(leader)

@@ -92,11 +92,11 @@ type task struct {
 	// pausedUntil is its machine's, and holds back every resumption.
 	pausedUntil *time.Duration
 
-	next  func() (struct{}, bool)
-	stop  func()
-	yield func(struct{}) bool
-	turn  int // voids the resumptions planned before the latest
-	dead  bool
+	next       func() (struct{}, bool)
+	stop       func()
+	yield      func(struct{}) bool
+	generation int // voids the resumptions planned before the latest
+	dead       bool
 
 	asleep, notified bool
 }
@@ -122,11 +122,11 @@ func (s *scheduler) spawn(name string, pausedUntil *time.Duration, body func()) 
 }
 
 func (t *task) resumeIn(d time.Duration) {
-	t.turn++
-	turn := t.turn
+	t.generation++
+	turn := t.generation
 	t.after(d, func() {
 		switch {
-		case t.dead || t.turn != turn:
+		case t.dead || t.generation != turn:
 		case t.pausedUntil != nil && *t.pausedUntil > t.now:
 			t.resumeIn(*t.pausedUntil - t.now + t.between(0, time.Millisecond))
 		default:
@@ -137,22 +137,22 @@ func (t *task) resumeIn(d time.Duration) {
 	})
 }
 
-// park gives up the processor for d.
-func (t *task) park(d time.Duration) {
+// suspend gives up the processor for d.
+func (t *task) suspend(d time.Duration) {
 	t.resumeIn(d)
 	if !t.yield(struct{}{}) {
 		panic(killed{})
 	}
 }
 
-// notify ends the task's present or next wait for its bell.
+// notify ends the task's present or next interruptible wait.
 func (t *task) notify() {
 	t.notified = true
-	t.nudge()
+	t.recheck()
 }
 
-// nudge makes a sleeping task look at its bell and its clock.
-func (t *task) nudge() {
+// recheck makes a sleeping task look for a notification, and at its clock.
+func (t *task) recheck() {
 	if t.asleep {
 		t.resumeIn(t.between(0, time.Millisecond))
 	}

@@ -1,7 +1,11 @@
-// Package sim runs the real elector, shipper, log and replay against a model of
-// everything else: the bucket, the network, clocks, disks and the database. One
-// seed decides all that happens. Safety is checked after every event of a storm
-// of faults, and progress once it has passed.
+// Package sim runs walrust's real decisions against a model of everything else. One seed decides
+// all that happens. Safety is checked after every event of a period of faults, and progress
+// once the faults have ended.
+//
+// The real code is the step functions of the lease driver and the database driver, the elector,
+// the membership, the replica, the compactor, capture's position tracker, the tails and their
+// streams, the ack tracker, the wait of a commit, and replay. The model is the bucket, the
+// network, clocks, disks, the database's pages and WAL, and the loops that do the drivers' I/O.
 //
 //	WALRUST_SIM_SEED=n   run that seed alone, and print its whole trace
 //	WALRUST_SIM_SEEDS=n  run n seeds
@@ -13,6 +17,7 @@ import (
 	"maps"
 	"os"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -21,6 +26,12 @@ import (
 	"testing"
 	"time"
 )
+
+func TestMain(m *testing.M) {
+	// A seed's garbage is small and short-lived, so with the default, collections take a quarter of the time.
+	debug.SetGCPercent(1600)
+	m.Run()
+}
 
 func setting(t *testing.T, name string, fallback uint64) uint64 {
 	t.Helper()
@@ -35,23 +46,23 @@ func setting(t *testing.T, name string, fallback uint64) uint64 {
 	return n
 }
 
-func play(seed uint64, tracing bool) *world {
+func runSeed(seed uint64, tracing bool) *world {
 	w := newWorld(seed)
 	w.tracing = tracing
 	w.simulate()
 	return w
 }
 
-// survey is the outcome of many seeds.
-type survey struct {
+// sweepResult is the outcome of many seeds.
+type sweepResult struct {
 	seed    uint64 // the lowest that failed
 	failure *failure
 	seen    map[string]int // in how many seeds
 }
 
-// sweep plays seeds on every processor, up to the first whose failure counts.
-func sweep(first, count uint64, counts func(*failure) bool) survey {
-	s := survey{seed: first + count, seen: map[string]int{}}
+// sweep runs seeds on every processor, up to the first whose failure counts.
+func sweep(first, count uint64, counts func(*failure) bool) sweepResult {
+	s := sweepResult{seed: first + count, seen: map[string]int{}}
 	var mu sync.Mutex
 	var taken atomic.Uint64
 	var workers sync.WaitGroup
@@ -62,7 +73,7 @@ func sweep(first, count uint64, counts func(*failure) bool) survey {
 				if seed >= first+count {
 					return
 				}
-				w := play(seed, false)
+				w := runSeed(seed, false)
 				mu.Lock()
 				for what := range w.seen {
 					s.seen[what]++
@@ -84,13 +95,13 @@ func anyFailure(*failure) bool { return true }
 // traceLines is how much of its trace a failure prints.
 const traceLines = 150
 
-func mustPass(t *testing.T, first, count uint64) survey {
+func mustPass(t *testing.T, first, count uint64) sweepResult {
 	t.Helper()
 	first, count = first+setting(t, "WALRUST_SIM_FIRST", 0), setting(t, "WALRUST_SIM_SEEDS", count)
 	began := time.Now()
 	s := sweep(first, count, anyFailure)
 	if s.failure != nil {
-		trace := play(s.seed, true).trace
+		trace := runSeed(s.seed, true).trace
 		t.Fatalf("seed %d: %s\n%s\nFor the whole trace: WALRUST_SIM_SEED=%[1]d go test ./test/sim -run 'TestSimulation$' -v",
 			s.seed, s.failure, strings.Join(trace[max(len(trace)-traceLines, 0):], "\n"))
 	}
@@ -109,21 +120,21 @@ var mustReach = []string{
 	"request duplicated", "request sent twice", "request partitioned", "request reply partitioned", "download cut",
 	"failed persist", "spool lost", "goroutine paused", "retention", "stray batch", "two gates open",
 	"claim: no lease", "claim: expired", "claim: released", "claim: restart", "claim: handover", "claim: forced",
-	"keeper: snapshot", "keeper: range", "keeper: pruning",
-	"takeover", "yield", "adopt", "reposition", "rebase", "overwrite", "rescue", "role solo", "role follower",
+	"compactor: snapshot", "compactor: range", "compactor: pruning",
+	"takeover", "yield", "adopt", "reposition", "rebase", "overwrite", "rescue", "outcome unknown", "role solo", "role follower",
 }
 
 func TestSimulation(t *testing.T) {
 	if os.Getenv("WALRUST_SIM_SEED") != "" {
 		seed := setting(t, "WALRUST_SIM_SEED", 0)
-		w := play(seed, true)
+		w := runSeed(seed, true)
 		t.Logf("\n%s", strings.Join(w.trace, "\n"))
 		if w.failure != nil {
 			t.Fatalf("seed %d: %s", seed, w.failure)
 		}
 		return
 	}
-	mustPass(t, 1, 2000).requireReached(t, mustReach, slices.Concat(gracefulFaults, harshFaults, defiantFaults))
+	mustPass(t, 1, 2000).requireReached(t, mustReach, slices.Concat(gracefulFaults, harshFaults, splitBrainFaults))
 }
 
 func TestSimulationOfThePeerLink(t *testing.T) {
@@ -134,7 +145,7 @@ func TestSimulationOfThePeerLink(t *testing.T) {
 	}, linkFaultKinds)
 }
 
-func (s survey) requireReached(t *testing.T, wanted []string, faults []fault) {
+func (s sweepResult) requireReached(t *testing.T, wanted []string, faults []fault) {
 	t.Helper()
 	for _, f := range faults {
 		wanted = append(slices.Clip(wanted), f.name)
@@ -158,7 +169,7 @@ func TestSeedDecidesTheRun(t *testing.T) {
 	var previous []string
 	for i := range uint64(30) {
 		seed := i + i%2*linkSeeds
-		first, second, untraced := play(seed, true), play(seed, true), play(seed, false)
+		first, second, untraced := runSeed(seed, true), runSeed(seed, true), runSeed(seed, false)
 		if !slices.Equal(first.trace, second.trace) {
 			t.Errorf("seed %d gave two traces", seed)
 		}

@@ -15,23 +15,23 @@ import (
 )
 
 const (
-	stormLength = 20 * time.Second
+	faultPeriod = 20 * time.Second
 	// maxEvents is far more than a seed needs, and ends one that spins.
 	maxEvents = 500_000
 )
 
-// world is one run: a bucket, its nodes, and all that the referee knows.
+// world is one run: a bucket, its nodes, and all that the checks know.
 type world struct {
 	scheduler
-	weather
+	conditions
 	bucket   bucket
 	nodes    []*node
 	inFlight int // requests yet to arrive
 	wals     uint32
 
-	realKeepers bool
-	keepers     int
-	idleKeepers []*shipper.Compactor
+	realCompactors bool
+	compactors     int
+	idleCompactors []*shipper.Compactor
 
 	commits  []*commit
 	history  []entry
@@ -43,22 +43,22 @@ type world struct {
 	linked       bool // the nodes have a peer link
 	fastFailover bool
 	waived       bool      // an operator has given up what only members hold
-	doomed       int       // how many of the next leaders die as they take over
-	promised     []*commit // acknowledged by members
+	dyingLeaders int       // how many of the next leaders die as they take over
+	safeCommits  []*commit // acknowledged by members
 
-	gentle       bool // only gracefulFaults strike
-	leaseDefied  bool // defiantFaults may strike
-	healed, done bool
-	seen         map[string]bool
+	gracefulOnly      bool // only gracefulFaults occur
+	splitBrainAllowed bool // splitBrainFaults may occur
+	healed, done      bool
+	seen              map[string]bool
 }
 
-// weather is how hard a seed is. Each seed draws its own, and leaves some faults
+// conditions is how hard a seed is. Each seed draws its own, and leaves some faults
 // out altogether, so that the rest get to build on each other.
-type weather struct {
+type conditions struct {
 	faults              []fault
 	latency, pruneDelay time.Duration
 	// The mean times between commits and between faults.
-	commitEvery, strikeEvery time.Duration
+	commitEvery, faultEvery time.Duration
 	// Each is a probability.
 	requestFaults, batchFaults, fenceFaults            float64
 	diskFaults, spoolFaults, preemptions               float64
@@ -67,28 +67,28 @@ type weather struct {
 	linkLatency                                        time.Duration
 }
 
-var fairWeather = weather{latency: 20 * time.Millisecond}
+var noFaults = conditions{latency: 20 * time.Millisecond}
 
 func newWorld(seed uint64) *world {
-	return &world{scheduler: scheduler{rand: rand.New(rand.NewPCG(seed, 0))}, weather: fairWeather, linked: seed >= linkSeeds,
+	return &world{scheduler: scheduler{rand: rand.New(rand.NewPCG(seed, 0))}, conditions: noFaults, linked: seed >= linkSeeds,
 		sessions: map[string]*disk{}, replaced: map[string]string{}, seen: map[string]bool{}}
 }
 
-// note records that the run has reached something worth reaching.
-func (w *world) note(what string) { w.seen[what] = true }
+// reach records that the run has reached a case, for the check of coverage.
+func (w *world) reach(what string) { w.seen[what] = true }
 
 func (w *world) addNode(role config.Role, content *commit) *node {
 	n := &node{w: w, id: fmt.Sprintf("n%d", len(w.nodes)), role: role, clock: w.newClock(), disk: w.newDisk(content)}
 	n.clearControlBlocks()
 	n.cutUntil = map[*node]time.Duration{}
-	n.link = &link{w: w, node: n}
+	n.bucket = &bucketClient{w: w, node: n}
 	w.nodes = append(w.nodes, n)
-	w.note("role " + string(role))
+	w.reach("role " + string(role))
 	w.logf("%s: role %s, holds %s", n.id, role, content)
 	return n
 }
 
-func (w *world) drawWeather() {
+func (w *world) drawConditions() {
 	s := &w.scheduler
 	some := func(faults []fault) []fault {
 		return slices.DeleteFunc(slices.Clone(faults), func(fault) bool { return w.chance(0.5) })
@@ -96,33 +96,35 @@ func (w *world) drawWeather() {
 	w.latency = pick(s, 5*time.Millisecond, 40*time.Millisecond, 150*time.Millisecond)
 	w.retaining, w.pruneDelay = pick(s, 0, 0.1, 0.5, 1), pick(s, time.Millisecond, 300*time.Millisecond, 3*time.Second)
 	w.commitEvery, w.waiting = pick(s, 200*time.Millisecond, 500*time.Millisecond, 2*time.Second), pick(s, 0, 0.5, 1, 1)
-	w.realKeepers = w.chance(0.5)
-	w.strikeEvery = pick(s, 700*time.Millisecond, 1500*time.Millisecond, 3*time.Second)
-	if w.gentle = w.chance(0.08); w.gentle {
+	w.realCompactors = w.chance(0.5)
+	w.faultEvery = pick(s, 700*time.Millisecond, 1500*time.Millisecond, 3*time.Second)
+	w.gracefulOnly = w.chance(0.08)
+	if w.gracefulOnly {
 		w.faults = gracefulFaults
 		return
 	}
 	if w.chance(0.2) {
-		w.contest()
+		w.drawSlowFences()
 		return
 	}
 	w.faults = append(append(some(gracefulFaults), some(harshFaults)...), pick(s, harshFaults...))
-	if w.leaseDefied = w.chance(0.55); w.leaseDefied {
-		w.faults = append(append(w.faults, some(defiantFaults)...), pick(s, defiantFaults...), pick(s, defiantFaults...))
+	w.splitBrainAllowed = w.chance(0.55)
+	if w.splitBrainAllowed {
+		w.faults = append(append(w.faults, some(splitBrainFaults)...), pick(s, splitBrainFaults...), pick(s, splitBrainFaults...))
 	}
 	w.requestFaults, w.batchFaults = pick(s, 0, 0.02, 0.1, 0.25), pick(s, 0, 0.1, 0.4)
 	w.diskFaults, w.spoolFaults, w.preemptions = pick(s, 0, 0, 0.2), pick(s, 0, 0, 0, 0.05), pick(s, 0, 0, 0.002, 0.01)
 }
 
-// contest makes common what takes many faults at once: a fence that is slow to
+// drawSlowFences makes common what takes many faults at once: a fence that is slow to
 // arrive, while another leader writes on and retention is close behind.
-func (w *world) contest() {
+func (w *world) drawSlowFences() {
 	s := &w.scheduler
-	w.leaseDefied = true
-	w.faults = slices.DeleteFunc(slices.Concat(harshFaults, defiantFaults), func(f fault) bool {
+	w.splitBrainAllowed = true
+	w.faults = slices.DeleteFunc(slices.Concat(harshFaults, splitBrainFaults), func(f fault) bool {
 		return f.name != "forced promotion" && f.name != "lease deleted" && f.name != "power loss"
 	})
-	w.commitEvery, w.waiting, w.strikeEvery = 300*time.Millisecond, pick(s, 0.5, 1), pick(s, time.Second, 2*time.Second)
+	w.commitEvery, w.waiting, w.faultEvery = 300*time.Millisecond, pick(s, 0.5, 1), pick(s, time.Second, 2*time.Second)
 	w.retaining, w.pruneDelay = pick(s, 0.5, 1), pick(s, time.Millisecond, 300*time.Millisecond)
 	w.fenceFaults, w.batchFaults, w.spoolFaults = 0.7, pick(s, 0, 0.3), pick(s, 0, 0.2)
 }
@@ -134,14 +136,14 @@ func (w *world) drawNodes() {
 		adopted = w.newCommit(nil)
 	}
 	roles := []config.Role{config.RoleAuto}
-	if !w.gentle && w.chance(0.15) {
+	if !w.gracefulOnly && w.chance(0.15) {
 		roles = pick(s, []config.Role{config.RoleSolo}, []config.Role{config.RoleSolo, config.RoleAuto})
 	}
 	count, needs, zones := pick(s, 1, 2, 2, 2, 3, 3, 3, 4), []quorum.Need(nil), []string{""}
 	if w.linked {
 		count, needs = pick(s, 2, 3, 3, 5), pick(s, nil, []quorum.Need{quorum.Majority}, []quorum.Need{quorum.Majority}, []quorum.Need{quorum.All})
 		zones = pick(s, zones, zones, []string{"east", "west"})
-		w.note(fmt.Sprintf("%d nodes", count))
+		w.reach(fmt.Sprintf("%d nodes", count))
 	}
 	for i := range count {
 		role, content := pick(s, roles...), adopted
@@ -157,30 +159,30 @@ func (w *world) drawNodes() {
 	}
 }
 
-// duringStorm repeats do, about once a period.
-func (w *world) duringStorm(period time.Duration, do func()) {
+// duringFaults repeats do, about once a period.
+func (w *world) duringFaults(period time.Duration, do func()) {
 	w.after(w.between(0, 2*period), func() {
 		if !w.healed {
 			do()
-			w.duringStorm(period, do)
+			w.duringFaults(period, do)
 		}
 	})
 }
 
-// simulate plays a whole seed: a storm of faults, and then the recovery.
+// simulate runs a whole seed: a period of faults, and then the recovery.
 func (w *world) simulate() {
-	w.drawWeather()
+	w.drawConditions()
 	if w.linked {
 		w.drawLink()
 	}
 	w.drawNodes()
-	w.duringStorm(w.commitEvery, func() {
+	w.duringFaults(w.commitEvery, func() {
 		for _, n := range w.nodes {
 			n.commit(w.chance(w.waiting))
 		}
 	})
-	w.duringStorm(w.strikeEvery, w.strike)
-	w.after(stormLength, w.heal)
+	w.duringFaults(w.faultEvery, w.injectFault)
+	w.after(faultPeriod, w.heal)
 	w.run()
 }
 
@@ -199,7 +201,7 @@ func (w *world) run() {
 func (w *world) restore() (*commit, error) {
 	var m image
 	atLeast := w.head().Next
-	if err := restore.Replay(context.Background(), newLog(&link{w: w}, w.newClock()), &m, nil); err != nil {
+	if err := restore.Replay(context.Background(), newLog(&bucketClient{w: w}, w.newClock()), &m, nil); err != nil {
 		return nil, err
 	}
 	w.checkPosition("a restore", m.at)
