@@ -1,5 +1,6 @@
 // Package layout holds the rules of CONTRIBUTING.md that a program can check: the direction of
-// imports, the size of packages, and side effects in conditions. It reads the source, and builds nothing.
+// imports, the size of packages, side effects in conditions, and the docs' links. It reads
+// the source, and builds nothing.
 package layout
 
 import (
