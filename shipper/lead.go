@@ -150,7 +150,7 @@ func (r *Replica) lead(ctx context.Context) error {
 	if r.File.State().Empty() {
 		_, err := r.log.Stat(ctx, 0)
 		if err == nil || errors.Is(err, ltxlog.ErrExpired) {
-			return r.yield(r.leadEpoch, r.leadEpoch, "another node beganAt the log")
+			return r.yield(r.leadEpoch, r.leadEpoch, "another node began the log")
 		}
 		if !errors.Is(err, store.ErrNotFound) {
 			return err

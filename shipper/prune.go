@@ -24,7 +24,7 @@ func (c *Compactor) prune(ctx context.Context) error {
 		err := step(ctx)
 		c.files.drop(p.removed)
 		if err != nil {
-			return fmt.Errorf("prune the log, which grows until this is mended: %w", err)
+			return fmt.Errorf("prune the log, which grows until this is fixed: %w", err)
 		}
 	}
 	return nil

@@ -71,12 +71,12 @@ func (c *Compactor) repair(ctx context.Context, hole error) error {
 		c.damage = hole
 	}
 	if c.Repair == nil {
-		return fmt.Errorf("%w. The leader's next snapshot mends the log from its own file; "+
+		return fmt.Errorf("%w. The leader's next snapshot repairs the log from its own file; "+
 			"to have that now, restart it once with snapshot_interval=1s", c.damage)
 	}
 	f, err := c.Repair(ctx, c.damage)
 	if err != nil {
-		return fmt.Errorf("mend the log (%s) from the local file: %w", c.damage.Error(), err)
+		return fmt.Errorf("repair the log (%s) from the local file: %w", c.damage.Error(), err)
 	}
 	c.recordWritten(f)
 	return nil

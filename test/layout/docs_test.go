@@ -13,7 +13,7 @@ var (
 	// sourcePath matches a path in the repository, written as code.
 	sourcePath   = regexp.MustCompile("`((?:capture|cext|client|cmd|election|gateway|internal|restore|shipper|test|vfs)/[\\w./-]*)`")
 	relativeLink = regexp.MustCompile(`\]\(([\w./-]*)(?:#([\w-]+))?\)`)
-	codeBlock = regexp.MustCompile("(?s)```.*?```")
+	codeBlock    = regexp.MustCompile("(?s)```.*?```")
 	heading      = regexp.MustCompile(`(?m)^#+ (.*)$`)
 	notInAnchor  = regexp.MustCompile(`[^\w -]`)
 )

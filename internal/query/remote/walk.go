@@ -167,7 +167,7 @@ func (w *Walk) Step(ctx context.Context, next batch.Number, thorough bool) (Move
 			return Jumped, w.jump(ctx, point.Last)
 		}
 	}
-	return Stayed, fmt.Errorf("%w: %s is missing or damaged, and no later snapshot mends it; run walrust verify", restore.ErrHole, w.log.Key(next))
+	return Stayed, fmt.Errorf("%w: %s is missing or damaged, and no later snapshot repairs it; run walrust verify", restore.ErrHole, w.log.Key(next))
 }
 
 // poll reports whether the log has reached batch next. If so, it updates w.files.

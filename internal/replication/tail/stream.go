@@ -123,7 +123,7 @@ func (r *Receiver) ReceiveStatus(s Status) error {
 		return fmt.Errorf("the stream went from epoch %d to %d", r.status.Epoch, s.Epoch)
 	}
 	if err := r.promise.Raise(s.Epoch); err != nil {
-		return fmt.Errorf("encoded epoch %d on disk: %w", s.Epoch, err)
+		return fmt.Errorf("record epoch %d on disk: %w", s.Epoch, err)
 	}
 	if err := r.checkEpoch(s.Epoch); err != nil {
 		return err

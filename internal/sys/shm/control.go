@@ -15,8 +15,9 @@ const layoutVersion = 1
 //
 //   - the shim: the VFS in C, on the application's threads, in any process of the node;
 //   - a connection: the Go code behind the shim's calls and the pragmas, in any process;
-//   - the lease driver: the one process that holds the Runner flag of the Node's region;
-//   - the database driver: the one process that holds the Runner flag of a Database's region.
+//   - the lease driver, with the membership, in the one process that holds the Runner flag of the Node's region;
+//   - the database driver, with capture, the timer and the streams, in the one process that holds
+//     the Runner flag of a Database's region.
 //
 // No lock guards a field: each is atomic. Times are nanoseconds of clock.System's Elapsed.
 // A flag that the shim reads is a Uint64 that holds 0 or 1.
