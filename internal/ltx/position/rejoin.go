@@ -145,7 +145,9 @@ func (t *Tracker) LowerFloor(head batch.Info) error {
 // batch of every page that differs, and covers the count of commits that Rebase returns.
 func (t *Tracker) Rebase(head batch.Info) (commits uint64, err error) {
 	// No salt is all ones for long, so until that cut succeeds a seal compares every page.
-	err = t.Restart(head.Position(), wal.Cursor{Salt: 1<<64 - 1})
+	// Frame 0 would tell the next open that head is checkpointed, though a power cut can
+	// still take it from the WAL.
+	err = t.Restart(head.Position(), wal.Cursor{Salt: 1<<64 - 1, Frame: 1})
 	return t.state.Commits, err
 }
 
