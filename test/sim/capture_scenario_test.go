@@ -3,6 +3,7 @@ package sim
 import (
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/walrust-go/walrust/internal/config"
 )
@@ -30,5 +31,34 @@ func TestFileThatLosesItsWALDuringARebaseIsNotShipped(t *testing.T) {
 	s.awaitLeader(n)
 	if content := n.disk.current().content; content != acknowledged {
 		t.Errorf("the leader holds %s, want %s", content, acknowledged)
+	}
+}
+
+// An empty database opens its gate with no fence, so batch 0 of an earlier epoch can
+// still land, with a commit that a power cut took from the file.
+func TestFileIsNotRebasedOnALateFirstBatchThatItLacks(t *testing.T) {
+	s := newScenario(t)
+	n := s.addNode(config.RoleAuto, nil)
+	n.start()
+	s.awaitLeader(n)
+	s.script(n, batchKey(0), lateBy(time.Second))
+	lost := n.commit(true)
+	s.pass(10 * time.Millisecond)
+	n.crash()
+	n.disk.wal, n.disk.cache = n.disk.wal[:1], nil
+	n.start()
+	s.awaitLeader(n)
+	n.pausedUntil = s.now + time.Second
+	n.disk.write(s.newCommit(nil))
+	n.db.Commits.Add(1)
+	n.runner.file.seal()
+	n.requestSync()
+	s.await("the late batch", func() bool { return lost.logged })
+	s.spoolFaults = 1
+	s.await("the loss of the spool", func() bool { return s.seen["spool lost"] })
+	s.spoolFaults = 0
+	s.awaitLeader(n)
+	if content := n.disk.current().content; content != lost {
+		t.Errorf("the leader holds %s, want %s", content, lost)
 	}
 }

@@ -61,7 +61,9 @@ func (t *Tracker) LineageOf(head batch.Info) Lineage {
 	if salt, frame := batch.NoWAL(); !e.valid || (head.WALSalt == salt && head.WALFrame == frame) {
 		return LineageUnknown
 	}
-	holdsHead := e.verified || e.walEnd.Passed(head.WALSalt, head.WALFrame) || t.storage.Floor().Holds(head)
+	// An empty file is verified with no fence, so an earlier epoch's batch 0 may land later.
+	verified := e.verified && head.Epoch >= t.origin()
+	holdsHead := verified || e.walEnd.Passed(head.WALSalt, head.WALFrame) || t.storage.Floor().Holds(head)
 	switch {
 	case holdsHead && slices.Contains(t.identity.Epochs, head.Epoch) && t.db.Intact():
 		return Holding
