@@ -34,6 +34,7 @@ func (e *Elector) watch(ctx context.Context) (time.Duration, error) {
 			e.view.Held, e.renewAt = inherited, beganAt
 			return 0, nil
 		}
+		e.Host.Publish(e.view) // closes the inherited gate, before a release lets another node open its own
 	}
 	defer func() { e.Host.Publish(e.view) }()
 	if e.ownsLease() && (e.Resigning() || !e.Candidate || e.ineligibleTooLong()) {

@@ -107,3 +107,14 @@ func TestWALDoesNotMovePastALateBatch(t *testing.T) {
 	n.start()
 	s.awaitLeader(n)
 }
+
+// The process that inherits an open gate is told to stop before it has read the lease.
+func TestInheritedGateClosesBeforeTheLeaseIsReleased(t *testing.T) {
+	s := newScenario(t, config.RoleAuto, config.RoleAuto)
+	old, next := s.nodes[0], s.nodes[1]
+	old.kill()
+	old.start()
+	old.lease.retire()
+	s.script(old, leaseKey, delivery{"slow reply", []time.Duration{time.Millisecond}, 2 * pollInterval, true})
+	s.awaitLeader(next)
+}
