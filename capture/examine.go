@@ -5,9 +5,9 @@ import (
 	"fmt"
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
-	"github.com/walrust-go/walrust/internal/ltx/position"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
+	"github.com/walrust-go/walrust/internal/position"
 )
 
 // examiner gathers the facts about a file that is being opened, and acts on the tracker's verdict.

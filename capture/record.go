@@ -8,9 +8,9 @@ import (
 	"github.com/superfly/ltx"
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
-	"github.com/walrust-go/walrust/internal/ltx/position"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
+	"github.com/walrust-go/walrust/internal/position"
 	"github.com/walrust-go/walrust/internal/replication/tail"
 )
 

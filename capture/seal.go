@@ -9,9 +9,9 @@ import (
 	"github.com/superfly/ltx"
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
-	"github.com/walrust-go/walrust/internal/ltx/position"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
+	"github.com/walrust-go/walrust/internal/position"
 )
 
 var errWALGone = errors.New("the -wal file was deleted while the database was open, so this node takes no more writes: " +
@@ -57,7 +57,7 @@ func (s *sealer) seal() error {
 	if err != nil {
 		return err
 	}
-	return s.conn.wal.Mend()
+	return s.conn.wal.RepairChecksums()
 }
 
 func (s *sealer) sealView(v wal.View, commits uint64) error {

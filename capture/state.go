@@ -3,8 +3,8 @@ package capture
 import (
 	"errors"
 
-	"github.com/walrust-go/walrust/internal/ltx/position"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
+	"github.com/walrust-go/walrust/internal/position"
 )
 
 // These are the terms of File's methods. Their own packages document them.

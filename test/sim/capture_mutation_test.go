@@ -1,6 +1,6 @@
 package sim
 
-const positionDir = "internal/ltx/position/"
+const positionDir = "internal/position/"
 
 // captureMutations each remove a rule from the tracker that capture.File runs.
 var captureMutations = []mutation{

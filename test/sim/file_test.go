@@ -7,9 +7,9 @@ import (
 
 	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/ltx/batch"
-	"github.com/walrust-go/walrust/internal/ltx/position"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
+	"github.com/walrust-go/walrust/internal/position"
 	"github.com/walrust-go/walrust/internal/replication/tail"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/restore"

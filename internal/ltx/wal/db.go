@@ -51,7 +51,7 @@ type DB struct {
 	opened   os.FileInfo // of log, as Open found it
 	pageSize uint32
 	frame    []byte // a buffer for one frame
-	// noBlankFrames says that Mend has succeeded, and no read has met a blank frame since.
+	// noBlankFrames says that RepairChecksums has succeeded, and no read has met a blank frame since.
 	noBlankFrames bool
 }
 

@@ -10,10 +10,10 @@ import (
 // before 3.50.2 can commit such frames. It reads them, but its recovery stops at the first.
 func isBlank(frame []byte) bool { return [16]byte(frame[8:]) == [16]byte{} }
 
-// Mend gives blank frames their checksums, so that later commits survive a crash.
+// RepairChecksums gives blank frames their checksums, so that later commits survive a crash.
 // It looks for blank frames once after Open, and again whenever a read has met one. If a
 // writer holds the write lock, the work is left to the next call.
-func (db *DB) Mend() error {
+func (db *DB) RepairChecksums() error {
 	if db.noBlankFrames {
 		return nil
 	}
