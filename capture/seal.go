@@ -75,8 +75,9 @@ func (s *sealer) sealView(v wal.View, commits uint64) error {
 	return nil
 }
 
-// cut seals those of the candidate pages that differ from the last batch. The batch
-// records serial, and covers the control block's count of commits.
+// cut seals those of the candidate pages that differ from the last batch. serial goes in
+// the batch's header. commits is the control block's Commits that the batch makes sealed. The two
+// are equal, except for commits from before a restart or a rebase, which had an earlier count.
 func (s *sealer) cut(v wal.View, candidates *sidefile.PageSet, serial, commits uint64) error {
 	candidates.AddRange(s.sums().PageCount()+1, v.PageCount)
 	streamed := &sidefile.PageSet{}

@@ -13,7 +13,7 @@ typedef struct {
 } wr_node_control;
 
 typedef struct {
-  uint64_t gate, commits, committing, sealed, durable, pressure, rewinds, position_verified;
+  uint64_t fenced_epoch, commits, committing, sealed, durable, pressure, rewinds, position_verified;
   int64_t hold_until;
   uint64_t fsyncs, following, safe, shows_unsafe, watched, lag;
   uint64_t refused_not_leader, refused_backlog;

@@ -82,20 +82,24 @@
 //     streams to followers, if it is waiting, and the next writer gets the queue.
 //  5. SQLite sends SQLITE_FCNTL_COMMIT_PHASETWO. file_control (main_file.c) calls
 //     wr_await_commit, which returns at once for durability=async. Otherwise it calls
-//     walrustAwaitCommit (callbacks.go), and the node waits until the serial is durable.
+//     walrustAwaitCommit (callbacks.go), and the node waits until the serial meets the
+//     connection's durability option.
 //
 // The shim passes no pages to Go. Package capture reads them from the WAL.
 //
 // # Locks
 //
-// A thread takes locks in this order:
+// An application's thread takes locks in this order. docs/architecture.md has the order for
+// the node's own goroutines, which only try SQLite's file locks, or wait a limited time.
 //
 //  1. SQLite's mutex for an application's connection. It guards that connection's wr_files.
 //  2. A wal-index read lock, the write queue, the write lock, and for a WAL restart the
 //     checkpoint lock and the other read locks. A checkpoint takes the checkpoint lock before
 //     the write lock. That cannot deadlock with a restart, because the shim only tries these
 //     locks, and a refusal is SQLITE_BUSY.
-//  3. In Go, setupMu (process.go) or selfTest (selftest.go) during an open, or the node's mutexes.
+//  3. In Go, setupMu (process.go) or selfTest (selftest.go) during an open; the node's
+//     registry and capture.File's mutex during an open or a close; and in a wait or a pragma
+//     only mutexes under which no other lock is taken.
 //     In a forked child, which does not call Go, load_mutex (successor.c).
 //  4. The fork lock, in_sqlite (fork.c). Go holds it for reading around each call that may take
 //     one of SQLite's mutexes. A fork takes it for writing, and waits at most 5 seconds for it.

@@ -1,8 +1,8 @@
-/* The commit gate, and the waits for durability. An async commit reads a few words of the
- * control blocks here, and never enters Go.
+/* The commit gate, and the waits for durability. An async commit only reads a few words of
+ * the control blocks here.
  *
  * The gate is open under epoch E when all of these hold:
- *   - the database's gate is E, which is not 0: the fence of E is in the log;
+ *   - the database's fenced_epoch is E, which is not 0: the fence of E is in the log;
  *   - the node's epoch is E, and the clock is before the node's deadline;
  *   - the node is not draining;
  *   - this process has not shut walrust down, and is not a forked child.
@@ -38,7 +38,7 @@ enum {
 
 /* held_epoch returns the epoch under which the node leads this database now, or 0. */
 static uint64_t held_epoch(const wr_database *d) {
-  uint64_t gate = WR_LOAD(d->control->gate);
+  uint64_t gate = WR_LOAD(d->control->fenced_epoch);
   return gate == WR_LOAD(d->node_control->epoch) && wr_now_ns() < WR_LOAD(d->node_control->deadline) ? gate : 0;
 }
 
@@ -123,7 +123,8 @@ void wr_announce_commit(const wr_database *d) {
   if (was_watched) wr_notify(&d->node_control->commit_sequence);
 }
 
-/* wr_await_commit waits until the transaction's serial is durable, after the write lock has been dropped. */
+/* wr_await_commit waits until the transaction meets the connection's durability option, after
+ * the write lock has been dropped. */
 int wr_await_commit(wr_file *f) {
   uint64_t serial = f->serial;
   f->serial = 0;

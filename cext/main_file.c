@@ -65,7 +65,7 @@ static int application_pragma(wr_file *f, char **arguments) {
     return SQ_NOTFOUND;
   }
   if (wr_is_inherited(f)) return wr_refuse_inherited(f->name);
-  int stale = f->binding.durable_reads && f->reading && f->read_epoch != WR_LOAD(f->binding.database->control->gate);
+  int stale = f->binding.durable_reads && f->reading && f->read_epoch != WR_LOAD(f->binding.database->control->fenced_epoch);
   return WR_GO(walrustPragma(f, arguments[1], arguments[2], stale, &arguments[0]));
 }
 

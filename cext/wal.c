@@ -69,14 +69,15 @@ static int wal_write(sq_file *file, const void *bytes, int size, sq_int64 offset
   if (rc != SQ_OK) return rc;
 
   sq_int64 commit_end = f->commit_frame + f->frame_bytes;
-  int reached_end = f->committing && buffer->furthest >= commit_end;
+  int commit_frame_was_whole = f->committing && buffer->furthest >= commit_end;
   if (offset + size > buffer->furthest) buffer->furthest = offset + size;
+  int commit_frame_is_whole = f->committing && buffer->furthest >= commit_end;
   /* A shim below may tell pages from headers by the size of a write, so it gets SQLite's writes unchanged. */
   int cannot_buffer = f->has_lower_shim || !f->writing || offset < WR_WAL_HEADER_BYTES;
   /* SQLite 3.55 writes a commit frame's header after its page, so that a process that dies
    * between them leaves no commit mark before a stale page. That order is kept. */
-  if (reached_end || cannot_buffer) return wr_frames_write_last(buffer, WR_REAL(file), bytes, size, offset);
-  if (f->committing && buffer->furthest >= commit_end) return wr_frames_write_all(buffer, WR_REAL(file), bytes, size, offset);
+  if (commit_frame_was_whole || cannot_buffer) return wr_frames_write_last(buffer, WR_REAL(file), bytes, size, offset);
+  if (commit_frame_is_whole) return wr_frames_write_all(buffer, WR_REAL(file), bytes, size, offset);
   return wr_frames_add(buffer, WR_REAL(file), bytes, size, offset);
 }
 

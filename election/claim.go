@@ -110,8 +110,8 @@ func (e *Elector) claim(ctx context.Context, reason string) error {
 		ClaimedAt: e.Clock.Now().UTC(), TTLSecs: e.TTL.Seconds(), Solo: e.Solo, MemberSet: previous.MemberSet}
 	// A forced promotion waives the need to gather from enough members.
 	lease.Waived = len(lease.Members) > 0 && (lease.Waived || previous.Forced)
-	// Fence rule 1: persist the claim before making it. A node that cannot write its
-	// disk does not claim.
+	// Fence rule 1, for the node: persist the claim before making it, so that after a restart
+	// the node knows its own lease. A node that cannot write its disk does not claim.
 	if err := e.rememberClaim(lease); err != nil {
 		return err
 	}

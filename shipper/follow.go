@@ -44,6 +44,7 @@ const maxCatchUpRounds = 4
 // poll before it lists the log.
 func (r *Replica) catchUp(ctx context.Context, thorough bool) (err error) {
 	for range maxCatchUpRounds {
+		// A follower seals too. Any local change then shows in the spool, and is not overwritten unnoticed.
 		if err := r.File.Seal(); err != nil {
 			return err
 		}

@@ -18,23 +18,38 @@ import (
 // maxFenceTries bounds how often one step races an old leader for the next key.
 const maxFenceTries = 8
 
-// errFenceAgain says that the key meant for the fence is taken, so the takeover has to
-// catch up and try again.
-var errFenceAgain = errors.New("the previous leader is still writing the log")
+// errFenceKeyTaken says that another batch has reached the key meant for the fence.
+var errFenceKeyTaken = errors.New("the previous leader is still writing the log")
 
 // takeOver is the step of a node that holds epoch and does not yet lead this database. It
 // catches up with the log, fences it, and opens the gate.
+//
+// If the last leader left a tail, that takes two passes. The first puts the tail as the fence.
+// The second catches up with that fence like any other batch, which applies it to the file
+// and lists the log after it, as fence rule 4 requires.
 func (r *Replica) takeOver(ctx context.Context, epoch uint64) error {
 	for range maxFenceTries {
-		err := r.tryTakeOver(ctx, epoch)
-		if !errors.Is(err, errFenceAgain) {
+		if err := r.catchUpForTakeover(ctx, epoch); err != nil {
+			return err
+		}
+		s := r.File.State()
+		putTail, err := r.fenceWithTail(ctx, epoch, s)
+		if err != nil {
+			return err
+		}
+		if putTail {
+			continue
+		}
+		err = r.beginLeading(ctx, epoch, s)
+		if !errors.Is(err, errFenceKeyTaken) {
 			return err
 		}
 	}
-	return errFenceAgain
+	return errFenceKeyTaken
 }
 
-func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
+// catchUpForTakeover brings the file to the head of the log, and makes it ready to write in epoch.
+func (r *Replica) catchUpForTakeover(ctx context.Context, epoch uint64) error {
 	// A file that has lost its position seals its unshipped commits into new batches, while
 	// a PUT of the old batches may still land. Only a new epoch's fence keeps the two apart.
 	if s := r.File.State(); s.Tracking != capture.PositionKnown && s.Shipped.Epoch == epoch {
@@ -49,13 +64,11 @@ func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
 	if head := s.Shipped.Epoch; s.Tracking == capture.PositionKnown && (head > epoch || (head == epoch && !s.LedLast)) {
 		return r.yield(epoch, head, "the log has already reached a later epoch")
 	}
-	if err := r.prepare(ctx, epoch); err != nil {
-		return err
-	}
-	s = r.File.State()
-	if err := r.recoverTail(ctx, epoch, s); err != nil {
-		return err
-	}
+	return r.prepare(ctx, epoch)
+}
+
+// beginLeading fences the log unless the head is already of epoch, ships the spool, and opens the gate.
+func (r *Replica) beginLeading(ctx context.Context, epoch uint64, s capture.State) error {
 	// An empty database has no page size, so no batch: its first commit is its fence.
 	if s.Shipped.Epoch != epoch && !s.Empty() {
 		if err := r.fence(ctx, epoch, s); err != nil {
@@ -67,7 +80,7 @@ func (r *Replica) tryTakeOver(ctx context.Context, epoch uint64) error {
 	}
 	r.leadEpoch = epoch
 	r.File.SetGate(epoch)
-	// If an earlier try put recovered commits as the fence, the epoch began before that batch.
+	// If an earlier pass put a tail as the fence, the epoch began before that batch.
 	if r.recoveredAt.Next > 0 && r.recoveredAt.Next+1 == s.Shipped.Next && s.Shipped.Epoch == epoch {
 		s.Shipped = r.recoveredAt
 	}
@@ -85,7 +98,8 @@ func (r *Replica) prepare(ctx context.Context, epoch uint64) (err error) {
 	if err := r.File.Bind(r.logID); err != nil {
 		return err
 	}
-	// Fence rule 1: persist the epoch before writing the log in it.
+	// Fence rule 1, for the file: persist the epoch before writing the log in it. After a restart,
+	// that record tells the file that the epoch's batches are its own.
 	if err := r.File.RecordEpoch(epoch); err != nil {
 		return fmt.Errorf("record epoch %d on disk: %w", epoch, err)
 	}
@@ -112,7 +126,7 @@ func (r *Replica) fence(ctx context.Context, epoch uint64, s capture.State) erro
 		}
 	}
 	if errors.Is(err, store.ErrCondition) {
-		return errFenceAgain
+		return errFenceKeyTaken
 	} else if err != nil {
 		return fmt.Errorf("fence the log: %w", err)
 	}

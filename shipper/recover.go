@@ -13,11 +13,12 @@ import (
 	"github.com/walrust-go/walrust/internal/store"
 )
 
-// recoverTail puts the commits that the last leader streamed and never shipped as the fence
-// of epoch, and returns errFenceAgain. It returns nil if there are no such commits, or if the
-// file's spooled batches hold them all.
-func (r *Replica) recoverTail(ctx context.Context, epoch uint64, s capture.State) error {
-	return r.Lease.Tails(epoch, func(logs ...*tail.Log) error {
+// fenceWithTail puts the commits that the last leader streamed and never shipped as the fence
+// of epoch. put says that the key now holds that fence or another batch, and either way the
+// file has to catch up again. It is false if there are no such commits, or if the file's
+// spooled batches hold them all.
+func (r *Replica) fenceWithTail(ctx context.Context, epoch uint64, s capture.State) (put bool, err error) {
+	err = r.Lease.Tails(epoch, func(logs ...*tail.Log) error {
 		run, ok := tail.Beyond(s.Shipped, logs...)
 		if !ok || spoolCovers(s, run.Last) {
 			return nil
@@ -28,11 +29,10 @@ func (r *Replica) recoverTail(ctx context.Context, epoch uint64, s capture.State
 		if err := putRun(ctx, r.log, epoch, s.Shipped, run); err != nil {
 			return err
 		}
-		// The next try catches up, which applies this fence to the file. It also lists the
-		// log after the fence, as fence rule 4 requires.
-		r.recoveredAt = s.Shipped
-		return errFenceAgain
+		r.recoveredAt, put = s.Shipped, true
+		return nil
 	})
+	return put, err
 }
 
 // spoolCovers reports whether the file's spooled batches hold every commit up to the record
@@ -55,10 +55,11 @@ func putRun(ctx context.Context, log *ltxlog.Log, epoch uint64, at batch.Positio
 	return nil
 }
 
-// ShipGathered reports whether the log already holds every commit that a gathered tail could
-// add to it. If not, and with salvage, it puts the missing commits as the fence of epoch,
-// which needs no local file. It then still reports false, and the next call checks the result.
-func ShipGathered(ctx context.Context, log *ltxlog.Log, epoch uint64, gathered *tail.Log, salvage bool) (bool, error) {
+// ShipGathered is the membership's way to get a gathered tail into the log of a database that
+// no process has open, and so no Replica will fence. With mayPut, it puts the tail's missing
+// commits as the fence of epoch, which needs no local file. inLog says that the log held all of
+// them before the call, so after a PUT it is the next call that reports true.
+func ShipGathered(ctx context.Context, log *ltxlog.Log, epoch uint64, gathered *tail.Log, mayPut bool) (inLog bool, err error) {
 	files, err := log.From(ctx, max(gathered.Oldest(), 1)-1, 0)
 	if err != nil || len(files) == 0 {
 		return err == nil, err
@@ -73,7 +74,7 @@ func ShipGathered(ctx context.Context, log *ltxlog.Log, epoch uint64, gathered *
 		return false, err
 	}
 	run, ok := tail.Beyond(head.Position(), gathered)
-	if !ok || !salvage || head.Epoch >= epoch {
+	if !ok || !mayPut || head.Epoch >= epoch {
 		return !ok, nil
 	}
 	return false, putRun(ctx, log, epoch, head.Position(), run)

@@ -72,8 +72,8 @@ func (t *Tracker) SealedWithoutWAL(hasData bool, commits uint64) bool {
 // OpenBatch is a leader's next batch, as far as it has been streamed. Whoever encodes a
 // record's pages keeps Touched, Total, PageCount and Sums up to date.
 type OpenBatch struct {
-	// broken says that the rest of the batch can reach followers only by the bucket.
-	broken bool
+	// bucketOnly says that the rest of the batch can reach followers only by the bucket.
+	bucketOnly bool
 	// Touched pages go into the batch even if they have changed back, so that the
 	// batch overwrites all that a follower has applied.
 	Touched sidefile.PageSet
@@ -94,37 +94,37 @@ func (t *Tracker) OpenBatch() *OpenBatch { return t.open }
 func (t *Tracker) SetStreaming(on bool) { t.streaming.Store(on) }
 
 // StreamCommits calls cut, which is to call CutRecord, if there are new commits that may
-// be streamed. It reports false if they have to go by the bucket, which calls for a seal.
-func (t *Tracker) StreamCommits(cut func() error) (streamed bool, err error) {
+// be streamed. needsSeal says that there are commits which can only go by the bucket.
+func (t *Tracker) StreamCommits(cut func() error) (needsSeal bool, err error) {
 	if !t.Known() {
-		return true, nil
+		return false, nil
 	}
 	commits := t.control.Commits.Load()
 	if !t.db.HasWAL() || t.state.Shipped.Next == 0 {
-		return commits == t.state.Commits, nil
+		return commits != t.state.Commits, nil
 	}
 	done := t.state.Commits
 	if t.open != nil {
 		done = t.open.commits
 	}
 	t.beginBatch(commits != done)
-	if t.open != nil && !t.open.broken && commits != done {
+	if t.open != nil && !t.open.bucketOnly && commits != done {
 		err = cut()
 	}
-	return t.open == nil || !t.open.broken, err
+	return t.open != nil && t.open.bucketOnly, err
 }
 
 // StreamBeforeSeal is StreamCommits for what a seal is about to cut, from a file whose
 // WAL ends at end. A failure to stream must not stop the seal.
 func (t *Tracker) StreamBeforeSeal(end wal.Cursor, commits uint64, cut func() error) {
 	t.beginBatch(commits != t.state.Commits || end.Frame > 0)
-	if open := t.open; open != nil && !open.broken && (open.Cursor != end || open.commits != commits) {
+	if open := t.open; open != nil && !open.bucketOnly && (open.Cursor != end || open.commits != commits) {
 		_ = cut()
 	}
 }
 
-// beginBatch opens the next batch for streaming if the file has changed, or opens it as
-// broken if it may not be streamed.
+// beginBatch opens the next batch for streaming if the file has changed, or opens it for
+// the bucket only if it may not be streamed.
 func (t *Tracker) beginBatch(changed bool) {
 	at, gate := t.state.Sealed, t.control.Gate.Load()
 	// Until the log has begun, a lost spool is cut anew in the same epoch.
@@ -134,25 +134,27 @@ func (t *Tracker) beginBatch(changed bool) {
 	// A stream starts after a batch of its own epoch, and never inside one that an
 	// earlier process streamed. Then a batch's records have only one version.
 	if at.Origin != gate || t.config.Tail.Holds(tail.Offset{Epoch: gate, Batch: at.Next}) {
-		t.open = &OpenBatch{broken: true}
-		t.reviewOwnRecords(func(tail.Record) {})
+		t.open = &OpenBatch{bucketOnly: true}
+		t.coverOwnRecords(nil)
 	} else if changed {
 		t.open = &OpenBatch{Cursor: t.state.Cursor, commits: t.state.Commits,
 			Total: t.storage.Sum(), PageCount: t.storage.PageCount(), Sums: map[uint32]batch.Sum{}}
 	}
 }
 
-// reviewOwnRecords visits what an earlier process streamed after the last batch, and
-// has the next batch cover those pages.
-func (t *Tracker) reviewOwnRecords(visit func(tail.Record)) {
+// coverOwnRecords has the next batch include every page that an earlier process streamed
+// after the last batch, since followers may have applied those. visit, if not nil, sees each record.
+func (t *Tracker) coverOwnRecords(visit func(tail.Record)) {
 	run, ok := t.recordsAfter(t.state.Sealed)
 	if !ok {
 		return
 	}
-	t.open = &OpenBatch{broken: true}
+	t.open = &OpenBatch{bucketOnly: true}
 	// After a failure here, a follower may have to rebuild its file. Nothing is lost.
 	_ = run.Walk(func(r tail.Record) (bool, error) {
-		visit(r)
+		if visit != nil {
+			visit(r)
+		}
 		return true, r.Pages(func(pgno uint32, _ []byte) error {
 			t.open.Touched.Add(pgno)
 			return nil
@@ -169,7 +171,7 @@ func (t *Tracker) recordsAfter(at batch.Position) (tail.Run, bool) {
 }
 
 // CutRecord appends to the tail what the file has gained since the open batch's last
-// record. encode gives the record its pages, Post and Hash. A failure breaks the batch.
+// record. encode gives the record its pages, Post and Hash. After a failure the batch goes by the bucket only.
 func (t *Tracker) CutRecord(file wal.Header, commits uint64, unixMilli int64, encode func(*tail.Record) error) error {
 	open, at := t.open, t.state.Sealed
 	header := t.NextHeader(file, commits, unixMilli)
@@ -181,13 +183,13 @@ func (t *Tracker) CutRecord(file wal.Header, commits uint64, unixMilli int64, en
 		err = t.config.Tail.Append(record.Meta, record.Encode())
 	}
 	open.records++
-	open.Cursor, open.commits, open.broken = file.Cursor, commits, err != nil
+	open.Cursor, open.commits, open.bucketOnly = file.Cursor, commits, err != nil
 	return err
 }
 
 // closeBatch tells the stream that the open batch, which began at before, has been sealed as info.
 func (t *Tracker) closeBatch(before batch.Position, info batch.Info) {
-	if open := t.open; open != nil && !open.broken && open.Total == t.storage.Sum() {
+	if open := t.open; open != nil && !open.bucketOnly && open.Total == t.storage.Sum() {
 		record := tail.Record{Meta: tail.Meta{Info: info, Index: open.records, Closes: true, After: before, Hash: open.Total.Hash}}
 		_ = t.config.Tail.Append(record.Meta, record.Encode()) // followers then wait for the bucket
 	}

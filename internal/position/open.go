@@ -156,7 +156,7 @@ func (t *Tracker) RecoverSerial(facts *Facts, verdict Verdict, walCommits uint64
 	serial := facts.Chain.Commits + walCommits
 	// That count can fall short. A record that this file has passed has the true one.
 	if t.LedLast() {
-		t.reviewOwnRecords(func(r tail.Record) {
+		t.coverOwnRecords(func(r tail.Record) {
 			passed := verdict == NewCommits && r.WALSalt == facts.File.Salt1() && r.WALFrame <= facts.File.Frame
 			if passed || r.Sum() == facts.Sum {
 				serial = max(serial, r.Serial)

@@ -103,7 +103,7 @@ func TestRecoverSerialTrustsTheRecordsThatTheFileHasPassed(t *testing.T) {
 		_, err := f.StreamCommits(f.cutRecord)
 		must(t, err)
 	}
-	if serial := f.RecoverSerial(factsAfterCrash(f), NewCommits, 1); serial != 3 || !f.open.broken {
+	if serial := f.RecoverSerial(factsAfterCrash(f), NewCommits, 1); serial != 3 || !f.open.bucketOnly {
 		t.Errorf("the serial is %d, want 3, or the batch may be streamed again", serial)
 	}
 }

@@ -11,38 +11,38 @@ import (
 
 func TestWhenABatchMayBeStreamed(t *testing.T) {
 	for _, c := range []struct {
-		name          string
-		change        func(fixture)
-		cut, streamed bool
+		name           string
+		change         func(fixture)
+		cut, needsSeal bool
 	}{
-		{"after a batch of the same epoch", func(fixture) {}, true, true},
-		{"with streaming off", func(f fixture) { f.SetStreaming(false) }, false, true},
-		{"with the gate closed", func(f fixture) { f.SetGate(0) }, false, true},
-		{"after a batch of another epoch", func(f fixture) { f.SetGate(epoch + 1) }, false, false},
-		{"before the log has begun", func(f fixture) { f.state.Shipped = batch.Position{} }, false, false},
+		{"after a batch of the same epoch", func(fixture) {}, true, false},
+		{"with streaming off", func(f fixture) { f.SetStreaming(false) }, false, false},
+		{"with the gate closed", func(f fixture) { f.SetGate(0) }, false, false},
+		{"after a batch of another epoch", func(f fixture) { f.SetGate(epoch + 1) }, false, true},
+		{"before the log has begun", func(f fixture) { f.state.Shipped = batch.Position{} }, false, true},
 		{"inside a batch that another process streamed", func(f fixture) {
 			f.commit()
 			_, _ = f.StreamCommits(f.cutRecord)
 			f.open = nil
-		}, false, false},
+		}, false, true},
 		{"after a record that failed", func(f fixture) {
 			f.commit()
 			_, _ = f.StreamCommits(func() error {
 				return f.CutRecord(fileAt(f.disk.end), 2, 1, func(*tail.Record) error { return errDisk })
 			})
-		}, false, false},
+		}, false, true},
 	} {
 		f := newLeader(t)
 		f.SetStreaming(true)
 		c.change(f)
 		f.commit()
 		cut := false
-		streamed, err := f.StreamCommits(func() error {
+		needsSeal, err := f.StreamCommits(func() error {
 			cut = true
 			return f.cutRecord()
 		})
-		if cut != c.cut || streamed != c.streamed || err != nil {
-			t.Errorf("%s: cut is %t and streamed %t: %v", c.name, cut, streamed, err)
+		if cut != c.cut || needsSeal != c.needsSeal || err != nil {
+			t.Errorf("%s: cut is %t and needsSeal %t: %v", c.name, cut, needsSeal, err)
 		}
 	}
 }

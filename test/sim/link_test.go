@@ -135,7 +135,7 @@ func (r *runner) produce() {
 	var acknowledged tail.Progress
 	for {
 		r.producer.notified = false
-		if r.db.Gate.Load() != 0 && !r.file.streamCommits() {
+		if r.db.Gate.Load() != 0 && r.file.streamCommits() {
 			r.sealOverdue = true
 			r.driver.notify()
 		}

@@ -119,12 +119,12 @@ func (d *leaseDriver) AllowTakeover(epoch uint64) {
 
 func (d *leaseDriver) AllowedEpoch() uint64 { return d.allowedEpoch }
 
-func (d *leaseDriver) ShipGathered(ctx context.Context, epoch uint64, salvage bool) (bool, error) {
+func (d *leaseDriver) ShipGathered(ctx context.Context, epoch uint64, mayPut bool) (bool, error) {
 	if len(d.disk.gathered.files) == 0 {
 		return true, nil
 	}
-	// An open database usually wins the race, so most salvages here start early.
-	done, err := shipper.ShipGathered(ctx, newLog(d.bucket, d.clock), epoch, d.disk.gathered.open(), salvage || d.w.chance(d.w.eagerSalvage))
+	// An open database usually wins the race, so many of these PUTs start early.
+	done, err := shipper.ShipGathered(ctx, newLog(d.bucket, d.clock), epoch, d.disk.gathered.open(), mayPut || d.w.chance(d.w.eagerGatheredPuts))
 	if done && err == nil {
 		d.disk.gathered = d.w.newTailStore()
 	}
@@ -202,7 +202,7 @@ const linkSeeds = 1 << 32
 // the promise of a quorum, so few seeds have them.
 func (w *world) drawLink() {
 	s := &w.scheduler
-	w.linkLatency, w.hugeCommits, w.eagerSalvage = pick(s, time.Millisecond, 20*time.Millisecond), pick(s, 0, 0, 0.05), pick(s, 0, 0, 0.5)
+	w.linkLatency, w.hugeCommits, w.eagerGatheredPuts = pick(s, time.Millisecond, 20*time.Millisecond), pick(s, 0, 0, 0.05), pick(s, 0, 0, 0.5)
 	w.commitEvery, w.fastFailover = pick(s, 100*time.Millisecond, 300*time.Millisecond), w.chance(0.7)
 	w.faultEvery, w.requestFaults = pick(s, time.Second, 3*time.Second), min(w.requestFaults, 0.1)
 	if w.gracefulOnly {

@@ -11,10 +11,10 @@ import (
 
 var errHugeCommit = errors.New("too large for a record")
 
-// streamCommits reports false if the commits must go by the bucket.
-func (f *file) streamCommits() bool {
-	streamed, _ := f.tracker.StreamCommits(f.cutRecord) // an error only breaks the batch
-	return streamed
+// streamCommits reports whether the commits must go by the bucket.
+func (f *file) streamCommits() (needsSeal bool) {
+	needsSeal, _ = f.tracker.StreamCommits(f.cutRecord) // an error only sends the batch by the bucket
+	return needsSeal
 }
 
 func (f *file) cutRecord() error {

@@ -60,11 +60,11 @@ type conditions struct {
 	// The mean times between commits and between faults.
 	commitEvery, faultEvery time.Duration
 	// Each is a probability.
-	requestFaults, batchFaults, fenceFaults            float64
-	diskFaults, spoolFaults, preemptions               float64
-	retaining, waiting                                 float64
-	linkFaults, hugeCommits, falseAlarms, eagerSalvage float64
-	linkLatency                                        time.Duration
+	requestFaults, batchFaults, fenceFaults                 float64
+	diskFaults, spoolFaults, preemptions                    float64
+	retaining, waiting                                      float64
+	linkFaults, hugeCommits, falseAlarms, eagerGatheredPuts float64
+	linkLatency                                             time.Duration
 }
 
 var noFaults = conditions{latency: 20 * time.Millisecond}

@@ -16,7 +16,7 @@ type State struct {
 	Cursor          wal.Cursor // where the WAL ended at Sealed, or at Ahead
 	Sum             batch.Sum  // of the database at Cursor
 	ChangeCounter   uint32     `json:"Counter"` // a value that SQLite's change counter has reached
-	Commits         uint64     // the control block's count at Sealed
+	Commits         uint64     `json:"Commits"` // the control block's Commits at Sealed
 	// OutsideWrite says that the spooled batches hold a change made without the shim.
 	OutsideWrite bool `json:"Doubtful"`
 	// Unconfirmed says that Shipped is not yet known to be on the log's one history.
@@ -40,7 +40,7 @@ func StampsOf(database string) CleanStop {
 type Ahead struct {
 	tail.Progress
 	// Commits counts the commits in the batch that is still open.
-	Commits   uint64
+	Commits   uint64 `json:"Commits"`
 	PageCount uint32
 }
 

@@ -8,7 +8,8 @@ import (
 
 // LeadingEpoch returns the epoch in which the node leads a database, or 0. That takes a log
 // that is fenced in the epoch that the node holds, and a lease that has not run out.
-// cext/gate.c applies the same rule to each commit, in C.
+// held_epoch in cext/gate.c is the same rule. The gate there is stricter: it also refuses commits
+// while the node is draining, and in a process that has stopped or forked.
 func LeadingEpoch(node *shm.Node, db *shm.Database, now func() time.Duration) uint64 {
 	gate := db.Gate.Load()
 	if gate != 0 && gate == node.Epoch.Load() && int64(now()) < node.Deadline.Load() {

@@ -22,7 +22,7 @@ const (
 	RouteHello  = "hello"  // a leader checks that it can reach a would-be member
 	RouteWatch  = "watch"  // a follower stays connected to the leader
 	RouteStream = "stream" // a follower receives one database's records
-	RouteGather = "fence"  // a candidate gathers a member's promise and tails
+	RouteGather = "fence"  // a candidate gathers a member's promise and tails; this writes no fence
 )
 
 const (
@@ -48,7 +48,8 @@ type Link struct {
 	Tails  *tail.Store
 	// Key names this node as a member.
 	Key quorum.Key
-	// Commits is notified by the shim, when a database with followers has a commit to stream.
+	// Commits is notified by the shim, when a database with followers has a commit to stream,
+	// and by the membership, when acknowledgements start or stop counting. It wakes the producers.
 	Commits *shm.Notifier
 
 	node     *local.Node

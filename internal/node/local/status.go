@@ -14,7 +14,8 @@ import (
 const OpenTries = 3
 
 // DatabaseStatus is what the process that runs a database publishes in its control block.
-// Processes of other releases read it, so its JSON names are fixed.
+// Processes of other releases read it, so its JSON names are fixed. Those that say Tail mean
+// the spool, and not the peer link's tail.
 type DatabaseStatus struct {
 	ID              string // of the log
 	Shipped, Sealed batch.Position

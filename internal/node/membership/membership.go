@@ -91,14 +91,14 @@ func (h *Host) Gather(ctx context.Context, epoch uint64, members quorum.MemberSe
 }
 
 // ShipGathered implements quorum.Host.
-func (h *Host) ShipGathered(ctx context.Context, epoch uint64, salvage bool) (bool, error) {
+func (h *Host) ShipGathered(ctx context.Context, epoch uint64, mayPut bool) (bool, error) {
 	if h.link == nil {
 		return true, nil
 	}
 	databases, err := h.link.Tails.Gathered().List()
 	allDone := true
 	for _, database := range databases {
-		done, failure := h.shipGathered(ctx, database, epoch, salvage)
+		done, failure := h.shipGathered(ctx, database, epoch, mayPut)
 		allDone = allDone && done
 		if failure != nil {
 			err = errors.Join(err, fmt.Errorf("ship the last leader's commits to %s: %w", database, failure))
@@ -108,13 +108,13 @@ func (h *Host) ShipGathered(ctx context.Context, epoch uint64, salvage bool) (bo
 }
 
 // shipGathered removes one database's gathered tail once the bucket has all of it.
-func (h *Host) shipGathered(ctx context.Context, database string, epoch uint64, salvage bool) (done bool, err error) {
+func (h *Host) shipGathered(ctx context.Context, database string, epoch uint64, mayPut bool) (done bool, err error) {
 	gathered, err := h.link.OpenGathered(database)
 	if err != nil {
 		return false, err
 	}
 	defer gathered.Close()
-	done, err = shipper.ShipGathered(ctx, ltxlog.New(h.node.Store, database), epoch, gathered, salvage)
+	done, err = shipper.ShipGathered(ctx, ltxlog.New(h.node.Store, database), epoch, gathered, mayPut)
 	if !done || err != nil {
 		return false, err
 	}
@@ -164,7 +164,7 @@ func (h *Host) CountAcks(version uint64) {
 	}
 	previous := control.CountedVersion.Swap(version)
 	if previous != version && h.link != nil {
-		h.link.Commits.Notify() // each database's sender publishes how many members are in sync
+		h.link.Commits.Notify() // each database's producer publishes how many members are in sync
 	}
 }
 

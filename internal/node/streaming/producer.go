@@ -45,9 +45,9 @@ func (p *producer) run(ctx context.Context) error {
 		if streaming {
 			control.Watched.Store(1) // the next commit notifies Link.Commits
 			before := control.Commits.Load()
-			streamed, err := p.File.StreamCommits()
+			needsSeal, err := p.File.StreamCommits()
 			reporter.Set(p.DB.Path+": stream the latest commits, which go by the bucket instead", err)
-			if !streamed {
+			if needsSeal {
 				p.RequestSeal()
 			}
 			if !acksCount && control.Commits.Load() != before {

@@ -45,7 +45,7 @@ func (r *receiver) receive(ctx context.Context, from source, warning error) (ope
 		return false, fmt.Errorf("reach %s at %s: %w", from.id, from.endpoint.Address, err)
 	}
 	defer stream.Close()
-	records, holdings := tail.NewReceiver(r.Tail, r.Link.Tails)
+	tailReceiver, holdings := tail.NewReceiver(r.Tail, r.Link.Tails)
 	sub := subscription{Holdings: holdings, Disk: r.Link.Key.Disk, Window: windowBytes, Cascade: r.DB.Node.Options.Link.Upstream != ""}
 	if err := stream.Send(sub); err != nil {
 		return false, err
@@ -61,7 +61,7 @@ func (r *receiver) receive(ctx context.Context, from source, warning error) (ope
 			}
 			return opened && !errors.Is(err, peer.ErrProtocol), fmt.Errorf("stream from %s: %w", from.id, err)
 		}
-		if err := r.store(records, encoded, status); err != nil {
+		if err := r.store(tailReceiver, encoded, status); err != nil {
 			return false, fmt.Errorf("stream from %s: %w", from.id, err)
 		}
 		receivedBytes.Add(int64(len(encoded)))
@@ -69,20 +69,20 @@ func (r *receiver) receive(ctx context.Context, from source, warning error) (ope
 		if !opened {
 			opened = true
 			r.publishSource(from.id, warning)
-			helpers.Go(func() { cancel(report.Guard(func() error { return r.apply(ctx, records) })) })
+			helpers.Go(func() { cancel(report.Guard(func() error { return r.apply(ctx, tailReceiver) })) })
 			helpers.Go(func() {
-				cancel(report.Guard(func() error { return r.acknowledge(ctx, stream, records, &receivedBytes) }))
+				cancel(report.Guard(func() error { return r.acknowledge(ctx, stream, tailReceiver, &receivedBytes) }))
 			})
 		}
 	}
 }
 
 // store takes one message: a record, or a status if encoded is nil.
-func (r *receiver) store(records *tail.Receiver, encoded []byte, status tail.Status) (err error) {
+func (r *receiver) store(tailReceiver *tail.Receiver, encoded []byte, status tail.Status) (err error) {
 	if encoded != nil {
-		err = records.ReceiveRecord(encoded)
+		err = tailReceiver.ReceiveRecord(encoded)
 	} else {
-		err = records.ReceiveStatus(status)
+		err = tailReceiver.ReceiveStatus(status)
 		if err == nil {
 			r.setUpstream(new(status))
 		}
@@ -100,11 +100,11 @@ func (r *receiver) setUpstream(status *tail.Status) {
 }
 
 // apply writes the received records to the file, and has the database driver fill any gap from the bucket.
-func (r *receiver) apply(ctx context.Context, records *tail.Receiver) error {
+func (r *receiver) apply(ctx context.Context, tailReceiver *tail.Receiver) error {
 	var polledFor batch.Number
 	for {
 		canApply := r.signals.canApply.Next()
-		received, status := records.Received()
+		received, status := tailReceiver.Received()
 		limit := received.Offset
 		if r.DB.Control.DurableReaders.Load() && status.Safe.Compare(limit) < 0 {
 			limit = status.Safe // a durable reader would have to wait for anything later
@@ -132,13 +132,13 @@ func (r *receiver) apply(ctx context.Context, records *tail.Receiver) error {
 
 // acknowledge sends the receipts. If the source asks for it, it first syncs the tail. A new
 // acknowledgement goes out at once, and mere progress now and then.
-func (r *receiver) acknowledge(ctx context.Context, stream *peer.Stream, records *tail.Receiver, receivedBytes *atomic.Int64) error {
+func (r *receiver) acknowledge(ctx context.Context, stream *peer.Stream, tailReceiver *tail.Receiver, receivedBytes *atomic.Int64) error {
 	var sent receipt
 	var sentAt time.Duration
 	for {
 		changed, next := r.signals.canApply.Next(), sent
-		if received, status := records.Received(); status.Sync && received != sent.Synced {
-			synced, err := records.Acknowledge()
+		if received, status := tailReceiver.Received(); status.Sync && received != sent.Synced {
+			synced, err := tailReceiver.Acknowledge()
 			if err != nil {
 				return err
 			}

@@ -115,7 +115,7 @@ func (s *sender) statusFor(f *follower, cascade bool) (status tail.Status, ok bo
 
 // sendRecords feeds the tail to one follower, as far as its window allows. sent is the first status.
 func (s *sender) sendRecords(ctx context.Context, stream *peer.Stream, f *follower, sub subscription, sent tail.Status) error {
-	records, counts := tail.NewSender(s.Tail, sub.Holdings, sent), &s.DB.Node.Control.Counts
+	tailSender, counts := tail.NewSender(s.Tail, sub.Holdings, sent), &s.DB.Node.Control.Counts
 	windowBytes, sentBytes := min(max(sub.Window, 1), maxWindowBytes), int64(0)
 	hasRoom := func() bool { return sentBytes-f.receivedBytes.Load() < windowBytes }
 	stream.Queue(sent)
@@ -133,7 +133,7 @@ func (s *sender) sendRecords(ctx context.Context, stream *peer.Stream, f *follow
 		}
 		caughtUp := false
 		for !caughtUp && hasRoom() && stream.Queued() < link.FlushBytes {
-			encoded, err := records.Next(sent)
+			encoded, err := tailSender.Next(sent)
 			if err != nil {
 				return err
 			}

@@ -24,9 +24,9 @@ type Host interface {
 	AllowTakeover(epoch uint64)
 	// AllowedEpoch returns the last epoch in which the databases were let take over.
 	AllowedEpoch() uint64
-	// ShipGathered reports whether the bucket has every gathered tail. With salvage it
+	// ShipGathered reports whether the bucket has every gathered tail. With mayPut it
 	// ships those that no open database has shipped.
-	ShipGathered(ctx context.Context, epoch uint64, salvage bool) (bool, error)
+	ShipGathered(ctx context.Context, epoch uint64, mayPut bool) (bool, error)
 	// GiveUp leaves the lease to a node that may reach more members.
 	GiveUp()
 
@@ -86,8 +86,8 @@ const (
 	// Idle is the wait that Step returns when only an event can make work.
 	Idle  = time.Hour
 	retry = 100 * time.Millisecond
-	// salvageAfter gives the open databases time to ship their own gathered tails.
-	salvageAfter = 2 * time.Second
+	// putGatheredAfter gives the open databases time to ship their own gathered tails.
+	putGatheredAfter = 2 * time.Second
 )
 
 // ErrTooFew says that a candidate may not lead.
@@ -164,7 +164,7 @@ func checkAnswers(members MemberSet, failures []error) error {
 func (m *Membership) shipGathered(ctx context.Context, seen MemberSet) (time.Duration, error) {
 	if len(seen.Members) > 0 && seen.Since != m.epoch {
 		waited := m.Clock.Elapsed() - m.stageBegan
-		done, err := m.Host.ShipGathered(ctx, m.epoch, waited >= salvageAfter)
+		done, err := m.Host.ShipGathered(ctx, m.epoch, waited >= putGatheredAfter)
 		if !done || err != nil {
 			return min(max(waited/2, retry/4), time.Minute), err
 		}

@@ -56,8 +56,8 @@ func (n *fakeNode) Gather(_ context.Context, _ uint64, set MemberSet) ([]error, 
 	return failures, nil
 }
 
-func (n *fakeNode) ShipGathered(_ context.Context, _ uint64, salvage bool) (bool, error) {
-	n.record("salvage %t", salvage)
+func (n *fakeNode) ShipGathered(_ context.Context, _ uint64, mayPut bool) (bool, error) {
+	n.record("may put %t", mayPut)
 	return !n.gatheredLeft, nil
 }
 
@@ -92,11 +92,11 @@ func TestLastLeadersMembersStayUntilTheBucketHasTheirTails(t *testing.T) {
 	n := newFakeNode(t)
 	n.silent, n.gatheredLeft = []string{"0"}, true
 	n.step(nil, ShippingGathered, "count 0")
-	n.step(nil, ShippingGathered, "salvage false")
-	n.now += salvageAfter
-	n.step(nil, ShippingGathered, "salvage true")
+	n.step(nil, ShippingGathered, "may put false")
+	n.now += putGatheredAfter
+	n.step(nil, ShippingGathered, "may put true")
 	n.gatheredLeft = false
-	n.step(nil, Proposed, "salvage true", "count 0", "propose 1")
+	n.step(nil, Proposed, "may put true", "count 0", "propose 1")
 }
 
 func TestMembersChangeOnlyAfterTheBucketHasCaughtUp(t *testing.T) {

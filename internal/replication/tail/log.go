@@ -96,7 +96,7 @@ func (l *Log) Holds(offset Offset) bool {
 }
 
 // Append adds the next record of a batch, given as its Meta and its encoding. A record that is
-// already here, or in the bucket, is ignored. The record is not durable until Sync.
+// already here, or in the bucket, is ignored. The record is not safely on disk until Sync.
 func (l *Log) Append(meta Meta, encoded []byte) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()

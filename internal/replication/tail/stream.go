@@ -39,7 +39,7 @@ type Status struct {
 	// Safe is the end of the records that no failover can lose.
 	Safe Offset
 	// Sync asks the follower to sync the records that it gets, and acknowledge them.
-	Sync bool
+	Sync bool `json:"Sync"`
 	// Hops counts the followers between the leader and the receiver.
 	Hops uint8
 }
@@ -84,7 +84,7 @@ func (s *Sender) Next(sent Status) ([]byte, error) {
 // a record of an earlier epoch.
 type Promise interface {
 	Epoch() uint64
-	// Raise records epoch, unless the promise is already higher. The epoch is durable before
+	// Raise records epoch, unless the promise is already higher. The epoch is synced before
 	// Epoch returns it.
 	Raise(epoch uint64) error
 }
@@ -168,7 +168,7 @@ func (r *Receiver) Received() (Progress, Status) {
 	return r.received, r.status
 }
 
-// Acknowledge makes the records so far durable, and returns the progress up to which the
+// Acknowledge syncs the records so far, and returns the progress up to which the
 // leader may count on them.
 func (r *Receiver) Acknowledge() (Progress, error) {
 	at, _ := r.Received()

@@ -16,8 +16,9 @@ const layoutVersion = 1
 //   - the shim: the VFS in C, on the application's threads, in any process of the node;
 //   - a connection: the Go code behind the shim's calls and the pragmas, in any process;
 //   - the lease driver, with the membership, in the one process that holds the Runner flag of the Node's region;
-//   - the database driver, with capture, the timer and the streams, in the one process that holds
-//     the Runner flag of a Database's region.
+//   - the database driver, in the one process that holds the Runner flag of a Database's region.
+//     What it writes by way of capture.File, the timer there may write too. The streaming
+//     producer, sender and receiver are also in that process.
 //
 // No lock guards a field: each is atomic. Times are nanoseconds of clock.System's Elapsed.
 // A flag that the shim reads is a Uint64 that holds 0 or 1.
@@ -33,8 +34,8 @@ type Node struct {
 	// Draining is 1 while the node refuses writes in order to step down. The lease driver
 	// writes it. The gate reads it, and so do the database drivers, which then flush.
 	Draining atomic.Uint64
-	// Commit is notified by the shim after a commit on a database that is Watched. It
-	// wakes the database driver that streams that database's commits.
+	// Commit is notified by the shim after a commit on a database that is Watched. It wakes
+	// the producers of package streaming.
 	Commit NotifierWord
 
 	// Promise is the highest epoch that the node has seen and recorded on disk. tail.Store
@@ -50,7 +51,7 @@ type Node struct {
 	// bits as they open, and none is cleared. The lease driver reads it to manage members.
 	Needs atomic.Uint32
 	// LeaderChanges rises when the lease names another leader, or none. The lease driver
-	// adds to it. A database driver reads it to drop its stream from the old leader.
+	// adds to it. A streaming receiver reads it to drop its stream from the old leader.
 	LeaderChanges atomic.Uint64
 	// Link is the state of the peer link's listener. The lease driver writes it, and any
 	// process reads it.
@@ -108,9 +109,9 @@ const Groups = 256
 
 // Counts is what a node has done since its control block was cleared.
 type Counts struct {
-	// RecordsSent and BytesSent count what database drivers have streamed on the peer link.
+	// RecordsSent and BytesSent count what the senders have streamed on the peer link.
 	RecordsSent, BytesSent atomic.Uint64
-	// StreamsRejected counts the streams that database drivers refused for an old epoch.
+	// StreamsRejected counts the streams that the receivers refused for an old epoch.
 	StreamsRejected atomic.Uint64
 	// Yields counts the times that a database driver found the node's epoch refused by a log.
 	Yields atomic.Uint64
@@ -127,8 +128,9 @@ type Counts struct {
 // Safe, Acked, WantedDurable and DurableAtRewind are serials too. Each covers every commit
 // up to and including its value.
 type Database struct {
-	// Gate is the epoch under which the file leads, once its fence is in the log, or 0. The
-	// database driver writes it. The shim admits a write only while it equals Node.Epoch.
+	// Gate is the epoch whose fence is in the log, while the file leads, or 0. It is the
+	// database's half of the commit gate: the database driver "opens the gate" by storing it. The
+	// node's half is Epoch, Deadline and Draining, and a commit passes only if both halves agree.
 	Gate atomic.Uint64
 	// Commits is the serial of the latest commit. The shim adds one for each commit. The
 	// database driver adds to it too, for one that the shim did not count. All read it.
@@ -163,17 +165,17 @@ type Database struct {
 	// Following is 1 if the file has followed the log since it last led. The database driver
 	// writes it. A durable read needs either this or an open gate.
 	Following atomic.Uint64
-	// Safe is the last commit that enough members hold to survive any failover. The database
-	// driver raises it. Durable reads accept it in place of Durable.
+	// Safe is the last commit that enough members hold to survive any failover. ack.Tracker
+	// raises it. Durable reads accept it in place of Durable.
 	Safe atomic.Uint64
 	// ShowsUnsafe is 1 while a follower's file shows streamed commits that a failover could
-	// still lose. The database driver writes it. Durable reads wait for 0.
+	// still lose. capture.File writes it. Durable reads wait for 0.
 	ShowsUnsafe atomic.Uint64
-	// Watched is 1 while the database driver waits for a commit to stream. The driver sets
-	// it. At the next commit the shim clears it, and notifies Node.Commit.
+	// Watched is 1 while the streaming producer waits for a commit. The producer sets it. At
+	// the next commit the shim clears it, and notifies Node.Commit.
 	Watched atomic.Uint64
 	// Lag is how far members are behind in acknowledging, on the scale of Pressure but always
-	// below 1000. The database driver writes it. The gate slows writers by the higher of the two.
+	// below 1000. The streaming producer writes it. The gate slows writers by the higher of the two.
 	Lag atomic.Uint64
 
 	// RefusedNotLeader and RefusedBacklog count the writes that the gate refused, by reason.
@@ -183,14 +185,14 @@ type Database struct {
 	// the metrics read it.
 	AckWaits Latencies
 
-	// Acked[n] is the last commit that is safe and that at least n followers hold. The
-	// database driver raises it. A connection reads it to acknowledge a quorum commit.
+	// Acked[n] is the last commit that is safe and that at least n followers hold. ack.Tracker
+	// raises it. ack.Wait reads it to acknowledge a quorum commit.
 	Acked [quorum.MaxFollowers + 1]atomic.Uint64
-	// InSync is how many followers could acknowledge a commit now. The database driver writes
-	// it. A connection reads it to choose between waiting for followers and for the bucket.
+	// InSync is how many followers are connected members, however far behind. The streaming
+	// producer writes it. A connection reads it to choose between waiting for them and for the bucket.
 	InSync atomic.Int64
 	// DurableReaders says that a connection has asked for reads=durable. That connection sets
-	// it. The database driver of a follower then applies only the streamed commits that are safe.
+	// it. A follower's receiver then applies only the streamed commits that are safe.
 	DurableReaders atomic.Bool
 
 	// Examined says that the file has been checked since the control block was cleared or the
@@ -220,8 +222,8 @@ type Database struct {
 	// DurableAtRewind is Durable as it was at the last rewind. The database driver writes it,
 	// before Rewinds. A connection reads it to tell whether its last commit survived.
 	DurableAtRewind atomic.Uint64
-	// Sync asks the database driver to ship all commits, or on a follower to catch up.
-	// Connections ask.
+	// Sync is PRAGMA walrust_sync, which has nothing to do with fsync: it asks the database
+	// driver to ship all commits, or on a follower to catch up. Connections ask.
 	Sync Request
 	// Owner names the node, replica and name that the file belongs to. The first process to
 	// open the file writes it. The others check their options against it.
@@ -229,7 +231,7 @@ type Database struct {
 	// Status is the file's positions and the database driver's last error. The driver writes
 	// it, and any process reads it.
 	Status Value[[5 << 10]byte]
-	// Followers lists the streams that the database driver serves. The driver writes it, and
+	// Followers lists the streams that the sender serves. The streaming producer writes it, and
 	// the status shows it.
 	Followers Value[[4 << 10]byte]
 }
