@@ -40,7 +40,7 @@ func (f *File) Checkpoint() (complete bool, err error) {
 func (f *File) TruncateWALIfUnread() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if !f.conn.HasWAL() || (f.control.Gate.Load() != 0 && f.conn.wal.HasReaders()) {
+	if !f.conn.HasWAL() || (f.control.FencedEpoch.Load() != 0 && f.conn.wal.HasReaders()) {
 		return nil
 	}
 	return f.checkpointer.truncateIfVerified()

@@ -21,7 +21,7 @@ func currentBookmark(db *local.Database) bookmark.Bookmark {
 	var in batch.Number
 	switch {
 	case unsealed > 0: // a leader's latest commits
-		b.Epoch, b.Serial, in = cmp.Or(db.Control.Gate.Load(), sealed.Epoch), status.SealedCommits+unsealed, sealed.Next
+		b.Epoch, b.Serial, in = cmp.Or(db.Control.FencedEpoch.Load(), sealed.Epoch), status.SealedCommits+unsealed, sealed.Next
 	case status.Ahead.Epoch != 0: // a follower's, from a stream
 		b.Epoch, b.Serial, in = status.Ahead.Epoch, status.Ahead.Serial, sealed.Next
 		if b.Serial == sealed.Serial {
@@ -48,7 +48,7 @@ func awaitBookmark(ctx context.Context, db *local.Database, log *ltxlog.Log, b b
 			return true, nil
 		case status.ID != "" && bookmark.DatabaseTag(status.ID) != b.Database:
 			return false, errors.New("the bookmark is from another database")
-		case db.Control.Gate.Load() == b.Epoch && db.Control.Commits.Load() >= b.Serial:
+		case db.Control.FencedEpoch.Load() == b.Epoch && db.Control.Commits.Load() >= b.Serial:
 			return true, nil
 		case sealed.Origin == b.Epoch && sealed.Serial >= b.Serial && sealed.Next > batch.Number(b.Batch):
 			return true, nil

@@ -33,7 +33,7 @@ func (d *Database) awaitReady() error {
 			return gaveUp, nil // in an outage, a file with data opens as it is
 		}
 		if epoch := d.Node.Control.Epoch.Load(); epoch != 0 {
-			return d.Control.Gate.Load() == epoch, nil
+			return d.Control.FencedEpoch.Load() == epoch, nil
 		}
 		if hasDataSince == 0 {
 			hasDataSince = local.Now()
@@ -69,5 +69,5 @@ func (d *Database) awaitUnpark() error {
 // takingOver reports whether the node holds the lease, and is about to open the gate.
 func (d *Database) takingOver() bool {
 	epoch := d.Node.Control.Epoch.Load()
-	return epoch != 0 && d.Control.Gate.Load() != epoch && d.Status().Error == ""
+	return epoch != 0 && d.Control.FencedEpoch.Load() != epoch && d.Status().Error == ""
 }

@@ -75,7 +75,7 @@ func stop(ctx context.Context, databases []*Database, exiting bool) error {
 // flush waits until the bucket has the database's commits. With its gate shut, a node can ship none.
 func (d *Database) flush(ctx context.Context) error {
 	control := d.Control
-	if control.Gate.Load() == 0 {
+	if control.FencedEpoch.Load() == 0 {
 		return nil
 	}
 	// The process that runs the database goes on even so: only a seal can find the commits of a writer without the shim.

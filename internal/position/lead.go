@@ -126,7 +126,7 @@ func (t *Tracker) StreamBeforeSeal(end wal.Cursor, commits uint64, cut func() er
 // beginBatch opens the next batch for streaming if the file has changed, or opens it for
 // the bucket only if it may not be streamed.
 func (t *Tracker) beginBatch(changed bool) {
-	at, gate := t.state.Sealed, t.control.Gate.Load()
+	at, gate := t.state.Sealed, t.control.FencedEpoch.Load()
 	// Until the log has begun, a lost spool is cut anew in the same epoch.
 	if t.open != nil || !t.streaming.Load() || gate == 0 || t.state.Shipped.Next == 0 {
 		return

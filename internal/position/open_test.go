@@ -59,7 +59,7 @@ func TestCompare(t *testing.T) {
 				f.wantWrites("rescue spool", "drop state")
 				f.EndOpen()
 				f.Confirm()
-				if f.control.Gate.Load() != 0 || f.control.PositionVerified.Load() != 0 {
+				if f.control.FencedEpoch.Load() != 0 || f.control.PositionVerified.Load() != 0 {
 					t.Error("the gate is open, or the position counts as verified")
 				}
 			}
@@ -89,7 +89,7 @@ func TestLoadComparesUnlessTheDatabaseHasStayedOpen(t *testing.T) {
 		}
 		f.control.Examined.Store(c.examined)
 		compare, err := f.Load(&Facts{LastRun: sidefile.LastRun{State: f.state, Valid: c.valid}}, true)
-		if gateOpen := f.control.Gate.Load() != 0; compare != c.want || err != nil || gateOpen != (c.leads && !compare) {
+		if gateOpen := f.control.FencedEpoch.Load() != 0; compare != c.want || err != nil || gateOpen != (c.leads && !compare) {
 			t.Errorf("%s: compare is %t, and the gate open %t: %v", c.name, compare, gateOpen, err)
 		}
 	}

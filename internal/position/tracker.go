@@ -225,7 +225,7 @@ func (t *Tracker) Confirm() {
 	}
 	if len(t.spooled) == 0 {
 		shm.Raise(&t.control.Durable, t.state.Commits)
-	} else if gate := t.control.Gate.Load(); gate != 0 && t.state.Shipped.Origin == gate {
+	} else if gate := t.control.FencedEpoch.Load(); gate != 0 && t.state.Shipped.Origin == gate {
 		// Only a serial of the present epoch counts the same commits as the control block.
 		shm.Raise(&t.control.Durable, t.state.Shipped.Serial)
 	}
@@ -264,7 +264,7 @@ func (t *Tracker) SetGate(epoch uint64) {
 	if epoch != 0 {
 		t.control.Following.Store(0)
 	}
-	t.control.Gate.Store(epoch)
+	t.control.FencedEpoch.Store(epoch)
 }
 
 // suspend stops commits and WAL restarts until the position has been verified again.

@@ -100,9 +100,9 @@ func (w *world) extend(author *disk, key string, data []byte) {
 // gateSet deposes every earlier epoch. An empty database is the exception: it has
 // no batch to fence with, so whoever commits first begins the log.
 func (w *world) gateSet(n *node) {
-	w.logf("%s: gate %d", n.id, n.db.Gate.Load())
+	w.logf("%s: gate %d", n.id, n.db.FencedEpoch.Load())
 	if n.disk.current().content != nil && len(w.history) > 0 && n.runner.file.state.Sealed.Next > 0 {
-		w.opened = max(w.opened, n.db.Gate.Load())
+		w.opened = max(w.opened, n.db.FencedEpoch.Load())
 		w.checkSafeCommits()
 	}
 }

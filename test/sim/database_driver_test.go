@@ -58,7 +58,7 @@ func newLog(l *bucketClient, c *machineClock) *ltxlog.Log {
 
 func (r *runner) resetReplica() {
 	r.replica = shipper.NewReplica(newLog(r.bucket, r.clock), shipper.Config{File: r.file, Lease: r, Poll: pollInterval,
-		Inherited: r.db.Gate.Load(), NewID: func() string { return fmt.Sprintf("log-%x", r.w.rand.Uint32()) }})
+		Inherited: r.db.FencedEpoch.Load(), NewID: func() string { return fmt.Sprintf("log-%x", r.w.rand.Uint32()) }})
 }
 
 func (r *runner) drive() {
@@ -130,7 +130,7 @@ func (r *runner) replicate() (time.Duration, error) {
 func (r *runner) runTimer() {
 	for {
 		r.clock.wait(syncInterval, false)
-		if r.db.Gate.Load() != 0 {
+		if r.db.FencedEpoch.Load() != 0 {
 			r.file.seal()
 			if r.file.state.Spooled > 0 {
 				r.driver.notify()

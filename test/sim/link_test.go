@@ -85,13 +85,13 @@ func (r *runner) receive(source *node) {
 		var records [][]byte
 		err := r.call(source, func() error {
 			source.lease.lastHeard[self] = r.w.now
-			if (serving != nil && serving != source.runner) || source.db.Gate.Load() == 0 {
+			if (serving != nil && serving != source.runner) || source.db.FencedEpoch.Load() == 0 {
 				return errPeer
 			}
 			serving = source.runner
 			serving.file.tracker.SetStreaming(true)
 			members := source.lease.view.Lease.MemberSet
-			status = tail.Status{Epoch: source.db.Gate.Load(), ShippedNext: serving.file.state.Shipped.Next, Sync: members.Acks > 0}
+			status = tail.Status{Epoch: source.db.FencedEpoch.Load(), ShippedNext: serving.file.state.Shipped.Next, Sync: members.Acks > 0}
 			if sender == nil {
 				sender = tail.NewSender(serving.file.records, holdings, status)
 			}
@@ -135,11 +135,11 @@ func (r *runner) produce() {
 	var acknowledged tail.Progress
 	for {
 		r.producer.notified = false
-		if r.db.Gate.Load() != 0 && r.file.streamCommits() {
+		if r.db.FencedEpoch.Load() != 0 && r.file.streamCommits() {
 			r.sealOverdue = true
 			r.driver.notify()
 		}
-		if last := r.file.records.Last(); last.Epoch == r.db.Gate.Load() && last != acknowledged {
+		if last := r.file.records.Last(); last.Epoch == r.db.FencedEpoch.Load() && last != acknowledged {
 			if synced, err := tail.Acknowledge(r.file.records, r.disk.tails, last); err == nil {
 				acknowledged = synced
 				r.countAck(r.member().Key, synced)

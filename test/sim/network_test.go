@@ -49,7 +49,7 @@ func (l *bucketClient) nextDelivery(write bool, key string) delivery {
 	odds := w.requestFaults
 	if write && strings.HasPrefix(key, batchDir) {
 		odds = max(odds, w.batchFaults)
-		if l.node != nil && l.node.db.Gate.Load() == 0 {
+		if l.node != nil && l.node.db.FencedEpoch.Load() == 0 {
 			odds = max(odds, w.fenceFaults)
 		}
 	}

@@ -74,7 +74,7 @@ func (s *Scratch) checkFirstTransaction() error {
 
 // checkRecovery is the first read of the WAL, which builds the wal-index.
 func (s *Scratch) checkRecovery() (err error) {
-	s.control.Gate.Store(0)
+	s.control.FencedEpoch.Store(0)
 	s.control.PositionVerified.Store(0)
 	if err := s.expect("SELECT count(*) FROM self_test", "0"); err != nil {
 		return err
@@ -130,7 +130,7 @@ func (s *Scratch) checkSecondGate() error {
 	if err := s.exec("BEGIN; DELETE FROM self_test"); err != nil {
 		return err
 	}
-	s.control.Gate.Store(0)
+	s.control.FencedEpoch.Store(0)
 	if err := s.expectFailure("COMMIT", codeReadOnly); err != nil {
 		return err
 	}
@@ -215,7 +215,7 @@ func (s *Scratch) checkRestart() error {
 }
 
 func (s *Scratch) checkCheckpoint() error {
-	s.control.Gate.Store(0)
+	s.control.FencedEpoch.Store(0)
 	return s.expect("PRAGMA wal_checkpoint(TRUNCATE)", "0|0|0")
 }
 

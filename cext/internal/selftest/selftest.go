@@ -91,7 +91,7 @@ func (s *Scratch) Run(shim Shim) error {
 		return err
 	}
 	for _, a := range assumptions {
-		s.control.Gate.Store(epoch)
+		s.control.FencedEpoch.Store(epoch)
 		s.control.PositionVerified.Store(1)
 		s.onCommit, s.onRead = nil, nil
 		if err := a.check(s); err != nil {

@@ -11,7 +11,7 @@ import (
 // held_epoch in cext/gate.c is the same rule. The gate there is stricter: it also refuses commits
 // while the node is draining, and in a process that has stopped or forked.
 func LeadingEpoch(node *shm.Node, db *shm.Database, now func() time.Duration) uint64 {
-	gate := db.Gate.Load()
+	gate := db.FencedEpoch.Load()
 	if gate != 0 && gate == node.Epoch.Load() && int64(now()) < node.Deadline.Load() {
 		return gate
 	}

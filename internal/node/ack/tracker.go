@@ -40,7 +40,7 @@ func (t *Tracker) Members() (members quorum.MemberSet, counts bool) {
 }
 
 func (t *Tracker) membersLocked() (members quorum.MemberSet, counts bool) {
-	counted, gate := t.node.CountedVersion.Load(), t.db.Gate.Load()
+	counted, gate := t.node.CountedVersion.Load(), t.db.FencedEpoch.Load()
 	if counted != 0 && (t.members.Version != counted || t.members.Since != gate) {
 		t.members = t.readMembers()
 	}

@@ -24,7 +24,7 @@ func newLeader(t *testing.T) *leader {
 	}
 	l.Tracker = NewTracker(new(shm.Node), new(shm.Database), func() quorum.MemberSet { return l.inLease })
 	l.node.CountedVersion.Store(1)
-	l.db.Gate.Store(epoch)
+	l.db.FencedEpoch.Store(epoch)
 	return l
 }
 
@@ -63,7 +63,7 @@ func TestOnlyMembersCountAndOnlyInTheirEpoch(t *testing.T) {
 	l.Acknowledge(quorum.Key{ID: "a", Disk: "new"}, progress(epoch, 9))
 	l.Acknowledge(quorum.Key{ID: "b"}, progress(epoch-1, 9))
 	l.ack("leader", 9, 0, 0)
-	l.db.Gate.Store(epoch + 1)
+	l.db.FencedEpoch.Store(epoch + 1)
 	l.ack("a", 9, 0, 0)
 }
 

@@ -69,7 +69,7 @@ func TestLeadingTakesTheGateTheEpochAndTheDeadline(t *testing.T) {
 		node, db := new(shm.Node), new(shm.Database)
 		node.Epoch.Store(c.epoch)
 		node.Deadline.Store(100)
-		db.Gate.Store(c.gate)
+		db.FencedEpoch.Store(c.gate)
 		if got := LeadingEpoch(node, db, func() time.Duration { return c.now }); got != c.want {
 			t.Errorf("%+v: leads in epoch %d", c, got)
 		}

@@ -42,7 +42,7 @@ func (c *compaction) startIfDue(ctx context.Context, newLog bool) {
 	if !c.busy.CompareAndSwap(false, true) {
 		return
 	}
-	if gate := c.db.Control.Gate.Load(); gate != c.epoch {
+	if gate := c.db.Control.FencedEpoch.Load(); gate != c.epoch {
 		c.beginEpoch(gate, newLog)
 	}
 	if c.compactor == nil || !c.compactor.Due(c.status.Latest().Shipped.Next) {

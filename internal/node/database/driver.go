@@ -53,7 +53,7 @@ func (d *driver) observe() Event {
 	e.ReplicaEpoch, e.Attempted = d.replicator.replica.Leading(), d.results.status.Latest().Attempted
 	e.SealWanted = e.SealWanted || d.sealer.overdue.Load()
 	// A follower that has just woken has no use for Spooled, and need not wait for the file's lock.
-	if !newRound || e.Gate != 0 || e.Draining {
+	if !newRound || e.FencedEpoch != 0 || e.Draining {
 		e.Spooled = d.file.State().Spooled
 	}
 	e.Now = local.Now()

@@ -29,7 +29,7 @@ type replicator struct {
 // reset starts a new replica, which leads if the gate is open.
 func (r *replicator) reset() {
 	r.replica = shipper.NewReplica(r.log, shipper.Config{File: r.file, Lease: r.lease, Poll: r.db.Options.PollInterval,
-		NewID: uuid.NewString, Inherited: r.db.Control.Gate.Load()})
+		NewID: uuid.NewString, Inherited: r.db.Control.FencedEpoch.Load()})
 }
 
 // run steps the replica, and returns how long to wait before the next run.

@@ -85,7 +85,7 @@ type Event struct {
 	Err  error
 	Wait time.Duration
 
-	Gate         uint64 // the epoch in which the file takes commits, or 0
+	FencedEpoch  uint64 // the epoch in which the file takes commits, or 0
 	ReplicaEpoch uint64 // the epoch in which the replica has opened the gate, or 0
 	Attempted    bool   // the status holds a result since the file was last examined
 	PollNow      bool
@@ -99,7 +99,7 @@ type Event struct {
 func Observe(node *shm.Node, db *shm.Database) (e Event) {
 	e.SyncTicket, e.Sync = db.Sync.Pending()
 	e.Draining, e.Epoch = node.Draining.Load() != 0, node.Epoch.Load()
-	e.Unpark, e.Gate, e.PollNow = db.Parked.Load(), db.Gate.Load(), db.PollNow.Load()
+	e.Unpark, e.FencedEpoch, e.PollNow = db.Parked.Load(), db.FencedEpoch.Load(), db.PollNow.Load()
 	e.SealWanted, e.AllDurable = db.WantedDurable.Load() > db.Sealed.Load(), ack.AllDurable(db)
 	return e
 }
@@ -199,9 +199,9 @@ func (t *transition) beginRound() {
 func (t *transition) plan() {
 	round, e := &t.Round, &t.event
 	round.urgent = round.urgent || !e.Attempted
-	if e.ReplicaEpoch != e.Gate { // the file has shut its gate by itself
+	if e.ReplicaEpoch != e.FencedEpoch { // the file has shut its gate by itself
 		t.do(ResetReplica)
-		e.ReplicaEpoch, round.urgent = e.Gate, true
+		e.ReplicaEpoch, round.urgent = e.FencedEpoch, true
 	}
 	if round.Epoch != 0 && !round.Draining {
 		t.do(HoldLease)

@@ -52,7 +52,7 @@ func leader(t *testing.T) *script {
 	s := follower(t)
 	s.event.Epoch = 7
 	s.expect(Replicating, HoldLease, Replicate)
-	s.event.Gate, s.event.ReplicaEpoch, s.event.Wait = 7, 7, time.Hour
+	s.event.FencedEpoch, s.event.ReplicaEpoch, s.event.Wait = 7, 7, time.Hour
 	s.expect(Parking, Park)
 	s.expect(Idle, PublishResult, MarkEligible, NotifyProgress, Sleep)
 	return s
@@ -194,7 +194,7 @@ func TestFailedTakeoverIsIneligibleAndDoesNotHoldUpADrain(t *testing.T) {
 
 func TestGateShutByTheFileStartsANewReplica(t *testing.T) {
 	s := leader(t)
-	s.event.Gate, s.event.SealWanted = 0, true
+	s.event.FencedEpoch, s.event.SealWanted = 0, true
 	s.expect(Replicating, ResetReplica, HoldLease, Replicate)
 }
 

@@ -64,7 +64,7 @@ func (t *timer) sealBacklog() time.Duration {
 	if backlog == 0 {
 		return busyTick
 	}
-	if backlog >= earlySealBytes && t.db.Control.Gate.Load() != 0 {
+	if backlog >= earlySealBytes && t.db.Control.FencedEpoch.Load() != 0 {
 		t.sealNow()
 	}
 	return backlogTick
@@ -75,7 +75,7 @@ func (t *timer) sealBacklog() time.Duration {
 func (t *timer) sealOnTime() time.Duration {
 	control, interval := t.db.Control, t.db.Options.SyncInterval
 	began := local.Now()
-	if control.Gate.Load() == 0 {
+	if control.FencedEpoch.Load() == 0 {
 		return began + interval
 	}
 	lastSeal, _ := t.sealer.last()
@@ -105,7 +105,7 @@ func (t *timer) sealNow() {
 	if err := t.sealer.seal(); err != nil || lastErr != nil {
 		control.PollNow.Store(true) // the driver publishes the failure, or its end
 	}
-	if control.PollNow.Load() || control.Gate.Load() == 0 || t.file.State().Spooled > 0 {
+	if control.PollNow.Load() || control.FencedEpoch.Load() == 0 || t.file.State().Spooled > 0 {
 		t.db.Node.Work.Notify()
 	}
 }

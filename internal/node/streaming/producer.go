@@ -40,7 +40,7 @@ func (p *producer) run(ctx context.Context) error {
 		commit, followersChanged := p.Link.Commits.Next(), p.sender.followersChanged.Next()
 		connected := p.sender.connected()
 		acksCount := p.publishBackpressure(connected)
-		streaming := len(connected) > 0 && control.Gate.Load() != 0
+		streaming := len(connected) > 0 && control.FencedEpoch.Load() != 0
 		p.File.SetStreaming(streaming)
 		if streaming {
 			control.Watched.Store(1) // the next commit notifies Link.Commits

@@ -92,7 +92,7 @@ func (s *sender) awaitStatus(ctx context.Context, f *follower, cascade bool) (ta
 
 // statusFor returns what this node can tell a follower now, if it can be the follower's source.
 func (s *sender) statusFor(f *follower, cascade bool) (status tail.Status, ok bool) {
-	gate := s.DB.Control.Gate.Load()
+	gate := s.DB.Control.FencedEpoch.Load()
 	if gate == 0 {
 		upstream := s.signals.upstream.Load()
 		if !cascade || upstream == nil || upstream.Hops >= maxHops {
@@ -110,7 +110,7 @@ func (s *sender) statusFor(f *follower, cascade bool) (status tail.Status, ok bo
 	if members, _ := s.acks.Members(); members.Acks > 0 && !cascade {
 		status.Sync = slices.ContainsFunc(members.Members, func(m quorum.Member) bool { return m.Key == f.key })
 	}
-	return status, gate == s.DB.Control.Gate.Load()
+	return status, gate == s.DB.Control.FencedEpoch.Load()
 }
 
 // sendRecords feeds the tail to one follower, as far as its window allows. sent is the first status.

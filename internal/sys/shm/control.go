@@ -128,10 +128,10 @@ type Counts struct {
 // Safe, Acked, WantedDurable and DurableAtRewind are serials too. Each covers every commit
 // up to and including its value.
 type Database struct {
-	// Gate is the epoch whose fence is in the log, while the file leads, or 0. It is the
+	// FencedEpoch is the epoch whose fence is in the log, while the file leads, or 0. It is the
 	// database's half of the commit gate: the database driver "opens the gate" by storing it. The
 	// node's half is Epoch, Deadline and Draining, and a commit passes only if both halves agree.
-	Gate atomic.Uint64
+	FencedEpoch atomic.Uint64
 	// Commits is the serial of the latest commit. The shim adds one for each commit. The
 	// database driver adds to it too, for one that the shim did not count. All read it.
 	Commits atomic.Uint64

@@ -30,7 +30,7 @@ func TestLayoutOfVersion1(t *testing.T) {
 			RecordsSent@0 BytesSent@8 StreamsRejected@16 Yields@24 LoggedEpoch@32
 			Store@40`},
 		{reflect.TypeFor[Database](), 25048, `
-			Gate@0 Commits@8 Committing@16 Sealed@24 Durable@32
+			FencedEpoch@0 Commits@8 Committing@16 Sealed@24 Durable@32
 			Pressure@40 Rewinds@48 PositionVerified@56 HoldUntil@64 Fsyncs@72
 			Following@80 Safe@88 ShowsUnsafe@96 Watched@104 Lag@112
 			RefusedNotLeader@120 RefusedBacklog@128 AckWaits@136 Acked@248 InSync@320
