@@ -46,5 +46,5 @@ func (r *Replica) State() State {
 	return Following
 }
 
-// Leading returns the epoch in which the gate is open, or 0 in any state but Leading.
-func (r *Replica) Leading() uint64 { return r.leadEpoch }
+// LeadEpoch returns the epoch in which the gate is open, or 0 in any state but LeadEpoch.
+func (r *Replica) LeadEpoch() uint64 { return r.leadEpoch }

@@ -45,7 +45,7 @@ func TestTheGateIsOpenOnlyWhileLeading(t *testing.T) {
 		t.Helper()
 		_, _ = replica.Step(t.Context(), false)
 		require.Equal(t, event+": state", replica.State(), want)
-		require.Equal(t, event+": gate", [2]uint64{file.gate, replica.Leading()}, [2]uint64{gate, gate})
+		require.Equal(t, event+": gate", [2]uint64{file.gate, replica.LeadEpoch()}, [2]uint64{gate, gate})
 	}
 	step("no lease", Following, 0)
 	file.epoch, file.diskError = 1, store.ErrSetup

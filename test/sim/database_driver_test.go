@@ -24,9 +24,9 @@ type runner struct {
 	replica       *shipper.Replica
 
 	// These stand for the flags shm.Eligible and shm.Leading, and for the published status.
-	eligible, holdsLease bool
-	attempted, refused   bool
-	sealOverdue          bool
+	eligible, unflushed bool
+	attempted, refused  bool
+	sealOverdue         bool
 
 	// These are nil without a peer link.
 	receiver, producer *task
@@ -81,7 +81,7 @@ func (r *runner) observe() database.Event {
 		r.driver.notified = false
 	}
 	e := database.Observe(r.control, r.db)
-	e.ReplicaEpoch, e.Attempted, e.SealWanted = r.replica.Leading(), r.attempted, e.SealWanted || r.sealOverdue
+	e.ReplicaEpoch, e.Attempted, e.SealWanted = r.replica.LeadEpoch(), r.attempted, e.SealWanted || r.sealOverdue
 	e.Spooled, e.Now = r.file.State().Spooled, r.clock.read()
 	return e
 }
@@ -91,8 +91,8 @@ func (r *runner) perform(action database.Action) (wait time.Duration, err error)
 	switch action {
 	case database.ResetReplica:
 		r.resetReplica()
-	case database.HoldLease, database.FreeLease:
-		r.holdsLease = action == database.HoldLease
+	case database.MarkUnflushed, database.MarkFlushed:
+		r.unflushed = action == database.MarkUnflushed
 	case database.Seal:
 		r.sealOverdue = false
 		err = r.file.Seal()
@@ -120,7 +120,7 @@ func (r *runner) replicate() (time.Duration, error) {
 	wait, err := r.replica.Step(context.Background(), r.state.Round.Sync)
 	if err != nil {
 		r.w.logf("%s: %v", r.driver.name, err)
-	} else if r.replica.Leading() != 0 && r.file.state.Shipped.Next != before {
+	} else if r.replica.LeadEpoch() != 0 && r.file.state.Shipped.Next != before {
 		r.control.Active.Store(true)
 	}
 	return wait, err

@@ -169,7 +169,7 @@ func (d *leaseDriver) Remember(m election.Memory) error {
 
 func (d *leaseDriver) Eligible() bool        { return d.runner.eligible }
 func (d *leaseDriver) RejectedEpoch() uint64 { return d.control.RejectedEpoch.Load() }
-func (d *leaseDriver) Drained() bool         { return !d.runner.holdsLease }
+func (d *leaseDriver) Drained() bool         { return !d.runner.unflushed }
 func (d *leaseDriver) Active() bool          { return d.control.Active.Swap(false) }
 
 func (d *leaseDriver) Drain(on bool) {

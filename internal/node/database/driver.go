@@ -50,7 +50,7 @@ func (d *driver) observe() Event {
 		e.Unpark = e.Unpark && !d.idle()
 		e.Hinted = d.replicator.pacer.TakeHint(local.Now())
 	}
-	e.ReplicaEpoch, e.Attempted = d.replicator.replica.Leading(), d.results.status.Latest().Attempted
+	e.ReplicaEpoch, e.Attempted = d.replicator.replica.LeadEpoch(), d.results.status.Latest().Attempted
 	e.SealWanted = e.SealWanted || d.sealer.overdue.Load()
 	// A follower that has just woken has no use for Spooled, and need not wait for the file's lock.
 	if !newRound || e.FencedEpoch != 0 || e.Draining {
@@ -68,8 +68,8 @@ func (d *driver) perform(ctx context.Context, action Action) (wait time.Duration
 		node.Progress.Notify()
 	case ResetReplica:
 		d.replicator.reset()
-	case HoldLease, FreeLease:
-		d.flags.setLeading(action == HoldLease)
+	case MarkUnflushed, MarkFlushed:
+		d.flags.setUnflushed(action == MarkUnflushed)
 	case ClearPollNow:
 		d.db.Control.PollNow.Store(false)
 	case AwaitGroup:
@@ -78,7 +78,7 @@ func (d *driver) perform(ctx context.Context, action Action) (wait time.Duration
 		err = d.sealer.seal()
 	case Replicate:
 		wait, err = d.replicator.run(ctx, round.Sync)
-		if err == nil && d.replicator.replica.Leading() == 0 {
+		if err == nil && d.replicator.replica.LeadEpoch() == 0 {
 			d.sealer.forgetError() // a follower's replica has sealed by itself
 		}
 	case Park:

@@ -44,7 +44,7 @@ func (r *replicator) run(ctx context.Context, thorough bool) (time.Duration, err
 		return wait, err
 	}
 	s, now := r.file.State(), local.Now()
-	leading, advanced := r.replica.Leading() != 0, s.Shipped.Next != before
+	leading, advanced := r.replica.LeadEpoch() != 0, s.Shipped.Next != before
 	switch {
 	case leading && advanced:
 		r.countShipped(now)

@@ -59,8 +59,8 @@ func (r *results) publishFile(s capture.State) (shipped bool) {
 // flags is one runner's share of the flags that the elector reads. They are file locks, so
 // they fall when the process dies.
 type flags struct {
-	node              *local.Node
-	eligible, leading bool
+	node                *local.Node
+	eligible, unflushed bool
 }
 
 func (f *flags) setEligible(eligible bool) {
@@ -70,4 +70,4 @@ func (f *flags) setEligible(eligible bool) {
 	}
 }
 
-func (f *flags) setLeading(leading bool) { f.node.Region.Set(shm.Leading, &f.leading, leading) }
+func (f *flags) setUnflushed(leading bool) { f.node.Region.Set(shm.Unflushed, &f.unflushed, leading) }

@@ -142,7 +142,7 @@ func (r *Runner) fileChanged(s capture.State) {
 // Close closes the file, after the last Run has returned. last is as for capture.File.Close.
 func (r *Runner) Close(last bool) error {
 	r.flags.setEligible(false)
-	r.flags.setLeading(false)
+	r.flags.setUnflushed(false)
 	if r.tail != nil {
 		defer r.tail.Close()
 	}

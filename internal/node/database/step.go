@@ -116,8 +116,8 @@ const (
 	Unpark Action = iota
 	// ResetReplica replaces the replica with one that starts from the file's gate.
 	ResetReplica
-	// HoldLease raises the shm.Leading flag, which keeps the elector from releasing the lease.
-	HoldLease
+	// MarkUnflushed raises the shm.Leading flag, which keeps the elector from releasing the lease.
+	MarkUnflushed
 	// ClearPollNow marks that request as taken.
 	ClearPollNow
 	// AwaitGroup gives other writers a moment to join the batch.
@@ -138,8 +138,8 @@ const (
 	MarkIneligible
 	// NotifyProgress wakes the commits, syncs and opens that wait.
 	NotifyProgress
-	// FreeLease undoes HoldLease.
-	FreeLease
+	// MarkFlushed undoes HoldLease.
+	MarkFlushed
 	// Sleep waits for State.Wait or a notification.
 	Sleep
 )
@@ -204,7 +204,7 @@ func (t *transition) plan() {
 		e.ReplicaEpoch, round.urgent = e.FencedEpoch, true
 	}
 	if round.Epoch != 0 && !round.Draining {
-		t.do(HoldLease)
+		t.do(MarkUnflushed)
 	}
 	if !round.urgent && t.rest == Idle {
 		if e.PollNow {
@@ -284,7 +284,7 @@ func (t *transition) endRound() {
 	drained := e.flushed() || (failing && !e.leading())
 	switch {
 	case round.Epoch == 0 || (round.Draining && drained):
-		t.do(FreeLease)
+		t.do(MarkFlushed)
 	case round.Draining && !failing:
 		t.Wait = min(t.Wait, drainCheck)
 	}

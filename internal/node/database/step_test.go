@@ -42,7 +42,7 @@ func follower(t *testing.T) *script {
 	s.expect(Replicating, Replicate)
 	s.event.Wait = time.Second
 	s.expect(Parking, Park)
-	s.expect(Idle, PublishResult, MarkEligible, NotifyProgress, FreeLease, Sleep)
+	s.expect(Idle, PublishResult, MarkEligible, NotifyProgress, MarkFlushed, Sleep)
 	s.event.Attempted = true
 	return s
 }
@@ -51,7 +51,7 @@ func follower(t *testing.T) *script {
 func leader(t *testing.T) *script {
 	s := follower(t)
 	s.event.Epoch = 7
-	s.expect(Replicating, HoldLease, Replicate)
+	s.expect(Replicating, MarkUnflushed, Replicate)
 	s.event.FencedEpoch, s.event.ReplicaEpoch, s.event.Wait = 7, 7, time.Hour
 	s.expect(Parking, Park)
 	s.expect(Idle, PublishResult, MarkEligible, NotifyProgress, Sleep)
@@ -62,7 +62,7 @@ func leader(t *testing.T) *script {
 func failingLeader(t *testing.T) *script {
 	s := leader(t)
 	s.event.Spooled, s.event.AllDurable = 1, false
-	s.expect(Replicating, HoldLease, Replicate)
+	s.expect(Replicating, MarkUnflushed, Replicate)
 	s.event.Err, s.event.Wait = errBucket, time.Second
 	s.expect(BackingOff, PublishResult, MarkEligible, NotifyProgress, Sleep)
 	return s
@@ -71,7 +71,7 @@ func failingLeader(t *testing.T) *script {
 func TestFollowerPollsWhenDueAskedOrHinted(t *testing.T) {
 	s := follower(t)
 	s.event.Now += 400 * time.Millisecond
-	s.expect(Idle, FreeLease, Sleep)
+	s.expect(Idle, MarkFlushed, Sleep)
 	s.expectWait(600 * time.Millisecond)
 	s.event.Now += 600 * time.Millisecond
 	s.expect(Replicating, Replicate)
@@ -88,7 +88,7 @@ func TestFollowerPollsWhenDueAskedOrHinted(t *testing.T) {
 func TestWaitingCommitIsSealedAndShipped(t *testing.T) {
 	s := leader(t)
 	s.event.SealWanted, s.event.AllDurable = true, false
-	s.expect(Sealing, HoldLease, AwaitGroup, Seal)
+	s.expect(Sealing, MarkUnflushed, AwaitGroup, Seal)
 	s.event.SealWanted, s.event.Spooled = false, 1
 	s.expect(Replicating, Replicate)
 	s.event.Spooled, s.event.Wait = 0, time.Hour
@@ -100,7 +100,7 @@ func TestWaitingCommitIsSealedAndShipped(t *testing.T) {
 func TestCommitBehindASpooledBatchGetsTheNextRoundAtOnce(t *testing.T) {
 	s := leader(t)
 	s.event.SealWanted, s.event.Spooled = true, 1
-	s.expect(Replicating, HoldLease, Replicate)
+	s.expect(Replicating, MarkUnflushed, Replicate)
 	s.event.Spooled, s.event.Wait = 0, time.Hour
 	s.expect(Parking, Park)
 	s.expect(Idle, PublishResult, MarkEligible, NotifyProgress, Sleep)
@@ -110,23 +110,23 @@ func TestCommitBehindASpooledBatchGetsTheNextRoundAtOnce(t *testing.T) {
 func TestFailureIsRetriedOnItsOwnSchedule(t *testing.T) {
 	s := failingLeader(t)
 	s.event.SealWanted, s.event.PollNow = true, true
-	s.expect(BackingOff, HoldLease, Sleep)
+	s.expect(BackingOff, MarkUnflushed, Sleep)
 	s.expectWait(time.Second)
 	s.event.Now += time.Second
-	s.expect(Replicating, HoldLease, Replicate)
+	s.expect(Replicating, MarkUnflushed, Replicate)
 }
 
 func TestSyncCutsABackoffShortOnceAndIsAnsweredOnlyBySuccess(t *testing.T) {
 	s := failingLeader(t)
 	s.event.Sync, s.event.SyncTicket = true, 1
-	s.expect(Sealing, HoldLease, Seal)
+	s.expect(Sealing, MarkUnflushed, Seal)
 	s.expect(Replicating, Replicate)
 	s.event.Err, s.event.Wait = errBucket, time.Second
 	s.expect(BackingOff, PublishResult, MarkEligible, NotifyProgress, Sleep)
-	s.expect(BackingOff, HoldLease, Sleep)
+	s.expect(BackingOff, MarkUnflushed, Sleep)
 
 	s.event.Now += time.Second
-	s.expect(Sealing, HoldLease, Seal)
+	s.expect(Sealing, MarkUnflushed, Seal)
 	s.event.SyncTicket = 2 // asked after the seal, so this round must not answer it
 	s.expect(Replicating, Replicate)
 	s.expect(Parking, Park)
@@ -139,7 +139,7 @@ func TestSyncCutsABackoffShortOnceAndIsAnsweredOnlyBySuccess(t *testing.T) {
 func TestFailedSealIsReportedAndAnswersNoSync(t *testing.T) {
 	s := leader(t)
 	s.event.Sync, s.event.SyncTicket = true, 1
-	s.expect(Sealing, HoldLease, Seal)
+	s.expect(Sealing, MarkUnflushed, Seal)
 	errDisk := errors.New("the disk is full")
 	s.event.Err = errDisk
 	s.expect(Replicating, Replicate)
@@ -175,7 +175,7 @@ func TestDrainingLeaderHoldsTheLeaseUntilAllHasShipped(t *testing.T) {
 	s.expect(Replicating, Replicate)
 	s.event.Spooled, s.event.AllDurable = 0, true
 	s.expect(Parking, Park)
-	s.expect(Idle, PublishResult, MarkEligible, NotifyProgress, FreeLease, Sleep)
+	s.expect(Idle, PublishResult, MarkEligible, NotifyProgress, MarkFlushed, Sleep)
 
 	s = failingLeader(t)
 	s.event.Draining = true
@@ -185,17 +185,17 @@ func TestDrainingLeaderHoldsTheLeaseUntilAllHasShipped(t *testing.T) {
 func TestFailedTakeoverIsIneligibleAndDoesNotHoldUpADrain(t *testing.T) {
 	s := follower(t)
 	s.event.Epoch, s.event.AllDurable = 7, false
-	s.expect(Replicating, HoldLease, Replicate)
+	s.expect(Replicating, MarkUnflushed, Replicate)
 	s.event.Err, s.event.Wait = errBucket, time.Second
 	s.expect(BackingOff, PublishResult, MarkIneligible, NotifyProgress, Sleep)
 	s.event.Draining = true
-	s.expect(BackingOff, FreeLease, Sleep)
+	s.expect(BackingOff, MarkFlushed, Sleep)
 }
 
 func TestGateShutByTheFileStartsANewReplica(t *testing.T) {
 	s := leader(t)
 	s.event.FencedEpoch, s.event.SealWanted = 0, true
-	s.expect(Replicating, ResetReplica, HoldLease, Replicate)
+	s.expect(Replicating, ResetReplica, MarkUnflushed, Replicate)
 }
 
 func TestParkedFileIsOpenedFirstAndItsFailureBacksOff(t *testing.T) {
@@ -204,8 +204,8 @@ func TestParkedFileIsOpenedFirstAndItsFailureBacksOff(t *testing.T) {
 	s.expect(Unparking, Unpark)
 	s.event.Err = errors.New("the file is gone")
 	s.expect(Replicating, Replicate)
-	s.expect(BackingOff, PublishResult, MarkIneligible, NotifyProgress, FreeLease, Sleep)
-	s.expect(BackingOff, FreeLease, Sleep)
+	s.expect(BackingOff, PublishResult, MarkIneligible, NotifyProgress, MarkFlushed, Sleep)
+	s.expect(BackingOff, MarkFlushed, Sleep)
 	s.event.Now += localRetry
 	s.expect(Unparking, Unpark)
 }

@@ -19,7 +19,7 @@ func (h host) Publish(view election.View)       { h.d.publishView(view) }
 func (h host) Remember(m election.Memory) error { return saveClaims(h.d.node.Dir, m) }
 func (h host) Eligible() bool                   { return h.d.node.Region.Any(shm.Eligible) && h.d.lacksLink() == nil }
 func (h host) RejectedEpoch() uint64            { return h.d.node.Control.RejectedEpoch.Load() }
-func (h host) Drained() bool                    { return !h.d.node.Region.Any(shm.Leading) }
+func (h host) Drained() bool                    { return !h.d.node.Region.Any(shm.Unflushed) }
 func (h host) Active() bool                     { return h.d.node.Control.Active.Swap(false) }
 
 func (h host) Drain(on bool) {
@@ -48,7 +48,7 @@ func (d *Driver) blocked() error {
 	if err := d.lacksLink(); err != nil && role != config.RoleFollower && vacant {
 		return err
 	}
-	if role != config.RoleSolo || !lease.Solo || lease.Released || d.state.Role == Leading || !d.status.Decided {
+	if role != config.RoleSolo || !lease.Solo || lease.Released || d.state.Role == TakeoverAllowed || !d.status.Decided {
 		return nil
 	}
 	return fmt.Errorf("solo node %s holds the lease; if it is gone for good, run `walrust promote --force --node %s %s`",

@@ -28,8 +28,8 @@ const (
 	// Gathering nodes hold the lease, and hide its epoch from their databases. A database that
 	// fenced the log now could leave out commits that the last leader's members acknowledged.
 	Gathering
-	// Leading nodes show their epoch, so each database may fence its log and open its gate.
-	Leading
+	// TakeoverAllowed nodes show their epoch, so each database may fence its log and open its gate.
+	TakeoverAllowed
 )
 
 func (r Role) String() string { return [...]string{"following", "gathering", "leading"}[r] }
@@ -55,7 +55,7 @@ type State struct {
 func NewState(epoch uint64, lease election.Lease, leasePoll time.Duration) State {
 	s := State{Epoch: epoch, Lease: lease, leasePoll: leasePoll}
 	if epoch != 0 {
-		s.Role = Leading
+		s.Role = TakeoverAllowed
 	}
 	return s
 }
@@ -171,7 +171,7 @@ func (s State) viewChanged(e ViewChanged) (State, []Action) {
 	case held != e.AllowedEpoch:
 		s.Role, s.Epoch = Gathering, 0
 	default:
-		s.Role, s.Epoch = Leading, held
+		s.Role, s.Epoch = TakeoverAllowed, held
 	}
 	s.Lease = e.View.Lease
 	if s.Epoch != before.Epoch || !s.Lease.SameLeader(before.Lease) || s.Lease.Released != before.Lease.Released {

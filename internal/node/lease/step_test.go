@@ -34,7 +34,7 @@ func TestEpochIsHiddenUntilTheTailsAreGathered(t *testing.T) {
 	s := step(t, NewState(0, election.Lease{}, leasePoll), ViewChanged{View: holding(5), AllowedEpoch: 4}, PublishEpoch, AnnounceLeader)
 	requireRole(t, s, Gathering, 0)
 	s = step(t, s, ViewChanged{View: holding(5), AllowedEpoch: 5}, PublishEpoch, AnnounceLeader)
-	requireRole(t, s, Leading, 5)
+	requireRole(t, s, TakeoverAllowed, 5)
 	s = step(t, s, ViewChanged{View: holding(5), AllowedEpoch: 5}, PublishEpoch) // a renewal
 
 	lost := holding(5)
@@ -47,7 +47,7 @@ func TestEpochIsHiddenUntilTheTailsAreGathered(t *testing.T) {
 
 func TestNextProcessOfALeaderAnnouncesNothing(t *testing.T) {
 	s := NewState(5, holding(5).Lease, leasePoll)
-	requireRole(t, s, Leading, 5)
+	requireRole(t, s, TakeoverAllowed, 5)
 	step(t, s, ViewChanged{View: holding(5), AllowedEpoch: 5}, PublishEpoch)
 }
 

@@ -54,7 +54,7 @@ func TestLayoutOfVersion1(t *testing.T) {
 }
 
 func TestFlagsKeepTheirBytes(t *testing.T) {
-	if got := []Flag{present, Runner, Eligible, Leading, departing}; !slices.Equal(got, []Flag{0, 1, 2, 3, 4}) {
+	if got := []Flag{present, Runner, Eligible, Unflushed, departing}; !slices.Equal(got, []Flag{0, 1, 2, 3, 4}) {
 		t.Errorf("the flags lock the bytes %v", got)
 	}
 }

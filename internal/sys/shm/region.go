@@ -32,7 +32,7 @@ const (
 	present   Flag = iota // shared: the process has the region open
 	Runner                // exclusive: the process drives the lease, or the database
 	Eligible              // shared: the process drives a database that could lead
-	Leading               // shared: the process drives a database that has yet to stop leading and flush
+	Unflushed             // shared: the process drives a database that has yet to stop leading and flush
 	departing             // exclusive: the process is stopping, and others that stop wait their turn
 	flagCount
 )

@@ -92,22 +92,22 @@ func TestASharedFlagIsUpWhileAnyHolderRemains(t *testing.T) {
 	elsewhere, _ := process(t, path)
 	expect := func(when string, want bool) {
 		t.Helper()
-		require.Equal(t, "the flag here and elsewhere "+when, [2]bool{here.Any(Leading), elsewhere.Any(Leading)}, [2]bool{want, want})
+		require.Equal(t, "the flag here and elsewhere "+when, [2]bool{here.Any(Unflushed), elsewhere.Any(Unflushed)}, [2]bool{want, want})
 	}
 	var first, second bool
 	expect("at the start", false)
-	require.Equal(t, "whether raising it is a change", here.Set(Leading, &first, true), true)
-	require.Equal(t, "whether raising it again is", here.Set(Leading, &first, true), false)
+	require.Equal(t, "whether raising it is a change", here.Set(Unflushed, &first, true), true)
+	require.Equal(t, "whether raising it again is", here.Set(Unflushed, &first, true), false)
 	require.Equal(t, "another flag", elsewhere.Any(Eligible), false)
-	here.Set(Leading, &second, true)
-	here.Set(Leading, &first, false)
+	here.Set(Unflushed, &second, true)
+	here.Set(Unflushed, &first, false)
 	expect("with one holder left", true)
-	here.Set(Leading, &second, false)
+	here.Set(Unflushed, &second, false)
 	expect("with none left", false)
 
-	here.Set(Leading, &first, true)
+	here.Set(Unflushed, &first, true)
 	exit()
-	require.Equal(t, "the flag of a process that has gone", elsewhere.Any(Leading), false)
+	require.Equal(t, "the flag of a process that has gone", elsewhere.Any(Unflushed), false)
 }
 
 func TestPeekReadsOnlyALiveRegionAndTakesNoLock(t *testing.T) {
