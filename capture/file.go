@@ -57,7 +57,7 @@ type shared struct {
 func (s shared) sums() *batch.Sums { return &s.side.Cache.Sums }
 
 func (s shared) followJournal(from wal.Cursor) sidefile.Chain {
-	return s.side.Journal.Follow(from, s.tracker.Saved().Commits)
+	return s.side.Journal.Follow(from, s.tracker.Saved().SealedCommits)
 }
 
 func (s shared) spillDir() string {

@@ -34,7 +34,7 @@ func (s *sealer) seal() error {
 	s.countAbandonedCommit()
 	commits := s.control.Commits.Load()
 	if !s.conn.HasWAL() {
-		if s.control.Committing.Load() != 0 && commits == s.tracker.Saved().Commits {
+		if s.control.Committing.Load() != 0 && commits == s.tracker.Saved().SealedCommits {
 			return nil // the first transaction is still under way
 		}
 		hasData, err := s.conn.connect(s.tracker.LedLast())

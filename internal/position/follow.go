@@ -21,7 +21,7 @@ type streamed struct {
 // AtRest reports whether a file whose WAL ends at end has nothing of its own: no spooled
 // batch, and no change since the state was saved.
 func (t *Tracker) AtRest(end wal.Cursor) bool {
-	return len(t.spooled) == 0 && end == t.state.Cursor && t.control.Commits.Load() == t.state.Commits
+	return len(t.spooled) == 0 && end == t.state.Cursor && t.control.Commits.Load() == t.state.SealedCommits
 }
 
 // Admit reports whether the pages of the log's batch with header h are to be written. If
@@ -106,10 +106,10 @@ func (t *Tracker) moveAhead(record tail.Meta, pgnos []uint32) {
 			t.streamed.dirty[pgno] = record.First
 		}
 	}
-	t.state.Ahead = sidefile.Ahead{Progress: record.End(), Commits: record.Serial - record.After.Serial, PageCount: record.PageCount}
+	t.state.Ahead = sidefile.Ahead{Progress: record.End(), OpenCommits: record.Serial - record.After.Serial, PageCount: record.PageCount}
 	if record.Closes {
 		t.streamed.closed = append(t.streamed.closed, record.Info)
-		t.state.Ahead.Commits = 0
+		t.state.Ahead.OpenCommits = 0
 	}
 }
 

@@ -10,7 +10,7 @@ import (
 // NeedsSeal reports whether a file whose WAL ends at end, after so many commits, has
 // anything for a seal to do.
 func (t *Tracker) NeedsSeal(end wal.Cursor, commits uint64) bool {
-	return end != t.state.Cursor || commits != t.state.Commits || t.state.Sealed.Next == 0 || t.open != nil
+	return end != t.state.Cursor || commits != t.state.SealedCommits || t.state.Sealed.Next == 0 || t.open != nil
 }
 
 // NextHeader describes the batch that would seal the file as it is now.
@@ -39,14 +39,14 @@ type Cut struct {
 // Storage.Sum is already that of the file after the batch.
 func (t *Tracker) Sealed(cut Cut) {
 	before := t.state.Sealed
-	if cut.Unchanged && cut.Commits == t.state.Commits && t.open == nil {
+	if cut.Unchanged && cut.Commits == t.state.SealedCommits && t.open == nil {
 		t.storage.RemoveSpooled(before.Next)
 	} else {
 		t.addSpooled(cut.Batch)
 		t.state.Sealed, t.state.Ahead.PageCount = cut.Batch.Position(), 0
 		t.closeBatch(before, cut.Batch.Info)
 	}
-	t.state.Cursor, t.state.Commits, t.state.ChangeCounter = cut.End, cut.Commits, cut.ChangeCounter
+	t.state.Cursor, t.state.SealedCommits, t.state.ChangeCounter = cut.End, cut.Commits, cut.ChangeCounter
 	if t.state.Inode == 0 {
 		t.state.Inode = t.db.Inode()
 	}
@@ -62,8 +62,8 @@ func (t *Tracker) SealedWithoutWAL(hasData bool, commits uint64) bool {
 	case hasData:
 		t.tracking = Foreign
 		t.publish(nil)
-	case commits != t.state.Commits: // a first transaction failed after it had passed the gate
-		t.state.Commits = commits
+	case commits != t.state.SealedCommits: // a first transaction failed after it had passed the gate
+		t.state.SealedCommits = commits
 		t.publish(nil)
 	}
 	return false
@@ -101,9 +101,9 @@ func (t *Tracker) StreamCommits(cut func() error) (needsSeal bool, err error) {
 	}
 	commits := t.control.Commits.Load()
 	if !t.db.HasWAL() || t.state.Shipped.Next == 0 {
-		return commits != t.state.Commits, nil
+		return commits != t.state.SealedCommits, nil
 	}
-	done := t.state.Commits
+	done := t.state.SealedCommits
 	if t.open != nil {
 		done = t.open.commits
 	}
@@ -117,7 +117,7 @@ func (t *Tracker) StreamCommits(cut func() error) (needsSeal bool, err error) {
 // StreamBeforeSeal is StreamCommits for what a seal is about to cut, from a file whose
 // WAL ends at end. A failure to stream must not stop the seal.
 func (t *Tracker) StreamBeforeSeal(end wal.Cursor, commits uint64, cut func() error) {
-	t.beginBatch(commits != t.state.Commits || end.Frame > 0)
+	t.beginBatch(commits != t.state.SealedCommits || end.Frame > 0)
 	if open := t.open; open != nil && !open.bucketOnly && (open.Cursor != end || open.commits != commits) {
 		_ = cut()
 	}
@@ -137,7 +137,7 @@ func (t *Tracker) beginBatch(changed bool) {
 		t.open = &OpenBatch{bucketOnly: true}
 		t.coverOwnRecords(nil)
 	} else if changed {
-		t.open = &OpenBatch{Cursor: t.state.Cursor, commits: t.state.Commits,
+		t.open = &OpenBatch{Cursor: t.state.Cursor, commits: t.state.SealedCommits,
 			Total: t.storage.Sum(), PageCount: t.storage.PageCount(), Sums: map[uint32]batch.Sum{}}
 	}
 }

@@ -61,7 +61,7 @@ func (t *Tracker) BeginOpen() *Facts {
 // Load takes up the saved state, and reports whether the file has to be compared with it.
 func (t *Tracker) Load(facts *Facts, hasData bool) (compare bool, err error) {
 	if !hasData {
-		t.state = sidefile.State{ID: t.identity.ID, Commits: t.control.Commits.Load()}
+		t.state = sidefile.State{ID: t.identity.ID, SealedCommits: t.control.Commits.Load()}
 		return false, errors.Join(t.storage.DropFloor(), t.storage.RescueSpool())
 	}
 	if t.identity.ID == "" || !t.db.HasWAL() {
@@ -170,14 +170,14 @@ func (t *Tracker) RecoverSerial(facts *Facts, verdict Verdict, walCommits uint64
 // whose WAL ends at end.
 func (t *Tracker) Resume(end wal.Cursor, changeCounter uint32) {
 	t.state.Cursor, t.state.ChangeCounter = end, changeCounter
-	t.state.Commits, t.state.Inode = t.control.Commits.Load(), t.db.Inode()
+	t.state.SealedCommits, t.state.Inode = t.control.Commits.Load(), t.db.Inode()
 }
 
 // losePosition gives up the saved state. The file may lack what the spool holds.
 func (t *Tracker) losePosition() error {
 	t.tracking, t.open, t.streamed = Lost, nil, streamed{}
 	t.forgetSpool()
-	t.state = sidefile.State{Shipped: t.state.Shipped, Commits: t.control.Commits.Load()}
+	t.state = sidefile.State{Shipped: t.state.Shipped, SealedCommits: t.control.Commits.Load()}
 	return errors.Join(t.storage.RescueSpool(), t.storage.DropState())
 }
 

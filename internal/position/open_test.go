@@ -13,7 +13,7 @@ func factsAfterCrash(f fixture) *Facts {
 	end := f.state.Cursor
 	end.Frame += 2
 	return &Facts{LastRun: sidefile.LastRun{State: f.state, Valid: true}, SumsKnown: true, File: fileAt(end), Sum: sumAfter(3),
-		ChangeCounter: 7, Chain: sidefile.ChainAt(f.state.Cursor, f.state.Commits), Explained: true}
+		ChangeCounter: 7, Chain: sidefile.ChainAt(f.state.Cursor, f.state.SealedCommits), Explained: true}
 }
 
 func TestCompare(t *testing.T) {

@@ -150,7 +150,7 @@ func (t *Tracker) Rebase(head batch.Info) (commits uint64, err error) {
 	// Frame 0 would tell the next open that head is checkpointed, though a power cut can
 	// still take it from the WAL.
 	err = t.Restart(head.Position(), wal.Cursor{Salt: 1<<64 - 1, Frame: 1})
-	return t.state.Commits, err
+	return t.state.SealedCommits, err
 }
 
 // MustRescue reports whether a file may hold commits that the log up to head does not,
@@ -172,14 +172,14 @@ func (t *Tracker) Rewind(rescued bool) {
 
 // Overwritten is Restart for a file whose own commits are all gone.
 func (t *Tracker) Overwritten(at batch.Position, end wal.Cursor) error {
-	t.state.Commits = t.control.Commits.Load()
+	t.state.SealedCommits = t.control.Commits.Load()
 	return t.Restart(at, end)
 }
 
 // Restart places the file at a position, with an empty spool. Its WAL ends at end, and its
 // checksums are in Storage. The caller has dropped or lowered the floor.
 func (t *Tracker) Restart(at batch.Position, end wal.Cursor) error {
-	t.state = sidefile.State{ID: t.identity.ID, Shipped: at, Sealed: at, Cursor: end, Commits: t.state.Commits, Inode: t.db.Inode()}
+	t.state = sidefile.State{ID: t.identity.ID, Shipped: at, Sealed: at, Cursor: end, SealedCommits: t.state.SealedCommits, Inode: t.db.Inode()}
 	t.tracking, t.open = Known, nil
 	t.evidence.discard()
 	t.clearAhead()

@@ -140,7 +140,7 @@ func (t *Tracker) publish(pgnos []uint32) {
 		}
 	}
 	t.control.Batches.Store(uint64(t.state.Sealed.Next))
-	t.control.Sealed.Store(t.state.Commits)
+	t.control.Sealed.Store(t.state.SealedCommits)
 	t.control.Pressure.Store(uint64(t.spoolBytes * 1000 / t.config.MaxUnshipped))
 	t.config.Changed(t.State())
 }
@@ -224,7 +224,7 @@ func (t *Tracker) Confirm() {
 		return
 	}
 	if len(t.spooled) == 0 {
-		shm.Raise(&t.control.Durable, t.state.Commits)
+		shm.Raise(&t.control.Durable, t.state.SealedCommits)
 	} else if gate := t.control.FencedEpoch.Load(); gate != 0 && t.state.Shipped.Origin == gate {
 		// Only a serial of the present epoch counts the same commits as the control block.
 		shm.Raise(&t.control.Durable, t.state.Shipped.Serial)
@@ -250,11 +250,11 @@ func (t *Tracker) BeginLeading(epoch uint64) {
 		t.unfenced = false
 		t.control.PositionVerified.Store(1)
 	}
-	if last := t.state.Sealed; last.Origin == epoch && last.Serial > t.state.Commits {
-		skipped := last.Serial - t.state.Commits
+	if last := t.state.Sealed; last.Origin == epoch && last.Serial > t.state.SealedCommits {
+		skipped := last.Serial - t.state.SealedCommits
 		t.control.Commits.Add(skipped)
 		t.control.Durable.Add(skipped)
-		t.state.Commits += skipped
+		t.state.SealedCommits += skipped
 		t.publish(nil)
 	}
 }

@@ -23,7 +23,7 @@ type runner struct {
 	state         database.State
 	replica       *shipper.Replica
 
-	// These stand for the flags shm.Eligible and shm.Leading, and for the published status.
+	// These stand for the flags shm.Eligible and shm.Unflushed, and for the published status.
 	eligible, unflushed bool
 	attempted, refused  bool
 	sealOverdue         bool

@@ -60,7 +60,7 @@ func openFile(n *node) *file {
 func (f *file) compare(facts *position.Facts) {
 	v, saved := f.current(), facts.State
 	facts.File, facts.Sum = v.header(), batch.Sum{CRC: v.content.checksum()}
-	facts.Chain = sidefile.ChainAt(saved.Cursor, saved.Commits)
+	facts.Chain = sidefile.ChainAt(saved.Cursor, saved.SealedCommits)
 	facts.Explained = facts.File.Salt == saved.Cursor.Salt
 	verdict, _ := f.tracker.Compare(facts)
 	switch verdict {

@@ -91,7 +91,7 @@ func (r *runner) receive(source *node) {
 			serving = source.runner
 			serving.file.tracker.SetStreaming(true)
 			members := source.lease.view.Lease.MemberSet
-			status = tail.Status{Epoch: source.db.FencedEpoch.Load(), ShippedNext: serving.file.state.Shipped.Next, Sync: members.Acks > 0}
+			status = tail.Status{Epoch: source.db.FencedEpoch.Load(), ShippedNext: serving.file.state.Shipped.Next, WantAcks: members.Acks > 0}
 			if sender == nil {
 				sender = tail.NewSender(serving.file.records, holdings, status)
 			}
@@ -111,7 +111,7 @@ func (r *runner) receive(source *node) {
 			}
 		}
 		at, _ := receiver.Received()
-		if err == nil && status.Sync && at != acknowledged {
+		if err == nil && status.WantAcks && at != acknowledged {
 			acknowledged, err = receiver.Acknowledge()
 			if err == nil {
 				r.send(source, func() { serving.countAck(self.Key, at) })

@@ -75,7 +75,7 @@ func TestFrameFormatAndDamage(t *testing.T) {
 
 func TestStateKeepsItsStoredNames(t *testing.T) {
 	f := newFiles(t)
-	f.SaveState(State{ID: "log", Shipped: batch.Position{Next: 1}, Cursor: wal.Cursor{Salt: 2, Frame: 3}, ChangeCounter: 4, Commits: 5,
+	f.SaveState(State{ID: "log", Shipped: batch.Position{Next: 1}, Cursor: wal.Cursor{Salt: 2, Frame: 3}, ChangeCounter: 4, SealedCommits: 5,
 		OutsideWrite: true, Ahead: Ahead{Progress: tail.Progress{Offset: tail.Offset{Epoch: 6}}}, Inode: 7, Clean: &CleanStop{}}, nil)
 	const want = `{"Format":1,"ID":"log",` +
 		`"Shipped":{"Next":1,"Checksum":"0000000000000000","PageSize":0,"PageCount":0,"Epoch":0,"Origin":0,"Serial":0},` +

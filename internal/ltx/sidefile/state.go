@@ -16,7 +16,7 @@ type State struct {
 	Cursor          wal.Cursor // where the WAL ended at Sealed, or at Ahead
 	Sum             batch.Sum  // of the database at Cursor
 	ChangeCounter   uint32     `json:"Counter"` // a value that SQLite's change counter has reached
-	Commits         uint64     `json:"Commits"` // the control block's Commits at Sealed
+	SealedCommits   uint64     `json:"Commits"` // the control block's Commits at Sealed
 	// OutsideWrite says that the spooled batches hold a change made without the shim.
 	OutsideWrite bool `json:"Doubtful"`
 	// Unconfirmed says that Shipped is not yet known to be on the log's one history.
@@ -39,13 +39,13 @@ func StampsOf(database string) CleanStop {
 // zero value means that the file is not ahead.
 type Ahead struct {
 	tail.Progress
-	// Commits counts the commits in the batch that is still open.
-	Commits   uint64 `json:"Commits"`
-	PageCount uint32
+	// OpenCommits counts the commits in the batch that is still open.
+	OpenCommits uint64 `json:"Commits"`
+	PageCount   uint32
 }
 
 // TXID is that of the last streamed commit, or 0.
-func (a Ahead) TXID() uint64 { return uint64(a.Batch)*batch.Span + min(a.Commits, batch.Span-1) }
+func (a Ahead) TXID() uint64 { return uint64(a.Batch)*batch.Span + min(a.OpenCommits, batch.Span-1) }
 
 // Within reports whether the history up to h holds all of the streamed commits.
 func (a Ahead) Within(h batch.Header) bool {

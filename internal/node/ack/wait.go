@@ -50,7 +50,7 @@ type Wait struct {
 type Counters struct {
 	Now     time.Duration
 	Durable uint64 // commits in the bucket
-	Safe    uint64 // commits on as many followers as the wait needs
+	Acked   uint64 // commits on as many followers as the wait needs
 	Rewinds uint64
 }
 
@@ -59,7 +59,7 @@ type Counters struct {
 func (w Wait) Observe(node *shm.Node, db *shm.Database, now time.Duration) Counters {
 	c := Counters{Now: now, Durable: db.Durable.Load()}
 	if followers := w.Need.Of(int(node.Followers.Load())); followers > 0 && followers < len(db.Acked) {
-		c.Safe = db.Acked[followers].Load()
+		c.Acked = db.Acked[followers].Load()
 	}
 	c.Rewinds = db.Rewinds.Load()
 	return c
@@ -74,7 +74,7 @@ func (w Wait) Step(c Counters) (next Wait, askBucket bool) {
 		w.Phase = Unknown
 	case c.Durable >= w.Serial:
 		w.Phase = Durable
-	case c.Safe >= w.Serial:
+	case c.Acked >= w.Serial:
 		w.Phase = Safe
 	case w.Phase == AwaitingMembers && c.Now >= w.AskBucketAt:
 		w.Phase = AwaitingBucket

@@ -15,12 +15,12 @@ func TestWaitStep(t *testing.T) {
 		want      Phase
 		askBucket bool
 	}{
-		"too early for the bucket":       {AwaitingMembers, Counters{Now: 19, Rewinds: 2, Durable: 9, Safe: 9}, AwaitingMembers, false},
+		"too early for the bucket":       {AwaitingMembers, Counters{Now: 19, Rewinds: 2, Durable: 9, Acked: 9}, AwaitingMembers, false},
 		"members are slow":               {AwaitingMembers, Counters{Now: 20, Rewinds: 2}, AwaitingBucket, true},
 		"the bucket is asked once":       {AwaitingBucket, Counters{Now: 99, Rewinds: 2}, AwaitingBucket, false},
-		"members hold it":                {AwaitingMembers, Counters{Now: 99, Rewinds: 2, Safe: 10}, Safe, false},
+		"members hold it":                {AwaitingMembers, Counters{Now: 99, Rewinds: 2, Acked: 10}, Safe, false},
 		"the bucket holds it":            {AwaitingBucket, Counters{Rewinds: 2, Durable: 10}, Durable, false},
-		"a rewind outweighs the counter": {AwaitingBucket, Counters{Rewinds: 3, Durable: 10, Safe: 10}, Unknown, false},
+		"a rewind outweighs the counter": {AwaitingBucket, Counters{Rewinds: 3, Durable: 10, Acked: 10}, Unknown, false},
 		"an outcome is final":            {Unknown, Counters{Rewinds: 2, Durable: 10}, Unknown, false},
 	} {
 		next, askBucket := Wait{Phase: c.from, Serial: 10, Rewinds: 2, AskBucketAt: 20}.Step(c.counters)
@@ -37,7 +37,7 @@ func TestWaitReadsTheCounterOfItsNeed(t *testing.T) {
 		db.Acked[followers].Store(uint64(100 - followers))
 	}
 	for need, want := range map[quorum.Need]uint64{0: 0, 1: 99, quorum.Majority: 98, quorum.All: 96, quorum.MaxFollowers + 1: 0} {
-		if got := (Wait{Need: need}).Observe(node, db, 0).Safe; got != want {
+		if got := (Wait{Need: need}).Observe(node, db, 0).Acked; got != want {
 			t.Errorf("need %d sees %d safe commits, want %d", need, got, want)
 		}
 	}

@@ -12,20 +12,20 @@ import (
 
 // driver does the I/O that Step asks for. It serves one goroutine.
 type driver struct {
-	db         *local.Database
-	file       *capture.File
-	idle       func() bool
-	sealer     *sealer
-	replicator replicator
-	results    *results
-	flags      *flags
+	db          *local.Database
+	file        *capture.File
+	idle        func() bool
+	seals       *sealStatus
+	replication replicaRunner
+	results     *results
+	flags       *flags
 
 	state State
 	wake  <-chan struct{} // taken before the round's requests were read
 }
 
 func (d *driver) run(ctx context.Context) {
-	d.replicator.reset()
+	d.replication.reset()
 	var wait time.Duration
 	var err error
 	for ctx.Err() == nil {
@@ -48,10 +48,10 @@ func (d *driver) observe() Event {
 	e := Observe(node.Control, d.db.Control)
 	if newRound {
 		e.Unpark = e.Unpark && !d.idle()
-		e.Hinted = d.replicator.pacer.TakeHint(local.Now())
+		e.Hinted = d.replication.pacer.TakeHint(local.Now())
 	}
-	e.ReplicaEpoch, e.Attempted = d.replicator.replica.LeadEpoch(), d.results.status.Latest().Attempted
-	e.SealWanted = e.SealWanted || d.sealer.overdue.Load()
+	e.ReplicaEpoch, e.Attempted = d.replication.replica.LeadEpoch(), d.results.status.Latest().Attempted
+	e.SealWanted = e.SealWanted || d.seals.overdue.Load()
 	// A follower that has just woken has no use for Spooled, and need not wait for the file's lock.
 	if !newRound || e.FencedEpoch != 0 || e.Draining {
 		e.Spooled = d.file.State().Spooled
@@ -67,26 +67,26 @@ func (d *driver) perform(ctx context.Context, action Action) (wait time.Duration
 		err = d.file.Wake()
 		node.Progress.Notify()
 	case ResetReplica:
-		d.replicator.reset()
+		d.replication.reset()
 	case MarkUnflushed, MarkFlushed:
 		d.flags.setUnflushed(action == MarkUnflushed)
 	case ClearPollNow:
 		d.db.Control.PollNow.Store(false)
 	case AwaitGroup:
-		d.replicator.group.await(ctx, d.db)
+		d.replication.group.await(ctx, d.db)
 	case Seal:
-		err = d.sealer.seal()
+		err = d.seals.seal()
 	case Replicate:
-		wait, err = d.replicator.run(ctx, round.Sync)
-		if err == nil && d.replicator.replica.LeadEpoch() == 0 {
-			d.sealer.forgetError() // a follower's replica has sealed by itself
+		wait, err = d.replication.run(ctx, round.Sync) // a sync must find the true head, so it lists the log
+		if err == nil && d.replication.replica.LeadEpoch() == 0 {
+			d.seals.forgetError() // a follower's replica has sealed by itself
 		}
 	case Park:
 		if d.idle() {
 			err = d.file.Park()
 		}
 	case PublishResult:
-		_, sealErr := d.sealer.last()
+		_, sealErr := d.seals.last()
 		d.results.publish(cmp.Or(round.Err, sealErr))
 	case AnswerSync:
 		d.db.Control.Sync.Done.Store(round.SyncTicket)

@@ -70,4 +70,6 @@ func (f *flags) setEligible(eligible bool) {
 	}
 }
 
-func (f *flags) setUnflushed(leading bool) { f.node.Region.Set(shm.Unflushed, &f.unflushed, leading) }
+func (f *flags) setUnflushed(unflushed bool) {
+	f.node.Region.Set(shm.Unflushed, &f.unflushed, unflushed)
+}

@@ -6,7 +6,7 @@
 // does the database's part in the peer link.
 //
 // Lock order: capture.File's lock, then local.Publisher's, which the file takes to publish each
-// change. The sealer's lock is never held with another.
+// change. The sealStatus's lock is never held with another.
 package database
 
 import (
@@ -85,15 +85,15 @@ func (r *Runner) Run(ctx context.Context) {
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	ctx, cancel := context.WithCancel(ctx)
-	sealer := &sealer{db: db, file: file}
+	seals := &sealStatus{db: db, file: file}
 	if r.tail != nil {
 		awaitStreams := r.streams.Start(ctx, &workers, streaming.Config{DB: db, Link: r.config.Link, Status: status,
-			File: file, Tail: r.tail, RequestSeal: sealer.markOverdue})
+			File: file, Tail: r.tail, RequestSeal: seals.markOverdue})
 		defer awaitStreams()
 	}
 	defer cancel()
 	compaction := &compaction{db: db, log: r.config.Log, file: file, status: status, tokens: r.config.Compactions, workers: &workers}
-	timer := &timer{db: db, file: file, status: status, sealer: sealer, compaction: compaction}
+	timer := &timer{db: db, file: file, status: status, seals: seals, compaction: compaction}
 	task.Supervise(ctx, &workers, db.Path, timer.run)
 
 	// After a panic the gate stays shut until a new replica has fenced the log.
@@ -103,8 +103,8 @@ func (r *Runner) Run(ctx context.Context) {
 		}
 	}()
 	lease := &leaseHandle{ctx: ctx, db: db, log: r.config.Log, link: r.config.Link, tail: r.tail, compaction: compaction, workers: &workers}
-	driver := &driver{db: db, file: file, idle: r.config.Idle, sealer: sealer, results: &r.results, flags: &r.flags,
-		replicator: replicator{db: db, log: r.config.Log, file: file, lease: lease, status: status, pacer: r.pacer}}
+	driver := &driver{db: db, file: file, idle: r.config.Idle, seals: seals, results: &r.results, flags: &r.flags,
+		replication: replicaRunner{db: db, log: r.config.Log, file: file, lease: lease, status: status, pacer: r.pacer}}
 	driver.run(ctx)
 }
 

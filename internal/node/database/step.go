@@ -116,7 +116,7 @@ const (
 	Unpark Action = iota
 	// ResetReplica replaces the replica with one that starts from the file's gate.
 	ResetReplica
-	// MarkUnflushed raises the shm.Leading flag, which keeps the elector from releasing the lease.
+	// MarkUnflushed raises the shm.Unflushed flag, which keeps the elector from releasing the lease.
 	MarkUnflushed
 	// ClearPollNow marks that request as taken.
 	ClearPollNow
@@ -138,7 +138,7 @@ const (
 	MarkIneligible
 	// NotifyProgress wakes the commits, syncs and opens that wait.
 	NotifyProgress
-	// MarkFlushed undoes HoldLease.
+	// MarkFlushed undoes MarkUnflushed.
 	MarkFlushed
 	// Sleep waits for State.Wait or a notification.
 	Sleep

@@ -32,7 +32,7 @@ type timer struct {
 	db         *local.Database
 	file       *capture.File
 	status     *local.Publisher
-	sealer     *sealer
+	seals      *sealStatus
 	compaction *compaction
 }
 
@@ -78,7 +78,7 @@ func (t *timer) sealOnTime() time.Duration {
 	if control.FencedEpoch.Load() == 0 {
 		return began + interval
 	}
-	lastSeal, _ := t.sealer.last()
+	lastSeal, _ := t.seals.last()
 	if began < lastSeal+interval {
 		return lastSeal + interval
 	}
@@ -89,7 +89,7 @@ func (t *timer) sealOnTime() time.Duration {
 	spoolNow := latest.Error != "" && began >= lastSeal+spacing
 	shortOfTXIDs := control.Commits.Load()-control.Sealed.Load() > batch.Span/2
 	if latest.Spooled > 0 && !shortOfTXIDs && !spoolNow {
-		t.sealer.overdue.Store(true)
+		t.seals.overdue.Store(true)
 		t.db.Node.Work.Notify()
 		return began + interval
 	}
@@ -101,8 +101,8 @@ func (t *timer) sealOnTime() time.Duration {
 
 func (t *timer) sealNow() {
 	control := t.db.Control
-	_, lastErr := t.sealer.last()
-	if err := t.sealer.seal(); err != nil || lastErr != nil {
+	_, lastErr := t.seals.last()
+	if err := t.seals.seal(); err != nil || lastErr != nil {
 		control.PollNow.Store(true) // the driver publishes the failure, or its end
 	}
 	if control.PollNow.Load() || control.FencedEpoch.Load() == 0 || t.file.State().Spooled > 0 {

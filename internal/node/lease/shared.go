@@ -43,7 +43,7 @@ func NewShared(node *local.Node) *Shared {
 // View returns the elector's latest view, which the caller must not change.
 func (s *Shared) View() *election.View { return s.view.Load() }
 
-// AllowTakeover moves the driver from Gathering to Leading, if it still holds epoch.
+// AllowTakeover moves the driver from Gathering to TakeoverAllowed, if it still holds epoch.
 func (s *Shared) AllowTakeover(epoch uint64) {
 	s.allowedEpoch.Store(epoch)
 	s.node.Election.Notify()

@@ -15,11 +15,11 @@ import (
 
 // Role is the state of the driver.
 //
-//	Following -> Gathering   the elector has claimed the lease
-//	Gathering -> Leading     the membership has the last leader's tails, or there can be none
-//	either    -> Following   the elector has lost or released the lease
+//	Following -> Gathering         the elector has claimed the lease
+//	Gathering -> TakeoverAllowed   the membership has the last leader's tails, or there can be none
+//	either    -> Following         the elector has lost or released the lease
 //
-// A claim with nothing to gather goes straight to Leading.
+// A claim with nothing to gather goes straight to TakeoverAllowed.
 type Role int
 
 const (
@@ -32,12 +32,14 @@ const (
 	TakeoverAllowed
 )
 
-func (r Role) String() string { return [...]string{"following", "gathering", "leading"}[r] }
+func (r Role) String() string {
+	return [...]string{"following", "gathering", "allowed to take over"}[r]
+}
 
 // State is all that the driver remembers.
 type State struct {
 	Role Role
-	// Epoch is the one that the databases see. It is 0 unless the node is Leading.
+	// Epoch is the one that the databases see. It is 0 unless the node is TakeoverAllowed.
 	Epoch uint64
 	// Lease is the last that was published.
 	Lease election.Lease

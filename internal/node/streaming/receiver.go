@@ -137,7 +137,7 @@ func (r *receiver) acknowledge(ctx context.Context, stream *peer.Stream, tailRec
 	var sentAt time.Duration
 	for {
 		changed, next := r.signals.canApply.Next(), sent
-		if received, status := tailReceiver.Received(); status.Sync && received != sent.Synced {
+		if received, status := tailReceiver.Received(); status.WantAcks && received != sent.Synced {
 			synced, err := tailReceiver.Acknowledge()
 			if err != nil {
 				return err

@@ -99,7 +99,7 @@ func (s *sender) statusFor(f *follower, cascade bool) (status tail.Status, ok bo
 			return status, false
 		}
 		status = *upstream
-		status.Sync, status.Hops = false, status.Hops+1
+		status.WantAcks, status.Hops = false, status.Hops+1
 		return status, true
 	}
 	status = tail.Status{Epoch: gate, ShippedNext: s.Status.Latest().Shipped.Next}
@@ -108,7 +108,7 @@ func (s *sender) statusFor(f *follower, cascade bool) (status tail.Status, ok bo
 		status.Safe = safe
 	}
 	if members, _ := s.acks.Members(); members.Acks > 0 && !cascade {
-		status.Sync = slices.ContainsFunc(members.Members, func(m quorum.Member) bool { return m.Key == f.key })
+		status.WantAcks = slices.ContainsFunc(members.Members, func(m quorum.Member) bool { return m.Key == f.key })
 	}
 	return status, gate == s.DB.Control.FencedEpoch.Load()
 }

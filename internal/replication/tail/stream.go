@@ -38,8 +38,8 @@ type Status struct {
 	ShippedNext batch.Number `json:"Landed"`
 	// Safe is the end of the records that no failover can lose.
 	Safe Offset
-	// Sync asks the follower to sync the records that it gets, and acknowledge them.
-	Sync bool `json:"Sync"`
+	// WantAcks asks the follower to sync the records that it gets, and acknowledge them.
+	WantAcks bool `json:"Sync"`
 	// Hops counts the followers between the leader and the receiver.
 	Hops uint8
 }

@@ -9,8 +9,8 @@ import (
 	"github.com/walrust-go/walrust/internal/node/local"
 )
 
-// sealer seals the file for the driver and the timer, and remembers the last result for both.
-type sealer struct {
+// sealStatus is how the driver and the timer call File.Seal. It remembers the last result for both.
+type sealStatus struct {
 	db   *local.Database
 	file *capture.File
 	// overdue asks the driver to seal as soon as the spool is empty.
@@ -21,7 +21,7 @@ type sealer struct {
 	err     error
 }
 
-func (s *sealer) seal() error {
+func (s *sealStatus) seal() error {
 	began := local.Now()
 	s.overdue.Store(false)
 	err := s.file.Seal()
@@ -32,20 +32,20 @@ func (s *sealer) seal() error {
 }
 
 // last returns when the latest seal began, and its result.
-func (s *sealer) last() (beganAt time.Duration, err error) {
+func (s *sealStatus) last() (beganAt time.Duration, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.beganAt, s.err
 }
 
-func (s *sealer) forgetError() {
+func (s *sealStatus) forgetError() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.err = nil
 }
 
 // markOverdue asks the driver for a seal, and wakes it unless it has been asked already.
-func (s *sealer) markOverdue() {
+func (s *sealStatus) markOverdue() {
 	wasOverdue := s.overdue.Swap(true)
 	if !wasOverdue {
 		s.db.Node.Work.Notify()

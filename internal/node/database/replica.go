@@ -13,8 +13,8 @@ import (
 	"github.com/walrust-go/walrust/shipper"
 )
 
-// replicator runs shipper.Replica for the driver, and decides when it runs next.
-type replicator struct {
+// replicaRunner runs shipper.Replica for the driver, and decides when it runs next.
+type replicaRunner struct {
 	db     *local.Database
 	log    *ltxlog.Log
 	file   *capture.File
@@ -27,13 +27,14 @@ type replicator struct {
 }
 
 // reset starts a new replica, which leads if the gate is open.
-func (r *replicator) reset() {
+func (r *replicaRunner) reset() {
 	r.replica = shipper.NewReplica(r.log, shipper.Config{File: r.file, Lease: r.lease, Poll: r.db.Options.PollInterval,
 		NewID: uuid.NewString, Inherited: r.db.Control.FencedEpoch.Load()})
 }
 
-// run steps the replica, and returns how long to wait before the next run.
-func (r *replicator) run(ctx context.Context, thorough bool) (time.Duration, error) {
+// run steps the replica, and returns how long to wait before the next run. With thorough, a
+// follower lists the log instead of trusting one GET.
+func (r *replicaRunner) run(ctx context.Context, thorough bool) (time.Duration, error) {
 	node := r.db.Node
 	began, before := local.Now(), r.file.State().Shipped.Next
 	wait, err := r.replica.Step(ctx, thorough)
@@ -71,7 +72,7 @@ func (r *replicator) run(ctx context.Context, thorough bool) (time.Duration, err
 }
 
 // countShipped tells the elector and the followers' hints that a batch has shipped.
-func (r *replicator) countShipped(now time.Duration) {
+func (r *replicaRunner) countShipped(now time.Duration) {
 	node := r.db.Node
 	node.Control.Active.Store(true)
 	publishEarly := r.pacer.Shipped(now)
