@@ -60,7 +60,7 @@ func (f *File) Adopt() error {
 // Reposition has replay build a state of the log that has the file's Checksum, which is
 // only a hint. If the two are equal, it places the file there and reports true.
 func (f *File) Reposition(id string, replay func(restore.Target) error) (moved bool, err error) {
-	err = f.rejoiner.withImage(replay, func(image *restore.Image) error {
+	err = f.rejoiner.withImage(replay, func(image *logImage) error {
 		return f.awake(func() error {
 			moved, err = f.rejoiner.reposition(id, image)
 			return err
@@ -72,7 +72,7 @@ func (f *File) Reposition(id string, replay func(restore.Target) error) (moved b
 // Rebuild has replay build the newest state of the log aside, and then applies the
 // remedy. The file stays readable throughout.
 func (f *File) Rebuild(remedy Remedy, replay func(restore.Target) error) error {
-	return f.rejoiner.withImage(replay, func(image *restore.Image) error {
+	return f.rejoiner.withImage(replay, func(image *logImage) error {
 		if remedy == Rebase && f.LineageOf(image.Head) != Holding {
 			remedy = Rescue
 		}

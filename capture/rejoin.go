@@ -24,8 +24,14 @@ type rejoiner struct {
 	scanned      batch.Sum // of a file with no known position, when it was last read
 }
 
+// logImage is a state of the log, in a scratch file.
+type logImage struct {
+	*restore.Image
+	changeCounter uint32 // SQLite's, from the first page
+}
+
 // withImage has replay build a state of the log in a scratch file. It needs no lock.
-func (r *rejoiner) withImage(replay func(restore.Target) error, use func(*restore.Image) error) error {
+func (r *rejoiner) withImage(replay func(restore.Target) error, use func(*logImage) error) error {
 	temp, err := r.side.Dir.NamedTemp()
 	if err != nil {
 		return err
@@ -39,7 +45,11 @@ func (r *rejoiner) withImage(replay func(restore.Target) error, use func(*restor
 	if image.Head.Foreign {
 		return fmt.Errorf("%w: Litestream wrote it", batch.ErrChain)
 	}
-	return use(image)
+	var counter [4]byte
+	if _, err := temp.ReadAt(counter[:], changeCounterOffset); err != nil {
+		return fmt.Errorf("read the restored database's header: %w", err)
+	}
+	return use(&logImage{image, binary.BigEndian.Uint32(counter[:])})
 }
 
 // checksum brings the page checksums up to date with a file in WAL mode.
@@ -65,12 +75,12 @@ func (r *rejoiner) checksum() (ltx.Checksum, error) {
 }
 
 // reposition places the file at the image's head, if the two are equal.
-func (r *rejoiner) reposition(id string, image *restore.Image) (moved bool, err error) {
+func (r *rejoiner) reposition(id string, image *logImage) (moved bool, err error) {
 	if r.side.Sum() != image.Sums.Total() {
 		return false, nil
 	}
 	r.side.Cache.Replace(*r.sums()) // a new position saves every checksum
-	return r.tracker.Reposition(id, image.Head.Position())
+	return r.tracker.Reposition(id, image.Head.Position(), image.changeCounter)
 }
 
 // adopt makes the whole file the first batch of an empty log.
@@ -82,11 +92,11 @@ func (r *rejoiner) adopt() error {
 		return err
 	}
 	r.side.Cache.Replace(batch.Sums{})
-	return errors.Join(r.tracker.Restart(batch.Position{}, wal.Cursor{}), r.sealer.seal())
+	return errors.Join(r.tracker.Restart(batch.Position{}, wal.Cursor{}, 0), r.sealer.seal())
 }
 
 // rebuild applies a remedy, given the newest state of the log.
-func (r *rejoiner) rebuild(remedy Remedy, image *restore.Image) error {
+func (r *rejoiner) rebuild(remedy Remedy, image *logImage) error {
 	if remedy == Rebase && r.conn.HasWAL() && r.hasReached(image) {
 		return r.rebase(image)
 	}
@@ -101,25 +111,24 @@ func (r *rejoiner) rebuild(remedy Remedy, image *restore.Image) error {
 
 // hasReached checks the file's page size and change counter against the image, in case
 // an older copy has been written over the file.
-func (r *rejoiner) hasReached(image *restore.Image) (reached bool) {
-	var counter [4]byte
-	if _, err := image.File.ReadAt(counter[:], changeCounterOffset); err != nil || r.conn.wal.PageSize() != image.Head.PageSize {
+func (r *rejoiner) hasReached(image *logImage) (reached bool) {
+	if r.conn.wal.PageSize() != image.Head.PageSize {
 		return false
 	}
 	_ = r.conn.wal.Read(func(v wal.View) error { // a failure proves nothing
-		reached = changeCounter(v) >= binary.BigEndian.Uint32(counter[:])
+		reached = changeCounter(v) >= image.changeCounter
 		return nil
 	})
 	return reached
 }
 
-func (r *rejoiner) rebase(image *restore.Image) error {
+func (r *rejoiner) rebase(image *logImage) error {
 	if err := r.tracker.LowerFloor(image.Head); err != nil {
 		return err
 	}
 	return r.conn.wal.Read(func(v wal.View) error {
 		r.side.Cache.Replace(image.Sums)
-		commits, err := r.tracker.Rebase(image.Head)
+		commits, err := r.tracker.Rebase(image.Head, image.changeCounter)
 		if err != nil {
 			return err
 		}
@@ -130,7 +139,7 @@ func (r *rejoiner) rebase(image *restore.Image) error {
 }
 
 // install makes the image the database, where there is none.
-func (r *rejoiner) install(image *restore.Image) error {
+func (r *rejoiner) install(image *logImage) error {
 	path := r.conn.path
 	err := errors.Join(r.conn.disconnect(), image.File.Chmod(0o644), image.File.Sync(), image.File.Close())
 	for _, suffix := range []string{"-wal", "-shm", "-journal"} {
@@ -150,11 +159,11 @@ func (r *rejoiner) install(image *restore.Image) error {
 		return err
 	}
 	r.side.Cache.Replace(image.Sums)
-	return r.tracker.Restart(image.Head.Position(), wal.Cursor{})
+	return r.tracker.Restart(image.Head.Position(), wal.Cursor{}, image.changeCounter)
 }
 
 // overwrite makes the file equal the image, in one WAL transaction.
-func (r *rejoiner) overwrite(remedy Remedy, image *restore.Image) error {
+func (r *rejoiner) overwrite(remedy Remedy, image *logImage) error {
 	hadData, err := r.conn.connect(true)
 	if err != nil {
 		return err
@@ -183,7 +192,7 @@ func (r *rejoiner) overwrite(remedy Remedy, image *restore.Image) error {
 
 // commitImage writes the pages that differ from the image. With rescue, a copy of the
 // file as it was is durable before the transaction commits.
-func (r *rejoiner) commitImage(tx *wal.Tx, image *restore.Image, rescue bool) (err error) {
+func (r *rejoiner) commitImage(tx *wal.Tx, image *logImage, rescue bool) (err error) {
 	if err := image.PutDifferences(tx, tx.Before.PageCount, tx.Before.ReadPage); err != nil {
 		return err
 	}
@@ -205,5 +214,5 @@ func (r *rejoiner) commitImage(tx *wal.Tx, image *restore.Image, rescue bool) (e
 		r.side.Rescuer.ReportCopy(copyPath)
 	}
 	r.side.Cache.Replace(image.Sums)
-	return r.tracker.Overwritten(image.Head.Position(), end)
+	return r.tracker.Overwritten(image.Head.Position(), end, image.changeCounter)
 }

@@ -61,9 +61,10 @@ func (t *Tracker) LineageOf(head batch.Info) Lineage {
 	if salt, frame := batch.NoWAL(); !e.valid || (head.WALSalt == salt && head.WALFrame == frame) {
 		return LineageUnknown
 	}
-	// An empty file is verified with no fence, so an earlier epoch's batch 0 may land later.
-	verified := e.verified && head.Epoch >= t.origin()
-	holdsHead := verified || e.walEnd.Passed(head.WALSalt, head.WALFrame) || t.storage.Floor().Holds(head)
+	// An empty file opens its gate with no fence, so an earlier epoch's batch 0 may land afterwards.
+	// The verification and the floor then speak of another batch 0, which this file began anew.
+	mayBeLate := head.Last == 0 && head.Epoch < t.origin()
+	holdsHead := e.walEnd.Passed(head.WALSalt, head.WALFrame) || (!mayBeLate && (e.verified || t.storage.Floor().Holds(head)))
 	switch {
 	case holdsHead && slices.Contains(t.identity.Epochs, head.Epoch) && t.db.Intact():
 		return Holding
@@ -126,12 +127,12 @@ func (t *Tracker) Scanned(end wal.Cursor) { t.state.Cursor = end }
 
 // Reposition places a file at a position of the log with the given id, where the caller
 // has found the same checksums. It reports whether the file has moved.
-func (t *Tracker) Reposition(id string, at batch.Position) (moved bool, err error) {
+func (t *Tracker) Reposition(id string, at batch.Position, changeCounter uint32) (moved bool, err error) {
 	if err := errors.Join(t.Bind(id), t.storage.DropFloor()); err != nil {
 		return false, err
 	}
 	t.Rewind(false)
-	return true, t.Restart(at, t.state.Cursor)
+	return true, t.Restart(at, t.state.Cursor, changeCounter)
 }
 
 // LowerFloor comes before a Rebase onto head. The floor may count sealed batches whose
@@ -145,11 +146,11 @@ func (t *Tracker) LowerFloor(head batch.Info) error {
 
 // Rebase places the file at head, whose checksums are in Storage. The caller then cuts a
 // batch of every page that differs, and covers the count of commits that Rebase returns.
-func (t *Tracker) Rebase(head batch.Info) (commits uint64, err error) {
+func (t *Tracker) Rebase(head batch.Info, changeCounter uint32) (commits uint64, err error) {
 	// No salt is all ones for long, so until that cut succeeds a seal compares every page.
 	// Frame 0 would tell the next open that head is checkpointed, though a power cut can
 	// still take it from the WAL.
-	err = t.Restart(head.Position(), wal.Cursor{Salt: 1<<64 - 1, Frame: 1})
+	err = t.Restart(head.Position(), wal.Cursor{Salt: 1<<64 - 1, Frame: 1}, changeCounter)
 	return t.state.SealedCommits, err
 }
 
@@ -171,15 +172,17 @@ func (t *Tracker) Rewind(rescued bool) {
 }
 
 // Overwritten is Restart for a file whose own commits are all gone.
-func (t *Tracker) Overwritten(at batch.Position, end wal.Cursor) error {
+func (t *Tracker) Overwritten(at batch.Position, end wal.Cursor, changeCounter uint32) error {
 	t.state.SealedCommits = t.control.Commits.Load()
-	return t.Restart(at, end)
+	return t.Restart(at, end, changeCounter)
 }
 
 // Restart places the file at a position, with an empty spool. Its WAL ends at end, and its
-// checksums are in Storage. The caller has dropped or lowered the floor.
-func (t *Tracker) Restart(at batch.Position, end wal.Cursor) error {
-	t.state = sidefile.State{ID: t.identity.ID, Shipped: at, Sealed: at, Cursor: end, SealedCommits: t.state.SealedCommits, Inode: t.db.Inode()}
+// checksums are in Storage. The caller has dropped or lowered the floor. changeCounter is
+// SQLite's at that position, by which the next open tells an old copy from an outside write.
+func (t *Tracker) Restart(at batch.Position, end wal.Cursor, changeCounter uint32) error {
+	t.state = sidefile.State{ID: t.identity.ID, Shipped: at, Sealed: at, Cursor: end, ChangeCounter: changeCounter,
+		SealedCommits: t.state.SealedCommits, Inode: t.db.Inode()}
 	t.tracking, t.open = Known, nil
 	t.evidence.discard()
 	t.clearAhead()

@@ -25,6 +25,14 @@ func TestLineageOf(t *testing.T) {
 		{"above the floor", func(f fixture, h *batch.Header) { h.WALSalt, f.disk.floor = 1<<30, 3 }, LineageUnknown},
 		{"verified when the spool was lost", func(f fixture, h *batch.Header) { h.WALSalt = 1 << 30; _ = f.LoseSpool() }, Holding},
 		{"a head recovered from members", func(f fixture, h *batch.Header) { h.WALSalt, h.WALFrame = batch.NoWAL(); _ = f.LoseSpool() }, LineageUnknown},
+		{"a late batch 0, under the floor of the next epoch's", func(f fixture, h *batch.Header) {
+			h.First, h.Last, h.WALSalt, f.disk.floor, f.state.Shipped = 0, 0, 1<<30, 2, batch.Position{}
+			must(t, f.RecordEpoch(epoch+1))
+		}, LineageUnknown},
+		{"a later batch under the floor, with the saved state lost", func(f fixture, h *batch.Header) {
+			h.WALSalt, f.disk.floor, f.state.Shipped = 1<<30, 4, batch.Position{}
+			must(t, f.RecordEpoch(epoch+1))
+		}, Holding},
 		{"confirmed since the open", func(f fixture, _ *batch.Header) { f.Confirm() }, LineageUnknown},
 	} {
 		f := newLeader(t)
@@ -76,13 +84,13 @@ func TestRepositionDropsTheFloorFirstAndFailsWaitingCommits(t *testing.T) {
 	f := newLeader(t)
 	target := f.commitAndSeal().Position()
 	f.disk.writes, f.disk.failing = nil, "drop floor"
-	if moved, err := f.Reposition("log", target); moved || !errors.Is(err, errDisk) || f.control.Rewinds.Load() != 0 {
+	if moved, err := f.Reposition("log", target, 0); moved || !errors.Is(err, errDisk) || f.control.Rewinds.Load() != 0 {
 		t.Errorf("moved is %t, with %v", moved, err)
 	}
 	f.wantWrites("drop floor")
 
 	f.disk.failing = ""
-	moved, err := f.Reposition("log", target)
+	moved, err := f.Reposition("log", target, 0)
 	if s := f.State(); !moved || err != nil || s.Shipped != target || s.Spooled != 0 {
 		t.Errorf("the state is %+v: %v", s, err)
 	}

@@ -96,7 +96,7 @@ func newFollower(t *testing.T) fixture {
 	config := Config{MaxUnshipped: 1000, Tail: log, Changed: func(State) {}}
 	f := fixture{NewTracker(new(shm.Database), config, sidefile.Identity{ID: "log"}, disk, disk), t, disk}
 	must(t, f.Restart(batch.Position{Next: 1, Checksum: disk.sum.CRC, PageSize: pageSize, PageCount: pageCount,
-		Epoch: epoch, Origin: epoch, Serial: 1}, disk.end))
+		Epoch: epoch, Origin: epoch, Serial: 1}, disk.end, 0))
 	disk.writes = nil
 	return f
 }

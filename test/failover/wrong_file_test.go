@@ -74,6 +74,37 @@ func TestOldBackupOverAStoppedLeadersFileIsNotShipped(t *testing.T) {
 	leader.Require(listRows, "first newer afterwards")
 }
 
+// The node has sealed no batch of its own, so all that it knows of the file comes from the log.
+func TestOldBackupIsNotShippedByALeaderThatHasWrittenNothing(t *testing.T) {
+	t.Parallel()
+	for _, file := range []string{"missing", "restored"} {
+		t.Run(file, func(t *testing.T) {
+			t.Parallel()
+			c := newCluster(t, "durability=bucket")
+			first := addNode(c, "a").StartShell().Open(db)
+			initTable(t, first)
+			first.Node.PlainSQL(db, ".backup backup.db")
+			first.Exec(insertPadded("newer", 20000))
+			first.Process.Quit()
+
+			node := addNode(c, "b")
+			if file == "restored" {
+				node.RunOK(harness.Command(t), "restore", "-o", db, c.URL(db))
+			}
+			leader := node.StartShell().Open(db)
+			leader.Require("PRAGMA walrust_role", "leader")
+			leader.Process.Quit()
+			require.OK(t, harness.CopyFile(first.Node.Path("backup.db"), node.Path(db)))
+			require.OK(t, os.RemoveAll(node.Path(db+"-wal")))
+
+			leader = node.StartShell().Open(db)
+			write(t, leader, insert("afterwards"))
+			c.RequireIdentical(leader)
+			leader.Require(listRows, "first newer afterwards")
+		})
+	}
+}
+
 func TestUnrelatedFileIsRefusedAndNothingChanges(t *testing.T) {
 	t.Parallel()
 	for _, file := range []string{"plain", "from-another-log", "restored-and-edited"} {

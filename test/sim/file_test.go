@@ -254,7 +254,7 @@ func (f *file) AcceptOutsideWrite() {
 func (f *file) Adopt() error {
 	f.reached("adopt")
 	f.floor, f.pageSums = 0, 0
-	err := f.tracker.Restart(batch.Position{}, wal.Cursor{})
+	err := f.tracker.Restart(batch.Position{}, wal.Cursor{}, 0)
 	f.seal()
 	return err
 }
@@ -268,7 +268,7 @@ func (f *file) Reposition(id string, replay func(restore.Target) error) (bool, e
 	if f.pageSums != m.at.Checksum {
 		return false, nil
 	}
-	moved, err := f.tracker.Reposition(id, m.at)
+	moved, err := f.tracker.Reposition(id, m.at, 0)
 	if moved {
 		f.reached("reposition")
 	}
@@ -293,7 +293,7 @@ func (f *file) rebase(head batch.Info) error {
 		return err
 	}
 	f.pageSums = head.Post
-	commits, err := f.tracker.Rebase(head)
+	commits, err := f.tracker.Rebase(head, 0)
 	if err == nil {
 		f.cut(head.Serial, commits)
 	}
@@ -317,7 +317,7 @@ func (f *file) overwrite(remedy capture.Remedy, head batch.Info) error {
 	f.reached(step)
 	f.tracker.Rewind(mustRescue)
 	f.replace(head.Post)
-	if err := f.tracker.Overwritten(head.Position(), f.current().end.wal()); err != nil {
+	if err := f.tracker.Overwritten(head.Position(), f.current().end.wal(), 0); err != nil {
 		return err
 	}
 	f.restartWAL()
