@@ -13,9 +13,10 @@
 //
 // # Not for users
 //
-// Every other name is exported only for walrust's own packages, needs a value that only
-// they can build, and may change in any release. The packages capture and shipper and the
-// reader of remote databases call them. This package imports none of those.
+// Every other name is exported only for walrust's own packages, and may change in any
+// release. The command, the packages capture and shipper and the reader of remote databases
+// call them. This package imports none of those.
 //
-// The only lock is local to one call of Verify, and guards its counts.
+// There are two locks, never held together. A file lock beside the destination orders the
+// calls of ToFile for one path. A mutex local to one call of Verify guards its counts.
 package restore

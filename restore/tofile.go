@@ -64,10 +64,15 @@ type Object struct {
 // the same directory. When Force replaces a file, the new one takes its permissions, and the
 // old one's -wal, -shm and -journal files and walrust's records of it are removed.
 //
-// ToFile refuses a path that this process has open or another process has locked. Do not
-// open the path while ToFile runs. Without Force it also refuses a path that exists or has a
-// WAL or journal beside it, with an error that matches fs.ErrExist. The errors ErrEmpty,
-// ErrTooEarly and ErrHole say why the log cannot give the point asked for.
+// Without Force, ToFile refuses a path that exists or has a WAL or journal with content beside
+// it. The error matches fs.ErrExist, whether or not the file is in use. Of several such calls
+// for one path, in any processes, one succeeds and the others leave its database alone.
+//
+// Even with Force, ToFile refuses a path that this process has open or another process has
+// locked. Do not open the path while a call with Force or DryRun runs, or create it by other
+// means while any call runs.
+//
+// The errors ErrEmpty, ErrTooEarly and ErrHole say why the log cannot give the point asked for.
 func ToFile(ctx context.Context, url, path string, options ToFileOptions) (ToFileResult, error) {
 	switch {
 	case path == "" && !options.DryRun:
@@ -119,7 +124,7 @@ func writeFile(ctx context.Context, log *ltxlog.Log, path string, options ToFile
 	if resolved, err := filepath.EvalSymlinks(path); err == nil {
 		path = resolved
 	}
-	if err := checkDestination(path, options.Force); err != nil {
+	if err := checkFree(path, options.Force); err != nil {
 		return ToFileResult{}, err
 	}
 	file, err := durable.Create(path, 0o644)
@@ -127,11 +132,14 @@ func writeFile(ctx context.Context, log *ltxlog.Log, path string, options ToFile
 		return ToFileResult{}, fmt.Errorf("write beside %s: %w", path, err)
 	}
 	defer file.Discard()
+	if err := checkLocked(ctx, path, options.Force); err != nil {
+		return ToFileResult{}, err
+	}
 	image := &Image{File: file.File, NoSums: true}
 	if err := ReplayTo(ctx, log, options.goal(), image, options.Progress); err != nil {
 		return ToFileResult{}, fmt.Errorf("restore %s, with nothing written: %w", log.Name, err)
 	}
-	if err := publish(file, path, options.Force); err != nil {
+	if err := publish(ctx, file, path, options.Force); err != nil {
 		return ToFileResult{}, err
 	}
 	return describeFile(path, image.Head), nil

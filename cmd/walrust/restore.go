@@ -1,10 +1,13 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -49,12 +52,23 @@ func newRestore(c *common) *cobra.Command {
 		options.Endpoint, options.Region, options.Progress = c.endpoint, c.region, progress
 		result, err := restore.ToFile(cmd.Context(), args[0], output, options)
 		erase()
+		if errors.Is(err, fs.ErrExist) {
+			return explainExisting(err, output, options.DryRun)
+		}
 		if err != nil {
 			return err
 		}
 		return c.print(result, func() { printRestored(os.Stdout, result) })
 	}
 	return cmd
+}
+
+// explainExisting replaces the advice to add --force where that would fail too.
+func explainExisting(exists error, path string, dryRun bool) error {
+	if resolved, err := filepath.EvalSymlinks(path); err == nil && !dryRun {
+		path = resolved
+	}
+	return cmp.Or(restore.CheckUnused(path), exists)
 }
 
 func printRestored(w io.Writer, r restore.ToFileResult) {
