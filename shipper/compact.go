@@ -21,10 +21,11 @@ type CompactOptions struct {
 	// then $WALRUST_ENDPOINT and $WALRUST_REGION, then as in the AWS CLI.
 	Endpoint, Region string
 	// Retention is how far back a restore can go. The default is what the last leader
-	// recorded. If none has, nothing expires.
+	// recorded. If none has, nothing expires. Below an hour it must be whole seconds, which
+	// catches a number that lacks its unit.
 	Retention time.Duration
 	// BatchRetention is how long each batch stays a restore point. The default is what
-	// the last leader recorded, or else an hour.
+	// the last leader recorded, or else an hour. It has the same check as Retention.
 	BatchRetention time.Duration
 	// Progress, if set, is called with the bytes written so far of the file being merged,
 	// one call at a time. total is 0, since the size is not known ahead.
@@ -59,6 +60,12 @@ func Compact(ctx context.Context, url string, options CompactOptions) (*CompactR
 		return nil, err
 	}
 	defer store.Close(log.Store)
+	return CompactLog(ctx, log, options)
+}
+
+// CompactLog is Compact for a log that is already open. It takes retentions of any positive
+// length, so the caller must have had them with their units.
+func CompactLog(ctx context.Context, log *ltxlog.Log, options CompactOptions) (*CompactResult, error) {
 	if log.Foreign {
 		return nil, errors.New("that is a Litestream backup, which walrust only reads: restore it, and open the file with walrust")
 	}
@@ -73,11 +80,13 @@ func Compact(ctx context.Context, url string, options CompactOptions) (*CompactR
 		FilesPruned: stats.Pruned, BytesPruned: stats.BytesPruned, UploadsAborted: stats.UploadsAborted, Retention: policy.Retention}, err
 }
 
-// checkRetention refuses a number that lacks its unit, such as 30 for 30 days, which would
-// prune all history.
+// checkRetention refuses a number that lacks its unit, which would prune all history. A count
+// of days, seconds or milliseconds, read as nanoseconds, is far below an hour, and almost never
+// whole seconds: 30 days in milliseconds are 2.592 s.
 func checkRetention(name string, d time.Duration) error {
-	if d != 0 && d < time.Millisecond {
-		return fmt.Errorf("a %s of %s is too short: give at least a millisecond, or 0 for what the last leader recorded", name, d)
+	if d < 0 || (d < time.Hour && d%time.Second != 0) {
+		return fmt.Errorf("a %s of %s is too short, or lacks its unit: give whole seconds, as in 30*24*time.Hour, "+
+			"or 0 for what the last leader recorded", name, d)
 	}
 	return nil
 }

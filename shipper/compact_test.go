@@ -86,3 +86,18 @@ func TestCompactPrunesNothingBehindAHole(t *testing.T) {
 	require.Equal(t, "matches ErrHole", errors.Is(err, restore.ErrHole), true)
 	require.Equal(t, "result", *got, shipper.CompactResult{Retention: time.Hour})
 }
+
+func TestCompactRefusesARetentionWithNoUnit(t *testing.T) {
+	r := logtest.New(3)
+	defer r.Remove()
+	const daySecs = 24 * 60 * 60
+	for _, bare := range []time.Duration{30, 30 * daySecs, 1_000_000, 30 * daySecs * 1000, 3650 * daySecs * 1000} {
+		for _, options := range []shipper.CompactOptions{{Retention: bare}, {BatchRetention: bare}} {
+			got, err := shipper.Compact(t.Context(), r.DatabaseURL, options)
+			require.Error(t, err, "lacks its unit")
+			require.Equal(t, "result", got, nil)
+		}
+	}
+	_, err := shipper.Compact(t.Context(), r.DatabaseURL, shipper.CompactOptions{Retention: 24*time.Hour + 1, BatchRetention: time.Second})
+	require.OK(t, err)
+}

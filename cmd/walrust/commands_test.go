@@ -39,3 +39,14 @@ func TestRestoreAdvisesForceOnlyWhereItWouldWork(t *testing.T) {
 	_, err = execute(t, "restore", "-o", file.Name(), r.DatabaseURL)
 	require.Error(t, err, "add --force")
 }
+
+func TestCompactFindsTheDatabaseAndThenTakesAnyDurationWithAUnit(t *testing.T) {
+	r := logtest.New(2)
+	defer r.Remove()
+	_, err := execute(t, "compact", "--retention", "x", r.URL+"/missing.db")
+	require.Error(t, err, "has no database")
+	_, err = execute(t, "compact", "--retention", "x", r.DatabaseURL)
+	require.Error(t, err, "is not valid")
+	_, err = execute(t, "compact", "--retention", "2.592ms", "--batch-retention", "1ms", r.DatabaseURL)
+	require.OK(t, err)
+}
