@@ -13,7 +13,8 @@ import (
 )
 
 var (
-	// ErrEmpty says that the log holds no batch: the database has never been written to.
+	// ErrEmpty says that the log holds no batch: the database has never been written to,
+	// or its LTX files have all been deleted.
 	ErrEmpty = errors.New("the log is empty")
 	// ErrHole says that no chain of files reaches a point that the log should hold.
 	// The error names the missing object.

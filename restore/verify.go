@@ -36,7 +36,8 @@ type VerifyResult struct {
 	// TXID and Timestamp are those of the newest state, or zero if that cannot be restored.
 	TXID      uint64    `json:"txid"`
 	Timestamp time.Time `json:"timestamp,omitzero"`
-	// Problems has a sentence for each fault. The log is sound if there are none.
+	// Problems has a sentence for each fault. If there are none, the log is sound and
+	// its newest state can be restored.
 	Problems []string `json:"problems"`
 }
 
@@ -44,18 +45,28 @@ type VerifyResult struct {
 // and replays the newest state.
 //
 // Damage is reported in VerifyResult.Problems, and is not an error: an error says that
-// Verify could not finish. Nothing in a bucket shows that the newest batches have been
-// deleted, so compare the TXID with the leader's.
+// Verify could not finish, or had nothing to check. Nothing in a bucket shows that the newest
+// batches have been deleted, so compare the TXID with the leader's.
+//
+// A log with no LTX files can restore nothing: the database has never been written to, or
+// its files have all been deleted. Verify then returns an error that matches ErrEmpty,
+// together with a result that has this as its one problem.
 func Verify(ctx context.Context, url string, options VerifyOptions) (VerifyResult, error) {
 	log, err := locate.Log(ctx, url, options.Endpoint, options.Region)
 	if err != nil {
 		return VerifyResult{}, err
 	}
 	defer store.Close(log.Store)
-	return VerifyLog(ctx, log, options)
+	result, err := VerifyLog(ctx, log, options)
+	if err == nil && result.TXID == 0 && len(result.Problems) == 0 {
+		err = &wordedError{log.Name + " has no LTX files, so there is nothing to restore", ErrEmpty}
+		result.Problems = []string{err.Error()}
+	}
+	return result, err
 }
 
-// VerifyLog is Verify for a log that is already open.
+// VerifyLog is Verify for a log that is already open, except that it finds no fault with
+// an empty log.
 func VerifyLog(ctx context.Context, log *ltxlog.Log, options VerifyOptions) (VerifyResult, error) {
 	var trial *os.File
 	if options.Check != nil {

@@ -62,3 +62,11 @@ func TestVerifyFailsWhenItCannotFinish(t *testing.T) {
 	_, err = restore.Verify(t.Context(), r.DatabaseURL, interrupted)
 	require.Error(t, err, "TMPDIR")
 }
+
+func TestVerifyDoesNotPassALogWithNoFiles(t *testing.T) {
+	r := newReplica(t, 1)
+	require.OK(t, os.Remove(batchPath(r, 0)))
+	got, err := restore.Verify(t.Context(), r.DatabaseURL, restore.VerifyOptions{})
+	require.Equal(t, "matches ErrEmpty", errors.Is(err, restore.ErrEmpty), true)
+	require.Mentions(t, strings.Join(got.Problems, "\n"), "nothing to restore")
+}

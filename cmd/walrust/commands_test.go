@@ -50,3 +50,11 @@ func TestCompactFindsTheDatabaseAndThenTakesAnyDurationWithAUnit(t *testing.T) {
 	_, err = execute(t, "compact", "--retention", "2.592ms", "--batch-retention", "1ms", r.DatabaseURL)
 	require.OK(t, err)
 }
+
+func TestVerifyPassesANewDatabase(t *testing.T) {
+	r := logtest.New(0)
+	defer r.Remove()
+	out, err := execute(t, "verify", "--json", r.DatabaseURL)
+	require.OK(t, err)
+	require.Mentions(t, out, `"ok": true`, `"problems": []`)
+}
