@@ -102,6 +102,8 @@ type FollowerInfo struct {
 // Followers returns the nodes that follow the latest leader of the replica at url. A
 // follower reports every 5 seconds, and is left out once its report is 15 seconds old by
 // this machine's clock. Just after a change of leader the list may be short.
+//
+// For a wrong prefix the list is empty, with no error. Leader returns ErrNoLease there.
 func Followers(ctx context.Context, url string, options FollowersOptions) ([]FollowerInfo, error) {
 	s, err := locate.Replica(ctx, url, options.Endpoint, options.Region)
 	if err != nil {
@@ -141,7 +143,8 @@ type EpochsOptions struct {
 	Limit int
 }
 
-// Epochs returns the history of the lease of the replica at url, oldest first.
+// Epochs returns the history of the lease of the replica at url, oldest first. For a wrong
+// prefix the list is empty, with no error. Leader returns ErrNoLease there.
 func Epochs(ctx context.Context, url string, options EpochsOptions) ([]Epoch, error) {
 	if options.Limit < 0 {
 		return nil, fmt.Errorf("the limit %d is negative: give a number of epochs, or 0 for all", options.Limit)

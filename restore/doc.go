@@ -5,7 +5,7 @@
 //
 // [ToFile] writes a database to a plain SQLite file, [Points] lists the states that it can
 // reach, and [Verify] checks every file of a log. With them come their options and results,
-// [Point], [Object], [ErrEmpty], [ErrTooEarly] and [ErrHole].
+// [Point], [Object], [ErrNoDatabase], [ErrEmpty], [ErrTooEarly] and [ErrHole].
 //
 // Each takes the URL of a database, which is the replica's URL followed by the database's
 // name, or the replica URL of a Litestream 0.5 backup. They only read the bucket, need no

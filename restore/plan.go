@@ -9,10 +9,15 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/locate"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 )
 
 var (
+	// ErrNoDatabase says that the store answered, and has no database at the URL. It comes
+	// from ToFile, Points, Verify and shipper.Compact, and reaches the OnError of vfs/remote.
+	// An outage, a missing bucket and a fault of the destination never match it.
+	ErrNoDatabase = locate.ErrNoDatabase
 	// ErrEmpty says that the log holds no batch: the database has never been written to,
 	// or its LTX files have all been deleted.
 	ErrEmpty = errors.New("the log is empty")

@@ -72,7 +72,8 @@ type Object struct {
 // locked. Do not open the path while a call with Force or DryRun runs, or create it by other
 // means while any call runs.
 //
-// The errors ErrEmpty, ErrTooEarly and ErrHole say why the log cannot give the point asked for.
+// The errors ErrNoDatabase, ErrEmpty, ErrTooEarly and ErrHole say why the replica cannot give
+// the point asked for.
 func ToFile(ctx context.Context, url, path string, options ToFileOptions) (ToFileResult, error) {
 	switch {
 	case path == "" && !options.DryRun:

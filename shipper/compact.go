@@ -50,7 +50,8 @@ type CompactResult struct {
 // database's name. The leader does the same in the background, and Compact is safe beside it.
 //
 // Compact does as much as it can: a store that denies deletes still gets its snapshot. So a
-// result can come with an error. The result is nil only if the work never began.
+// result can come with an error. The result is nil only if the work never began, as when
+// the error matches restore.ErrNoDatabase.
 func Compact(ctx context.Context, url string, options CompactOptions) (*CompactResult, error) {
 	if err := errors.Join(checkRetention("Retention", options.Retention), checkRetention("BatchRetention", options.BatchRetention)); err != nil {
 		return nil, err

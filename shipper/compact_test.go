@@ -101,3 +101,24 @@ func TestCompactRefusesARetentionWithNoUnit(t *testing.T) {
 	_, err := shipper.Compact(t.Context(), r.DatabaseURL, shipper.CompactOptions{Retention: 24*time.Hour + 1, BatchRetention: time.Second})
 	require.OK(t, err)
 }
+
+func TestOnlyAMissingDatabaseMatchesErrNoDatabase(t *testing.T) {
+	r, damaged := logtest.New(1), logtest.New(1)
+	defer r.Remove()
+	defer damaged.Remove()
+	require.OK(t, os.WriteFile(filepath.Join(damaged.Dir, logtest.Name, "meta.json"), []byte("{"), 0o600))
+	for url, missing := range map[string]bool{r.URL + "/other.db": true, t.TempDir() + "/app.db": true, r.URL: false, damaged.DatabaseURL: false} {
+		_, toFileErr := restore.ToFile(t.Context(), url, filepath.Join(t.TempDir(), "copy.db"), restore.ToFileOptions{})
+		_, pointsErr := restore.Points(t.Context(), url, restore.PointsOptions{})
+		_, verifyErr := restore.Verify(t.Context(), url, restore.VerifyOptions{})
+		_, compactErr := shipper.Compact(t.Context(), url, shipper.CompactOptions{})
+		for _, err := range []error{toFileErr, pointsErr, verifyErr, compactErr} {
+			require.Error(t, err)
+			require.Equal(t, err.Error()+" matches ErrNoDatabase", errors.Is(err, restore.ErrNoDatabase), missing)
+			require.Equal(t, err.Error()+" matches ErrNotExist", errors.Is(err, os.ErrNotExist), false)
+		}
+	}
+	_, err := restore.ToFile(t.Context(), r.DatabaseURL, filepath.Join(r.Dir, "missing", "copy.db"), restore.ToFileOptions{})
+	require.Error(t, err, "write beside")
+	require.Equal(t, "a missing destination matches ErrNoDatabase", errors.Is(err, restore.ErrNoDatabase), false)
+}

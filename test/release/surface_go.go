@@ -25,7 +25,7 @@ var engineUserAPI = map[string][]string{
 	module + "election": {"Leader", "LeaderOptions", "LeaderInfo", "Followers", "FollowersOptions", "FollowerInfo",
 		"Epochs", "EpochsOptions", "Epoch", "Promote", "PromoteOptions", "ErrNoLease", "ErrSolo"},
 	module + "restore": {"ToFile", "ToFileOptions", "ToFileResult", "Object", "Points", "PointsOptions", "PointsResult", "Point",
-		"Verify", "VerifyOptions", "VerifyResult", "ErrEmpty", "ErrTooEarly", "ErrHole"},
+		"Verify", "VerifyOptions", "VerifyResult", "ErrNoDatabase", "ErrEmpty", "ErrTooEarly", "ErrHole"},
 	module + "shipper": {"Compact", "CompactOptions", "CompactResult"},
 }
 

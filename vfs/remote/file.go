@@ -10,6 +10,7 @@ import (
 	"github.com/psanford/sqlite3vfs"
 
 	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/ltx/locate"
 	reader "github.com/walrust-go/walrust/internal/query/remote"
 	"github.com/walrust-go/walrust/internal/sys/report"
 )
@@ -51,7 +52,7 @@ func (f *file) open(path string, params map[string]string) error {
 		}
 		f.conn, err = reader.Open(options)
 		if errors.Is(err, reader.ErrNoLog) {
-			return fmt.Errorf("%s has no database %s: check the replica and the file name, or for a local file write file:%s?vfs=unix",
+			return locate.NoDatabasef("%s has no database %s: check the replica and the file name, or for a local file write file:%s?vfs=unix",
 				options.Replica, options.Name, path)
 		}
 		if err == nil {

@@ -55,7 +55,7 @@ type Options struct {
 	// OnError receives the cause of each failure, because SQLite passes on only a code,
 	// such as "disk I/O error". It is called before the statement returns, perhaps from
 	// several goroutines at once, and must not use the database. If it is nil, causes
-	// go to stderr.
+	// go to stderr. The cause matches restore.ErrNoDatabase if the replica lacks the database.
 	OnError func(error)
 }
 

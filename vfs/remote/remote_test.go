@@ -21,6 +21,7 @@ import (
 	"github.com/mattn/go-sqlite3"
 
 	"github.com/walrust-go/walrust/internal/sys/report"
+	"github.com/walrust-go/walrust/restore"
 	"github.com/walrust-go/walrust/test/s3test"
 	"github.com/walrust-go/walrust/vfs/remote"
 )
@@ -250,7 +251,9 @@ func TestAFailedOpenLeavesOtherConnectionsOpen(t *testing.T) {
 		"file:app.db?nolock=1&":    "nolock would hide",
 	} {
 		f.requireCode(f.openURI(uri+"vfs="+name), digest, sqlite3.ErrCantOpen)
-		_ = f.requireCause(mention)
+		if cause := f.requireCause(mention); errors.Is(cause, restore.ErrNoDatabase) != strings.Contains(uri, "missing") {
+			t.Errorf("%s: ErrNoDatabase is wrong about %q", uri, cause)
+		}
 	}
 	f.require(first, digest, f.text(f.leader, digest))
 }

@@ -1,10 +1,11 @@
 // Package locate opens the replica or the database that a user's URL names, and explains
-// a URL that names none. The command and the user API of election, shipper and restore
-// call it.
+// a URL that names none. The command and the user API of election, shipper, restore
+// and vfs/remote call it.
 package locate
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -15,6 +16,19 @@ import (
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/location"
 )
+
+// ErrNoDatabase says that the store answered, and has no database of the name asked for.
+var ErrNoDatabase = errors.New("there is no such database")
+
+// NoDatabasef returns an error that matches ErrNoDatabase, and has only the given text.
+func NoDatabasef(format string, args ...any) error {
+	return noDatabaseError(fmt.Sprintf(format, args...))
+}
+
+type noDatabaseError string
+
+func (e noDatabaseError) Error() string { return string(e) }
+func (noDatabaseError) Unwrap() error   { return ErrNoDatabase }
 
 // Replica opens the store at url. An empty endpoint or region is taken from the URL or
 // the environment. The caller closes the store with store.Close.
@@ -53,12 +67,13 @@ func Log(ctx context.Context, url, endpoint, region string) (*ltxlog.Log, error)
 
 	// People often leave the database's name off the URL, or misspell it.
 	if names := databasesAt(ctx, where); len(names) > 0 {
+		// This is not ErrNoDatabase, which a caller may take for a first boot.
 		return nil, fmt.Errorf("%s is a replica, not a database: add one of these to it: /%s", where, strings.Join(names, ", /"))
 	}
 	if names, _ := Databases(ctx, s); len(names) > 0 && !slices.Contains(names, name) {
-		return nil, fmt.Errorf("%s has no database %q; it has: %s", replica, name, strings.Join(names, ", "))
+		return nil, NoDatabasef("%s has no database %q; it has: %s", replica, name, strings.Join(names, ", "))
 	}
-	return nil, fmt.Errorf("there is no database at %s (it has no meta.json and no LTX files): check the URL", where)
+	return nil, NoDatabasef("there is no database at %s (it has no meta.json and no LTX files): check the URL", where)
 }
 
 // databasesAt is for hints only, so it returns no names in place of an error.
