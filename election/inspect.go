@@ -81,6 +81,9 @@ func readLeader(ctx context.Context, s store.Store) (LeaderInfo, error) {
 type FollowersOptions struct {
 	// Endpoint and Region are as in LeaderOptions.
 	Endpoint, Region string
+	// Leader, if set, is a result of Leader. Followers then lists the followers of that
+	// leader and does not read the lease, so the two results agree across a handover.
+	Leader *LeaderInfo
 }
 
 // FollowerInfo is what a follower last reported about itself.
@@ -110,8 +113,10 @@ func Followers(ctx context.Context, url string, options FollowersOptions) ([]Fol
 		return nil, err
 	}
 	defer store.Close(s)
-	lease, _, err := ReadLease(ctx, s)
-	if err != nil {
+	var lease Lease
+	if options.Leader != nil {
+		lease.SessionID = options.Leader.SessionID
+	} else if lease, _, err = ReadLease(ctx, s); err != nil {
 		return nil, err
 	}
 	registrations, err := FollowersOf(ctx, s, lease, time.Now())

@@ -53,6 +53,23 @@ func TestFollowersLeavesOutStaleRegistrations(t *testing.T) {
 	require.Equal(t, "TXID", got[0].TXIDs["app.db"], 7)
 }
 
+func TestFollowersOfAGivenLeaderIgnoresALaterHandover(t *testing.T) {
+	c := newCluster(t)
+	a := c.leader("a")
+	before, err := Leader(t.Context(), c.url, LeaderOptions{})
+	require.OK(t, err)
+	c.register("c")
+	a.elector.Resign("")
+	a.step(Watching)
+	c.leader("b")
+	c.register("a")
+
+	got, err := Followers(t.Context(), c.url, FollowersOptions{Leader: &before})
+	require.OK(t, err)
+	require.Equal(t, "followers", len(got), 1)
+	require.Equal(t, "id", got[0].InstanceID, "c")
+}
+
 func TestEpochsGivesTheLatestWithTheirFirstFences(t *testing.T) {
 	c := newCluster(t)
 	for _, id := range []string{"a", "b", "c"} {

@@ -5,8 +5,12 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/walrust-go/walrust/internal/ltx/locate"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/test/logtest"
 	"github.com/walrust-go/walrust/test/require"
+	"github.com/walrust-go/walrust/test/s3test"
 )
 
 // execute runs the command in this process, and returns what it printed.
@@ -57,4 +61,40 @@ func TestVerifyPassesANewDatabase(t *testing.T) {
 	out, err := execute(t, "verify", "--json", r.DatabaseURL)
 	require.OK(t, err)
 	require.Mentions(t, out, `"ok": true`, `"problems": []`)
+}
+
+// startReplica serves a replica with a lease, one epoch and an empty database.
+func startReplica(t *testing.T) (url string, proxy *s3test.Proxy) {
+	server, err := s3test.StartFake()
+	require.OK(t, err)
+	t.Cleanup(server.Close)
+	server.Setenv(t.Setenv)
+	proxy, err = s3test.StartProxy(server.URL)
+	require.OK(t, err)
+	t.Cleanup(proxy.Close)
+	url = s3test.Replica("p")
+	s, err := locate.Replica(t.Context(), url, server.URL, "")
+	require.OK(t, err)
+	defer store.Close(s)
+	for key, text := range map[string]string{
+		"leader.json":              `{"format":1,"epoch":1,"instance_id":"a","session_id":"s"}`,
+		"epochs/000000000001.json": `{"format":1,"epoch":1,"instance_id":"a","session_id":"s"}`,
+	} {
+		_, err := s.Put(t.Context(), key, store.Bytes([]byte(text)), store.Condition{})
+		require.OK(t, err)
+	}
+	_, err = ltxlog.New(s, "app.db").Create(t.Context(), "id")
+	require.OK(t, err)
+	return url, proxy
+}
+
+func TestStatusAndLogReadEachRecordOnce(t *testing.T) {
+	url, proxy := startReplica(t)
+	_, err := execute(t, "status", "--endpoint", proxy.URL, url)
+	require.OK(t, err)
+	require.Equal(t, "reads of the lease", proxy.Count("GET", "p/leader.json"), 1)
+	proxy.ResetCounts()
+	_, err = execute(t, "log", "--endpoint", proxy.URL, url+"/app.db")
+	require.OK(t, err)
+	require.Equal(t, "reads of meta.json", proxy.Count("GET", "p/app.db/meta.json"), 1)
 }

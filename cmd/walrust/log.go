@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/walrust-go/walrust/election"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/restore"
 )
 
@@ -43,20 +44,23 @@ func newLog(c *common) *cobra.Command {
 }
 
 func (c *common) readLog(ctx context.Context, url string, limit int) (logReport, error) {
-	points, err := restore.Points(ctx, url, restore.PointsOptions{Endpoint: c.endpoint, Region: c.region, Limit: limit})
+	log, err := c.openLog(ctx, url)
 	if err != nil {
 		return logReport{}, err
 	}
-	epochs, err := c.readEpochsOf(ctx, url, limit)
+	points, err := restore.PointsOfLog(ctx, log, restore.PointsOptions{Limit: limit})
+	if err != nil {
+		return logReport{}, err
+	}
+	epochs, err := readEpochsOf(ctx, log, limit)
 	return logReport{PointsResult: points, Epochs: epochs}, err
 }
 
-// readEpochsOf returns the latest epochs of the replica that holds the database at url, each
+// readEpochsOf returns the latest epochs of the replica that holds log, each
 // with the FromTXID of that database alone. A Litestream backup has none.
-func (c *common) readEpochsOf(ctx context.Context, url string, limit int) ([]election.Epoch, error) {
-	log, err := c.openLog(ctx, url)
-	if err != nil || log.Foreign {
-		return []election.Epoch{}, err
+func readEpochsOf(ctx context.Context, log *ltxlog.Log, limit int) ([]election.Epoch, error) {
+	if log.Foreign {
+		return []election.Epoch{}, nil
 	}
 	epochs, err := election.ReadEpochs(ctx, log.Store, limit)
 	for _, e := range epochs {

@@ -96,7 +96,8 @@ func (c *common) readStatus(ctx context.Context, url string) (status clusterStat
 	if status.leader == nil && len(status.databases) == 0 {
 		return status, errors.New("no walrust node has used this URL: give the replica option's value, with no database name after it")
 	}
-	status.followers, err = election.Followers(ctx, url, election.FollowersOptions{Endpoint: c.endpoint, Region: c.region})
+	// The lease is read only once, or a handover could show one node as leader and follower.
+	status.followers, err = election.Followers(ctx, url, election.FollowersOptions{Endpoint: c.endpoint, Region: c.region, Leader: &leader})
 	if err != nil {
 		return status, err
 	}
