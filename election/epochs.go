@@ -17,8 +17,6 @@ const epochsDir = "epochs/"
 // Epoch is the record of one claim of the lease. It is written once, which also keeps
 // two nodes from using one epoch after the lease has been deleted.
 type Epoch struct {
-	// Format is the version of the stored record.
-	Format int `json:"format"`
 	// Epoch rises with each claim.
 	Epoch uint64 `json:"epoch"`
 	// InstanceID is the id of the node that claimed, as its node option gives it.
@@ -35,6 +33,31 @@ type Epoch struct {
 	// FromTXID gives, by database name, the last TXID before the epoch. A database is
 	// missing until the epoch's leader has taken it over.
 	FromTXID map[string]uint64 `json:"from_txid,omitempty"`
+
+	format int // of the record that this was read from
+}
+
+// EpochRecord is an Epoch with the version of its storage format. It is the JSON of
+// epochs/{epoch}.json, and of an epoch in the reports of the command and the admin routes.
+type EpochRecord struct {
+	Format int `json:"format"`
+	Epoch
+}
+
+// RecordsOf returns the records that epochs were read from.
+func RecordsOf(epochs []Epoch) []EpochRecord {
+	records := make([]EpochRecord, len(epochs))
+	for i, e := range epochs {
+		records[i] = EpochRecord{Format: e.format, Epoch: e}
+	}
+	return records
+}
+
+func getEpoch(ctx context.Context, s store.Store, epoch uint64) (Epoch, error) {
+	var record EpochRecord
+	_, err := store.GetJSON(ctx, s, epochPrefix(epoch)+".json", &record)
+	record.format = record.Format
+	return record.Epoch, err
 }
 
 // fenceRecord is epochs/{epoch}/{database}.json, one entry of Epoch.FromTXID.
@@ -48,9 +71,8 @@ func epochPrefix(epoch uint64) string { return fmt.Sprintf("%s%012d", epochsDir,
 // recordEpoch writes record unless its epoch has one. It reports whether the record in the
 // bucket then belongs to record's session.
 func recordEpoch(ctx context.Context, s store.Store, record Epoch) (bool, error) {
-	record.Format = formatVersion
 	key := epochPrefix(record.Epoch) + ".json"
-	_, err := store.PutJSON(ctx, s, key, record, store.Condition{Absent: true})
+	_, err := store.PutJSON(ctx, s, key, EpochRecord{Format: formatVersion, Epoch: record}, store.Condition{Absent: true})
 	if err == nil {
 		return true, nil
 	}
@@ -97,7 +119,7 @@ func lastEpoch(ctx context.Context, s store.Store) (uint64, error) {
 
 // ReadEpoch returns the record of one epoch, without FromTXID, if there is one.
 func ReadEpoch(ctx context.Context, s store.Store, epoch uint64) (record Epoch, found bool, err error) {
-	_, err = store.GetJSON(ctx, s, epochPrefix(epoch)+".json", &record)
+	record, err = getEpoch(ctx, s, epoch)
 	if errors.Is(err, store.ErrNotFound) {
 		return record, false, nil
 	}
@@ -112,9 +134,12 @@ func ReadEpochs(ctx context.Context, s store.Store, limit int) ([]Epoch, error) 
 	}
 	records := []Epoch{}
 	for _, epoch := range epochs[max(len(epochs)-limit, 0):] {
-		record := Epoch{FromTXID: map[string]uint64{}}
-		if _, err := store.GetJSON(ctx, s, epochPrefix(epoch)+".json", &record); err != nil {
+		record, err := getEpoch(ctx, s, epoch)
+		if err != nil {
 			return nil, err
+		}
+		if record.FromTXID == nil {
+			record.FromTXID = map[string]uint64{}
 		}
 		fences, err := s.List(ctx, epochPrefix(epoch)+"/", "", 0)
 		if err != nil {

@@ -98,3 +98,12 @@ func TestStatusAndLogReadEachRecordOnce(t *testing.T) {
 	require.OK(t, err)
 	require.Equal(t, "reads of meta.json", proxy.Count("GET", "p/app.db/meta.json"), 1)
 }
+
+func TestStatusAndLogPrintAnEpochWithItsFormat(t *testing.T) {
+	url, proxy := startReplica(t)
+	for command, argument := range map[string]string{"status": url, "log": url + "/app.db"} {
+		out, err := execute(t, command, "--json", "--endpoint", proxy.URL, argument)
+		require.OK(t, err)
+		require.Mentions(t, out, "\"epochs\": [\n    {\n      \"format\": 1,\n      \"epoch\": 1,\n      \"instance_id\": \"a\",")
+	}
+}

@@ -21,7 +21,7 @@ const maxLimit = 1 << 30
 
 type logReport struct {
 	restore.PointsResult
-	Epochs []election.Epoch `json:"epochs"`
+	Epochs []election.EpochRecord `json:"epochs"`
 }
 
 func newLog(c *common) *cobra.Command {
@@ -53,7 +53,7 @@ func (c *common) readLog(ctx context.Context, url string, limit int) (logReport,
 		return logReport{}, err
 	}
 	epochs, err := readEpochsOf(ctx, log, limit)
-	return logReport{PointsResult: points, Epochs: epochs}, err
+	return logReport{PointsResult: points, Epochs: election.RecordsOf(epochs)}, err
 }
 
 // readEpochsOf returns the latest epochs of the replica that holds log, each

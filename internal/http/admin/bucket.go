@@ -53,8 +53,8 @@ func (a *Routes) topology(ctx context.Context, _ *http.Request) (any, error) {
 	t := struct {
 		Lease  *election.Lease         `json:"lease"`
 		Nodes  []election.Registration `json:"nodes"`
-		Epochs []election.Epoch        `json:"epochs"`
-	}{Epochs: []election.Epoch{}}
+		Epochs []election.EpochRecord  `json:"epochs"`
+	}{}
 	s := a.node.Store()
 	lease, etag, err := election.ReadLease(ctx, s)
 	if err != nil {
@@ -63,15 +63,17 @@ func (a *Routes) topology(ctx context.Context, _ *http.Request) (any, error) {
 	if etag != "" {
 		t.Lease = &lease
 	}
+	var epochs []election.Epoch
 	for epoch := max(lease.Epoch, shownEpochs) - shownEpochs; epoch < lease.Epoch; epoch++ {
 		record, found, err := election.ReadEpoch(ctx, s, epoch+1)
 		if err != nil {
 			return nil, err
 		}
 		if found {
-			t.Epochs = append(t.Epochs, record)
+			epochs = append(epochs, record)
 		}
 	}
+	t.Epochs = election.RecordsOf(epochs)
 	t.Nodes, err = election.FollowersOf(ctx, s, lease, time.Now())
 	return t, err
 }
