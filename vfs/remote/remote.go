@@ -38,9 +38,9 @@ type Options struct {
 
 	// TXID, if not 0, picks the last restore point at or before that TXID.
 	TXID uint64
-	// Time, if not zero, picks the last restore point at or before that time.
-	// Set at most one of TXID and Time.
-	Time time.Time
+	// Timestamp, if not zero, picks the last restore point at or before that time.
+	// Set at most one of TXID and Timestamp.
+	Timestamp time.Time
 
 	// CacheBytes bounds the pages and page indexes cached for each database, which its
 	// connections share. The default is 32 MiB, and the minimum 1 MiB.
@@ -92,8 +92,8 @@ type registration struct {
 
 func newRegistration(replica string, o Options) (*registration, error) {
 	switch {
-	case o.TXID != 0 && !o.Time.IsZero():
-		return nil, errors.New("TXID and Time each pick a state: set one")
+	case o.TXID != 0 && !o.Timestamp.IsZero():
+		return nil, errors.New("TXID and Timestamp each pick a state: set one")
 	case o.CacheBytes < 0 || o.PollInterval < 0 || o.ReadTimeout < 0:
 		return nil, errors.New("CacheBytes, PollInterval and ReadTimeout must not be negative")
 	}
@@ -113,8 +113,8 @@ func newRegistration(replica string, o Options) (*registration, error) {
 		PollInterval: cmp.Or(o.PollInterval, defaultPollInterval),
 		ReadTimeout:  cmp.Or(o.ReadTimeout, defaultReadTimeout),
 	}}
-	if !o.Time.IsZero() {
-		r.options.Timestamp = o.Time.UTC().Format(time.RFC3339Nano)
+	if !o.Timestamp.IsZero() {
+		r.options.Timestamp = o.Timestamp.UTC().Format(time.RFC3339Nano)
 	}
 	return r, nil
 }

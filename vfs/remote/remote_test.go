@@ -136,8 +136,8 @@ func TestPastPointsAndOtherVFSesInOneConnection(t *testing.T) {
 	}
 	f.commit("DELETE FROM t WHERE id > 10")
 
-	f.require(f.open(remote.Options{Time: then.In(time.FixedZone("east", 7200))}), digest, before)
-	f.requireCode(f.open(remote.Options{Time: then.Add(-time.Hour)}), digest, sqlite3.ErrCantOpen)
+	f.require(f.open(remote.Options{Timestamp: then.In(time.FixedZone("east", 7200))}), digest, before)
+	f.requireCode(f.open(remote.Options{Timestamp: then.Add(-time.Hour)}), digest, sqlite3.ErrCantOpen)
 	_ = f.requireCause("does not go back that far")
 
 	name := f.register(remote.Options{TXID: txid})
@@ -286,7 +286,7 @@ func TestRegisterRefusesMistakes(t *testing.T) {
 		{"", dir, remote.Options{}, "must fit in a URI"},
 		{"a&b", dir, remote.Options{}, "must fit in a URI"},
 		{"free", "", remote.Options{}, "the replica is empty"},
-		{"free", dir, remote.Options{TXID: 1, Time: time.Now()}, "set one"},
+		{"free", dir, remote.Options{TXID: 1, Timestamp: time.Now()}, "set one"},
 		{"free", dir, remote.Options{ReadTimeout: -1}, "must not be negative"},
 	} {
 		if err := remote.Register(c.name, c.replica, c.options); err == nil || !strings.Contains(err.Error(), c.mention) {
