@@ -56,11 +56,6 @@ func Points(ctx context.Context, url string, options PointsOptions) (PointsResul
 		return PointsResult{}, err
 	}
 	defer store.Close(log.Store)
-	return PointsOfLog(ctx, log, options)
-}
-
-// PointsOfLog is Points for a log that is already open.
-func PointsOfLog(ctx context.Context, log *ltxlog.Log, options PointsOptions) (PointsResult, error) {
 	files, err := log.All(ctx)
 	if err != nil {
 		return PointsResult{}, err

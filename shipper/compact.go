@@ -27,6 +27,8 @@ type CompactOptions struct {
 	// BatchRetention is how long each batch stays a restore point. The default is what
 	// the last leader recorded, or else an hour. It has the same check as Retention.
 	BatchRetention time.Duration
+	// AllowAnyRetention turns that check off, for durations that were parsed with their units.
+	AllowAnyRetention bool
 	// Progress, if set, is called with the bytes written so far of the file being merged,
 	// one call at a time. total is 0, since the size is not known ahead.
 	Progress func(done, total int64)
@@ -53,7 +55,7 @@ type CompactResult struct {
 // result can come with an error. The result is nil only if the work never began, as when
 // the error matches restore.ErrNoDatabase.
 func Compact(ctx context.Context, url string, options CompactOptions) (*CompactResult, error) {
-	if err := errors.Join(checkRetention("Retention", options.Retention), checkRetention("BatchRetention", options.BatchRetention)); err != nil {
+	if err := errors.Join(options.checkRetention("Retention", options.Retention), options.checkRetention("BatchRetention", options.BatchRetention)); err != nil {
 		return nil, err
 	}
 	log, err := locate.Log(ctx, url, options.Endpoint, options.Region)
@@ -61,12 +63,6 @@ func Compact(ctx context.Context, url string, options CompactOptions) (*CompactR
 		return nil, err
 	}
 	defer store.Close(log.Store)
-	return CompactLog(ctx, log, options)
-}
-
-// CompactLog is Compact for a log that is already open. It takes retentions of any positive
-// length, so the caller must have had them with their units.
-func CompactLog(ctx context.Context, log *ltxlog.Log, options CompactOptions) (*CompactResult, error) {
 	if log.Foreign {
 		return nil, errors.New("that is a Litestream backup, which walrust only reads: restore it, and open the file with walrust")
 	}
@@ -84,8 +80,8 @@ func CompactLog(ctx context.Context, log *ltxlog.Log, options CompactOptions) (*
 // checkRetention refuses a number that lacks its unit, which would prune all history. A count
 // of days, seconds or milliseconds, read as nanoseconds, is far below an hour, and almost never
 // whole seconds: 30 days in milliseconds are 2.592 s.
-func checkRetention(name string, d time.Duration) error {
-	if d < 0 || (d < time.Hour && d%time.Second != 0) {
+func (o CompactOptions) checkRetention(name string, d time.Duration) error {
+	if d < 0 || (d < time.Hour && d%time.Second != 0 && !o.AllowAnyRetention) {
 		return fmt.Errorf("a %s of %s is too short, or lacks its unit: give whole seconds, as in 30*24*time.Hour, "+
 			"or 0 for what the last leader recorded", name, d)
 	}

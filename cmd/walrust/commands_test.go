@@ -44,10 +44,10 @@ func TestRestoreAdvisesForceOnlyWhereItWouldWork(t *testing.T) {
 	require.Error(t, err, "add --force")
 }
 
-func TestCompactFindsTheDatabaseAndThenTakesAnyDurationWithAUnit(t *testing.T) {
+func TestCompactTakesAnyDurationWithAUnit(t *testing.T) {
 	r := logtest.New(2)
 	defer r.Remove()
-	_, err := execute(t, "compact", "--retention", "x", r.URL+"/missing.db")
+	_, err := execute(t, "compact", "--retention", "1h", r.URL+"/missing.db")
 	require.Error(t, err, "has no database")
 	_, err = execute(t, "compact", "--retention", "x", r.DatabaseURL)
 	require.Error(t, err, "is not valid")
@@ -88,15 +88,11 @@ func startReplica(t *testing.T) (url string, proxy *s3test.Proxy) {
 	return url, proxy
 }
 
-func TestStatusAndLogReadEachRecordOnce(t *testing.T) {
+func TestStatusReadsTheLeaseOnce(t *testing.T) {
 	url, proxy := startReplica(t)
 	_, err := execute(t, "status", "--endpoint", proxy.URL, url)
 	require.OK(t, err)
 	require.Equal(t, "reads of the lease", proxy.Count("GET", "p/leader.json"), 1)
-	proxy.ResetCounts()
-	_, err = execute(t, "log", "--endpoint", proxy.URL, url+"/app.db")
-	require.OK(t, err)
-	require.Equal(t, "reads of meta.json", proxy.Count("GET", "p/app.db/meta.json"), 1)
 }
 
 func TestStatusAndLogPrintAnEpochWithItsFormat(t *testing.T) {

@@ -30,20 +30,16 @@ func newCompact(c *common) *cobra.Command {
 		Example: "  walrust compact s3://bucket/prefix/app.db",
 		Args:    oneArgument("URL/DB"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			log, err := c.openLog(cmd.Context(), args[0])
-			if err != nil {
-				return err
-			}
-			var options shipper.CompactOptions
-			err = errors.Join(parseDurationOption("retention", retention, &options.Retention),
+			options := shipper.CompactOptions{Endpoint: c.endpoint, Region: c.region, AllowAnyRetention: true}
+			err := errors.Join(parseDurationOption("retention", retention, &options.Retention),
 				parseDurationOption("batch_retention", batchRetention, &options.BatchRetention))
-			if err != nil && !log.Foreign { // CompactLog refuses a Litestream backup, whatever the options
+			if err != nil {
 				return err
 			}
 			debug.SetGCPercent(mergeGCPercent)
 			progress, erase := showProgress()
 			options.Progress = progress
-			result, err := shipper.CompactLog(cmd.Context(), log, options)
+			result, err := shipper.Compact(cmd.Context(), args[0], options)
 			erase()
 			if result == nil {
 				return err

@@ -12,7 +12,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/walrust-go/walrust/election"
-	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/restore"
 )
 
@@ -44,23 +43,20 @@ func newLog(c *common) *cobra.Command {
 }
 
 func (c *common) readLog(ctx context.Context, url string, limit int) (logReport, error) {
-	log, err := c.openLog(ctx, url)
+	points, err := restore.Points(ctx, url, restore.PointsOptions{Endpoint: c.endpoint, Region: c.region, Limit: limit})
 	if err != nil {
 		return logReport{}, err
 	}
-	points, err := restore.PointsOfLog(ctx, log, restore.PointsOptions{Limit: limit})
-	if err != nil {
-		return logReport{}, err
-	}
-	epochs, err := readEpochsOf(ctx, log, limit)
+	epochs, err := c.readEpochsOf(ctx, url, limit)
 	return logReport{PointsResult: points, Epochs: election.RecordsOf(epochs)}, err
 }
 
-// readEpochsOf returns the latest epochs of the replica that holds log, each
+// readEpochsOf returns the latest epochs of the replica that holds the database at url, each
 // with the FromTXID of that database alone. A Litestream backup has none.
-func readEpochsOf(ctx context.Context, log *ltxlog.Log, limit int) ([]election.Epoch, error) {
-	if log.Foreign {
-		return []election.Epoch{}, nil
+func (c *common) readEpochsOf(ctx context.Context, url string, limit int) ([]election.Epoch, error) {
+	log, err := c.openLog(ctx, url)
+	if err != nil || log.Foreign {
+		return []election.Epoch{}, err
 	}
 	epochs, err := election.ReadEpochs(ctx, log.Store, limit)
 	for _, e := range epochs {
