@@ -72,10 +72,10 @@
 //
 //  1. SQLite takes a read lock. wr_shm_lock (locks.c) calls wr_begin_read (gate.c), which
 //     with reads=durable waits until the snapshot is durable.
-//  2. SQLite asks for the write lock. begin_write (locks.c) passes the first gate, wr_admit
+//  2. SQLite asks for the write lock. begin_write (locks.c) makes the first pass of the gate, wr_admit
 //     (gate.c), which records the epoch. It then takes the write queue and the lock.
 //  3. SQLite writes frames. wal_write (wal.c) buffers them (frames.c). At the commit frame it
-//     passes the second gate, wr_begin_commit, on the same epoch, and writes the buffer out.
+//     makes the second pass of the gate, wr_begin_commit, on the same epoch, and writes the buffer out.
 //  4. SQLite publishes the commit in the wal-index, and drops the write lock. Just before the
 //     lock goes, end_write (locks.c) counts the commit in the control block with wr_end_commit.
 //     That count is the commit's serial. Then wr_announce_commit wakes the goroutine that

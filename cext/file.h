@@ -42,7 +42,7 @@ typedef struct wr_file {
   int was_held;                        /* this attempt to read has already waited for hold_until */
   int creating;                        /* in the first transaction of an empty file */
   int lock_dropped;                    /* wr_finish_first has unlocked the file, and SQLite has yet to */
-  int committing;                      /* past the second gate */
+  int committing;                      /* past the second pass of the gate */
   sq_int64 commit_frame;               /* the commit frame's offset in the WAL, while committing */
   wr_frame_buffer frames;              /* empty except under the write lock */
   uint64_t epoch;                      /* under which the write lock was taken, or 0 */

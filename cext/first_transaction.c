@@ -19,7 +19,7 @@
 /* See https://sqlite.org/fileformat2.html#the_database_header. */
 enum { WRITE_VERSION_AT = 18, READ_VERSION_AT = 19, CHANGE_COUNTER_AT = 24, VERSION_VALID_FOR_AT = 92, WAL_VERSION = 2 };
 
-/* wr_begin_first passes the first gate, and takes the reserved lock. */
+/* wr_begin_first makes the first pass of the gate, and takes the reserved lock. */
 int wr_begin_first(wr_file *f) {
   int rc = wr_admit(f);
   sq_int64 size = 0;
@@ -31,7 +31,7 @@ int wr_begin_first(wr_file *f) {
   return rc;
 }
 
-/* wr_write_first_page passes the second gate, and sets WAL mode in the page on its way to the disk.
+/* wr_write_first_page makes the second pass of the gate, and sets WAL mode in the page on its way to the disk.
  * It raises the change counter, so that the connection reads the page again. After a refusal
  * SQLite empties the file. */
 int wr_write_first_page(wr_file *f, const uint8_t *page, int size) {

@@ -38,8 +38,8 @@ enum {
 
 /* held_epoch returns the epoch under which the node leads this database now, or 0. */
 static uint64_t held_epoch(const wr_database *d) {
-  uint64_t gate = WR_LOAD(d->control->fenced_epoch);
-  return gate == WR_LOAD(d->node_control->epoch) && wr_now_ns() < WR_LOAD(d->node_control->deadline) ? gate : 0;
+  uint64_t epoch = WR_LOAD(d->control->fenced_epoch);
+  return epoch == WR_LOAD(d->node_control->epoch) && wr_now_ns() < WR_LOAD(d->node_control->deadline) ? epoch : 0;
 }
 
 /* wr_gate returns the epoch under which a commit may pass now, or 0. */
@@ -62,7 +62,7 @@ static void report_shutdown(const wr_file *f) {
   wr_refuse(f->name, SQ_READONLY, "a write was refused, because walrust has been shut down in this process: open the database again");
 }
 
-/* wr_admit is the first gate, before the write lock. It also slows or refuses a writer when the backlog is large. */
+/* wr_admit is the first pass of the gate, before the write lock. It also slows or refuses a writer when the backlog is large. */
 int wr_admit(wr_file *f) {
   wr_database_control *control = f->binding.database->control;
   f->epoch = wr_gate(f->binding.database);
@@ -79,7 +79,7 @@ int wr_admit(wr_file *f) {
   return SQ_OK;
 }
 
-/* wr_begin_commit is the second gate. It is passed once for a transaction: when
+/* wr_begin_commit is the second pass of the gate. It is made once for a transaction: when
  * the commit frame is on disk, recovery may find it whatever SQLite is told. */
 int wr_begin_commit(wr_file *f) {
   wr_database_control *control = f->binding.database->control;

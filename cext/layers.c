@@ -94,7 +94,7 @@ int wr_write_verified(wr_file *f, const uint8_t *page, int size) {
   return rc;
 }
 
-/* wr_check_wal refuses a writer whose WAL did not open through walrust, and so would pass no second gate. */
+/* wr_check_wal refuses a writer whose WAL did not open through walrust, and so would skip the second pass of the gate. */
 int wr_check_wal(const wr_file *f) {
   if (f->wal != NULL) return SQ_OK;
   return wr_refuse(f->name, SQ_CANTOPEN,

@@ -23,7 +23,7 @@ static uint64_t current_snapshot(const wr_file *f) {
   return f->index != NULL ? *(const volatile uint64_t *)(f->index + WR_INDEX_CHECKSUM_OFFSET) : 0;
 }
 
-/* begin_write takes the write lock. An application's writer first passes the first gate and the write queue. */
+/* begin_write takes the write lock. An application's writer first passes the gate, and then the write queue. */
 static int begin_write(wr_file *f) {
   /* Recovery and checkpoints take the write lock too. Only a writer also holds a read lock. */
   int is_writer = f->reading && !f->checkpointing;

@@ -84,7 +84,7 @@ static int private_pragma(char **arguments) {
 static int file_control(sq_file *file, int operation, void *argument) {
   wr_file *f = (wr_file *)file;
   /* With blocking locks (SQLITE_ENABLE_SETLK_TIMEOUT) a writer would take the write lock before its
-   * snapshot, as recovery does, and so miss the first gate. SQLite uses them only if the VFS agrees. */
+   * snapshot, as recovery does, and so miss the first pass of the gate. SQLite uses them only if the VFS agrees. */
   if (operation == SQ_FCNTL_LOCK_TIMEOUT && f->binding.database != NULL) return SQ_NOTFOUND;
   int rc = SQ_NOTFOUND;
   if (operation == SQ_FCNTL_PDB) {

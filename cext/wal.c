@@ -1,4 +1,4 @@
-/* The I/O methods of a WAL: where a commit meets the second gate. https://sqlite.org/c3ref/io_methods.html
+/* The I/O methods of a WAL: where a commit meets the second pass of the gate. https://sqlite.org/c3ref/io_methods.html
  *
  * A write is understood by its offset in the file (https://sqlite.org/fileformat2.html#walformat),
  * and never by its size or by the write before it. Writes stay in the buffer (frames.c) only while
@@ -41,7 +41,7 @@ static uint32_t field(const uint8_t *bytes, int size, sq_int64 offset, sq_int64 
   return value;
 }
 
-/* inspect_write passes the second gate if the write marks a frame as a commit. */
+/* inspect_write makes the second pass of the gate if the write marks a frame as a commit. */
 static int inspect_write(wr_file *f, const uint8_t *bytes, int size, sq_int64 offset) {
   sq_int64 frame = WR_WAL_HEADER_BYTES;
   if (offset > frame) frame += (offset - frame) / f->frame_bytes * f->frame_bytes;

@@ -126,14 +126,14 @@ func (t *Tracker) StreamBeforeSeal(end wal.Cursor, commits uint64, cut func() er
 // beginBatch opens the next batch for streaming if the file has changed, or opens it for
 // the bucket only if it may not be streamed.
 func (t *Tracker) beginBatch(changed bool) {
-	at, gate := t.state.Sealed, t.control.FencedEpoch.Load()
+	at, fencedEpoch := t.state.Sealed, t.control.FencedEpoch.Load()
 	// Until the log has begun, a lost spool is cut anew in the same epoch.
-	if t.open != nil || !t.streaming.Load() || gate == 0 || t.state.Shipped.Next == 0 {
+	if t.open != nil || !t.streaming.Load() || fencedEpoch == 0 || t.state.Shipped.Next == 0 {
 		return
 	}
 	// A stream starts after a batch of its own epoch, and never inside one that an
 	// earlier process streamed. Then a batch's records have only one version.
-	if at.Origin != gate || t.config.Tail.Holds(tail.Offset{Epoch: gate, Batch: at.Next}) {
+	if at.Origin != fencedEpoch || t.config.Tail.Holds(tail.Offset{Epoch: fencedEpoch, Batch: at.Next}) {
 		t.open = &OpenBatch{bucketOnly: true}
 		t.coverOwnRecords(nil)
 	} else if changed {

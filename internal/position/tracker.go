@@ -225,7 +225,7 @@ func (t *Tracker) Confirm() {
 	}
 	if len(t.spooled) == 0 {
 		shm.Raise(&t.control.Durable, t.state.SealedCommits)
-	} else if gate := t.control.FencedEpoch.Load(); gate != 0 && t.state.Shipped.Origin == gate {
+	} else if fencedEpoch := t.control.FencedEpoch.Load(); fencedEpoch != 0 && t.state.Shipped.Origin == fencedEpoch {
 		// Only a serial of the present epoch counts the same commits as the control block.
 		shm.Raise(&t.control.Durable, t.state.Shipped.Serial)
 	}

@@ -11,9 +11,9 @@ import (
 // held_epoch in cext/gate.c is the same rule. The gate there is stricter: it also refuses commits
 // while the node is draining, and in a process that has stopped or forked.
 func LeadingEpoch(node *shm.Node, db *shm.Database, now func() time.Duration) uint64 {
-	gate := db.FencedEpoch.Load()
-	if gate != 0 && gate == node.Epoch.Load() && int64(now()) < node.Deadline.Load() {
-		return gate
+	fencedEpoch := db.FencedEpoch.Load()
+	if fencedEpoch != 0 && fencedEpoch == node.Epoch.Load() && int64(now()) < node.Deadline.Load() {
+		return fencedEpoch
 	}
 	return 0
 }

@@ -40,11 +40,11 @@ func (t *Tracker) Members() (members quorum.MemberSet, counts bool) {
 }
 
 func (t *Tracker) membersLocked() (members quorum.MemberSet, counts bool) {
-	counted, gate := t.node.CountedVersion.Load(), t.db.FencedEpoch.Load()
-	if counted != 0 && (t.members.Version != counted || t.members.Since != gate) {
+	counted, fencedEpoch := t.node.CountedVersion.Load(), t.db.FencedEpoch.Load()
+	if counted != 0 && (t.members.Version != counted || t.members.Since != fencedEpoch) {
 		t.members = t.readMembers()
 	}
-	if t.members.Since != gate {
+	if t.members.Since != fencedEpoch {
 		return quorum.MemberSet{}, false
 	}
 	return t.members, counted != 0 && t.members.Version == counted && t.members.Acks > 0

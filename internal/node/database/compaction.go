@@ -42,8 +42,8 @@ func (c *compaction) startIfDue(ctx context.Context, newLog bool) {
 	if !c.busy.CompareAndSwap(false, true) {
 		return
 	}
-	if gate := c.db.Control.FencedEpoch.Load(); gate != c.epoch {
-		c.beginEpoch(gate, newLog)
+	if fencedEpoch := c.db.Control.FencedEpoch.Load(); fencedEpoch != c.epoch {
+		c.beginEpoch(fencedEpoch, newLog)
 	}
 	if c.compactor == nil || !c.compactor.Due(c.status.Latest().Shipped.Next) {
 		c.busy.Store(false)

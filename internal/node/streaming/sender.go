@@ -92,8 +92,8 @@ func (s *sender) awaitStatus(ctx context.Context, f *follower, cascade bool) (ta
 
 // statusFor returns what this node can tell a follower now, if it can be the follower's source.
 func (s *sender) statusFor(f *follower, cascade bool) (status tail.Status, ok bool) {
-	gate := s.DB.Control.FencedEpoch.Load()
-	if gate == 0 {
+	fencedEpoch := s.DB.Control.FencedEpoch.Load()
+	if fencedEpoch == 0 {
 		upstream := s.signals.upstream.Load()
 		if !cascade || upstream == nil || upstream.Hops >= maxHops {
 			return status, false
@@ -102,15 +102,15 @@ func (s *sender) statusFor(f *follower, cascade bool) (status tail.Status, ok bo
 		status.WantAcks, status.Hops = false, status.Hops+1
 		return status, true
 	}
-	status = tail.Status{Epoch: gate, ShippedNext: s.Status.Latest().Shipped.Next}
-	status.Safe = tail.Offset{Epoch: gate, Batch: status.ShippedNext}
-	if safe := s.acks.SafeOffset(); safe.Epoch == gate && safe.Compare(status.Safe) > 0 {
+	status = tail.Status{Epoch: fencedEpoch, ShippedNext: s.Status.Latest().Shipped.Next}
+	status.Safe = tail.Offset{Epoch: fencedEpoch, Batch: status.ShippedNext}
+	if safe := s.acks.SafeOffset(); safe.Epoch == fencedEpoch && safe.Compare(status.Safe) > 0 {
 		status.Safe = safe
 	}
 	if members, _ := s.acks.Members(); members.Acks > 0 && !cascade {
 		status.WantAcks = slices.ContainsFunc(members.Members, func(m quorum.Member) bool { return m.Key == f.key })
 	}
-	return status, gate == s.DB.Control.FencedEpoch.Load()
+	return status, fencedEpoch == s.DB.Control.FencedEpoch.Load()
 }
 
 // sendRecords feeds the tail to one follower, as far as its window allows. sent is the first status.

@@ -6,7 +6,7 @@
 // A follower can also be the sender for further followers. The database's runner owns all three.
 //
 // Lock order: Streams.serving, which a stream holds for reading for its whole life, comes
-// after the node's registry and before every other lock. The sender's lock is never held with another.
+// after the node's registry and peer.Serve's lock, and before every other. The sender's lock is never held with another.
 package streaming
 
 import (

@@ -78,7 +78,8 @@ type Node struct {
 	// Work wakes the database drivers. Connections and the lease driver notify it.
 	Work NotifierWord
 	// Progress wakes the connections that wait for a commit, a role or a request. Both
-	// kinds of driver notify it.
+	// kinds of driver notify it, and so do the streaming sender, after an acknowledgement, and
+	// the receiver, after it has applied a record.
 	Progress NotifierWord
 	// Status is the lease as last seen, and the lease driver's last error. The lease driver
 	// writes it, and any process reads it.
@@ -135,7 +136,7 @@ type Database struct {
 	// Commits is the serial of the latest commit. The shim adds one for each commit. The
 	// database driver adds to it too, for one that the shim did not count. All read it.
 	Commits atomic.Uint64
-	// Committing is 1 from a commit's second gate until Commits counts that commit. The shim
+	// Committing is 1 from a commit's second pass of the gate until Commits counts that commit. The shim
 	// writes it under SQLite's write lock, and the database driver clears it if the writer
 	// has died. Whoever needs Commits to cover all that the file shows waits for 0.
 	Committing atomic.Uint64
@@ -188,8 +189,10 @@ type Database struct {
 	// Acked[n] is the last commit that is safe and that at least n followers hold. ack.Tracker
 	// raises it. ack.Wait reads it to acknowledge a quorum commit.
 	Acked [quorum.MaxFollowers + 1]atomic.Uint64
-	// InSync is how many followers are connected members, however far behind. The streaming
-	// producer writes it. A connection reads it to choose between waiting for them and for the bucket.
+	// InSync is the status's in_sync: how many members could acknowledge a commit now. It counts
+	// the connected followers, however far behind, and is 0 if they are too few to make a commit
+	// safe. The streaming producer writes it. A connection reads it to choose between waiting for
+	// them and for the bucket.
 	InSync atomic.Int64
 	// DurableReaders says that a connection has asked for reads=durable. That connection sets
 	// it. A follower's receiver then applies only the streamed commits that are safe.
