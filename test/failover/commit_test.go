@@ -20,7 +20,8 @@ func TestBucketCommitCostsOnePutAndNoOtherRequest(t *testing.T) {
 	initTable(t, a.Conn)
 	proxy := a.Node.Proxy
 	require.Eventually(t, "the work of becoming leader is done", func() bool {
-		return proxy.Count("PUT", "/"+db+".json") > 0 && proxy.Count("DELETE", "nodes/") > 0 && len(c.Bucket.Keys("probe/")) == 0
+		recorded := proxy.Count("PUT", "/"+db+".json") > 0 && proxy.Count("PUT", "/retention.json") > 0
+		return recorded && proxy.Count("DELETE", "nodes/") > 0 && len(c.Bucket.Keys("probe/")) == 0
 	})
 
 	proxy.ResetCounts()
