@@ -2,6 +2,7 @@ package election
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"path"
@@ -37,27 +38,25 @@ type Epoch struct {
 	format int // of the record that this was read from
 }
 
-// EpochRecord is an Epoch with the version of its storage format. It is the JSON of
-// epochs/{epoch}.json, and of an epoch in the reports of the command and the admin routes.
-type EpochRecord struct {
+// epochRecord is epochs/{epoch}.json.
+type epochRecord struct {
 	Format int `json:"format"`
-	Epoch
+	epochFields
 }
 
-// RecordsOf returns the records that epochs were read from.
-func RecordsOf(epochs []Epoch) []EpochRecord {
-	records := make([]EpochRecord, len(epochs))
-	for i, e := range epochs {
-		records[i] = EpochRecord{Format: e.format, Epoch: e}
-	}
-	return records
+// epochFields is Epoch without its MarshalJSON.
+type epochFields Epoch
+
+// MarshalJSON gives the form that the bucket stores and `walrust log --json` prints.
+func (e Epoch) MarshalJSON() ([]byte, error) {
+	return json.Marshal(epochRecord{e.format, epochFields(e)})
 }
 
 func getEpoch(ctx context.Context, s store.Store, epoch uint64) (Epoch, error) {
-	var record EpochRecord
+	var record epochRecord
 	_, err := store.GetJSON(ctx, s, epochPrefix(epoch)+".json", &record)
 	record.format = record.Format
-	return record.Epoch, err
+	return Epoch(record.epochFields), err
 }
 
 // fenceRecord is epochs/{epoch}/{database}.json, one entry of Epoch.FromTXID.
@@ -72,7 +71,7 @@ func epochPrefix(epoch uint64) string { return fmt.Sprintf("%s%012d", epochsDir,
 // bucket then belongs to record's session.
 func recordEpoch(ctx context.Context, s store.Store, record Epoch) (bool, error) {
 	key := epochPrefix(record.Epoch) + ".json"
-	_, err := store.PutJSON(ctx, s, key, EpochRecord{Format: formatVersion, Epoch: record}, store.Condition{Absent: true})
+	_, err := store.PutJSON(ctx, s, key, epochRecord{formatVersion, epochFields(record)}, store.Condition{Absent: true})
 	if err == nil {
 		return true, nil
 	}

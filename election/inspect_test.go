@@ -88,10 +88,9 @@ func TestEpochsGivesTheLatestWithTheirFirstFences(t *testing.T) {
 	require.Equal(t, "the latest epochs", len(latest), 2)
 	require.Equal(t, "the nodes of the older", [2]string{latest[0].Previous, latest[0].InstanceID}, [2]string{"a", "b"})
 	require.Equal(t, "its fence", latest[0].FromTXID["app.db"], 40)
-	require.Equal(t, "the stored format", RecordsOf(latest)[0].Format, formatVersion)
 	text, err := json.Marshal(latest[0])
 	require.OK(t, err)
-	require.Equal(t, "the start of the user's JSON", string(text[:10]), `{"epoch":2`)
+	require.Contains(t, "its JSON", string(text), `{"format":1,"epoch":2,`)
 
 	_, err = Epochs(t.Context(), c.url, EpochsOptions{Limit: -1})
 	require.Error(t, err, "0 for all")

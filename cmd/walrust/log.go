@@ -20,7 +20,7 @@ const maxLimit = 1 << 30
 
 type logReport struct {
 	restore.PointsResult
-	Epochs []election.EpochRecord `json:"epochs"`
+	Epochs []election.Epoch `json:"epochs"`
 }
 
 func newLog(c *common) *cobra.Command {
@@ -48,7 +48,7 @@ func (c *common) readLog(ctx context.Context, url string, limit int) (logReport,
 		return logReport{}, err
 	}
 	epochs, err := c.readEpochsOf(ctx, url, limit)
-	return logReport{PointsResult: points, Epochs: election.RecordsOf(epochs)}, err
+	return logReport{PointsResult: points, Epochs: epochs}, err
 }
 
 // readEpochsOf returns the latest epochs of the replica that holds the database at url, each

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/restore"
 )
 
@@ -68,7 +69,7 @@ func explainExisting(exists error, path string, dryRun bool) error {
 	if resolved, err := filepath.EvalSymlinks(path); err == nil && !dryRun {
 		path = resolved
 	}
-	return cmp.Or(restore.CheckUnused(path), exists)
+	return cmp.Or(sidefile.CheckUnused(path), exists)
 }
 
 func printRestored(w io.Writer, r restore.ToFileResult) {

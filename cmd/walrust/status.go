@@ -35,11 +35,11 @@ type clusterStatus struct {
 // MarshalJSON gives the lease and the registrations whole, as the bucket has them.
 func (s clusterStatus) MarshalJSON() ([]byte, error) {
 	report := struct {
-		Lease     json.RawMessage        `json:"lease"`
-		Databases []databaseStatus       `json:"databases"`
-		Nodes     []json.RawMessage      `json:"nodes"`
-		Epochs    []election.EpochRecord `json:"epochs"`
-	}{Databases: s.databases, Nodes: []json.RawMessage{}, Epochs: election.RecordsOf(s.epochs)}
+		Lease     json.RawMessage   `json:"lease"`
+		Databases []databaseStatus  `json:"databases"`
+		Nodes     []json.RawMessage `json:"nodes"`
+		Epochs    []election.Epoch  `json:"epochs"`
+	}{Databases: s.databases, Nodes: []json.RawMessage{}, Epochs: s.epochs}
 	if s.leader != nil {
 		report.Lease = s.leader.Record
 	}
@@ -165,13 +165,12 @@ func (s clusterStatus) print() {
 		}
 		fmt.Fprintf(w, "%s\t%s\t%s\t%d ms\t%d\n", n.InstanceID, n.Address, ago(n.LastSeen), n.Lag.Milliseconds(), behind)
 	}
-	printEpochs(w, election.RecordsOf(s.epochs))
+	printEpochs(w, s.epochs)
 }
 
-func printEpochs(w io.Writer, records []election.EpochRecord) {
+func printEpochs(w io.Writer, epochs []election.Epoch) {
 	fmt.Fprint(w, "\nEPOCH\tNODE\tCLAIMED\tREASON\tAFTER TXID\n")
-	for _, record := range records {
-		e := record.Epoch
+	for _, e := range epochs {
 		var from []string
 		for _, name := range slices.Sorted(maps.Keys(e.FromTXID)) {
 			from = append(from, fmt.Sprintf("%s=%d", name, e.FromTXID[name]))

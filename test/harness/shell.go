@@ -102,12 +102,13 @@ func (s *Shell) TryInput(lines string) (Rows, error) {
 	return s.request(lines)
 }
 
-// Log returns all that has been passed to sqlite3_log.
+// Log returns all that has been passed to sqlite3_log. walrust splits a long message after a
+// space, at a place that depends on the length of the paths in it, and Log joins the parts again.
 func (s *Shell) Log() string {
 	s.t.Helper()
 	data, err := os.ReadFile(s.logPath)
 	check(s.t, err, "read the log of "+s.name)
-	return string(data)
+	return strings.ReplaceAll(string(data), " \n(28) ", " ")
 }
 
 func (s *Shell) request(lines string) (Rows, error) {

@@ -95,8 +95,7 @@ func requireReported(t *testing.T, p process, cause string) {
 	defer plain.Close()
 	places := map[string]string{"stderr": p.Stderr(), "walrust_last_error": plain.Text("SELECT walrust_last_error()")}
 	if shell, ok := p.(*harness.Shell); ok {
-		// A long message is logged in pieces.
-		places["sqlite3_log"] = strings.ReplaceAll(shell.Log(), "\n(28) ", "")
+		places["sqlite3_log"] = shell.Log()
 	}
 	for place, text := range places {
 		if !strings.Contains(text, cause) {

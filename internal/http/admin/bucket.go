@@ -53,7 +53,7 @@ func (a *Routes) topology(ctx context.Context, _ *http.Request) (any, error) {
 	t := struct {
 		Lease  *election.Lease         `json:"lease"`
 		Nodes  []election.Registration `json:"nodes"`
-		Epochs []election.EpochRecord  `json:"epochs"`
+		Epochs []election.Epoch        `json:"epochs"`
 	}{}
 	s := a.node.Store()
 	lease, etag, err := election.ReadLease(ctx, s)
@@ -73,7 +73,7 @@ func (a *Routes) topology(ctx context.Context, _ *http.Request) (any, error) {
 			epochs = append(epochs, record)
 		}
 	}
-	t.Epochs = election.RecordsOf(epochs)
+	t.Epochs = epochs
 	t.Nodes, err = election.FollowersOf(ctx, s, lease, time.Now())
 	return t, err
 }
