@@ -64,6 +64,11 @@ func (r *Replica) catchUpForTakeover(ctx context.Context, epoch uint64) error {
 	if head := s.Shipped.Epoch; s.Tracking == capture.PositionKnown && (head > epoch || (head == epoch && !s.LedLast)) {
 		return r.yield(epoch, head, "the log has already reached a later epoch")
 	}
+	// A batch cannot be shipped in an epoch below the one that its commits were made in. Epochs
+	// can go back like that only before the log has begun, if the lease has been deleted.
+	if made := s.Sealed.Origin; s.Spooled > 0 && made > epoch {
+		return r.yield(epoch, made, "the file has commits from a later epoch")
+	}
 	return r.prepare(ctx, epoch)
 }
 

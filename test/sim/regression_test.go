@@ -1,10 +1,12 @@
 package sim
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/store"
 )
 
 // A solo lease never expires, so a node that disowned its own would wait for ever.
@@ -117,4 +119,27 @@ func TestInheritedGateClosesBeforeTheLeaseIsReleased(t *testing.T) {
 	old.lease.retire()
 	s.script(old, leaseKey, delivery{"slow reply", []time.Duration{time.Millisecond}, 2 * pollInterval, true})
 	s.awaitLeader(next)
+}
+
+// With the lease deleted before any epoch is on record, another node can start again from
+// epoch 1. A batch that was shipped in an epoch below its own would be unreadable.
+func TestSpooledBatchIsNotShippedInAnEarlierEpoch(t *testing.T) {
+	s := newScenario(t)
+	leaveLease := func(epoch uint64) {
+		_, err := s.bucket.put(leaseKey, fmt.Appendf(nil, `{"format":1,"epoch":%d,"session_id":"other","released":true}`, epoch), store.Condition{})
+		must(t, err)
+	}
+	leaveLease(5)
+	n := s.addNode(config.RoleAuto, nil)
+	n.start()
+	s.awaitLeader(n)
+	n.bucket.dropBatchesUntil = s.now + time.Hour
+	c := n.commit(true)
+	leaveLease(1)
+	s.await("the claim of epoch 2", func() bool { return s.lease.Epoch == 2 })
+	n.bucket.dropBatchesUntil = 0
+	s.await("the commit to reach the log", func() bool { return c.logged })
+	if epoch := s.head().Epoch; epoch < 6 {
+		t.Errorf("a commit of epoch 6 was shipped in epoch %d", epoch)
+	}
 }
