@@ -41,7 +41,7 @@ var _ File = (*capture.File)(nil)
 
 // LeaseHandle is the node's side of the lease.
 type LeaseHandle interface {
-	// Epoch returns the epoch that the node holds, or 0.
+	// Epoch returns the epoch that the node holds, or 0 if it holds none, or one that was yielded.
 	Epoch() uint64
 	// Yield says that no epoch up to and including rejected can lead this database.
 	Yield(rejected uint64)

@@ -143,7 +143,7 @@ func (r *runner) runTimer() {
 	}
 }
 
-func (r *runner) Epoch() uint64 { return r.control.Epoch.Load() }
+func (r *runner) Epoch() uint64 { return ack.UsableEpoch(r.control) }
 
 func (r *runner) Yield(rejected uint64) {
 	r.w.preempt()

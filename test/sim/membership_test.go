@@ -189,7 +189,7 @@ func (r *runner) Tails(epoch uint64, use func(...*tail.Log) error) error {
 		return nil
 	}
 	gathered := r.disk.gathered.open()
-	if r.control.Epoch.Load() != epoch {
+	if r.Epoch() != epoch {
 		return errPeer
 	}
 	return use(r.file.records, gathered)

@@ -143,3 +143,21 @@ func TestSpooledBatchIsNotShippedInAnEarlierEpoch(t *testing.T) {
 		t.Errorf("a commit of epoch 6 was shipped in epoch %d", epoch)
 	}
 }
+
+// The database forgets its yield when it is opened again, and the lease driver has yet to act on it.
+func TestYieldedEpochIsNotTakenUpAgainAfterAReopen(t *testing.T) {
+	s := newScenario(t, config.RoleAuto)
+	n := s.nodes[0]
+	yielded := n.gate()
+	n.lease.task.pausedUntil = new(s.now + 2*time.Second)
+	s.spoolFaults = 1
+	n.commit(true)
+	s.await("the loss of the spool", func() bool { return n.gate() == 0 })
+	s.spoolFaults = 0
+	s.await("the rebase", func() bool { return s.seen["rebase"] })
+	n.reopen()
+	s.awaitLeader(n)
+	if n.gate() == yielded {
+		t.Errorf("the database leads again in epoch %d, with its batches cut anew", yielded)
+	}
+}

@@ -18,6 +18,16 @@ func LeadingEpoch(node *shm.Node, db *shm.Database, now func() time.Duration) ui
 	return 0
 }
 
+// UsableEpoch returns the epoch that the node holds, or 0 if that has been rejected. The lease
+// driver gives up a rejected epoch only when it next runs, and until then a database that is
+// opened again must not take up the epoch that it has yielded.
+func UsableEpoch(node *shm.Node) uint64 {
+	if epoch := node.Epoch.Load(); epoch > node.RejectedEpoch.Load() {
+		return epoch
+	}
+	return 0
+}
+
 // AllDurable reports whether the bucket has every commit, and no commit is in progress.
 // Committing is read first, because a commit raises Commits before it clears Committing.
 func AllDurable(db *shm.Database) bool {

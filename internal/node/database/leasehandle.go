@@ -9,6 +9,7 @@ import (
 
 	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/node/ack"
 	"github.com/walrust-go/walrust/internal/node/link"
 	"github.com/walrust-go/walrust/internal/node/local"
 	"github.com/walrust-go/walrust/internal/node/task"
@@ -30,12 +31,12 @@ type leaseHandle struct {
 
 var _ shipper.LeaseHandle = (*leaseHandle)(nil)
 
-func (h *leaseHandle) Epoch() uint64 { return h.db.Node.Control.Epoch.Load() }
+func (h *leaseHandle) Epoch() uint64 { return ack.UsableEpoch(h.db.Node.Control) }
 
 func (h *leaseHandle) Yield(rejected uint64) {
 	node := h.db.Node
 	node.Control.Counts.Yields.Add(1)
-	node.Event(report.Warn, "fencing_rejection", "source", "log", "database", h.db.Options.Name, "epoch", h.Epoch())
+	node.Event(report.Warn, "fencing_rejection", "source", "log", "database", h.db.Options.Name, "epoch", node.Control.Epoch.Load())
 	node.RejectEpoch(rejected)
 }
 
