@@ -5,6 +5,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // factsAfterCrash describes a file that has two commits more than its saved state.
@@ -46,7 +47,7 @@ func TestCompare(t *testing.T) {
 			facts := factsAfterCrash(f)
 			c.change(facts)
 			f.disk.damaged = c.damaged
-			must(t, f.takeEvidence())
+			require.OK(t, f.takeEvidence())
 			got, err := f.Compare(facts)
 			if got != c.want || err != nil {
 				t.Fatalf("the verdict is %d, want %d: %v", got, c.want, err)
@@ -101,7 +102,7 @@ func TestRecoverSerialTrustsTheRecordsThatTheFileHasPassed(t *testing.T) {
 	for range 3 { // commits 2 to 4, of which a power cut takes the last
 		f.commit()
 		_, err := f.StreamCommits(f.cutRecord)
-		must(t, err)
+		require.OK(t, err)
 	}
 	if serial := f.RecoverSerial(factsAfterCrash(f), NewCommits, 1); serial != 3 || !f.open.bucketOnly {
 		t.Errorf("the serial is %d, want 3, or the batch may be streamed again", serial)

@@ -7,6 +7,7 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/replication/tail"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestLineageOf(t *testing.T) {
@@ -27,16 +28,16 @@ func TestLineageOf(t *testing.T) {
 		{"a head recovered from members", func(f fixture, h *batch.Header) { h.WALSalt, h.WALFrame = batch.NoWAL(); _ = f.LoseSpool() }, LineageUnknown},
 		{"a late batch 0, under the floor of the next epoch's", func(f fixture, h *batch.Header) {
 			h.First, h.Last, h.WALSalt, f.disk.floor, f.state.Shipped = 0, 0, 1<<30, 2, batch.Position{}
-			must(t, f.RecordEpoch(epoch+1))
+			require.OK(t, f.RecordEpoch(epoch+1))
 		}, LineageUnknown},
 		{"a later batch under the floor, with the saved state lost", func(f fixture, h *batch.Header) {
 			h.WALSalt, f.disk.floor, f.state.Shipped = 1<<30, 4, batch.Position{}
-			must(t, f.RecordEpoch(epoch+1))
+			require.OK(t, f.RecordEpoch(epoch+1))
 		}, Holding},
 		{"confirmed since the open", func(f fixture, _ *batch.Header) { f.Confirm() }, LineageUnknown},
 	} {
 		f := newLeader(t)
-		must(t, f.takeEvidence())
+		require.OK(t, f.takeEvidence())
 		head := batch.Header{First: 3, Last: 3, Epoch: epoch, WALSalt: salt, WALFrame: 1}
 		c.change(f, &head)
 		if got := f.LineageOf(batch.Info{Header: head}); got != c.want {

@@ -7,6 +7,7 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/replication/tail"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 func TestWhenABatchMayBeStreamed(t *testing.T) {
@@ -61,7 +62,7 @@ func streamBatches(t *testing.T) (follower fixture, first, second batch.Info) {
 func (f fixture) applyRecords(limit, safe tail.Offset) (applied int) {
 	for ; ; applied++ {
 		record, ok, err := f.NextRecord(limit, safe)
-		must(f.t, err)
+		require.OK(f.t, err)
 		if !ok {
 			f.ReleaseReaders(safe)
 			return applied
@@ -97,7 +98,7 @@ func TestAFollowerRunsAheadAndMeetsTheLogAgain(t *testing.T) {
 
 func TestTheLastLeaderAppliesNoRecords(t *testing.T) {
 	f, _, _ := streamBatches(t)
-	must(t, f.RecordEpoch(epoch))
+	require.OK(t, f.RecordEpoch(epoch))
 	if n := f.applyRecords(endOfEpoch, endOfEpoch); n != 0 {
 		t.Errorf("applied %d records", n)
 	}

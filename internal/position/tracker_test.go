@@ -13,14 +13,8 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/replication/tail"
 	"github.com/walrust-go/walrust/internal/sys/shm"
+	"github.com/walrust-go/walrust/test/require"
 )
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 // fakeDisk is a Storage and a Database. It lists the writes that it is asked for.
 type fakeDisk struct {
@@ -90,12 +84,12 @@ type fixture struct {
 // newFollower returns a file that has batch 0 of epoch, which holds one commit.
 func newFollower(t *testing.T) fixture {
 	log, err := tail.Open(tail.Dir(filepath.Join(t.TempDir(), "tail")), tail.Bound{Bytes: 1 << 20, Batches: 10})
-	must(t, err)
+	require.OK(t, err)
 	t.Cleanup(log.Close)
 	disk := &fakeDisk{sum: sumAfter(1), end: at(salt, 1)}
 	config := Config{MaxUnshipped: 1000, Tail: log, Changed: func(State) {}}
 	f := fixture{NewTracker(new(shm.Database), config, sidefile.Identity{ID: "log"}, disk, disk), t, disk}
-	must(t, f.Restart(batch.Position{Next: 1, Checksum: disk.sum.CRC, PageSize: pageSize, PageCount: pageCount,
+	require.OK(t, f.Restart(batch.Position{Next: 1, Checksum: disk.sum.CRC, PageSize: pageSize, PageCount: pageCount,
 		Epoch: epoch, Origin: epoch, Serial: 1}, disk.end, 0))
 	disk.writes = nil
 	return f
@@ -104,7 +98,7 @@ func newFollower(t *testing.T) fixture {
 // newLeader is newFollower for the node that made that commit, with its gate open.
 func newLeader(t *testing.T) fixture {
 	f := newFollower(t)
-	must(t, f.RecordEpoch(epoch))
+	require.OK(t, f.RecordEpoch(epoch))
 	f.BeginLeading(epoch)
 	f.SetGate(epoch)
 	f.Confirm()
@@ -161,7 +155,7 @@ func TestConfirmAcknowledgesOnlyWhatIsShipped(t *testing.T) {
 		batches := []batch.Info{f.commitAndSeal(), f.commitAndSeal()}
 		f.commit()
 		for _, info := range batches[:c.shipped] {
-			must(t, f.Shipped(info))
+			require.OK(t, f.Shipped(info))
 		}
 		if f.control.Durable.Load() != 1 || f.State().Unconfirmed != (c.shipped > 0) {
 			t.Errorf("%s: shipping alone confirms", c.name)
@@ -181,7 +175,7 @@ func TestShippedTakesOnlyTheFirstBatchAndSavesBeforeRemovingIt(t *testing.T) {
 	if before := f.State(); !errors.Is(f.Shipped(second), errSpoolDropped) || f.State() != before {
 		t.Error("the second batch was taken")
 	}
-	must(t, f.Shipped(first))
+	require.OK(t, f.Shipped(first))
 	f.wantWrites("state", "remove batch")
 	if s := f.State(); s.Shipped != first.Position() || s.FirstSpooled != second || f.control.Pressure.Load() != 100 {
 		t.Errorf("the state is %+v, and the pressure %d", s, f.control.Pressure.Load())
@@ -200,7 +194,7 @@ func TestSerialsKeepRisingThroughAnEpoch(t *testing.T) {
 
 func TestTheLastLeaderKeepsItsWALUntilItHasFenced(t *testing.T) {
 	follower, leader := newFollower(t), newFollower(t)
-	must(t, leader.RecordEpoch(epoch))
+	require.OK(t, leader.RecordEpoch(epoch))
 	for _, f := range []fixture{follower, leader} {
 		f.BeginOpen()
 		f.Confirm()
@@ -235,7 +229,7 @@ func TestOrigin(t *testing.T) {
 func TestRecordEpochIsBoundedAndCountsOnlyOnceDurable(t *testing.T) {
 	f := newLeader(t)
 	for e := range uint64(2 * maxEpochs) {
-		must(t, f.RecordEpoch(epoch+1+e))
+		require.OK(t, f.RecordEpoch(epoch+1+e))
 	}
 	f.disk.failing = "identity"
 	err := f.RecordEpoch(1000)

@@ -17,6 +17,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/credentials"
 	"github.com/mattn/go-sqlite3"
 
+	"github.com/walrust-go/walrust/test/require"
 	"github.com/walrust-go/walrust/test/s3test"
 	"github.com/walrust-go/walrust/vfs"
 	"github.com/walrust-go/walrust/vfs/remote"
@@ -39,7 +40,7 @@ type fixture struct {
 
 func onFake(t *testing.T, rows int) *fixture {
 	server, err := s3test.StartFake()
-	must(t, err)
+	require.OK(t, err)
 	return newFixture(t, server, rows)
 }
 
@@ -47,10 +48,10 @@ func newFixture(t *testing.T, server *s3test.Server, rows int) *fixture {
 	t.Cleanup(server.Close)
 	server.Setenv(t.Setenv)
 	proxy, err := s3test.StartProxy(server.URL)
-	must(t, err)
+	require.OK(t, err)
 	t.Cleanup(proxy.Close)
 	path := filepath.Join(t.TempDir(), "app.db")
-	t.Cleanup(func() { must(t, vfs.Shutdown(context.Background())) })
+	t.Cleanup(func() { require.OK(t, vfs.Shutdown(context.Background())) })
 
 	f := &fixture{T: t, replica: s3test.Replica(rand.Text()), proxy: proxy}
 	f.leader = f.openURI("file:" + path + "?vfs=walrust&sync_interval=1h&replica=" + f.replica)
@@ -64,7 +65,7 @@ func newFixture(t *testing.T, server *s3test.Server, rows int) *fixture {
 func (f *fixture) commit(statements string) (txid uint64) {
 	f.Helper()
 	f.exec(f.leader, statements)
-	must(f.T, f.leader.QueryRow("PRAGMA walrust_sync").Scan(&txid))
+	require.OK(f.T, f.leader.QueryRow("PRAGMA walrust_sync").Scan(&txid))
 	return txid
 }
 
@@ -92,7 +93,7 @@ func (f *fixture) register(options remote.Options) string {
 		}
 	}
 	name := rand.Text()
-	must(f.T, remote.Register(name, f.replica, options))
+	require.OK(f.T, remote.Register(name, f.replica, options))
 	return name
 }
 
@@ -103,21 +104,21 @@ func (f *fixture) open(options remote.Options) *sql.DB {
 // openURI returns a pool of one connection, so that pragmas and BEGIN last.
 func (f *fixture) openURI(uri string) *sql.DB {
 	db, err := sql.Open("sqlite3", uri)
-	must(f.T, err)
+	require.OK(f.T, err)
 	db.SetMaxOpenConns(1)
-	f.Cleanup(func() { must(f.T, db.Close()) })
+	f.Cleanup(func() { require.OK(f.T, db.Close()) })
 	return db
 }
 
 func (f *fixture) exec(db *sql.DB, statements string) {
 	f.Helper()
 	_, err := db.Exec(statements)
-	must(f.T, err)
+	require.OK(f.T, err)
 }
 
 func (f *fixture) text(db *sql.DB, query string) (result string) {
 	f.Helper()
-	must(f.T, db.QueryRow(query).Scan(&result))
+	require.OK(f.T, db.QueryRow(query).Scan(&result))
 	return result
 }
 
@@ -159,13 +160,6 @@ type status struct {
 
 func (f *fixture) status(db *sql.DB) (s status) {
 	f.Helper()
-	must(f.T, json.Unmarshal([]byte(f.text(db, "PRAGMA walrust_status")), &s))
+	require.OK(f.T, json.Unmarshal([]byte(f.text(db, "PRAGMA walrust_status")), &s))
 	return s
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }

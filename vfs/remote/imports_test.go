@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/walrust-go/walrust/test/require"
 )
 
 const module = "github.com/walrust-go/walrust"
@@ -12,7 +14,7 @@ const module = "github.com/walrust-go/walrust"
 func requireLinks(t *testing.T, pkg, wanted string, forbidden ...string) {
 	t.Helper()
 	output, err := exec.Command("go", "list", "-deps", pkg).Output()
-	must(t, err)
+	require.OK(t, err)
 	linked := strings.Fields(string(output))
 	if !slices.Contains(linked, wanted) {
 		t.Errorf("%s does not link %s", pkg, wanted)

@@ -22,6 +22,7 @@ import (
 
 	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/restore"
+	"github.com/walrust-go/walrust/test/require"
 	"github.com/walrust-go/walrust/test/s3test"
 	"github.com/walrust-go/walrust/vfs/remote"
 )
@@ -53,7 +54,7 @@ func TestWritesAreRefusedAndLocalFilesLeftAlone(t *testing.T) {
 	t.Chdir(t.TempDir())
 	files, content := []string{"app.db", "app.db-wal", "app.db-journal"}, strings.Repeat("local", 300)
 	for _, name := range files {
-		must(t, os.WriteFile(name, []byte(content), 0o644))
+		require.OK(t, os.WriteFile(name, []byte(content), 0o644))
 	}
 	name := f.register(remote.Options{})
 	for _, params := range []string{"", "&mode=ro", "&mode=rw&_journal_mode=TRUNCATE", "&_journal_mode=WAL", "&_locking_mode=EXCLUSIVE", "&cache=shared"} {
@@ -165,7 +166,7 @@ func (c *countingClient) Do(r *http.Request) (*http.Response, error) {
 // versitygw checks signatures, and the environment holds the right keys throughout.
 func TestTheProgramsAWSConfigIsUsedAndNotTheEnvironment(t *testing.T) {
 	server, err := s3test.StartVersity("", t.TempDir())
-	must(t, err)
+	require.OK(t, err)
 	f := newFixture(t, server, 50)
 	want := f.text(f.leader, digest)
 
@@ -194,7 +195,7 @@ func TestTheProgramsAWSConfigIsUsedAndNotTheEnvironment(t *testing.T) {
 	}
 
 	name := rand.Text()
-	must(t, remote.Register(name, f.replica, remote.Options{}))
+	require.OK(t, remote.Register(name, f.replica, remote.Options{}))
 	f.proxy.Partition()
 	f.require(f.openURI("file:app.db?vfs="+name), digest, want)
 }
@@ -209,7 +210,7 @@ func TestAPublicBucketNeedsNoCredentials(t *testing.T) {
 func TestBucketFailuresNameTheirCauseAndPass(t *testing.T) {
 	f := onFake(t, 300)
 	db := f.open(remote.Options{})
-	must(t, db.Ping())
+	require.OK(t, db.Ping())
 	for mention, match := range map[string]s3test.Match{"list s3://": {Method: "LIST"}, "page ": {Method: "GET"}} {
 		rule := f.proxy.Add(match, s3test.Status(http.StatusForbidden))
 		f.requireCode(db, digest, sqlite3.ErrIoErr)
@@ -243,7 +244,7 @@ func TestAFailedOpenLeavesOtherConnectionsOpen(t *testing.T) {
 	f := onFake(t, 5)
 	name := f.register(remote.Options{})
 	first := f.openURI("file:app.db?vfs=" + name)
-	must(t, first.Ping())
+	require.OK(t, first.Ping())
 	for uri, mention := range map[string]string{
 		"file:missing.db?":         "has no database missing.db",
 		"file:app.db?txid=1&":      "txid in the URI has no effect",
@@ -274,7 +275,7 @@ func TestPanicsInTheProgramsCodeStayOutOfSQLite(t *testing.T) {
 
 func TestRegisterRefusesMistakes(t *testing.T) {
 	dir, taken := t.TempDir(), rand.Text()
-	must(t, remote.Register(taken, dir, remote.Options{}))
+	require.OK(t, remote.Register(taken, dir, remote.Options{}))
 	for _, c := range []struct {
 		name, replica string
 		options       remote.Options

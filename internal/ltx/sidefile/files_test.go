@@ -15,45 +15,39 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/replication/tail"
 	"github.com/walrust-go/walrust/internal/sys/shm"
+	"github.com/walrust-go/walrust/test/require"
 )
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 // newFiles opens the side files of a new database, whose content does not matter.
 func newFiles(t *testing.T) *Files {
 	database := filepath.Join(t.TempDir(), "app.db")
-	must(t, errors.Join(os.WriteFile(database, []byte("main"), 0o600), os.WriteFile(database+"-wal", nil, 0o600), MakeDir(database)))
+	require.OK(t, errors.Join(os.WriteFile(database, []byte("main"), 0o600), os.WriteFile(database+"-wal", nil, 0o600), MakeDir(database)))
 	f, _ := reopen(t, database)
 	return f
 }
 
 func reopen(t *testing.T, database string) (*Files, Identity) {
 	f, identity, err := Open(database, new(shm.Database))
-	must(t, err)
+	require.OK(t, err)
 	t.Cleanup(func() { _ = f.Cache.Close() })
 	return f, identity
 }
 
 func read(t *testing.T, path string) []byte {
 	data, err := os.ReadFile(path)
-	must(t, err)
+	require.OK(t, err)
 	return data
 }
 
 func flipLastByte(t *testing.T, path string) {
 	data := read(t, path)
 	data[len(data)-1] ^= 1
-	must(t, os.WriteFile(path, data, 0o600))
+	require.OK(t, os.WriteFile(path, data, 0o600))
 }
 
 // replaceDatabase gives the main file another inode.
 func replaceDatabase(t *testing.T, f *Files) {
-	must(t, errors.Join(os.WriteFile(f.Dir.database+".new", []byte("main"), 0o600), os.Rename(f.Dir.database+".new", f.Dir.database)))
+	require.OK(t, errors.Join(os.WriteFile(f.Dir.database+".new", []byte("main"), 0o600), os.Rename(f.Dir.database+".new", f.Dir.database)))
 }
 
 func TestFrameFormatAndDamage(t *testing.T) {
@@ -90,7 +84,9 @@ func TestStateKeepsItsStoredNames(t *testing.T) {
 
 func TestLastRunComparesTheFilesWithTheState(t *testing.T) {
 	appendTo := func(suffix string) func(*testing.T, *Files) {
-		return func(t *testing.T, f *Files) { must(t, os.WriteFile(f.Dir.database+suffix, []byte("longer"), 0o600)) }
+		return func(t *testing.T, f *Files) {
+			require.OK(t, os.WriteFile(f.Dir.database+suffix, []byte("longer"), 0o600))
+		}
 	}
 	for _, c := range []struct {
 		name  string
@@ -105,7 +101,7 @@ func TestLastRunComparesTheFilesWithTheState(t *testing.T) {
 		{"opened by SQLite", true, appendTo("-wal"), LastRun{Valid: true}},
 		{"of another log", true, func(_ *testing.T, f *Files) { f.SaveState(State{ID: "other"}, nil) }, LastRun{}},
 		{"damaged", true, func(t *testing.T, f *Files) { flipLastByte(t, f.Dir.path("state")) }, LastRun{}},
-		{"dropped", true, func(t *testing.T, f *Files) { must(t, f.DropState()) }, LastRun{}},
+		{"dropped", true, func(t *testing.T, f *Files) { require.OK(t, f.DropState()) }, LastRun{}},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			f := newFiles(t)
@@ -141,18 +137,18 @@ func TestSumsFormat(t *testing.T) {
 func TestIdentity(t *testing.T) {
 	f := newFiles(t)
 	path := f.Dir.path("identity.json")
-	must(t, f.SaveIdentity(Identity{ID: "log", Epochs: []uint64{3, 5}}))
+	require.OK(t, f.SaveIdentity(Identity{ID: "log", Epochs: []uint64{3, 5}}))
 	if got := strings.Join(strings.Fields(string(read(t, path))), ""); got != `{"format":1,"database_id":"log","epochs":[3,5]}` {
 		t.Errorf("the identity is %s", got)
 	}
 	if _, identity := reopen(t, f.Dir.database); identity.ID != "log" || !slices.Equal(identity.Epochs, []uint64{3, 5}) {
 		t.Errorf("it loads as %+v", identity)
 	}
-	must(t, os.WriteFile(path, []byte(`{"format":1,"database_id":"log","epochs":3}`), 0o600))
+	require.OK(t, os.WriteFile(path, []byte(`{"format":1,"database_id":"log","epochs":3}`), 0o600))
 	if _, identity := reopen(t, f.Dir.database); identity.ID != "" {
 		t.Errorf("a damaged identity loads as %+v", identity)
 	}
-	must(t, os.WriteFile(path, []byte(`{"format":2}`), 0o600))
+	require.OK(t, os.WriteFile(path, []byte(`{"format":2}`), 0o600))
 	if _, _, err := Open(f.Dir.database, new(shm.Database)); err == nil || !strings.Contains(err.Error(), "upgrade walrust") {
 		t.Errorf("a later format gives %v", err)
 	}
@@ -163,7 +159,7 @@ func TestFloor(t *testing.T) {
 	raise := func(batches uint64, want Floor) {
 		t.Helper()
 		f.control.Batches.Store(batches)
-		must(t, RaiseFloor(f.Dir.database, f.control))
+		require.OK(t, RaiseFloor(f.Dir.database, f.control))
 		if f.Floor() != want || f.control.Floor.Load() != uint64(want) {
 			t.Fatalf("the floor is %d on disk and %d in memory, want %d", f.Floor(), f.control.Floor.Load(), want)
 		}
@@ -174,7 +170,7 @@ func TestFloor(t *testing.T) {
 	if payload := read(t, f.Dir.path("floor"))[frameHeaderBytes:]; len(payload) != 16 || hex.EncodeToString(payload[:8]) != "0000000000000007" {
 		t.Errorf("the payload is %x", payload)
 	}
-	must(t, f.DropFloor())
+	require.OK(t, f.DropFloor())
 	raise(f.control.Batches.Load(), 0)
 	raise(3, 3)
 	replaceDatabase(t, f)
@@ -195,10 +191,10 @@ func TestDownloadLeavesNoFile(t *testing.T) {
 	for _, size := range []int{0, maxMemoryBytes, maxMemoryBytes + 2} {
 		want := bytes.Repeat([]byte("abc"), size/3+1)[:size]
 		r, err := f.Dir.Download(bytes.NewReader(want))
-		must(t, err)
+		require.OK(t, err)
 		got, err := io.ReadAll(r)
 		left, _ := os.ReadDir(f.Dir.path("tmp"))
-		must(t, errors.Join(err, r.Close()))
+		require.OK(t, errors.Join(err, r.Close()))
 		if !bytes.Equal(got, want) || len(left) > 0 {
 			t.Errorf("%d bytes came back as %d, and left %v", size, len(got), left)
 		}

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/internal/ltx/wal"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // at returns a cursor in the WAL whose salt has counted up to salt1.
@@ -25,7 +26,7 @@ func writeJournal(t *testing.T, restarts ...restart) Journal {
 		for _, pgno := range r.pgnos {
 			pages.Add(pgno)
 		}
-		must(t, journal.append(r.old, r.next.Salt, r.commits, &pages))
+		require.OK(t, journal.append(r.old, r.next.Salt, r.commits, &pages))
 	}
 	return journal
 }

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/test/require"
 )
 
 // spoolBatches seals two batches of epoch 1, each of which rewrites a database of one page,
@@ -25,7 +26,7 @@ func spoolBatches(t *testing.T, f *Files) (State, []Spooled) {
 				return offer(1, bytes.Repeat([]byte{byte(n)}, 512))
 			})
 		})
-		must(t, err)
+		require.OK(t, err)
 		change.Commit()
 		entries, state.Sealed = append(entries, entry), entry.Position()
 		f.SaveState(state, change.Pgnos())
@@ -63,7 +64,7 @@ func TestSendStampsABatchAndNeverSendsADamagedOne(t *testing.T) {
 	send := func(epoch uint64, fence bool) (sent batch.Info, err error) {
 		err = f.Spool.Send(entries[1], epoch, fence, func(body *io.SectionReader) error {
 			data, err := io.ReadAll(body)
-			must(t, err)
+			require.OK(t, err)
 			sent, err = batch.Peek(data, data)
 			return err
 		}, func(error) error { return errUnreadable })
@@ -88,9 +89,9 @@ func TestSendStampsABatchAndNeverSendsADamagedOne(t *testing.T) {
 func TestForgetRescuesTheSpoolAndRemovesTheRest(t *testing.T) {
 	f := newFiles(t)
 	spoolBatches(t, f)
-	must(t, errors.Join(f.SaveIdentity(Identity{ID: "log"}), f.SetFloor(1), Forget(f.Dir.database)))
+	require.OK(t, errors.Join(f.SaveIdentity(Identity{ID: "log"}), f.SetFloor(1), Forget(f.Dir.database)))
 	left, err := filepath.Glob(f.Dir.path("*"))
-	must(t, err)
+	require.OK(t, err)
 	rescued := Rescued(f.Dir.database)
 	if !slices.Equal(left, []string{f.Dir.path("rescued")}) || len(rescued) != 1 {
 		t.Fatalf("left %v, and rescued %v", left, rescued)

@@ -2,6 +2,7 @@ package streaming
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/node/ack"
@@ -76,7 +77,9 @@ func (p *producer) publishBackpressure(connected []*follower) (acksCount bool) {
 	members, acksCount := p.acks.Members()
 	inSync := 0
 	if acksCount {
-		inSync = members.Count(func(m quorum.Member) bool { return m.Key == p.Link.Key || isAmong(m.Key, connected) })
+		inSync = members.Count(func(m quorum.Member) bool {
+			return m.Key == p.Link.Key || slices.ContainsFunc(connected, func(f *follower) bool { return f.key == m.Key })
+		})
 	}
 	var lag uint64
 	if inSync > 0 {
@@ -86,15 +89,6 @@ func (p *producer) publishBackpressure(connected []*follower) (acksCount bool) {
 	control.InSync.Store(int64(inSync))
 	control.Lag.Store(lag)
 	return acksCount
-}
-
-func isAmong(key quorum.Key, followers []*follower) bool {
-	for _, f := range followers {
-		if f.key == key {
-			return true
-		}
-	}
-	return false
 }
 
 // lagPressure turns a count of unacknowledged commits into the control block's Lag. Writers
