@@ -36,6 +36,9 @@ type Database struct {
 	Control *shm.Database
 	// Detached says that this process has left the database, though connections may remain.
 	Detached atomic.Bool
+	// OutsideWriters says that programs without the shim are expected to write the file, as
+	// they do under `walrust run`.
+	OutsideWriters atomic.Bool
 }
 
 // Databases lists the databases that this process has open on one node.
