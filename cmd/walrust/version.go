@@ -10,7 +10,7 @@ import (
 )
 
 // version names the release. The Makefile reads this line to name the packages.
-const version = "0.3.0"
+const version = "0.4.0"
 
 type buildReport struct {
 	Version  string `json:"version"`
