@@ -8,11 +8,9 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/restore"
 )
@@ -20,6 +18,7 @@ import (
 func newRestore(c *common) *cobra.Command {
 	var output, timestamp string
 	var options restore.ToFileOptions
+	var conditions restoreConditions
 	cmd := &cobra.Command{
 		Use:   "restore -o FILE [--txid N | --timestamp TIME] [--force] [--dry-run] URL/DB",
 		Short: "Write a database to a plain SQLite file, as it is now or as it was",
@@ -27,15 +26,18 @@ func newRestore(c *common) *cobra.Command {
 			"It stops at the last restore point that is no later than asked, and reports which that is.\n" +
 			"URL/DB may also be the replica URL of a Litestream 0.5 backup.",
 		Example: "  walrust restore -o copy.db s3://bucket/prefix/app.db\n" +
-			"  walrust restore -o copy.db --timestamp '10 minutes ago' s3://bucket/prefix/app.db",
+			"  walrust restore -o copy.db --timestamp '10 minutes ago' s3://bucket/prefix/app.db\n" +
+			"  walrust restore -o app.db --if-db-not-exists --if-replica-exists s3://bucket/prefix/app.db",
 		Args: oneArgument("URL/DB"),
 	}
 	flags := cmd.Flags()
 	flags.StringVarP(&output, "output", "o", "", "the SQLite file to write (required, except with --dry-run)")
 	flags.Uint64Var(&options.TXID, "txid", 0, "stop at the last restore point at or before this TXID (default the newest)")
-	flags.StringVar(&timestamp, "timestamp", "", `stop at the last restore point at or before this time: RFC 3339, or "10 minutes ago"`)
+	flags.StringVar(&timestamp, "timestamp", "", "stop at the last restore point at or before this time: "+timestampForms)
 	flags.BoolVar(&options.Force, "force", false, "replace the file if it exists, unless a process has it open")
 	flags.BoolVar(&options.DryRun, "dry-run", false, "show the restore point and the objects to download, and write nothing")
+	flags.BoolVar(&conditions.ifDBNotExists, "if-db-not-exists", false, "if the file exists, even empty or with --force, change nothing and exit with 0")
+	flags.BoolVar(&conditions.ifReplicaExists, "if-replica-exists", false, "if the store answers that it has nothing to restore, change nothing and exit with 0")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		switch {
 		case output == "" && !options.DryRun:
@@ -45,14 +47,18 @@ func newRestore(c *common) *cobra.Command {
 		case flags.Changed("txid") && options.TXID == 0:
 			return errors.New("TXIDs begin at 1: `walrust log` lists them, and with no --txid you get the newest")
 		case flags.Changed("timestamp"):
-			if options.Timestamp, err = config.ParseTime(timestamp, time.Now()); err != nil {
+			options.Timestamp, err = readTimestamp(cmd, timestamp)
+			if err != nil {
 				return err
 			}
 		}
 		progress, erase := showProgress()
 		options.Endpoint, options.Region, options.Progress = c.endpoint, c.region, progress
-		result, err := restore.ToFile(cmd.Context(), args[0], output, options)
+		result, skip, err := conditions.restore(cmd.Context(), args[0], output, options)
 		erase()
+		if skip != nil {
+			return c.print(skip, func() { fmt.Println("restored nothing:", skip.Detail) })
+		}
 		if errors.Is(err, fs.ErrExist) {
 			return explainExisting(err, output, options.DryRun)
 		}

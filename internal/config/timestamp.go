@@ -1,6 +1,8 @@
 package config
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"regexp"
 	"strconv"
@@ -27,23 +29,79 @@ func init() {
 // maxAge keeps the sum of an age's parts far from overflow.
 const maxAge = 100 * 365 * 24 * time.Hour
 
-// ParseTime reads a time in RFC 3339, or an age such as "10 minutes ago".
+// ParseTime reads a date with an optional time of day and zone, or an age such as "10 minutes
+// ago". A date alone is the start of that day, and a time with no zone is local. The result
+// is in the zone that it was read in.
 func ParseTime(text string, now time.Time) (time.Time, error) {
-	tidy := strings.ToLower(strings.Trim(text, " \t\r\n\"'"))
-	if tidy == "now" {
+	// Fields also splits at the no-break spaces that come with text copied from a web page.
+	tidy := strings.Join(strings.Fields(strings.Trim(strings.TrimSpace(text), " \t\r\n\"'“”‘’")), " ")
+	lower := strings.ToLower(tidy)
+	if lower == "now" {
 		return now, nil
 	}
-	if age, ok := strings.CutSuffix(tidy, "ago"); ok {
+	if age, ok := strings.CutSuffix(lower, "ago"); ok {
 		if d, ok := parseAge(strings.TrimSpace(age)); ok {
 			return now.Add(-d), nil
 		}
 	}
-	// A space may stand for the T. A time with no zone is refused: a guess could be hours late.
 	t, err := time.Parse(time.RFC3339Nano, strings.ToUpper(strings.Replace(tidy, " ", "T", 1)))
-	if err != nil || t.Year() < 1970 {
-		return time.Time{}, fmt.Errorf(`%q is not a time: write it with its zone, as 2026-01-31T09:30:00Z, or as "10 minutes ago"`, text)
+	if err != nil {
+		t, err = parseDate(tidy)
+	}
+	// The zero time would mean the newest state.
+	if errors.Is(err, errNotADate) || err == nil && t.Year() < 1970 {
+		return time.Time{}, fmt.Errorf(`%q is not a time: write it with the year first, as "2026-01-31 09:30" `+
+			`or 2026-01-31T09:30:00Z, or as "10 minutes ago"`, text)
+	}
+	if err != nil {
+		return time.Time{}, fmt.Errorf("%q: %w", text, err)
 	}
 	return t, nil
+}
+
+var errNotADate = errors.New("not a date")
+
+var (
+	// dateLayouts lacks 01/02/2026, which is a different day in different countries.
+	dateLayouts = []string{"2006-1-2", "2006/1/2", "2006.1.2", "20060102",
+		"2 Jan 2006", "2 January 2006", "2-Jan-2006", "Jan 2 2006", "January 2 2006"}
+	// Each layout with seconds also reads a fraction.
+	clockLayouts = []string{"15:04:05", "15:04", "150405", "3:04:05PM", "3:04PM", "3PM"}
+
+	punctuation = strings.NewReplacer(", ", " ", "(", "", ")", "")
+	weekday     = regexp.MustCompile(`(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]* `)
+	// unixDate matches what date(1) prints, which has the year last.
+	unixDate = regexp.MustCompile(`^(\pL+ \d+) (\d+:.*) (\d{4})$`)
+	// dateParts splits a text into the date, the time of day and the zone.
+	dateParts = regexp.MustCompile(`(?i)^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d{8}|\d\d?[ -]\pL+[ -]\d{4}|\pL+ \d\d? \d{4})` +
+		`(?:[ T_](\d[\d:.,]*(?: ?[AP]M\b)?))? ?([-+\pL].*)?$`)
+)
+
+// parseDate reads a date, which may be followed by a time of day and a zone.
+func parseDate(text string) (time.Time, error) {
+	text = weekday.ReplaceAllString(punctuation.Replace(text), "")
+	parts := dateParts.FindStringSubmatch(unixDate.ReplaceAllString(text, "$1 $3 $2"))
+	if parts == nil {
+		return time.Time{}, errNotADate
+	}
+	date, clock, zone := parts[1], strings.ToUpper(strings.ReplaceAll(parts[2], " ", "")), parts[3]
+	day, dayOK := parseAny(dateLayouts, date)
+	at, atOK := parseAny(clockLayouts, cmp.Or(clock, "00:00"))
+	// In 2026-01-31-09:30, the end is more likely a time of day than an offset.
+	if !dayOK || !atOK || clock == "" && strings.HasPrefix(zone, "-") {
+		return time.Time{}, errNotADate
+	}
+	wall := time.Date(day.Year(), day.Month(), day.Day(), at.Hour(), at.Minute(), at.Second(), at.Nanosecond(), time.UTC)
+	return wallTime{wall, clock == ""}.in(zone)
+}
+
+func parseAny(layouts []string, text string) (time.Time, bool) {
+	for _, layout := range layouts {
+		if t, err := time.Parse(layout, text); err == nil {
+			return t, true
+		}
+	}
+	return time.Time{}, false
 }
 
 func parseAge(text string) (age time.Duration, ok bool) {
