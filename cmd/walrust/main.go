@@ -49,7 +49,7 @@ func newRoot() *cobra.Command {
 	flags.StringVar(&c.region, "region", "", "the region of the bucket (default $WALRUST_REGION, $AWS_REGION)")
 	flags.BoolVar(&c.json, "json", false, "print the report as JSON, for scripts, in place of text")
 	root.AddCommand(newRestore(&c), newLog(&c), newVerify(&c), newCompact(&c),
-		newStatus(&c), newFollow(&c), newPromote(&c), newDoctor(&c), newServe(&c), newProxy(&c), newChanges(&c))
+		newStatus(&c), newFollow(&c), newPromote(&c), newDoctor(&c), newServe(&c), newProxy(&c), newChanges(&c), newRun(&c))
 	addAbout(root, &c)
 	return root
 }

@@ -26,7 +26,7 @@ func addNodeFlags(cmd *cobra.Command, c *common) nodeFlags {
 		if flags[option.Name] != nil {
 			continue
 		}
-		if option.Name == "address" {
+		if option.Name == "address" && cmd.Name() != "run" { // which has no --http
 			option.Default = "the URL that --http binds"
 		}
 		// The flag's own default is empty, which leaves the choice to the environment.

@@ -61,6 +61,7 @@ func attach(path string, options config.Options, newShim func(*Database) Shim) (
 	if n.databases.count() == 0 {
 		n.start()
 	}
+	d.OutsideWriters.Store(outsideWriters.Load())
 	d.Shim = newShim(d)
 	hints.AddDatabase(n.Control, options.Name)
 	var ctx context.Context
