@@ -179,6 +179,26 @@ lint-ruby:
 	bash -c 'source test/packages.bash && from_debian rubocop && require rubocop'
 	rubocop --cache false --disable-pending-cops $(SERVED)/*.ru
 
+# The framework recipes, and the second release that the tests give each.
+recipe = examples/$(1) test/ecosystem/frameworks/testdata/$(1)
+
+.PHONY: lint-frameworks
+lint: lint-frameworks
+
+# The other targets install the linters. Django's type stubs are not in conda-forge.
+lint-frameworks: lint-python lint-php lint-ruby lint-javascript lint-shell
+	bash -c 'source test/packages.bash && from_conda_forge mypy mypy=2.3 && \
+		from_npm typescript typescript@7.1.2 @types/node@20.19.0 @types/better-sqlite3@9.6.0 knex@3.3.0'
+	$(TOOLS)/ruff/bin/ruff check --no-cache --extend-select ANN $(call recipe,django)
+	MYPYPATH=packaging/python $(TOOLS)/mypy/bin/mypy --cache-dir /dev/null --strict \
+		--ignore-missing-imports --allow-subclassing-any $(call recipe,django)
+	rubocop --cache false --disable-pending-cops $(call recipe,rails)
+	phpcs --standard=PSR12 --extensions=php $(call recipe,laravel)
+	phpcs --standard=PSR12 - <examples/laravel/artisan
+	NODE_PATH='$(TOOLS)/eslint/node_modules' '$(TOOLS)/eslint/node_modules/.bin/eslint' examples/knex
+	$(TOOLS)/typescript/node_modules/.bin/tsc -p test/ecosystem/frameworks
+	shellcheck examples/proxy/start.sh
+
 bench: all $(TOOLS)/bench/versitygw $(TOOLS)/bench/litestream $(TOOLS)/bench/litefs
 	go run $(SHARED) ./test/bench $(SECTIONS)
 

@@ -106,6 +106,10 @@ func documented(t *testing.T, page, heading string) (script string) {
 func TestTheDocumentationShowsEveryExampleAsItIs(t *testing.T) {
 	paths, err := filepath.Glob(filepath.Join(checkout, "examples/*/*.*"))
 	require.OK(t, err)
+	// The other directories hold the recipes of docs/deploy.md.
+	paths = slices.DeleteFunc(paths, func(path string) bool {
+		return !slices.Contains([]string{"c", "go", "node", "python", "ruby"}, filepath.Base(filepath.Dir(path)))
+	})
 	shown := slices.DeleteFunc(blocks(t, "hosts.md"), func(b block) bool { return b.language == "sh" })
 	if len(shown) != len(paths) || len(paths) == 0 {
 		t.Errorf("docs/hosts.md shows %d programs, and examples/ has %d", len(shown), len(paths))
