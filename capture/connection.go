@@ -114,6 +114,9 @@ func (c *connection) switchToWAL() error {
 
 // create turns an empty file, which other connections may have open, into a database.
 func (c *connection) create(pageSize uint32) error {
+	if err := sidefile.CreateDatabase(c.path); err != nil {
+		return err
+	}
 	if err := c.openSQLite(); err != nil {
 		return err
 	}

@@ -141,7 +141,7 @@ func (r *rejoiner) rebase(image *logImage) error {
 // install makes the image the database, where there is none.
 func (r *rejoiner) install(image *logImage) error {
 	path := r.conn.path
-	err := errors.Join(r.conn.disconnect(), image.File.Chmod(0o644), image.File.Sync(), image.File.Close())
+	err := errors.Join(r.conn.disconnect(), image.File.Sync(), image.File.Close())
 	for _, suffix := range []string{"-wal", "-shm", "-journal"} {
 		err = errors.Join(err, os.RemoveAll(path+suffix))
 	}

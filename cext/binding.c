@@ -18,10 +18,10 @@ static int open_connections; /* how many files are bound; atomic */
 
 int wr_any_bound(void) { return WR_LOAD(open_connections) > 0; }
 
-int wr_bind(wr_file *f) {
+int wr_bind(wr_file *f, int create) {
   f->has_lower_shim = wr_has_lower_shim();
   int rc = wr_check_lower_shim(f);
-  if (rc == SQ_OK) rc = WR_GO(walrustOpen((char *)f->name, (char *)wr_options_for(f->name), &f->binding));
+  if (rc == SQ_OK) rc = WR_GO(walrustOpen((char *)f->name, (char *)wr_options_for(f->name), create, &f->binding));
   if (rc == SQ_OK) {
     f->rewinds = WR_LOAD(f->binding.database->control->rewinds);
     __atomic_add_fetch(&f->binding.database->connections, 1, __ATOMIC_SEQ_CST);
@@ -47,7 +47,7 @@ void wr_bind_if_main(wr_file *f, sq_connection *db) {
   /* A build with SQLITE_ENABLE_API_ARMOR gives no name while the connection is still opening. */
   const char *main_name = SQ(db_filename, const char *, sq_connection *, const char *)(db, "main");
   if (main_name != NULL && main_name != f->name) return;
-  int rc = wr_bind(f), moved = 0;
+  int rc = wr_bind(f, 0), moved = 0;
   /* SQLite opened the file before the node saw it, and the node moves a damaged file away. */
   if (rc == SQ_OK && f->real->pMethods->xFileControl(f->real, SQ_FCNTL_HAS_MOVED, &moved) == SQ_OK && moved) {
     rc = wr_refuse(f->name, SQ_CANTOPEN, "it was replaced while this connection was opening: open it again");

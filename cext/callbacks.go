@@ -90,10 +90,10 @@ func walrustCheck(path, registered *C.char) (problem *C.char) {
 }
 
 // walrustOpen opens the database on its node, and fills in binding. registered holds the options
-// from walrust_register, or is nil.
+// from walrust_register, or is nil. create says that SQLite is about to create a missing file.
 //
 //export walrustOpen
-func walrustOpen(name, registered *C.char, binding *C.wr_binding) C.int {
+func walrustOpen(name, registered *C.char, create C.int, binding *C.wr_binding) C.int {
 	return guard(C.SQ_CANTOPEN, func() error {
 		path := C.GoString(name)
 		if s := scratchOf(path); s != nil {
@@ -111,6 +111,9 @@ func walrustOpen(name, registered *C.char, binding *C.wr_binding) C.int {
 		conn, err := node.Open(path, options, newShim)
 		if err != nil {
 			return err
+		}
+		if create != 0 && os.Geteuid() == 0 {
+			_ = sidefile.CreateDatabase(path) // SQLite tries next, and reports its own failure
 		}
 		if options.Durability == config.Fsync {
 			conn.DB.Control.Fsyncs.Store(1)

@@ -57,7 +57,7 @@ int wr_vfs_open(sq_vfs *vfs, const char *name, sq_file *file, int flags, int *ou
   } else if (is_main && !wr_uri_asks_for_replication(name) && wr_options_for(name) == NULL && wr_any_bound()) {
     f->undecided = 1;
   } else if (is_main) {
-    int rc = wr_bind(f);
+    int rc = wr_bind(f, flags & SQ_OPEN_CREATE);
     errno = 0; /* drivers would add a stale one to their message */
     if (rc != SQ_OK) return rc;
   }

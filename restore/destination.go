@@ -91,10 +91,8 @@ func install(file *durable.File, path string, force bool) error {
 	if err := checkDestination(path, force); err != nil {
 		return err
 	}
-	if old, err := os.Stat(path); err == nil {
-		if err := file.Chmod(old.Mode().Perm()); err != nil {
-			return err
-		}
+	if old, err := durable.Stat(path); err == nil {
+		file.SetAccess(old) // which may have changed during the download
 	}
 	err := sidefile.Forget(path)
 	// SQLite would replay these over the new file, and corrupt it.

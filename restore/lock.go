@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/walrust-go/walrust/internal/sys/clock"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
 const (
@@ -53,9 +54,9 @@ func withLock(ctx context.Context, path string, do func() error) error {
 func tryWithLock(name string, do func() error) (done bool, err error) {
 	// NFS grants an exclusive lock only on a file open for writing. Elsewhere reading is
 	// enough, and is all that another user's file may allow.
-	file, err := os.OpenFile(name, os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, 0o666)
+	file, err := durable.OpenFile(name, os.O_RDWR|os.O_CREATE)
 	if errors.Is(err, fs.ErrPermission) {
-		file, err = os.OpenFile(name, os.O_RDONLY|os.O_CREATE|unix.O_NOFOLLOW, 0o666)
+		file, err = durable.OpenFile(name, os.O_RDONLY|os.O_CREATE)
 	}
 	if err != nil {
 		return false, fmt.Errorf("lock against other restores: %w", err)

@@ -128,7 +128,11 @@ func writeFile(ctx context.Context, log *ltxlog.Log, path string, options ToFile
 	if err := checkFree(path, options.Force); err != nil {
 		return ToFileResult{}, err
 	}
-	file, err := durable.Create(path, 0o644)
+	var file *durable.File
+	access, err := durable.DatabaseAccess(path)
+	if err == nil {
+		file, err = durable.CreateWith(path, access)
+	}
 	if err != nil {
 		return ToFileResult{}, fmt.Errorf("write beside %s: %w", path, err)
 	}

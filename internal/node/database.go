@@ -18,6 +18,7 @@ import (
 	"github.com/walrust-go/walrust/internal/node/local"
 	"github.com/walrust-go/walrust/internal/node/status"
 	"github.com/walrust-go/walrust/internal/node/task"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/internal/sys/shm"
 )
@@ -50,7 +51,8 @@ func attach(path string, options config.Options, newShim func(*Database) Shim) (
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 		return nil, errors.New("it is not a regular file: give the path of a database")
 	}
-	n, err := joinNode(filepath.Dir(path), options)
+	durable.AdoptEmpty(path) // which SQLite may have created before it was known to be replicated
+	n, err := joinNode(path, options)
 	if err != nil {
 		return nil, err
 	}
@@ -58,6 +60,7 @@ func attach(path string, options config.Options, newShim func(*Database) Shim) (
 	if err != nil {
 		return nil, errors.Join(err, n.leaveIfEmpty())
 	}
+	prepareReplicaDir(path, options)
 	if n.databases.count() == 0 {
 		n.start()
 	}

@@ -15,7 +15,6 @@ import (
 	"github.com/walrust-go/walrust/internal/node/task"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/counted"
-	"github.com/walrust-go/walrust/internal/sys/durable"
 	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/internal/sys/shm"
 )
@@ -42,16 +41,17 @@ type node struct {
 	keepMapped bool
 }
 
-// joinNode returns the node of a database in dir. The caller holds the registry's lock.
-func joinNode(dir string, options config.Options) (*node, error) {
+// joinNode returns the node of the database at path. The caller holds the registry's lock.
+func joinNode(path string, options config.Options) (*node, error) {
+	dir := filepath.Dir(path)
 	key := nodeKey{replica: options.Replica.String(), id: options.ID}
 	if key.id == "" {
 		key.dir = dir
 	}
 	if n := registry.nodes[key]; n != nil {
-		return n, n.checkOptions(options.Node)
+		return n, errors.Join(n.checkOptions(options.Node), makeNodeDir(n.Dir, path))
 	}
-	shared, err := openLocalNode(key, dir, options)
+	shared, err := openLocalNode(key, path, options)
 	if err != nil {
 		return nil, err
 	}
@@ -68,7 +68,8 @@ func joinNode(dir string, options config.Options) (*node, error) {
 }
 
 // openLocalNode opens the node's store and maps its control block.
-func openLocalNode(key nodeKey, dir string, options config.Options) (*local.Node, error) {
+func openLocalNode(key nodeKey, path string, options config.Options) (*local.Node, error) {
+	dir := filepath.Dir(path)
 	n := &local.Node{ID: options.ID, Dir: filepath.Join(dir, ".walrust", local.ShortHash(key.replica, key.id)),
 		Replica: key.replica, Options: options.Node, LeasePoll: min(options.PollInterval, options.LeaseTTL/5)}
 	if n.ID == "" {
@@ -79,7 +80,7 @@ func openLocalNode(key nodeKey, dir string, options config.Options) (*local.Node
 	if err != nil {
 		return nil, err
 	}
-	if err := durable.MkdirAll(n.Dir); err != nil {
+	if err := makeNodeDir(n.Dir, path); err != nil {
 		return nil, local.Unwritable(err)
 	}
 	n.Region, err = shm.Open[shm.Node](local.NodeControlPath(n.Dir))

@@ -1,10 +1,11 @@
 package batch
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"os"
+
+	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
 // heldIndexBytes bounds the index in memory. It is enough for about 100,000 pages.
@@ -31,11 +32,7 @@ func (x *pageIndex) add(pgno uint32, offset int64, size int) error {
 
 func (x *pageIndex) moveToDisk() (err error) {
 	if x.spill == nil {
-		if x.spill, err = os.CreateTemp(x.spillDir, ".index-*.tmp"); err != nil {
-			return err
-		}
-		// The directory's owner may have swept it already.
-		if err := os.Remove(x.spill.Name()); err != nil && !errors.Is(err, os.ErrNotExist) {
+		if x.spill, err = durable.Scratch(x.spillDir); err != nil {
 			return err
 		}
 	}

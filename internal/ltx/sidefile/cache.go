@@ -11,6 +11,7 @@ import (
 	"github.com/superfly/ltx"
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 	"github.com/walrust-go/walrust/internal/sys/report"
 )
 
@@ -36,11 +37,11 @@ type Cache struct {
 }
 
 func openCache(dir Dir) (*Cache, error) {
-	state, err := os.OpenFile(dir.path(stateFile), os.O_RDWR|os.O_CREATE, 0o666)
+	state, err := durable.OpenFile(dir.path(stateFile), os.O_RDWR|os.O_CREATE)
 	if err != nil {
 		return nil, err
 	}
-	sums, err := os.OpenFile(dir.path(sumsFile), os.O_RDWR|os.O_CREATE, 0o666)
+	sums, err := durable.OpenFile(dir.path(sumsFile), os.O_RDWR|os.O_CREATE)
 	if err != nil {
 		return nil, errors.Join(err, state.Close())
 	}

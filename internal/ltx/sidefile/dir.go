@@ -2,6 +2,7 @@ package sidefile
 
 import (
 	"bytes"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -28,21 +29,6 @@ const (
 // DirPath returns the directory of side files for the database at the given path.
 func DirPath(database string) string { return database + "-walrust" }
 
-// MakeDir creates the directory of side files, no more open to others than the database.
-func MakeDir(database string) error {
-	perm := os.FileMode(0o777)
-	if info, err := os.Stat(database); err == nil {
-		readers := info.Mode().Perm() & 0o444
-		perm = 0o700 | info.Mode().Perm() | readers>>2
-	}
-	if err := os.Mkdir(DirPath(database), perm); errors.Is(err, os.ErrExist) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	return durable.SyncDir(filepath.Dir(database))
-}
-
 // Forget removes what walrust knows about a database, and keeps what it has
 // rescued. No process may have the database open.
 func Forget(database string) error {
@@ -66,6 +52,9 @@ func (d Dir) path(name string) string { return filepath.Join(d.root(), name) }
 
 // subdir returns the path of a subdirectory, which it creates if it is missing.
 func (d Dir) subdir(name string) (string, error) {
+	if err := d.ensure(); err != nil {
+		return "", err
+	}
 	return d.path(name), durable.MkdirAll(d.path(name))
 }
 
@@ -78,16 +67,16 @@ func (d Dir) NamedTemp() (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return os.CreateTemp(dir, "")
+	return durable.OpenFile(filepath.Join(dir, rand.Text()), os.O_RDWR|os.O_CREATE|os.O_EXCL)
 }
 
 // Temp returns a file with no name, which no crash can leave behind.
 func (d Dir) Temp() (*os.File, error) {
-	file, err := d.NamedTemp()
+	dir, err := d.TempDir()
 	if err != nil {
 		return nil, err
 	}
-	return file, os.Remove(file.Name())
+	return durable.Scratch(dir)
 }
 
 // maxMemoryBytes is the largest download that is not written to disk.

@@ -34,7 +34,7 @@ func RaiseFloor(database string, control *shm.Database) error {
 }
 
 func (f Floor) save(dir Dir, control *shm.Database) error {
-	file, err := os.OpenFile(dir.path(floorFile), os.O_WRONLY|os.O_CREATE, 0o666)
+	file, err := durable.OpenFile(dir.path(floorFile), os.O_WRONLY|os.O_CREATE)
 	if err != nil {
 		return err
 	}

@@ -42,7 +42,7 @@ func loadIdentity(dir Dir) (Identity, error) {
 
 func (i Identity) save(dir Dir) error {
 	i.Format = formatVersion
-	if err := durable.MkdirAll(dir.root()); err != nil {
+	if err := dir.ensure(); err != nil {
 		return err
 	}
 	return durable.WriteJSON(dir.path(identityFile), i)

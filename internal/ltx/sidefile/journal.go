@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/walrust-go/walrust/internal/ltx/wal"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
 // Journal carries a database's position across WAL restarts. The writer that restarts
@@ -51,7 +52,7 @@ func (j Journal) append(old wal.Cursor, newSalt, commits uint64, pages *PageSet)
 	for pgno := range pages.Ascending {
 		b = binary.BigEndian.AppendUint32(b, pgno)
 	}
-	file, err := os.OpenFile(j.dir.path(journalFile), os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o666)
+	file, err := durable.OpenFile(j.dir.path(journalFile), os.O_WRONLY|os.O_APPEND|os.O_CREATE)
 	if err != nil {
 		return err
 	}

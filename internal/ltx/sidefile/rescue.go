@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
@@ -46,7 +47,7 @@ func (r Rescuer) Copy(epoch uint64, pages func(batch.PageFunc) error) (string, e
 	if err != nil {
 		return "", err
 	}
-	file, err := durable.Create(path, 0o644)
+	file, err := durable.Create(path)
 	if err != nil {
 		return "", err
 	}
@@ -88,7 +89,8 @@ func (r Rescuer) MoveDamaged() error {
 
 // setAside rescues the spooled batches, whose commits the database may no longer hold.
 func (s Spool) setAside() error {
-	if entries, _ := os.ReadDir(s.dir.path(spoolDir)); len(entries) == 0 {
+	entries, _ := os.ReadDir(s.dir.path(spoolDir))
+	if !slices.ContainsFunc(entries, func(e os.DirEntry) bool { return !durable.IsTemp(e.Name()) }) {
 		return nil
 	}
 	path, err := Rescuer(s).newPath(".batches")

@@ -11,6 +11,7 @@ import (
 	"github.com/superfly/ltx"
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
 // Spool holds the batches that are sealed and not yet seen in the log. Its files are
@@ -34,7 +35,7 @@ func (s Spool) Write(n batch.Number, encode func(w io.Writer, spillDir string) (
 	if err != nil {
 		return Spooled{}, err
 	}
-	file, err := os.Create(s.path(n))
+	file, err := durable.OpenFile(s.path(n), os.O_RDWR|os.O_CREATE|os.O_TRUNC)
 	if err != nil {
 		return Spooled{}, err
 	}

@@ -67,6 +67,7 @@ func (l *Link) ServeRelayed(ctx context.Context, database string, serve func(con
 	err := l.withSocket(database, func(socket string) (err error) {
 		_ = os.Remove(socket) // left by the last process to run the database
 		listener, err = peer.Listen("unix", socket)
+		durable.AdoptSocket(filepath.Join(l.socketDir(), filepath.Base(socket)))
 		return err
 	})
 	if err != nil {
@@ -76,10 +77,12 @@ func (l *Link) ServeRelayed(ctx context.Context, database string, serve func(con
 	return nil
 }
 
+func (l *Link) socketDir() string { return filepath.Join(l.node.Dir, "sockets") }
+
 // withSocket names the Unix socket of a database. The name goes through a descriptor of
 // its directory, because a socket's path is limited to 107 bytes.
 func (l *Link) withSocket(database string, use func(socket string) error) error {
-	path := filepath.Join(l.node.Dir, "sockets")
+	path := l.socketDir()
 	if err := durable.MkdirAll(path); err != nil {
 		return err
 	}

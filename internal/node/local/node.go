@@ -21,6 +21,7 @@ import (
 	"github.com/walrust-go/walrust/internal/replication/quorum"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/sys/clock"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/internal/sys/shm"
 )
@@ -147,7 +148,7 @@ func FileNameOf(database string) string { return ShortHash(database) + ShortHash
 
 // Unwritable explains a failure to make a side file.
 func Unwritable(err error) error {
-	return fmt.Errorf("walrust needs a writable directory, with free space, for its side files: %w", err)
+	return fmt.Errorf("walrust needs a writable directory, with free space, for its side files: %w", durable.Explain(err))
 }
 
 // NodeControlPath returns the file of the control block of the node whose own files are in dir.

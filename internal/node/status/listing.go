@@ -2,7 +2,6 @@ package status
 
 import (
 	"encoding/json"
-	"fmt"
 	"os"
 	"path/filepath"
 	"time"
@@ -51,12 +50,15 @@ func WriteListing(db *local.Database) error {
 	if err := durable.MkdirAll(listingDir(db.Node)); err != nil {
 		return err
 	}
-	path := listingPath(db.Node, db.Options.Name)
-	draft := fmt.Sprintf("%s.%d", path, os.Getpid())
-	if err := os.WriteFile(draft, data, 0o666); err != nil {
+	draft, err := durable.Create(listingPath(db.Node, db.Options.Name))
+	if err != nil {
 		return err
 	}
-	return os.Rename(draft, path)
+	defer draft.Discard()
+	if _, err := draft.Write(data); err != nil {
+		return err
+	}
+	return os.Rename(draft.Name(), listingPath(db.Node, db.Options.Name))
 }
 
 // withListed calls use with the database of the listing at path, if a process of the node has it open.

@@ -45,7 +45,7 @@ func NewIdentity(id, keyPath string) (*Identity, error) {
 		}
 	}
 	if err != nil {
-		return nil, fmt.Errorf("the key of the peer link: %w", err)
+		return nil, fmt.Errorf("the key of the peer link: %w", durable.Explain(err))
 	}
 	// Peers check only the certificate's key and name, so its dates do not matter.
 	template := &x509.Certificate{Subject: pkix.Name{CommonName: id}, NotBefore: time.Unix(0, 0), NotAfter: time.Now().AddDate(100, 0, 0)}
@@ -86,7 +86,7 @@ func makeKey(path string) error {
 	if err != nil {
 		return err
 	}
-	file, err := durable.Create(path, 0o600)
+	file, err := durable.Create(path)
 	if err != nil {
 		return err
 	}

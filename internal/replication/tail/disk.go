@@ -5,6 +5,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/walrust-go/walrust/internal/sys/durable"
 )
@@ -43,18 +44,18 @@ func (d Dir) List() ([]string, error) {
 	for i, e := range entries {
 		names[i] = e.Name()
 	}
-	return names, err
+	return slices.DeleteFunc(names, durable.IsTemp), err
 }
 
 // Open implements Disk.
 func (d Dir) Open(name string, create bool) (File, error) {
 	path := filepath.Join(string(d), name)
-	file, err := os.OpenFile(path, os.O_RDWR, 0)
+	file, err := durable.OpenFile(path, os.O_RDWR)
 	if create && errors.Is(err, os.ErrNotExist) {
 		if err := durable.MkdirAll(string(d)); err != nil {
 			return nil, err
 		}
-		file, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+		file, err = durable.OpenFile(path, os.O_RDWR|os.O_CREATE)
 	}
 	if err != nil {
 		return nil, err
@@ -70,9 +71,9 @@ func (d Dir) Sync() error { return durable.SyncDir(string(d)) }
 
 // Scratch implements Disk.
 func (d Dir) Scratch() (File, error) {
-	file, err := os.CreateTemp(string(d), ".scratch-")
+	file, err := durable.Scratch(string(d))
 	if err != nil {
 		return nil, err
 	}
-	return file, os.Remove(file.Name())
+	return file, nil
 }

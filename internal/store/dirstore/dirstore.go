@@ -18,13 +18,13 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"sync"
 	"syscall"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/internal/check"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
 type dirStore struct {
@@ -73,7 +73,7 @@ func (s *dirStore) open(ctx context.Context, key string) (*store.Object, *os.Fil
 	if err := errors.Join(ctx.Err(), check.Key(key)); err != nil {
 		return nil, nil, err
 	}
-	if isTemp(filepath.Base(key)) {
+	if durable.IsTemp(filepath.Base(key)) {
 		return nil, nil, store.ErrNotFound
 	}
 	f, info, err := s.openFile(s.path(key), os.O_RDONLY)
@@ -155,7 +155,7 @@ func (s *dirStore) Dirs(ctx context.Context, dir string) ([]string, error) {
 // volume that is used as the store.
 func hasObject(dir fs.FS) (found bool) {
 	_ = fs.WalkDir(dir, ".", func(_ string, entry fs.DirEntry, err error) error {
-		if err == nil && !entry.IsDir() && !isTemp(entry.Name()) {
+		if err == nil && !entry.IsDir() && !durable.IsTemp(entry.Name()) {
 			found = true
 			return fs.SkipAll
 		}
@@ -173,12 +173,7 @@ func (s *dirStore) readDir(ctx context.Context, dir string) ([]fs.DirEntry, erro
 	if s.missing(err) {
 		return nil, nil
 	}
-	return slices.DeleteFunc(files, func(f fs.DirEntry) bool { return !f.IsDir() && isTemp(f.Name()) }), err
-}
-
-// isTemp recognises the names that durable.Create gives.
-func isTemp(name string) bool {
-	return strings.HasPrefix(name, ".") && strings.HasSuffix(name, ".tmp")
+	return slices.DeleteFunc(files, func(f fs.DirEntry) bool { return !f.IsDir() && durable.IsTemp(f.Name()) }), err
 }
 
 // missing reports whether err means that a path inside the store leads nowhere.
@@ -198,7 +193,7 @@ func (s *dirStore) describe(verb, key string, err error) error {
 	case err == nil:
 		return nil
 	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.EROFS):
-		err = fmt.Errorf("%w: %w; this user must be able to read, write and make hard links in %s", store.ErrSetup, err, s.root)
+		err = fmt.Errorf("%w: %w; this user must be able to read, write and make hard links in %s", store.ErrSetup, durable.Explain(err), s.root)
 	case (errors.Is(err, syscall.ENOTDIR) || errors.Is(err, fs.ErrExist)) && s.rootIsBlocked():
 		err = fmt.Errorf("%w: %s is not a directory; choose another replica path", store.ErrSetup, s.root)
 	}

@@ -62,7 +62,7 @@ func TestTemporaryFilesAreHiddenAndSwept(t *testing.T) {
 	dir := t.TempDir()
 	must(t, os.Mkdir(filepath.Join(dir, "db"), 0o755))
 	leave := func(age time.Duration) string {
-		f, err := durable.Create(filepath.Join(dir, "db", "k"), 0o644)
+		f, err := durable.Create(filepath.Join(dir, "db", "k"))
 		must(t, err)
 		must(t, errors.Join(f.Close(), os.Chtimes(f.Name(), time.Time{}, time.Now().Add(-age))))
 		return f.Name()

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/internal/store/internal/check"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
 // abandonedAfter is how long a temporary file must lie untouched to count as
@@ -58,7 +59,7 @@ func (s *dirStore) removeAbandoned(dir string) {
 }
 
 func isAbandoned(file fs.DirEntry, cutoff time.Time) bool {
-	if !isTemp(file.Name()) || file.IsDir() {
+	if !durable.IsTemp(file.Name()) || file.IsDir() {
 		return false
 	}
 	info, err := file.Info()

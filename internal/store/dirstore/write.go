@@ -41,7 +41,7 @@ func (s *dirStore) PutStream(ctx context.Context, key string, body io.Reader, _ 
 }
 
 func checkPut(key string, cond store.Condition) error {
-	if isTemp(filepath.Base(key)) {
+	if durable.IsTemp(filepath.Base(key)) {
 		return fmt.Errorf("invalid key %q: the name is kept for temporary files", key)
 	}
 	return check.Put(key, cond)
@@ -52,11 +52,14 @@ func (s *dirStore) put(ctx context.Context, path string, body io.Reader, size in
 		return "", err
 	}
 	dir := filepath.Dir(path)
+	if err := durable.MkdirAllForUser(s.root); err != nil {
+		return "", err
+	}
 	if err := durable.MkdirAll(dir); err != nil {
 		return "", err
 	}
 	s.removeAbandoned(dir)
-	temp, err := durable.Create(path, 0o644)
+	temp, err := durable.Create(path)
 	if err != nil {
 		return "", err
 	}

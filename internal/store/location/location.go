@@ -54,6 +54,9 @@ func (l Location) String() string {
 	return ""
 }
 
+// Dir returns the directory of a file:// replica, and "" for a bucket.
+func (l Location) Dir() string { return l.dir }
+
 // Split takes URL/DB apart into the replica and the name of the database.
 func (l Location) Split() (parent Location, last string, err error) {
 	parent = l

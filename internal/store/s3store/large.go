@@ -5,10 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"strings"
 
 	"github.com/walrust-go/walrust/internal/store"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
 // putLarge uploads in parts, unless there is a condition and the probe has not shown that
@@ -60,14 +60,11 @@ func (s *s3Store) alreadyLost(ctx context.Context, fullKey string, cond store.Co
 // absent. A request states its size first, so the body is copied to an unlinked file in dir.
 func (s *s3Store) putSpilled(ctx context.Context, fullKey string, part []byte, source *partReader, dir string, whyNotParts error) (string, error) {
 	const advice = "this store needs a large object on disk before its upload, so make room there"
-	file, err := os.CreateTemp(dir, "walrust-upload-")
+	file, err := durable.Scratch(dir)
 	if err != nil {
 		return "", fmt.Errorf("%w; %s", err, advice)
 	}
 	defer file.Close()
-	if err := os.Remove(file.Name()); err != nil {
-		return "", err
-	}
 	var size int64
 	for len(part) > 0 && size <= s.limits.maxPutBytes {
 		if _, err := file.Write(part); err != nil {

@@ -1,12 +1,18 @@
-// Package durable writes files so that a crash leaves the old content or the
-// new, never a part: write, fsync, rename, fsync the directory.
+// Package durable creates every file and directory that walrust leaves on a disk.
+//
+// Create writes a file so that a crash leaves the old content or the new, never a part: write,
+// fsync, rename, fsync the directory.
+//
+// A new entry inherits from its directory, whatever the umask: the permissions, the group if the
+// process is in it, and the owner if the process is root. A file named *.key is further kept from
+// all but the owner and a group that may write. So only the top of a tree needs an Access from
+// its caller, who takes it from the database, as SQLite does for its -wal and -shm files.
 package durable
 
 import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 )
@@ -17,20 +23,33 @@ type File struct {
 	path string
 }
 
-// Create starts a file that Replace or Link will give the name path. The
-// caller defers Discard.
-func Create(path string, perm fs.FileMode) (*File, error) {
-	f, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*.tmp")
+// Create starts a file that Replace or Link will give the name path. It inherits from its
+// directory. The caller defers Discard.
+func Create(path string) (*File, error) {
+	return create(path, func(dir Access) Access { return dir.file(path) })
+}
+
+// CreateWith is Create for a file with an access of its own, such as a database.
+func CreateWith(path string, a Access) (*File, error) {
+	return create(path, func(Access) Access { return a })
+}
+
+func create(path string, access func(dir Access) Access) (*File, error) {
+	dir, err := openDir(filepath.Dir(path))
 	if err != nil {
 		return nil, err
 	}
-	file := &File{File: f, path: path}
-	if err := f.Chmod(perm); err != nil {
-		file.Discard()
+	defer dir.close()
+	f, err := dir.createFile(tempName(filepath.Base(path)), os.O_RDWR, 0o600)
+	if err != nil {
 		return nil, err
 	}
-	return file, nil
+	access(dir.access).apply(f)
+	return &File{File: f, path: path}, nil
 }
+
+// SetAccess changes the access that the file was created with.
+func (f *File) SetAccess(a Access) { a.apply(f.File) }
 
 // Replace gives the file its name, over any file that has it.
 func (f *File) Replace() error { return f.publish(os.Rename) }
@@ -64,7 +83,7 @@ func WriteJSON(path string, v any) error {
 	if err != nil {
 		return fmt.Errorf("encode %s: %w", path, err)
 	}
-	f, err := Create(path, 0o644)
+	f, err := Create(path)
 	if err != nil {
 		return err
 	}
@@ -73,25 +92,6 @@ func WriteJSON(path string, v any) error {
 		return err
 	}
 	return f.Replace()
-}
-
-// MkdirAll makes dir and its missing parents, and syncs each new entry.
-func MkdirAll(dir string) error {
-	if info, err := os.Stat(dir); err == nil && info.IsDir() {
-		return nil
-	}
-	parent := filepath.Dir(dir)
-	if parent != dir {
-		if err := MkdirAll(parent); err != nil {
-			return err
-		}
-	}
-	if err := os.Mkdir(dir, 0o777); err != nil {
-		if info, statErr := os.Stat(dir); statErr != nil || !info.IsDir() {
-			return err
-		}
-	}
-	return SyncDir(parent)
 }
 
 // SyncDir makes the names in dir durable.

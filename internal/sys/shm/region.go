@@ -21,6 +21,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/walrust-go/walrust/internal/sys/durable"
 )
 
 // Flag is a fact about a process that ends when the process does. Each flag is a lock on the
@@ -59,7 +61,7 @@ type layout[T any] struct {
 
 // Open maps the file at path, and clears it if no other process has it open.
 func Open[T any](path string) (*Region[T], error) {
-	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o666)
+	file, err := durable.OpenFile(path, os.O_RDWR|os.O_CREATE)
 	if err != nil {
 		return nil, err
 	}
