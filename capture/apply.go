@@ -17,6 +17,9 @@ type applier struct {
 
 // write calls use with a transaction that will leave the database with pageCount pages.
 func (a *applier) write(pageCount uint32, use func(*restore.Live) error) error {
+	if err := a.checkUnreserved(); err != nil {
+		return err
+	}
 	if err := a.checkpointer.beforeApply(); err != nil {
 		return err
 	}

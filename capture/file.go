@@ -18,6 +18,8 @@ type Config struct {
 	Connect func() (Conn, error)
 	// Idle reports whether no process has a connection to the database.
 	Idle func() bool
+	// Reserved, if set, reports whether the command of `walrust run` is running on the file.
+	Reserved func() bool
 	// MaxUnshipped is the size of the spool, in bytes, at which writers are held back.
 	MaxUnshipped int64
 	// Tail is the node's tail of this database, or nil without a peer link.
@@ -48,10 +50,22 @@ type File struct {
 
 // shared is what each part of a File works with. The pointers never change.
 type shared struct {
-	control *shm.Database
-	tracker *position.Tracker
-	conn    *connection
-	side    *sidefile.Files
+	control  *shm.Database
+	tracker  *position.Tracker
+	conn     *connection
+	side     *sidefile.Files
+	reserved func() bool // may be nil
+}
+
+var errReserved = errors.New("the file does not follow the log until the command of `walrust run` has stopped")
+
+// checkUnreserved comes before each write of the log to the file. A command would take the
+// new leader's rows for its own, and a rescue would miss the commits that it makes afterwards.
+func (s shared) checkUnreserved() error {
+	if s.reserved != nil && s.reserved() {
+		return errReserved
+	}
+	return nil
 }
 
 func (s shared) sums() *batch.Sums { return &s.side.Cache.Sums }
@@ -78,7 +92,7 @@ func Open(control *shm.Database, config Config) (*File, error) {
 	conn := &connection{path: config.Path, dial: config.Connect}
 	tracker := position.NewTracker(control, position.Config{MaxUnshipped: config.MaxUnshipped, Tail: config.Tail, Changed: config.Changed},
 		identity, side, conn)
-	s := shared{control: control, tracker: tracker, conn: conn, side: side}
+	s := shared{control: control, tracker: tracker, conn: conn, side: side, reserved: config.Reserved}
 	f := &File{shared: s, recorder: &recorder{s}}
 	f.sealer = &sealer{shared: s, recorder: f.recorder}
 	f.checkpointer = &checkpointer{shared: s, sealer: f.sealer}

@@ -72,6 +72,10 @@ func (f *File) Reposition(id string, replay func(restore.Target) error) (moved b
 // Rebuild has replay build the newest state of the log aside, and then applies the
 // remedy. The file stays readable throughout.
 func (f *File) Rebuild(remedy Remedy, replay func(restore.Target) error) error {
+	// Only a leader's file becomes reserved, so one look before the download is enough.
+	if err := f.checkUnreserved(); err != nil {
+		return err
+	}
 	return f.rejoiner.withImage(replay, func(image *logImage) error {
 		if remedy == Rebase && f.LineageOf(image.Head) != Holding {
 			remedy = Rescue

@@ -5,6 +5,7 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -22,6 +23,9 @@ func main() {
 	// A second signal ends the process at once.
 	context.AfterFunc(ctx, stop)
 	if err := newRoot().ExecuteContext(ctx); err != nil {
+		if status, ok := errors.AsType[exitStatus](err); ok {
+			os.Exit(int(status))
+		}
 		fmt.Fprintln(os.Stderr, "walrust:", err)
 		os.Exit(1)
 	}
@@ -49,7 +53,7 @@ func newRoot() *cobra.Command {
 	flags.StringVar(&c.region, "region", "", "the region of the bucket (default $WALRUST_REGION, $AWS_REGION)")
 	flags.BoolVar(&c.json, "json", false, "print the report as JSON, for scripts, in place of text")
 	root.AddCommand(newRestore(&c), newLog(&c), newVerify(&c), newCompact(&c),
-		newStatus(&c), newFollow(&c), newPromote(&c), newDoctor(&c), newServe(&c), newProxy(&c), newChanges(&c), newRun(&c))
+		newStatus(&c), newFollow(&c), newPromote(&c), newDoctor(&c), newServe(&c), newProxy(&c), newChanges(&c), newRun(&c), newRunMonitor())
 	addAbout(root, &c)
 	return root
 }

@@ -136,7 +136,7 @@ func (d *Database) checkOptions(options config.Options) error {
 func (d *Database) run(ctx context.Context) error {
 	if d.runner.Load() == nil {
 		d.runner.Store(database.NewRunner(database.Config{DB: d.Database, Log: d.log, Link: d.node.link,
-			Connect: d.Shim.Connect, Idle: d.idle, Compactions: d.node.compactions}))
+			Connect: d.Shim.Connect, Idle: d.idle, Reserved: d.reserved, Compactions: d.node.compactions}))
 	}
 	d.runner.Load().Run(ctx)
 	return nil

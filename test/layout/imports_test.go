@@ -25,7 +25,7 @@ var layers = [][]string{
 	{"internal/node"},
 	{"cext"},
 	{"vfs"},
-	{"internal/http", "gateway"},
+	{"internal/http", "gateway", "internal/supervise"},
 	{"cmd", "examples", "packaging"},
 	{"test"},
 }

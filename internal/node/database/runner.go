@@ -36,6 +36,8 @@ type Config struct {
 	Connect func() (capture.Conn, error)
 	// Idle reports whether no process has a connection to the database.
 	Idle func() bool
+	// Reserved is capture.Config's Reserved.
+	Reserved func() bool
 	// Compactions holds a token for each compaction in progress on the node in this process.
 	Compactions chan struct{}
 }
@@ -123,7 +125,7 @@ func (r *Runner) open() (*capture.File, error) {
 		r.tail = own
 	}
 	file, err := capture.Open(db.Control, capture.Config{Path: db.Path, Connect: r.config.Connect, Tail: r.tail,
-		MaxUnshipped: db.Options.MaxUnshipped, Idle: r.config.Idle, Changed: r.fileChanged})
+		MaxUnshipped: db.Options.MaxUnshipped, Idle: r.config.Idle, Reserved: r.config.Reserved, Changed: r.fileChanged})
 	if errors.Is(err, capture.ErrNotDatabase) {
 		return nil, fmt.Errorf("%w; it has not been changed. Check the path, or move the file away to restore from the log", err)
 	} else if err != nil {

@@ -1,6 +1,7 @@
 package shm
 
 import (
+	"errors"
 	"io"
 	"os"
 
@@ -23,6 +24,23 @@ var LockFiles = struct {
 // lock takes, changes or drops the lock of a flag. It never waits.
 func (r *Region[T]) lock(flag Flag, kind int16) error {
 	return unix.FcntlFlock(uintptr(r.lockFD), unix.F_OFD_SETLK, &unix.Flock_t{Type: kind, Whence: io.SeekStart, Start: int64(flag), Len: 1})
+}
+
+// Hold raises an exclusive flag on a descriptor of its own, which a child can inherit. The flag
+// falls when the last copy is closed. Hold returns nil if the flag is up already.
+func (r *Region[T]) Hold(flag Flag) (*os.File, error) {
+	file, err := os.OpenFile(r.path, os.O_RDWR, 0)
+	if err != nil {
+		return nil, err
+	}
+	err = unix.FcntlFlock(file.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK, Whence: io.SeekStart, Start: int64(flag), Len: 1})
+	switch {
+	case err == nil:
+		return file, nil
+	case errors.Is(err, unix.EAGAIN), errors.Is(err, unix.EACCES):
+		return nil, file.Close()
+	}
+	return nil, errors.Join(err, file.Close())
 }
 
 func (r *Region[T]) heldElsewhere(flag Flag) bool {

@@ -36,6 +36,7 @@ const (
 	Eligible              // shared: the process drives a database that could lead
 	Unflushed             // shared: the process drives a database that has yet to stop leading and flush
 	departing             // exclusive: the process is stopping, and others that stop wait their turn
+	Command               // exclusive, by Hold: the command of `walrust run` may be writing the database
 	flagCount
 )
 
@@ -44,6 +45,7 @@ const (
 type Region[T any] struct {
 	Control *T
 
+	path   string
 	memory []byte
 	// lockFD carries the flags. It is not the descriptor that was mapped, because a mapping
 	// would keep the locks after Close.
@@ -66,7 +68,7 @@ func Open[T any](path string) (*Region[T], error) {
 		return nil, err
 	}
 	defer file.Close()
-	r := &Region[T]{}
+	r := &Region[T]{path: path}
 	if r.lockFD, err = LockFiles.Open(path); err != nil {
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
