@@ -27,6 +27,9 @@ func (d *Database) awaitReady() error {
 		lease, status := d.Node.LeaseStatus(), d.Status()
 		if !status.Attempted || status.Error != "" {
 			gaveUp := status.Failures >= local.OpenTries
+			if d.OutsideWriters.Load() && !status.HasData && !status.Refused && !status.Permanent {
+				return false, nil // `walrust run` waits for the bucket, and a signal can end that wait
+			}
 			if status.Refused || (gaveUp && !status.HasData) {
 				return false, errors.New(status.Error)
 			}

@@ -4,6 +4,7 @@ package run
 
 import (
 	"fmt"
+	"io"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -189,8 +190,8 @@ func alive(pid int) bool {
 	return err == nil && !strings.Contains(string(status), "State:\tZ")
 }
 
-// awaitProbe waits until a route of the admin address answers with a status.
-func awaitProbe(t *testing.T, address, route string, want int) {
+// awaitProbe waits until a route of the admin address has text in its status line or body.
+func awaitProbe(t *testing.T, address, route, text string) {
 	t.Helper()
 	harness.Eventually(t, func() error {
 		response, err := http.Get("http://" + address + route)
@@ -198,9 +199,10 @@ func awaitProbe(t *testing.T, address, route string, want int) {
 			return err
 		}
 		defer response.Body.Close()
-		if response.StatusCode != want {
-			return fmt.Errorf("%s answers %s, not %d", route, response.Status, want)
+		body, err := io.ReadAll(response.Body)
+		if answer := response.Status + " " + string(body); !strings.Contains(answer, text) {
+			return fmt.Errorf("%s answers %s, without %q", route, answer, text)
 		}
-		return nil
+		return err
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/walrust-go/walrust/internal/node/local"
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
 	"github.com/walrust-go/walrust/test/s3test"
@@ -18,9 +19,9 @@ func TestSIGTERMMovesTheCommandWithItsLastCommit(t *testing.T) {
 	leader := a.lead("--admin", adminA)
 	a.insert("one")
 	successor, standby := b.standBy("--admin", adminB), c.standBy()
-	awaitProbe(t, adminA, "/readyz?role=leader", http.StatusOK)
-	awaitProbe(t, adminB, "/readyz", http.StatusOK)
-	awaitProbe(t, adminB, "/readyz?role=leader", http.StatusServiceUnavailable)
+	awaitProbe(t, adminA, "/readyz?role=leader", "200 OK")
+	awaitProbe(t, adminB, "/readyz", "200 OK")
+	awaitProbe(t, adminB, "/readyz?role=leader", "503 Service Unavailable")
 
 	successor.Signal(syscall.SIGHUP) // a reload that is sent to every node
 	requireExit(t, standby.Terminate(), 0)
@@ -30,7 +31,7 @@ func TestSIGTERMMovesTheCommandWithItsLastCommit(t *testing.T) {
 	requireExit(t, leader.Terminate(), 0)
 	b.awaitStarts(1)
 	require.Equal(t, "the successor's rows", b.rows(), "one bye")
-	awaitProbe(t, adminB, "/readyz?role=leader", http.StatusOK)
+	awaitProbe(t, adminB, "/readyz?role=leader", "200 OK")
 }
 
 func TestPromotionWaitsForTheCommandsLastCommit(t *testing.T) {
@@ -85,7 +86,8 @@ func TestALostLeaseStopsTheCommandBeforeTheFileFollows(t *testing.T) {
 			t.Parallel()
 			cluster := harness.NewCluster(t, harness.FakeS3)
 			a, b := newMachine(t, cluster, "a", harness.QuickFailover), newMachine(t, cluster, "b")
-			deposed := a.lead()
+			admin := harness.ReserveAddress(t)
+			a.lead("--admin", admin)
 			a.insert("one")
 			successor := b.standBy()
 			b.awaitRows("one")
@@ -101,7 +103,7 @@ func TestALostLeaseStopsTheCommandBeforeTheFileFollows(t *testing.T) {
 			a.Proxy.Heal()
 
 			a.awaitFile("stopping")
-			deposed.WaitStderr("does not follow the log until the command")
+			awaitProbe(t, admin, "/status", "does not follow the log until the command")
 			require.Equal(t, "the rows under the stopping command", a.rows(), own)
 			require.Equal(t, "that the stopping command is locked out", a.locked(db), true)
 			release()
@@ -177,18 +179,31 @@ func TestASoloCommandWritesThroughAnOutageUpToTheBound(t *testing.T) {
 
 func TestTheCommandWaitsForABucketThatIsAwayAtStart(t *testing.T) {
 	t.Parallel()
-	a := alone(t)
-	requireExit(t, a.lead().Terminate(), 0)
-	for name, m := range map[string]machine{"old disk": a, "new disk": newMachine(t, a.cluster, "b")} {
-		starts, outage := len(m.pids("starts")), m.Proxy.Partition()
-		process := m.supervise(application)
-		process.WaitStderr("the bucket")
-		m.requireStarts(starts)
-		outage.Remove()
-		m.awaitStarts(starts + 1)
-		require.Contains(t, "the rows on the "+name, m.rows(), "bye")
-		requireExit(t, process.Terminate(), 0)
+	for name, newDisk := range map[string]bool{"old disk": false, "new disk": true} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			a := alone(t)
+			requireExit(t, a.lead().Terminate(), 0)
+			if newDisk {
+				a.LoseDisk()
+			}
+			starts, outage := len(a.pids("starts")), a.Proxy.Partition()
+			a.Proxy.ResetCounts()
+			a.supervise(application)
+			require.Eventually(t, "more tries than an open makes", func() bool { return a.Proxy.Count(http.MethodGet, "meta.json") > local.OpenTries+1 })
+			a.requireStarts(starts)
+			outage.Remove()
+			a.awaitStarts(starts + 1)
+			require.Equal(t, "the rows", a.rows(), "bye")
+		})
 	}
+}
+
+func TestABucketThatDoesNotExistEndsTheWait(t *testing.T) {
+	t.Parallel()
+	a := alone(t)
+	require.Failure(t, a.Walrust("run", "--replica", "s3://no-such-bucket/prefix", db, "--", "sh", "-c", application), "no-such-bucket")
+	a.requireStarts(0)
 }
 
 func TestCommitsThatWereLostFailTheExit(t *testing.T) {

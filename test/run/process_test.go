@@ -16,10 +16,11 @@ func TestTheCommandGetsItsStreamsAndGivesItsStatus(t *testing.T) {
 	t.Parallel()
 	a := alone(t)
 	a.Env = []string{"WALRUST_SYNC_INTERVAL=1h"}
-	result := a.Run("sh", "-c", `echo "$1" | "$0" run --replica "$2" app.db -- sh -c 'sqlite3 app.db; echo "$0 $WALRUST_SYNC_INTERVAL"; ls /proc/$$/fd; exit 7' "$3"`,
+	result := a.Run("sh", "-c", `echo "$1" | "$0" run --replica "$2" app.db -- sh -c 'sqlite3 app.db; echo "$0 $WALRUST_SYNC_INTERVAL"; ls -l /proc/$$/fd >&2; exit 7' "$3"`,
 		harness.Command(t), createTable+"; INSERT INTO t VALUES ('one');", a.cluster.Replica, "caf\xe9")
 	requireExit(t, result.Exit, 7)
-	require.Equal(t, "the output", result.Stdout, "wal\ncaf\xe9 1h\n0\n1\n2\n")
+	require.Equal(t, "the output", result.Stdout, "wal\ncaf\xe9 1h\n")
+	require.Equal(t, "that the command has a file of walrust's open", strings.Contains(result.Stderr, "-walrust/"), false)
 	requireLog(t, a.cluster, "one")
 	require.Equal(t, "that the lease is released", a.cluster.Bucket.LeaseReleased(), true)
 

@@ -23,10 +23,11 @@ func (r *results) publish(err error) {
 	text := r.reporter.Set(r.db.Path, err)
 	r.status.Update(func(status *local.DatabaseStatus) {
 		status.Error, status.Attempted, status.Refused = text, true, errors.Is(err, ltxlog.ErrUnrelated)
+		status.Permanent = ltxlog.NeedsRepair(err) || errors.Is(err, store.ErrSetup)
 		switch {
 		case err == nil:
 			status.Failures = 0
-		case ltxlog.NeedsRepair(err) || errors.Is(err, store.ErrSetup):
+		case status.Permanent:
 			status.Failures += local.OpenTries // no retry will cure it, so no open should wait for one
 		default:
 			status.Failures++

@@ -39,6 +39,7 @@ type DatabaseStatus struct {
 	HasData   bool
 	Error     string
 	Failures  int  // in a row; a failure that no retry can cure counts as OpenTries
+	Permanent bool `json:",omitempty"` // no retry can cure Error
 	Refused   bool // the file must not be served
 }
 
