@@ -41,6 +41,10 @@ func (e *Elector) watch(ctx context.Context) (time.Duration, error) {
 		return e.Poll, e.release(ctx)
 	}
 	e.resignation = nil
+	if e.Withdrawn && !e.ownsLease() {
+		e.view.Decided = true
+		return e.Poll, nil
+	}
 
 	reason, freeIn := e.claimableIn()
 	nextPoll := e.Poll - (e.Clock.Elapsed() - beganAt)

@@ -72,6 +72,9 @@ type Config struct {
 	ID, Address string
 	// Candidate lets the node claim the lease. The caller may clear it between steps.
 	Candidate bool
+	// Withdrawn keeps a candidate from claiming for now, and may change between steps. The node
+	// still takes back a lease of its own, so that it can ship its commits before it resigns.
+	Withdrawn bool
 	// Solo makes the node's claims solo leases, which never expire.
 	Solo bool
 	// TTL is how long a lease lasts. The holder renews it every Renew, and other nodes

@@ -147,7 +147,9 @@ func (e *Elector) release(ctx context.Context) error {
 	if e.Resigning() && e.resignation.successor != "" {
 		lease.Successor = e.resignation.successor
 	}
-	e.abstainUntil = e.Clock.Elapsed() + e.TTL
+	if !e.Withdrawn { // such a node leaves the lease to others for as long as it is withdrawn, and no longer
+		e.abstainUntil = e.Clock.Elapsed() + e.TTL
+	}
 	if err := e.write(ctx, lease); err != nil {
 		return fmt.Errorf("release the lease: %w", err)
 	}

@@ -90,7 +90,8 @@ type FollowersOptions struct {
 type FollowerInfo struct {
 	// InstanceID and Address are the node's node and address options.
 	InstanceID, Address string
-	// Candidate says that the node may become the leader: it does not have role=follower.
+	// Candidate says that the node may become the leader: it does not have role=follower, and is
+	// not behind a `walrust proxy` whose application is down.
 	Candidate bool
 	// LastSeen is the time of the report, by the node's own clock.
 	LastSeen time.Time

@@ -83,6 +83,8 @@ func checkCandidate(ctx context.Context, s store.Store, leader LeaderInfo, id st
 		switch i := slices.Index(ids, id); {
 		case i >= 0 && followers[i].Candidate:
 			return nil
+		case i >= 0 && followers[i].Withdrawn:
+			return fmt.Errorf("%s will not lead, because its application does not answer walrust proxy: start the application first", id)
 		case i >= 0:
 			return fmt.Errorf("%s has role=follower, and never leads: restart it with role=auto", id)
 		case time.Now().After(deadline) || (leader.InstanceID == id && !leader.Solo):

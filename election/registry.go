@@ -30,6 +30,8 @@ type Registration struct {
 	LastSeen        time.Time       `json:"last_seen"`
 	Link            quorum.Endpoint `json:"link,omitzero"`
 	Zone            string          `json:"zone,omitempty"`
+	// Withdrawn says that Candidate is false only while the node's application does not answer.
+	Withdrawn bool `json:"withdrawn,omitempty"`
 	// LagMillis is the worst lag among Databases.
 	LagMillis int64               `json:"lag_ms"`
 	Databases map[string]Progress `json:"databases"`

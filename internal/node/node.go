@@ -39,6 +39,7 @@ type node struct {
 	workers sync.WaitGroup
 	// keepMapped says that something may read the control block after the node has been left.
 	keepMapped bool
+	candidacy  candidacyState
 }
 
 // joinNode returns the node of the database at path. The caller holds the registry's lock.
@@ -97,6 +98,7 @@ func openLocalNode(key nodeKey, path string, options config.Options) (*local.Nod
 func (n *node) start() {
 	var ctx context.Context
 	ctx, n.cancel = context.WithCancel(context.Background())
+	n.joinCandidacy()
 	n.RunsLease.Store(n.Region.TryRun())
 	task.SuperviseWhen(ctx, &n.workers, "the lease of "+n.Replica, n.Region.TryRun, n.runLease)
 }

@@ -23,6 +23,9 @@ func promote(db *local.Database, commitTimeout time.Duration) error {
 	if node.Options.Role == config.RoleFollower {
 		return errors.New("this node has role=follower, and never leads: open it with role=auto")
 	}
+	if node.Withdrawn() && !db.Leading() {
+		return local.ErrWithdrawn
+	}
 	// The leader learns of the request at its next renewal, or its lease runs out.
 	ctx, cancel := context.WithTimeout(context.Background(), commitTimeout+node.Options.LeaseTTL)
 	defer cancel()

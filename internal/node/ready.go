@@ -41,6 +41,9 @@ func (d *Database) awaitReady() error {
 		if hasDataSince == 0 {
 			hasDataSince = local.Now()
 		}
+		if lease.Withdrawn && !isProxy.Load() && local.Now()-hasDataSince < proxyNoticeTimeout {
+			return false, nil
+		}
 		return lease.Decided || lease.Failures >= local.OpenTries || local.Now()-hasDataSince > local.StopTimeout, nil
 	})
 	d.wasReady.Store(err == nil)

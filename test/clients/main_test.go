@@ -23,7 +23,11 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	if err := prepareAndRun(m); err != nil {
+	run := prepareAndRun
+	if len(os.Args) > 1 && os.Args[1] == applicationCommand {
+		run = func(*testing.M) error { return runApplication(os.Args[2], os.Args[3], os.Args[4]) }
+	}
+	if err := run(m); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}

@@ -27,6 +27,8 @@ type Driver struct {
 	status   local.LeaseStatus // as last published
 	needs    uint32            // the control block's Needs, as last seen
 	reporter report.Once
+
+	withdrawn bool // as the elector's current step sees it
 }
 
 // NewDriver returns the driver of a node whose lease this process has just begun to run.
@@ -45,6 +47,7 @@ func (d *Driver) Run(ctx context.Context, allShipped func(quorum.MemberSet) bool
 	for ctx.Err() == nil {
 		wake := d.node.Election.Next()
 		d.takeMembershipNews(elector)
+		d.takeCandidacy(elector)
 		var event Event = ObserveRequests(d.node.Control, d.node.Retiring.Load, local.Now())
 		for event != nil {
 			var actions []Action
@@ -145,6 +148,7 @@ func (d *Driver) recordResult(err error) {
 		d.status.Failures, d.status.CurrentAt = 0, local.Now()
 		err = d.blocked()
 	}
+	d.status.Withdrawn = d.withdrawn
 	d.status.Error = cmp.Or(d.reporter.Set(d.node.Replica, err), d.shared.MembershipError.String())
 	d.status.LinkError = cmp.Or(d.shared.ListenError.String(), d.shared.JoinError.String())
 }

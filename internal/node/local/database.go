@@ -61,7 +61,11 @@ func (d *Database) LastError() string {
 	if d.Detached.Load() {
 		return ErrStopped.Error()
 	}
-	return cmp.Or(d.Status().Error, d.Node.LeaseStatus().Error)
+	failure := cmp.Or(d.Status().Error, d.Node.LeaseStatus().Error)
+	if failure == "" && d.Node.Withdrawn() {
+		return ErrWithdrawn.Error()
+	}
+	return failure
 }
 
 // Await is Node.Await that also ends when this process leaves the database, and that explains a timeout.

@@ -10,6 +10,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"path/filepath"
 	"strings"
@@ -53,6 +54,9 @@ type Node struct {
 	RunsLease atomic.Bool
 	// Retiring says that the node's last process is stopping, so the node must not claim the lease.
 	Retiring atomic.Bool
+	// DirectLease, if set, is the lease as this process has read it, because the process that
+	// runs the lease has stopped publishing.
+	DirectLease atomic.Pointer[election.Lease]
 }
 
 // LeaseStatus is what the lease driver publishes in the node's control block.
@@ -66,12 +70,23 @@ type LeaseStatus struct {
 	LinkError string // which leaves replication to the bucket
 	// CurrentAt is when the lease was last read or written.
 	CurrentAt time.Duration
+	// Withdrawn says that the node was withdrawn when it decided.
+	Withdrawn bool
 }
 
 // LeaseStatus returns the latest status from the lease driver, in whichever process that runs.
 func (n *Node) LeaseStatus() (status LeaseStatus) {
 	n.Control.Status.Load(&status)
 	return status
+}
+
+// ErrWithdrawn says why a withdrawn node does not claim the lease.
+var ErrWithdrawn = errors.New("this node will not take the lease, because its application does not answer walrust proxy: " +
+	"start the application, or check the proxy's --target and --health-path")
+
+// Withdrawn reports whether a proxy keeps the node from claiming the lease for now.
+func (n *Node) Withdrawn() bool {
+	return n.Options.Role == config.RoleAuto && n.Region.Any(shm.Withdrawn)
 }
 
 // LinkStatus is what the link's listener publishes in the node's control block.

@@ -48,6 +48,9 @@ func registration(node *local.Node, databases local.Databases, leaderSession str
 	r := election.Registration{InstanceID: node.ID, Address: node.Options.Address, Candidate: node.Options.Role != config.RoleFollower,
 		Link: node.Endpoint(), Zone: node.Options.Link.Zone, LeaderSessionID: leaderSession, LastSeen: time.Now().UTC(),
 		Databases: map[string]election.Progress{}}
+	if node.Withdrawn() {
+		r.Candidate, r.Withdrawn = false, true
+	}
 	for _, name := range databases.Names() {
 		databases.With(name, func(db *local.Database) {
 			status := db.Status()

@@ -43,6 +43,9 @@ type Status struct {
 func Of(db *local.Database) Status {
 	file, node := db.Status(), db.Node.LeaseStatus()
 	lease := node.Lease
+	if direct := db.Node.DirectLease.Load(); direct != nil {
+		lease = *direct
+	}
 	s := Status{
 		Node: cmp.Or(node.Node, db.Node.ID), Database: db.Options.Name,
 		Epoch: lease.Epoch, SessionID: lease.SessionID,

@@ -37,6 +37,7 @@ const (
 	Unflushed             // shared: the process drives a database that has yet to stop leading and flush
 	departing             // exclusive: the process is stopping, and others that stop wait their turn
 	Command               // exclusive, by Hold: the command of `walrust run` may be writing the database
+	Withdrawn             // shared: the process is a proxy whose application does not answer, so the node must not claim
 	flagCount
 )
 
@@ -130,6 +131,9 @@ var errOtherLayout = errors.New("another version of walrust has it open: stop th
 
 // TryRun takes the Runner flag until Close, and reports false if another process has it.
 func (r *Region[T]) TryRun() bool { return r.lock(Runner, unix.F_WRLCK) == nil }
+
+// StopRunning gives the Runner flag up.
+func (r *Region[T]) StopRunning() { _ = r.lock(Runner, unix.F_UNLCK) } // an unlock cannot conflict
 
 // TryDepart makes this the one process that is stopping, until Close. It reports false while
 // another process is.
