@@ -63,7 +63,7 @@ var errNotADate = errors.New("not a date")
 
 var (
 	// dateLayouts lacks 01/02/2026, which is a different day in different countries.
-	dateLayouts = []string{"2006-1-2", "2006/1/2", "2006.1.2", "20060102",
+	dateLayouts = []string{"2006-1-2", "2006/1/2", "2006.1.2", "2.1.2006", "20060102",
 		"2 Jan 2006", "2 January 2006", "2-Jan-2006", "Jan 2 2006", "January 2 2006"}
 	// Each layout with seconds also reads a fraction.
 	clockLayouts = []string{"15:04:05", "15:04", "150405", "3:04:05PM", "3:04PM", "3PM"}
@@ -73,7 +73,7 @@ var (
 	// unixDate matches what date(1) prints, which has the year last.
 	unixDate = regexp.MustCompile(`^(\pL+ \d+) (\d+:.*) (\d{4})$`)
 	// dateParts splits a text into the date, the time of day and the zone.
-	dateParts = regexp.MustCompile(`(?i)^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d{8}|\d\d?[ -]\pL+[ -]\d{4}|\pL+ \d\d? \d{4})` +
+	dateParts = regexp.MustCompile(`(?i)^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?\.\d\d?\.\d{4}|\d{8}|\d\d?[ -]\pL+[ -]\d{4}|\pL+ \d\d? \d{4})` +
 		`(?:[ T_](\d[\d:.,]*(?: ?[AP]M\b)?))? ?([-+\pL].*)?$`)
 )
 
