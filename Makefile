@@ -153,6 +153,13 @@ lint-libsql-module: $(TOOLS)/golangci-lint
 	cd test/ecosystem/libsql/goclient && $(RACE) go vet -race ./... && \
 		$(RACE) GOFLAGS='$(GOFLAGS) -race' $(TOOLS)/golangci-lint run --allow-parallel-runners
 
+# So is the application on modernc.org/sqlite.
+.PHONY: lint-modernc-module
+lint: lint-modernc-module
+
+lint-modernc-module: $(TOOLS)/golangci-lint
+	cd test/ecosystem/run/writer && go vet ./... && $(TOOLS)/golangci-lint run --allow-parallel-runners
+
 lint-javascript:
 	bash -c 'source test/packages.bash && from_debian nodejs npm && from_npm eslint eslint@10.17.0 @eslint/js@10.0.1 globals@17.15.1'
 	NODE_PATH='$(TOOLS)/eslint/node_modules' '$(TOOLS)/eslint/node_modules/.bin/eslint' eslint.config.cjs test/ecosystem

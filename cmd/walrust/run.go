@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/mattn/go-sqlite3"
 	"github.com/spf13/cobra"
 
 	"github.com/walrust-go/walrust/internal/config"
@@ -129,13 +130,16 @@ func openAll(uris []string) <-chan error {
 			if err == nil {
 				err = db.Ping()
 			}
+			if cause, ok := errors.AsType[sqlite3.Error](err); ok && cause.Code == sqlite3.ErrCantOpen {
+				err = errors.New("a file cannot be replicated, for the reason above")
+			}
 			results <- err
 		}()
 	}
 	go func() {
 		for range uris {
 			if err := <-results; err != nil {
-				opened <- fmt.Errorf("cannot replicate every file, for the reason above: %w", err)
+				opened <- err
 				return
 			}
 		}

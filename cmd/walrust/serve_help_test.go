@@ -2,6 +2,7 @@ package main
 
 import (
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -42,7 +43,7 @@ func TestEveryFlagHasRealHelp(t *testing.T) {
 }
 
 func TestEveryFlagOfAServerStatesItsDefault(t *testing.T) {
-	for _, flag := range append(flagsOf(newServe(&common{})), flagsOf(newProxy(&common{}))...) {
+	for _, flag := range slices.Concat(flagsOf(newServe(&common{})), flagsOf(newProxy(&common{})), flagsOf(newRun(&common{}))) {
 		// cobra prints a default value by itself.
 		if flag.defaultValue == "" && !strings.Contains(flag.usage, "(default") && !strings.Contains(flag.usage, "(required") {
 			t.Errorf("the help of %s is %q", flag.name, flag.usage)

@@ -65,8 +65,8 @@ type Standing struct {
 	SpoolFull bool
 	// TakeoverFailing says that the node holds a lease that it could give up, and that a file fails to lead.
 	TakeoverFailing bool
-	// OtherLeader is the node that the lease names, while this one does not hold it.
-	OtherLeader string
+	// NotLeadingBecause is empty unless the node lacks the lease, and is not about to claim it.
+	NotLeadingBecause string
 }
 
 // fullPressure is the control block's Pressure at max_unshipped.
@@ -87,11 +87,21 @@ func (f *Files) Standing() Standing {
 		}
 	}
 	if held == 0 {
-		if status := n.LeaseStatus(); !status.Lease.Released && status.Lease.InstanceID != status.Node {
-			s.OtherLeader = status.Lease.InstanceID
-		}
+		s.NotLeadingBecause = whyNotLeading(n.LeaseStatus())
 	}
 	return s
+}
+
+func whyNotLeading(status local.LeaseStatus) string {
+	switch {
+	case status.Failures >= local.OpenTries:
+		return "the lease is out of reach"
+	case !status.Decided:
+		return ""
+	case status.Lease.InstanceID == "" || status.Lease.Released:
+		return "the lease is left to another node"
+	}
+	return "node " + status.Lease.InstanceID + " holds the lease"
 }
 
 // Changed returns a channel that closes when the Standing may have changed.

@@ -15,8 +15,8 @@ func Sidecar(ctx context.Context, files *node.Files) {
 		changed, standing := files.Changed(), files.Standing()
 		if standing.Epoch != 0 {
 			told.say("this node leads, and ships what the application writes")
-		} else if standing.OtherLeader != "" {
-			told.say("warning: node " + standing.OtherLeader + " holds the lease. The application's writes here cannot be refused: " +
+		} else if standing.NotLeadingBecause != "" {
+			told.say("warning: " + standing.NotLeadingBecause + ". The application's writes here cannot be refused: " +
 				"they will be rescued and undone. Keep it from writing until this node leads, or have walrust start it with -- COMMAND")
 		}
 		select {

@@ -136,8 +136,8 @@ func (s *Supervisor) standBy(files *node.Files) (*node.Reservation, error) {
 			case !errors.Is(err, node.ErrNotLeading):
 				return reservation, err
 			}
-		} else if standing.OtherLeader != "" {
-			s.notices.say("standing by: node " + standing.OtherLeader + " holds the lease")
+		} else if standing.NotLeadingBecause != "" {
+			s.notices.say("standing by: " + standing.NotLeadingBecause)
 		}
 		giveUp := stuck.giveUp(standing, local.Now())
 		if giveUp {

@@ -24,6 +24,7 @@ var sections = []struct {
 	{"idle", benchIdleMemory},
 	{"group", benchGroupCommit},
 	{"failover", benchFailover},
+	{"run-failover", benchRunFailover},
 	{"link", benchLink},
 	{"link-failover", benchLinkFailover},
 	{"remote", benchRemote},

@@ -40,3 +40,17 @@ func TestASidecarThatDoesNotLeadWarnsAndRescues(t *testing.T) {
 	b.awaitRows("one")
 	require.Equal(t, "the rescued rows", b.rescuedRows(), "one stray")
 }
+
+func TestASidecarRefusesAFileThatTheApplicationMadeFirst(t *testing.T) {
+	t.Parallel()
+	a := alone(t)
+	requireExit(t, a.lead().Terminate(), 0)
+	a.LoseDisk()
+	a.PlainSQL(db, createTable)
+	a.insert("early")
+	process := a.run()
+	requireExit(t, process.Wait(), 1)
+	require.Mentions(t, process.Stderr(), "move the file away")
+	require.Equal(t, "the file's rows", a.rows(), "early")
+	requireLog(t, a.cluster, "bye")
+}
