@@ -20,6 +20,9 @@ func (c *checkpointer) passive() (complete bool, err error) {
 	if !c.conn.HasWAL() {
 		return true, nil
 	}
+	if c.watcher.holding() {
+		return c.watcher.restarter.checkpointAll()
+	}
 	// The pin keeps even a writer without the shim from restarting the WAL under the
 	// checkpoint, a race in which SQLite before 3.51.3 can lose commits.
 	err = c.conn.wal.Read(func(wal.View) error {
@@ -32,7 +35,14 @@ func (c *checkpointer) passive() (complete bool, err error) {
 // truncate empties the WAL unless a reader or writer is in the way, and seals so that
 // the state has the WAL's new end.
 func (c *checkpointer) truncate() error {
-	if _, err := c.conn.checkpoint("TRUNCATE"); err != nil {
+	ready, err := true, error(nil)
+	if c.watcher.holding() { // the hold is in the way until the whole WAL is checkpointed
+		ready, err = c.passive()
+	}
+	if ready && err == nil {
+		_, err = c.conn.checkpoint("TRUNCATE")
+	}
+	if err != nil {
 		return err
 	}
 	return c.sealer.seal()

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
@@ -68,7 +69,9 @@ func (c *connection) connect(convert bool) (hasData bool, err error) {
 		return false, err
 	}
 	// This also rolls back a first transaction that crashed.
-	if err := c.sqlite.Recover(); err != nil {
+	if err := c.sqlite.Recover(); errors.Is(err, wal.ErrBusy) {
+		return false, fmt.Errorf("%w, and do not use locking_mode=EXCLUSIVE, which keeps walrust out", err)
+	} else if err != nil {
 		return false, err
 	}
 	if info, err := os.Stat(c.path); err != nil || info.Size() == 0 {
@@ -101,8 +104,16 @@ func (c *connection) openSQLite() (err error) {
 	return err
 }
 
+// switchWait is how long a switch to WAL mode tries for a gap between another program's transactions.
+const switchWait = 2 * time.Second
+
 func (c *connection) switchToWAL() error {
 	mode, err := c.sqlite.Query("PRAGMA journal_mode=WAL")
+	// SQLite runs no busy handler here, since the statement has read before it writes.
+	for began := time.Now(); errors.Is(err, wal.ErrBusy) && time.Since(began) < switchWait; {
+		time.Sleep(time.Millisecond)
+		mode, err = c.sqlite.Query("PRAGMA journal_mode=WAL")
+	}
 	if err == nil && mode != "wal" {
 		err = fmt.Errorf("it stays in mode %q: put it on a local file system", mode)
 	}
@@ -140,14 +151,21 @@ func (c *connection) disconnect() error {
 
 // checkpoint never waits, and reports whether every frame is now in the main file.
 func (c *connection) checkpoint(mode string) (complete bool, err error) {
+	complete, _, err = c.tryCheckpoint(mode)
+	return complete, err
+}
+
+// tryCheckpoint is checkpoint, and also reports whether another connection's lock was in the way.
+func (c *connection) tryCheckpoint(mode string) (complete, busy bool, err error) {
 	row, err := c.sqlite.Query("PRAGMA busy_timeout=0; PRAGMA wal_checkpoint(" + mode + ")")
 	if errors.Is(err, wal.ErrBusy) {
-		return false, nil
+		return false, true, nil
 	} else if err != nil {
-		return false, fmt.Errorf("checkpoint: %w", err)
+		return false, false, fmt.Errorf("checkpoint: %w", err)
 	}
 	result := strings.Split(row, "|") // busy, frames, frames checkpointed
-	return len(result) == 3 && result[0] == "0" && result[1] == result[2], nil
+	busy = result[0] != "0"
+	return !busy && len(result) == 3 && result[1] == result[2], busy, nil
 }
 
 func (c *connection) HasWAL() bool { return c.wal != nil }

@@ -22,6 +22,8 @@ type Config struct {
 	Reserved func() bool
 	// MaxUnshipped is the size of the spool, in bytes, at which writers are held back.
 	MaxUnshipped int64
+	// OutsideWriters says that programs without the shim are expected to write the file.
+	OutsideWriters bool
 	// Tail is the node's tail of this database, or nil without a peer link.
 	Tail *tail.Log
 	// Changed is called after each change, under File.mu.
@@ -54,6 +56,7 @@ type shared struct {
 	tracker  *position.Tracker
 	conn     *connection
 	side     *sidefile.Files
+	watcher  *watcher
 	reserved func() bool // may be nil
 }
 
@@ -93,6 +96,7 @@ func Open(control *shm.Database, config Config) (*File, error) {
 	tracker := position.NewTracker(control, position.Config{MaxUnshipped: config.MaxUnshipped, Tail: config.Tail, Changed: config.Changed},
 		identity, side, conn)
 	s := shared{control: control, tracker: tracker, conn: conn, side: side, reserved: config.Reserved}
+	s.watcher = newWatcher(s, config.OutsideWriters)
 	f := &File{shared: s, recorder: &recorder{s}}
 	f.sealer = &sealer{shared: s, recorder: f.recorder}
 	f.checkpointer = &checkpointer{shared: s, sealer: f.sealer}
@@ -104,6 +108,7 @@ func Open(control *shm.Database, config Config) (*File, error) {
 		return nil, errors.Join(err, conn.disconnect(), side.Cache.Close())
 	}
 	f.tracker.EndOpen()
+	f.watcher.saveUnattended()
 	return f, nil
 }
 

@@ -106,9 +106,10 @@ func (p *parker) close(last bool) error {
 	var err error
 	if last && p.conn.HasWAL() && p.tracker.Known() {
 		err = p.stopCleanly()
+		err = errors.Join(err, p.watcher.leave())
 	}
 	err = errors.Join(err, p.conn.disconnect())
-	if last && p.tracker.Saved().Clean != nil {
+	if saved := p.tracker.Saved(); last && (saved.Clean != nil || saved.Unattended.Synced) {
 		err = errors.Join(err, p.side.Spool.Sync(p.tracker.Spooled()), p.side.Cache.Sync())
 	}
 	if last && len(p.tracker.Spooled()) > 0 {

@@ -33,6 +33,7 @@ type Cut struct {
 	End           wal.Cursor
 	Commits       uint64
 	ChangeCounter uint32
+	Unattended    sidefile.Unattended
 }
 
 // Sealed takes a batch into the spool, or removes it if only the WAL has moved.
@@ -47,10 +48,19 @@ func (t *Tracker) Sealed(cut Cut) {
 		t.closeBatch(before, cut.Batch.Info)
 	}
 	t.state.Cursor, t.state.SealedCommits, t.state.ChangeCounter = cut.End, cut.Commits, cut.ChangeCounter
+	t.state.Unattended = cut.Unattended
 	if t.state.Inode == 0 {
 		t.state.Inode = t.db.Inode()
 	}
 	t.publish(cut.Pgnos)
+}
+
+// SetUnattended saves what the next open may assume of the commits that are sealed now.
+func (t *Tracker) SetUnattended(u sidefile.Unattended) {
+	if u != t.state.Unattended {
+		t.state.Unattended = u
+		t.publish(nil)
+	}
 }
 
 // SealedWithoutWAL handles a seal that finds no database in WAL mode, or finds one for

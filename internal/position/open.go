@@ -138,7 +138,7 @@ func (f *Facts) judge(intact func() bool) Verdict {
 	switch {
 	case f.NotBySQLite:
 		return Tampered
-	case !f.SumsKnown || !f.Chain.HeldBy(end) || (sealed.Next > 0 && f.File.PageSize != sealed.PageSize):
+	case !f.SumsKnown || !f.holdsSealed() || (sealed.Next > 0 && f.File.PageSize != sealed.PageSize):
 		return Unproven
 	case f.Explained || sealed.Next == 0:
 		return NewCommits
@@ -148,6 +148,13 @@ func (f *Facts) judge(intact func() bool) Verdict {
 		return Tampered
 	}
 	return OutsideWrite
+}
+
+// holdsSealed reports whether the file holds every commit that was sealed.
+func (f *Facts) holdsSealed() bool {
+	end, saved := f.File.Cursor, f.State.Cursor
+	cutShort := end.Salt == saved.Salt && end.Frame < saved.Frame
+	return f.Chain.HeldBy(end) || (f.KeptCommits && !cutShort)
 }
 
 // RecoverSerial returns the serial of the batch that seals what the last run left.

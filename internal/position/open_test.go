@@ -40,6 +40,8 @@ func TestCompare(t *testing.T) {
 		{"with no batch yet", func(f *Facts) { f.Explained, f.State.Sealed = false, batch.Position{} }, false, NewCommits},
 		{"written without the shim", writeOutside, false, OutsideWrite},
 		{"written without the shim, and damaged", writeOutside, true, Tampered},
+		{"emptied while walrust was down", func(f *Facts) { writeOutside(f); f.File.Cursor, f.KeptCommits = at(1<<30, 9), true }, false, OutsideWrite},
+		{"behind in the same WAL, whatever else is known", func(f *Facts) { f.File.Frame, f.KeptCommits = 0, true }, false, Unproven},
 		{"an older copy", func(f *Facts) { writeOutside(f); f.ChangeCounter-- }, false, Tampered},
 	} {
 		t.Run(c.name, func(t *testing.T) {

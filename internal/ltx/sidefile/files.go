@@ -49,7 +49,7 @@ func (f *Files) LastRun(id string) LastRun {
 	now := StampsOf(f.Dir.database)
 	walUntouched := state.Clean != nil && state.Clean.WAL == now.WAL
 	replaced := state.Inode != 0 && state.Inode != now.Database.Inode
-	return LastRun{State: state, Valid: true,
+	return LastRun{State: state, Valid: true, KeptCommits: state.Unattended.keptCommits(now.Database),
 		Unchanged: walUntouched && state.Clean.Database == now.Database, NotBySQLite: walUntouched || replaced}
 }
 

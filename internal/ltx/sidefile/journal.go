@@ -12,7 +12,8 @@ import (
 )
 
 // Journal carries a database's position across WAL restarts. The writer that restarts
-// the WAL, in whichever process, appends an entry with the pages of the old WAL.
+// the WAL, in whichever process, appends an entry with the pages of the old WAL. For a
+// writer without the shim, package capture does so afterwards.
 //
 // An entry with no frames says that an empty WAL may go by a second salt: SQLite
 // draws one at a connection's first write. A lost entry breaks the chain, and the
@@ -33,7 +34,7 @@ func Restarted(database string, memory wal.Memory, old wal.Cursor, newSalt, comm
 	if err := wal.NewIndex(memory).EachPgno(0, old.Frame, pages.Add); err != nil {
 		return err
 	}
-	return Journal{Dir{database}}.append(old, newSalt, commits, &pages)
+	return Journal{Dir{database}}.Append(old, newSalt, commits, &pages)
 }
 
 // Journaled reports whether a database's journal leads across a restart from one
@@ -44,7 +45,9 @@ func Journaled(database string, from, to wal.Cursor, pgnos []uint32) bool {
 	return from.Salt != to.Salt && chain.Reaches(to) && !slices.ContainsFunc(pgnos, unlisted)
 }
 
-func (j Journal) append(old wal.Cursor, newSalt, commits uint64, pages *PageSet) error {
+// Append records that the WAL which ended at old, and held pages, has restarted as newSalt.
+// A second entry for one restart does no harm.
+func (j Journal) Append(old wal.Cursor, newSalt, commits uint64, pages *PageSet) error {
 	b := binary.BigEndian.AppendUint64(nil, old.Salt)
 	b = binary.BigEndian.AppendUint64(b, newSalt)
 	b = binary.BigEndian.AppendUint32(b, old.Frame)

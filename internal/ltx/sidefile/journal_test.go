@@ -26,7 +26,7 @@ func writeJournal(t *testing.T, restarts ...restart) Journal {
 		for _, pgno := range r.pgnos {
 			pages.Add(pgno)
 		}
-		require.OK(t, journal.append(r.old, r.next.Salt, r.commits, &pages))
+		require.OK(t, journal.Append(r.old, r.next.Salt, r.commits, &pages))
 	}
 	return journal
 }

@@ -24,6 +24,7 @@ type State struct {
 	Ahead       Ahead      `json:",omitzero"`
 	Inode       uint64     // of the main file
 	Clean       *CleanStop `json:",omitempty"`
+	Unattended  Unattended `json:",omitzero"`
 }
 
 // CleanStop records the files as a clean stop left them. The empty WAL shows whether
@@ -62,4 +63,6 @@ type LastRun struct {
 	// NotBySQLite says that SQLite cannot have made any change that the database shows:
 	// the file has been replaced, or its WAL has lain untouched since a clean stop.
 	NotBySQLite bool
+	// KeptCommits says that State.Unattended shows the database to hold all that was sealed.
+	KeptCommits bool
 }

@@ -53,6 +53,12 @@ type DB struct {
 	frame    []byte // a buffer for one frame
 	// noBlankFrames says that RepairChecksums has succeeded, and no read has met a blank frame since.
 	noBlankFrames bool
+	ownCommits    uint32 // made by Write
+
+	// These are the handle's locks on the read marks.
+	pinned int // the mark of the Read in progress, or 0
+	hold   hold
+	paused [readerCount]lockState
 }
 
 // Open joins a database whose WAL another connection keeps in place.
@@ -75,8 +81,11 @@ func (db *DB) InPlace() bool {
 	return err == nil && os.SameFile(now, db.opened)
 }
 
-// Close closes the WAL file. The handle stays the caller's.
-func (db *DB) Close() error { return db.log.Close() }
+// Close ends any hold, and closes the WAL file. The handle stays the caller's.
+func (db *DB) Close() error {
+	db.Release()
+	return db.log.Close()
+}
 
 // PageSize is fixed while a database is in WAL mode.
 func (db *DB) PageSize() uint32 { return db.pageSize }
@@ -205,7 +214,11 @@ func (db *DB) ReadCounted(commits func() uint64, use func(View, uint64) error) e
 	}); err != nil {
 		return err
 	}
-	defer db.handle.Unlock(slot, false)
+	db.pinned = slot - readSlot0
+	defer func() {
+		db.handle.Unlock(slot, false)
+		db.pinned = 0
+	}()
 	// The header is read under the lock, so the read mark is at or before it.
 	var h Header
 	var count uint64
@@ -232,7 +245,10 @@ func (db *DB) pin() (int, error) {
 	}
 	for _, claim := range []bool{true, false} {
 		for reader := 1; reader < readerCount; reader++ {
-			slot, mark := readSlot0+reader, word(db.index.segments[0], readMarkOffset+4*reader)
+			if db.owns(reader) {
+				continue
+			}
+			slot, mark := readSlot0+reader, db.readMark(reader)
 			if claim {
 				if ok, err := db.handle.Lock(slot, true); err != nil {
 					return 0, err
@@ -256,9 +272,12 @@ func (db *DB) pin() (int, error) {
 	return 0, nil
 }
 
-// HasReaders reports whether any connection is in a transaction.
+// HasReaders reports whether any connection is in a transaction, except on the hold's own read mark.
 func (db *DB) HasReaders() bool {
 	for slot := readSlot0; slot < readSlot0+readerCount; slot++ {
+		if db.owns(slot - readSlot0) {
+			continue
+		}
 		if ok, _ := db.handle.Lock(slot, true); !ok {
 			return true
 		}

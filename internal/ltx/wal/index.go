@@ -30,10 +30,16 @@ const SegmentBytes = 32 << 10
 const (
 	indexVersion     = 3007000
 	indexHeaderBytes = 48
-	readMarkOffset   = 100
 	indexPrefixWords = 34 // the headers and the checkpoint info
 	segmentFrames    = 4096
 	hashSlots        = 8192
+)
+
+// The fields of the checkpoint info.
+const (
+	backfillOffset          = 96
+	readMarkOffset          = 100
+	backfillAttemptedOffset = 128
 )
 
 // ErrHeaderUnreadable says that the wal-index header is being written, or that its

@@ -91,6 +91,7 @@ func (tx *Tx) Commit(pageCount uint32) (Cursor, error) {
 	}
 	tx.head.PageCount = pageCount
 	tx.head.change++
+	tx.db.ownCommits++
 	tx.db.index.publish(tx.head)
 	return tx.head.Cursor, nil
 }

@@ -28,7 +28,7 @@ type replicaRunner struct {
 
 // reset starts a new replica, which leads if the gate is open.
 func (r *replicaRunner) reset() {
-	r.replica = shipper.NewReplica(r.log, shipper.Config{File: r.file, Lease: r.lease, Poll: r.db.Options.PollInterval,
+	r.replica = shipper.NewReplica(r.log, shipper.Config{File: boundedFile{r.file, r.db}, Lease: r.lease, Poll: r.db.Options.PollInterval,
 		NewID: uuid.NewString, Inherited: r.db.Control.FencedEpoch.Load()})
 }
 

@@ -2,7 +2,8 @@
 //
 // The Runner owns the capture.File and starts the goroutines. The driver seals and ships when
 // a commit waits, and polls on a follower; its decisions are Step, which the simulation runs.
-// The timer seals by the clock, keeps the WAL short and starts compaction. Package streaming
+// The timer seals by the clock, keeps the WAL short and starts compaction. Beside writers
+// without the shim it starts an outsideWatch, which keeps the WAL short in its place. Package streaming
 // does the database's part in the peer link.
 //
 // Lock order: capture.File's lock, then local.Publisher's, which the file takes to publish each
@@ -95,7 +96,11 @@ func (r *Runner) Run(ctx context.Context) {
 	}
 	defer cancel()
 	compaction := &compaction{db: db, log: r.config.Log, file: file, status: status, tokens: r.config.Compactions, workers: &workers}
-	timer := &timer{db: db, file: file, status: status, seals: seals, compaction: compaction}
+	outside := &outsideWatch{db: db, file: file, workers: &workers}
+	if r.tail != nil {
+		outside.committed = r.config.Link.Commits.Notify
+	}
+	timer := &timer{db: db, file: file, status: status, seals: seals, compaction: compaction, outside: outside}
 	task.Supervise(ctx, &workers, db.Path, timer.run)
 
 	// After a panic the gate stays shut until a new replica has fenced the log.
@@ -125,7 +130,8 @@ func (r *Runner) open() (*capture.File, error) {
 		r.tail = own
 	}
 	file, err := capture.Open(db.Control, capture.Config{Path: db.Path, Connect: r.config.Connect, Tail: r.tail,
-		MaxUnshipped: db.Options.MaxUnshipped, Idle: r.config.Idle, Reserved: r.config.Reserved, Changed: r.fileChanged})
+		MaxUnshipped: db.Options.MaxUnshipped, Idle: r.config.Idle, Reserved: r.config.Reserved, Changed: r.fileChanged,
+		OutsideWriters: db.OutsideWriters.Load()})
 	if errors.Is(err, capture.ErrNotDatabase) {
 		return nil, fmt.Errorf("%w; it has not been changed. Check the path, or move the file away to restore from the log", err)
 	} else if err != nil {

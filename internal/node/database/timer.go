@@ -34,32 +34,54 @@ type timer struct {
 	status     *local.Publisher
 	seals      *sealStatus
 	compaction *compaction
+	outside    *outsideWatch
+
+	watching bool // the outsideWatch runs
 }
 
 func (t *timer) run(ctx context.Context) error {
 	sealDue, tick := local.Now()+t.db.Options.SyncInterval, busyTick
 	wal := walLimiter{db: t.db, file: t.file, restartBytes: longWALBytes}
 	events := status.NewDatabaseEvents(t.db, t.status)
-	for task.Sleep(ctx, nil, min(tick, sealDue-local.Now())) {
+	t.watching = t.outside.update(ctx)
+	var wake <-chan struct{} // ends an idle tick
+	for task.Sleep(ctx, wake, min(tick, sealDue-local.Now())) {
+		t.watching = t.outside.update(ctx)
 		if local.Now() >= sealDue {
 			sealDue = t.sealOnTime()
 		}
 		t.compaction.startIfDue(ctx, false)
 		events.Log()
-		busy, err := wal.check(ctx)
+		wake = t.outside.resumed.Next()
+		busy, err := t.checkWAL(ctx, &wal)
 		if err != nil {
 			return err
 		}
 		tick = idleTick
 		if busy {
-			tick = t.sealBacklog()
+			tick, wake = t.sealBacklog(), nil
 		}
 	}
 	return nil
 }
 
+// checkWAL deals with a long WAL, and reports whether there have been commits since the last check.
+func (t *timer) checkWAL(ctx context.Context, wal *walLimiter) (busy bool, err error) {
+	if !t.watching {
+		return wal.check(ctx)
+	}
+	busy = t.outside.takeMoved()
+	if busy {
+		return true, nil
+	}
+	return false, wal.shrinkIdle(outsideWALBytes)
+}
+
 // sealBacklog seals a large backlog, and returns the next tick.
 func (t *timer) sealBacklog() time.Duration {
+	if t.watching && spoolFull(t.db) {
+		return busyTick
+	}
 	backlog := t.file.Backlog()
 	if backlog == 0 {
 		return busyTick
@@ -88,7 +110,7 @@ func (t *timer) sealOnTime() time.Duration {
 	spacing := min(interval*time.Duration(latest.Spooled/batchesPerSpacing), time.Minute)
 	spoolNow := latest.Error != "" && began >= lastSeal+spacing
 	shortOfTXIDs := control.Commits.Load()-control.Sealed.Load() > batch.Span/2
-	if latest.Spooled > 0 && !shortOfTXIDs && !spoolNow {
+	if latest.Spooled > 0 && ((!shortOfTXIDs && !spoolNow) || (t.watching && spoolFull(t.db))) {
 		t.seals.overdue.Store(true)
 		t.db.Node.Work.Notify()
 		return began + interval

@@ -13,6 +13,9 @@ import (
 const (
 	// longWALBytes is when the node steps in to restart the WAL, or to shrink its file.
 	longWALBytes = 16 << 20
+	// outsideWALBytes is when the file is shrunk beside writers without the shim. It is higher,
+	// because shrinking takes the write lock, and those writers cannot be told to wait.
+	outsideWALBytes = 64 << 20
 	// maxWriterPause is the longest that writers are paused for that.
 	maxWriterPause = 250 * time.Millisecond
 )
@@ -29,7 +32,7 @@ type walLimiter struct {
 func (w *walLimiter) check(ctx context.Context) (busy bool, err error) {
 	commits := w.db.Control.Commits.Load()
 	if commits == w.commits {
-		return false, w.shrinkIdle()
+		return false, w.shrinkIdle(longWALBytes)
 	}
 	w.commits = commits
 	size := w.file.WALBytes()
@@ -47,9 +50,9 @@ func (w *walLimiter) check(ctx context.Context) (busy bool, err error) {
 	return true, err
 }
 
-// shrinkIdle empties a long WAL that no writer has come to restart.
-func (w *walLimiter) shrinkIdle() error {
-	if info, err := os.Stat(w.db.Path + "-wal"); err != nil || info.Size() < longWALBytes {
+// shrinkIdle empties a WAL file of minBytes or more that no writer has come to restart.
+func (w *walLimiter) shrinkIdle(minBytes int64) error {
+	if info, err := os.Stat(w.db.Path + "-wal"); err != nil || info.Size() < minBytes {
 		return nil
 	}
 	if complete, err := w.file.Checkpoint(); !complete || err != nil {

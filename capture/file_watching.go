@@ -1,0 +1,27 @@
+package capture
+
+// This file has what the node calls about writers that do not load the shim.
+
+// NoticeOutsideWriters reports whether such writers are expected, or have lately been at work
+// on a leader's file. While it does, the node is to call WatchWAL.
+func (f *File) NoticeOutsideWriters() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.watcher.notice()
+	return f.watcher.wanted()
+}
+
+// WatchWAL lets the WAL be checkpointed and restarted as far as that loses no page number, and
+// restarts a long one. It reports whether the WAL has changed since the last call. With count,
+// it adds the commits of expected writers to the control block's Commits.
+//
+// A late call loses nothing. It only lets the WAL grow, and keeps an application's checkpoint waiting.
+func (f *File) WatchWAL(count bool) (moved bool, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	moved, err = f.watcher.look()
+	if count {
+		f.watcher.count()
+	}
+	return moved, err
+}
