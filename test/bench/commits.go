@@ -49,6 +49,12 @@ type result struct {
 	walBytes      int64
 }
 
+func (s *result) noteWAL(path string) {
+	if info, err := os.Stat(path); err == nil {
+		s.walBytes = max(s.walBytes, info.Size())
+	}
+}
+
 func (w workload) bench(t harness.T) {
 	tb, seed := newTestbed(t), rand.Uint64()
 	contenders := tb.contenders()
@@ -88,9 +94,7 @@ func (tb *testbed) run(c contender, w workload, random *rand.Rand, s *result) {
 		commits++
 		s.worst = max(s.worst, after.Sub(before))
 		if commits%100 == 0 {
-			if info, err := os.Stat(tr.wal); err == nil {
-				s.walBytes = max(s.walBytes, info.Size())
-			}
+			s.noteWAL(tr.wal)
 		}
 		return after.Sub(began) < roundDuration
 	})

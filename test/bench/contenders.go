@@ -69,8 +69,11 @@ var (
 
 func (tb *testbed) start(c contender) trial {
 	tb.runs++
-	return c.start(tb, fmt.Sprintf("run-%d.db", tb.runs))
+	return c.start(tb, tb.file())
 }
+
+// file names the database of the latest trial.
+func (tb *testbed) file() string { return fmt.Sprintf("run-%d.db", tb.runs) }
 
 // contenders leaves out LiteFS, and says so, where FUSE cannot mount.
 func (tb *testbed) contenders() []contender {
@@ -84,7 +87,11 @@ func (tb *testbed) contenders() []contender {
 }
 
 func startLitestream(tb *testbed, file string) trial {
-	tr, program := plainSQLite.start(tb, file), harness.Tool(tb.t, "bench/litestream")
+	return attachLitestream(tb, file, plainSQLite.start(tb, file))
+}
+
+func attachLitestream(tb *testbed, file string, tr trial) trial {
+	program := harness.Tool(tb.t, "bench/litestream")
 	url := fmt.Sprintf("%s?endpoint=%s&region=%s", s3test.Replica("litestream/"+file), tb.cluster.Server().URL, s3test.Region)
 	tr.sidecar = tb.node.Start(program, "replicate", tb.node.Path(file), url)
 	harness.Eventually(tb.t, func() error {

@@ -20,6 +20,7 @@ var sections = []struct {
 	{"inserts", inserts.bench},
 	{"updates", updates.bench},
 	{"bulk-inserts", bulkInserts.bench},
+	{"outside", benchOutside},
 	{"reads", benchReads},
 	{"idle", benchIdleMemory},
 	{"group", benchGroupCommit},
