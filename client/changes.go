@@ -4,10 +4,10 @@ import (
 	"context"
 	"fmt"
 	"iter"
-	"slices"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/ltx/locate"
 	"github.com/walrust-go/walrust/internal/query/feed"
 )
 
@@ -56,11 +56,10 @@ func (c *Client) databaseName(ctx context.Context) (string, error) {
 	if c.options.Name != "" {
 		return c.options.Name, config.CheckKeyPart("name", c.options.Name)
 	}
-	names, err := c.cluster.bucket.Dirs(ctx, "")
+	names, err := locate.Databases(ctx, c.cluster.bucket)
 	if err != nil {
 		return "", err
 	}
-	names = slices.DeleteFunc(names, config.Reserved)
 	if len(names) != 1 {
 		return "", fmt.Errorf("the replica has %d databases: check its URL, and name one in Options.Name", len(names))
 	}

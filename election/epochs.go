@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/store"
 )
 
@@ -99,7 +101,7 @@ func listEpochs(ctx context.Context, s store.Store) ([]uint64, error) {
 	}
 	var epochs []uint64
 	for _, entry := range entries {
-		if epoch, err := strconv.ParseUint(baseName(entry.Key), 10, 64); err == nil {
+		if epoch, err := strconv.ParseUint(baseName(entry.Key), 10, 64); err == nil && entry.Key == epochPrefix(epoch)+".json" {
 			epochs = append(epochs, epoch)
 		}
 	}
@@ -145,13 +147,41 @@ func ReadEpochs(ctx context.Context, s store.Store, limit int) ([]Epoch, error) 
 			return nil, err
 		}
 		for _, entry := range fences {
-			var fence fenceRecord
-			if _, err := store.GetJSON(ctx, s, entry.Key, &fence); err != nil {
+			if txid, ours, err := readFence(ctx, s, entry.Key); err != nil {
 				return nil, err
+			} else if ours {
+				record.FromTXID[baseName(entry.Key)] = txid
 			}
-			record.FromTXID[baseName(entry.Key)] = fence.FromTXID
 		}
 		records = append(records, record)
 	}
 	return records, nil
+}
+
+// readFence reads an object in an epoch's directory. One that is no record of a fence is damaged
+// if it is named for a database of the replica, and otherwise is not ours.
+func readFence(ctx context.Context, s store.Store, key string) (fromTXID uint64, ours bool, err error) {
+	if path.Ext(key) != ".json" {
+		return 0, false, nil
+	}
+	var record struct {
+		FromTXID *uint64 `json:"from_txid"`
+	}
+	_, err = store.GetJSON(ctx, s, key, &record)
+	switch {
+	case err == nil && record.FromTXID != nil:
+		return *record.FromTXID, true, nil
+	case err == nil:
+		err = fmt.Errorf("%s is %w: it has no from_txid", key, store.ErrDamaged)
+	case !errors.Is(err, store.ErrDamaged):
+		return 0, false, err
+	}
+	name := baseName(key)
+	if config.CheckKeyPart("name", name) != nil {
+		return 0, false, nil
+	}
+	if exists, lookupErr := ltxlog.New(s, name).Exists(ctx); !exists {
+		return 0, false, lookupErr
+	}
+	return 0, false, err
 }

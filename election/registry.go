@@ -2,9 +2,12 @@ package election
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"path"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/replication/quorum"
@@ -71,14 +74,34 @@ func Registrations(ctx context.Context, s store.Store) ([]Registration, error) {
 	}
 	all := []Registration{}
 	for _, entry := range entries {
-		var r Registration
-		if _, err := store.GetJSON(ctx, s, entry.Key, &r); err == nil {
-			all = append(all, r)
-		} else if !errors.Is(err, store.ErrNotFound) {
+		if r, ours, err := readRegistration(ctx, s, entry.Key); err != nil {
 			return nil, err
+		} else if ours {
+			all = append(all, r)
 		}
 	}
 	return all, nil
+}
+
+// readRegistration reads an object in nodes/. JSON that does not name the node of its key is a
+// copy or another program's. Any key {id}.json could be a node's, so what is not JSON there is
+// damaged, unless it is hidden, as are the "._" files that macOS puts beside others.
+func readRegistration(ctx context.Context, s store.Store, key string) (r Registration, ours bool, err error) {
+	if path.Ext(key) != ".json" {
+		return r, false, nil
+	}
+	_, err = store.GetJSON(ctx, s, key, &r)
+	_, notJSON := errors.AsType[*json.SyntaxError](err)
+	named := r.InstanceID != "" && nodeKey(r.InstanceID) == key
+	switch {
+	case errors.Is(err, store.ErrNotFound):
+		return r, false, nil
+	case !errors.Is(err, store.ErrDamaged):
+		return r, named, err
+	case named, notJSON && !strings.HasPrefix(path.Base(key), "."):
+		return r, false, fmt.Errorf("%w; delete it, and a follower that runs will write it again", err)
+	}
+	return r, false, nil
 }
 
 // FollowersOf returns the registrations that name lease's session and are not stale at now.

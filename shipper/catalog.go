@@ -18,11 +18,10 @@ func sortedByFirst(files []ltxlog.File) []ltxlog.File {
 	return slices.SortedFunc(slices.Values(files), func(a, b ltxlog.File) int { return cmp.Compare(a.First, b.First) })
 }
 
-// add records files, except markers and those whose name does not suit their level.
+// add records files, except markers.
 func (c *catalog) add(files ...ltxlog.File) {
 	for _, f := range files {
-		snapshot := f.Level == ltxlog.SnapshotLevel
-		if f.Size > 0 && f.Level < len(c) && (!snapshot || f.First == 0) && (f.Level > 0 || f.First == f.Last) {
+		if f.Size > 0 && f.Level < len(c) {
 			i, _ := slices.BinarySearchFunc(c[f.Level], f.Last+1, compareLast)
 			c[f.Level] = slices.Insert(c[f.Level], i, f)
 		}

@@ -236,7 +236,7 @@ func (c *Compactor) sweepUploads(ctx context.Context) error {
 	if c.Retention > 0 {
 		age = min(age, c.Retention)
 	}
-	swept, err := streamer.Sweep(ctx, c.log.Name+"/", c.now().Add(-age))
+	swept, err := streamer.Sweep(ctx, c.log.Name+"/", c.now().Add(-age), c.log.Owns)
 	c.Stats.UploadsAborted += swept
 	c.sweepDue = false
 	if err != nil {

@@ -71,7 +71,9 @@ func (m *memoryStore) PutStream(ctx context.Context, key string, body io.Reader,
 	return err
 }
 
-func (m *memoryStore) Sweep(context.Context, string, time.Time) (int, error) { return 0, nil }
+func (m *memoryStore) Sweep(context.Context, string, time.Time, func(string) bool) (int, error) {
+	return 0, nil
+}
 
 func (m *memoryStore) List(_ context.Context, dir, after string, limit int) (entries []store.Entry, err error) {
 	defer m.enter()()

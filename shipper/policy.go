@@ -55,19 +55,18 @@ type retentionRecord struct {
 
 const retentionFormat = 1
 
-func retentionKey(log *ltxlog.Log) string { return log.Name + "/retention.json" }
 
 // RecordedPolicy returns the retention that a leader last recorded, if one has.
 func RecordedPolicy(ctx context.Context, log *ltxlog.Log) (p Policy, found bool, err error) {
 	var r retentionRecord
-	if _, err := store.GetJSON(ctx, log.Store, retentionKey(log), &r); errors.Is(err, store.ErrNotFound) {
+	if _, err := store.GetJSON(ctx, log.Store, log.RetentionKey(), &r); errors.Is(err, store.ErrNotFound) {
 		return p, false, nil
 	} else if err != nil {
 		return p, false, err
 	}
 	valid := func(secs float64) bool { return secs >= 0.001 && secs <= never.Seconds() }
 	if r.Format != retentionFormat || !valid(r.RetentionSecs) || !valid(r.BatchRetentionSecs) {
-		return p, false, fmt.Errorf("%s is damaged, or from a later walrust: upgrade, or give both --retention and --batch-retention", retentionKey(log))
+		return p, false, fmt.Errorf("%s is damaged, or from a later walrust: upgrade, or give both --retention and --batch-retention", log.RetentionKey())
 	}
 	return Policy{Retention: time.Duration(r.RetentionSecs * 1e9), BatchRetention: time.Duration(r.BatchRetentionSecs * 1e9)}, true, nil
 }
@@ -75,9 +74,9 @@ func RecordedPolicy(ctx context.Context, log *ltxlog.Log) (p Policy, found bool,
 // RecordPolicy stores p's retention in the bucket, unless the same is already there.
 func RecordPolicy(ctx context.Context, log *ltxlog.Log, p Policy) error {
 	want, have := retentionRecord{retentionFormat, p.Retention.Seconds(), p.BatchRetention.Seconds()}, retentionRecord{}
-	if _, err := store.GetJSON(ctx, log.Store, retentionKey(log), &have); err == nil && have == want {
+	if _, err := store.GetJSON(ctx, log.Store, log.RetentionKey(), &have); err == nil && have == want {
 		return nil
 	}
-	_, err := store.PutJSON(ctx, log.Store, retentionKey(log), want, store.Condition{})
+	_, err := store.PutJSON(ctx, log.Store, log.RetentionKey(), want, store.Condition{})
 	return err
 }

@@ -46,8 +46,8 @@ type Streamer interface {
 	// os.TempDir.
 	PutStream(ctx context.Context, key string, body io.Reader, sizeHint int64, spillDir string) error
 	// Sweep removes the remains of uploads under dir that began before cutoff and
-	// never ended, and returns how many there were.
-	Sweep(ctx context.Context, dir string, cutoff time.Time) (int, error)
+	// never ended, and returns how many there were. It leaves those whose keys are not ours.
+	Sweep(ctx context.Context, dir string, cutoff time.Time, ours func(key string) bool) (int, error)
 }
 
 // MultipartProber is a Store that uploads large objects in parts where that is safe.
@@ -97,6 +97,8 @@ var (
 	// ErrCondition says that this attempt lost its Condition and wrote nothing.
 	// An earlier attempt by the same caller may be the winner.
 	ErrCondition = errors.New("the object was written by another request")
+	// ErrDamaged says that GetJSON read an object whole, and could not decode it.
+	ErrDamaged = errors.New("damaged")
 	// ErrSetup marks failures that need an operator: a missing bucket, refused
 	// credentials, a missing permission.
 	ErrSetup = errors.New("the store is not set up for walrust")
@@ -122,7 +124,7 @@ func GetJSON(ctx context.Context, s Store, key string, v any) (string, error) {
 		return "", fmt.Errorf("read %s: %w", key, err)
 	}
 	if err := json.Unmarshal(data, v); err != nil {
-		return "", fmt.Errorf("%s is damaged: %w", key, err)
+		return "", fmt.Errorf("%s is %w: %w", key, ErrDamaged, err)
 	}
 	return obj.ETag, nil
 }

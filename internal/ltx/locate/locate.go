@@ -10,6 +10,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
@@ -87,20 +88,30 @@ func databasesAt(ctx context.Context, where location.Location) []string {
 	return names
 }
 
-// Databases lists the names of the logs in a replica.
+// parallelLookups is how many directories Databases looks into at once.
+const parallelLookups = 16
+
+// Databases lists the names of the logs in a replica, and passes over other directories.
 func Databases(ctx context.Context, s store.Store) ([]string, error) {
 	dirs, err := s.Dirs(ctx, "")
 	if err != nil {
 		return nil, err
 	}
+	dirs = slices.DeleteFunc(dirs, func(name string) bool { return config.Reserved(name) || config.CheckKeyPart("name", name) != nil })
 	var names []string
-	for _, name := range slices.DeleteFunc(dirs, config.Reserved) {
-		id, err := ltxlog.New(s, name).ID(ctx)
-		if err != nil {
-			return nil, err
+	for group := range slices.Chunk(dirs, parallelLookups) {
+		found, errs := make([]bool, len(group)), make([]error, len(group))
+		var lookups sync.WaitGroup
+		for i, name := range group {
+			lookups.Go(func() { found[i], errs[i] = ltxlog.New(s, name).Exists(ctx) })
 		}
-		if id != "" {
-			names = append(names, name)
+		lookups.Wait()
+		for i, name := range group {
+			if errs[i] != nil {
+				return nil, errs[i]
+			} else if found[i] {
+				names = append(names, name)
+			}
 		}
 	}
 	return names, nil

@@ -11,9 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"path"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -63,11 +61,27 @@ func (l *Log) ID(ctx context.Context) (string, error) {
 	} else if err != nil {
 		return "", err
 	}
-	if meta.Format != FormatVersion || meta.ID == "" {
+	if meta.ID == "" {
+		return "", fmt.Errorf("%s has format %d and no database_id, so it is %w or another program's; "+
+			"if a later release wrote it, upgrade walrust", l.metaKey(), meta.Format, store.ErrDamaged)
+	}
+	if meta.Format != FormatVersion {
 		return "", fmt.Errorf("%s has format %d, and this walrust reads format %d: upgrade walrust",
 			l.metaKey(), meta.Format, FormatVersion)
 	}
 	return meta.ID, nil
+}
+
+// Exists reports whether the log's directory is a database's. Other programs write a meta.json
+// too, so one that cannot be understood is an error only if there are batches beside it.
+func (l *Log) Exists(ctx context.Context) (bool, error) {
+	id, err := l.ID(ctx)
+	if errors.Is(err, store.ErrDamaged) || errors.Is(err, store.ErrSetup) {
+		if files, listErr := l.From(ctx, 0, 1); listErr == nil && len(files) == 0 {
+			return false, nil
+		}
+	}
+	return id != "", err
 }
 
 // Create gives the log the identity id unless it already has one, and returns the log's identity.
@@ -188,7 +202,7 @@ func (l *Log) All(ctx context.Context) ([]File, error) {
 		levels = append(slices.Delete(levels, i, i+1), "0001")
 	}
 	for _, level := range levels {
-		if n, err := strconv.Atoi(level); err != nil || n <= 0 {
+		if n, ok := l.parseLevel(level); !ok || n == 0 {
 			continue
 		}
 		files, err := l.list(ctx, l.levelDir(level), "", 0)
@@ -200,27 +214,28 @@ func (l *Log) All(ctx context.Context) ([]File, error) {
 	return all, nil
 }
 
+// pastForeignKeys is the size of a page once a listing has met an object that is not ours.
+const pastForeignKeys = 1000
+
 // list skips objects that are not ours, and does not count them toward limit.
 func (l *Log) list(ctx context.Context, dir, after string, limit int) ([]File, error) {
 	var files []File
-	level, _ := strconv.Atoi(path.Base(dir))
-	for {
-		entries, err := l.Store.List(ctx, dir, after, limit)
+	for page := limit; ; page = max(limit, pastForeignKeys) {
+		entries, err := l.Store.List(ctx, dir, after, page)
 		if err != nil {
 			return nil, err
 		}
 		for _, e := range entries {
-			low, high, err := ltx.ParseFilename(path.Base(e.Key))
-			first, last, ok := batch.Range(low, high)
-			if l.Foreign {
-				first, last, ok = batch.Number(low-1), batch.Number(high-1), 0 < low && low <= high
+			if f, ok := l.parseKey(e.Key); ok {
+				f.Size = e.Size
+				files = append(files, f)
 			}
-			if err == nil && ok {
-				files = append(files, File{Key: e.Key, Level: level, First: first, Last: last, Size: e.Size})
+			if limit > 0 && len(files) == limit {
+				return files, nil
 			}
 			after = e.Key
 		}
-		if limit == 0 || len(entries) < limit || len(files) >= limit {
+		if limit == 0 || len(entries) < page {
 			return files, nil
 		}
 	}

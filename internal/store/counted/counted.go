@@ -104,8 +104,8 @@ func (c streamingCounter) PutStream(ctx context.Context, key string, body io.Rea
 	return c.count(put, err)
 }
 
-func (c streamingCounter) Sweep(ctx context.Context, dir string, cutoff time.Time) (int, error) {
-	swept, err := c.streamer.Sweep(ctx, dir, cutoff)
+func (c streamingCounter) Sweep(ctx context.Context, dir string, cutoff time.Time, ours func(key string) bool) (int, error) {
+	swept, err := c.streamer.Sweep(ctx, dir, cutoff, ours)
 	return swept, c.count(list, err)
 }
 

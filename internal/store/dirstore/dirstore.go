@@ -120,7 +120,8 @@ func (s *dirStore) List(ctx context.Context, dir, startAfter string, limit int) 
 			continue
 		}
 		info, err := os.Stat(s.path(key))
-		if s.missing(err) {
+		leadsNowhere := file.Type() == fs.ModeSymlink && (errors.Is(err, syscall.ELOOP) || errors.Is(err, fs.ErrPermission))
+		if s.missing(err) || leadsNowhere {
 			continue
 		} else if err != nil {
 			return nil, s.describe("list", dir, err)
@@ -164,7 +165,7 @@ func hasObject(dir fs.FS) (found bool) {
 	return found
 }
 
-// readDir returns the entries of dir in name order, without temporary files.
+// readDir returns the entries of dir in name order, without temporary files and names that no key can have.
 func (s *dirStore) readDir(ctx context.Context, dir string) ([]fs.DirEntry, error) {
 	if err := errors.Join(ctx.Err(), check.Dir(dir)); err != nil {
 		return nil, err
@@ -173,7 +174,9 @@ func (s *dirStore) readDir(ctx context.Context, dir string) ([]fs.DirEntry, erro
 	if s.missing(err) {
 		return nil, nil
 	}
-	return slices.DeleteFunc(files, func(f fs.DirEntry) bool { return !f.IsDir() && durable.IsTemp(f.Name()) }), err
+	return slices.DeleteFunc(files, func(f fs.DirEntry) bool {
+		return (!f.IsDir() && durable.IsTemp(f.Name())) || check.Key(f.Name()) != nil
+	}), err
 }
 
 // missing reports whether err means that a path inside the store leads nowhere.

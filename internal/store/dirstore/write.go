@@ -58,7 +58,7 @@ func (s *dirStore) put(ctx context.Context, path string, body io.Reader, size in
 	if err := durable.MkdirAll(dir); err != nil {
 		return "", err
 	}
-	s.removeAbandoned(dir)
+	s.removeAbandoned(path)
 	temp, err := durable.Create(path)
 	if err != nil {
 		return "", err

@@ -60,7 +60,7 @@ func TestStagedObjectsAreDeletedOrSwept(t *testing.T) {
 	put := func(key string) error { return s.PutStream(ctx, key, strings.NewReader(content), 0, "") }
 	sweeps := func(dir string, fromNow time.Duration, want int) {
 		t.Helper()
-		if n, err := s.Sweep(ctx, dir, time.Now().Add(fromNow)); n != want || err != nil {
+		if n, err := s.Sweep(ctx, dir, time.Now().Add(fromNow), storetest.AnyKey); n != want || err != nil {
 			t.Errorf("swept %d from %q, %v; want %d", n, dir, err, want)
 		}
 	}

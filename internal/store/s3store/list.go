@@ -67,10 +67,10 @@ func (s *s3Store) Dirs(ctx context.Context, dir string) ([]string, error) {
 	return slices.Compact(names), nil
 }
 
-// nameIn returns the last part of fullKey, if that lies directly in dir.
+// nameIn returns the last part of fullKey, if that lies directly in dir and can be part of a key.
 func (s *s3Store) nameIn(dir, fullKey string) (string, bool) {
 	name, ok := strings.CutPrefix(fullKey, s.prefix+dir)
-	return name, ok && name != "" && !strings.Contains(name, "/")
+	return name, ok && !strings.Contains(name, "/") && check.Key(name) == nil
 }
 
 // eachPage lists dir for as long as visit wants more. A page may be short, or

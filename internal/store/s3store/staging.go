@@ -39,6 +39,13 @@ func (s *s3Store) putStaged(ctx context.Context, key string, cond store.Conditio
 	return s.compose(ctx, s.prefix+staged, s.prefix+key, cond)
 }
 
+// finalKey returns the key that a staged object was to get.
+func finalKey(staged string) string {
+	dir, name := path.Split(strings.TrimPrefix(staged, stagingDir))
+	_, name, _ = strings.Cut(name, "-")
+	return dir + name
+}
+
 // compose copies an object inside the store, with its storage class.
 // See https://cloud.google.com/storage/docs/xml-api/put-object-compose.
 func (s *s3Store) compose(ctx context.Context, fromFullKey, toFullKey string, cond store.Condition) (string, error) {
@@ -74,12 +81,12 @@ func asCompose(stack *middleware.Stack) error {
 }
 
 // sweepStaged removes the objects under dir that were staged and never deleted.
-func (s *s3Store) sweepStaged(ctx context.Context, dir string, cutoff time.Time) (removed int, err error) {
+func (s *s3Store) sweepStaged(ctx context.Context, dir string, cutoff time.Time, ours func(key string) bool) (removed int, err error) {
 	var stale []string
 	err = s.eachPage(ctx, stagingDir+dir, s3.ListObjectsV2Input{}, func(page *s3.ListObjectsV2Output) bool {
 		for _, object := range page.Contents {
 			key, ok := strings.CutPrefix(aws.ToString(object.Key), s.prefix)
-			if ok && strings.HasPrefix(key, stagingDir+dir) && !strings.HasSuffix(key, "/") && isBefore(object.LastModified, cutoff) {
+			if ok && strings.HasPrefix(key, stagingDir+dir) && !strings.HasSuffix(key, "/") && ours(key) && isBefore(object.LastModified, cutoff) {
 				stale = append(stale, key)
 			}
 		}

@@ -90,7 +90,7 @@ func TestSweepFollowsPagesAndSparesWhatItCannotDate(t *testing.T) {
 			w.WriteHeader(http.StatusNoContent)
 		}
 	})
-	n, err := open(t, Config{Prefix: "p"}).Sweep(t.Context(), "", time.Now())
+	n, err := open(t, Config{Prefix: "p"}).Sweep(t.Context(), "", time.Now(), storetest.AnyKey)
 	if n != 2 || err != nil || len(aborted) != 2 || <-aborted != "p/a" || <-aborted != "p/z" {
 		t.Errorf("swept %d, %v", n, err)
 	}
@@ -98,6 +98,6 @@ func TestSweepFollowsPagesAndSparesWhatItCannotDate(t *testing.T) {
 
 func TestDeniedSweepNamesItsPermissions(t *testing.T) {
 	startProxy(t, startFake(t)).Add(s3test.Match{}, s3test.Status(403))
-	_, err := open(t, Config{}).Sweep(t.Context(), "", time.Now())
+	_, err := open(t, Config{}).Sweep(t.Context(), "", time.Now(), storetest.AnyKey)
 	expectSetup(t, err, "s3:ListBucketMultipartUploads")
 }

@@ -16,23 +16,27 @@ import (
 )
 
 // Sweep compares cutoff with the store's clock.
-func (s *s3Store) Sweep(ctx context.Context, dir string, cutoff time.Time) (int, error) {
+func (s *s3Store) Sweep(ctx context.Context, dir string, cutoff time.Time, ours func(key string) bool) (int, error) {
 	if err := check.Dir(dir); err != nil {
 		return 0, err
 	}
 	if !s.google {
-		return s.abortBefore(ctx, dir, cutoff)
+		return s.abortBefore(ctx, dir, cutoff, ours)
 	}
-	aborted, abortErr := s.abortBefore(ctx, stagingDir+dir, cutoff)
-	deleted, deleteErr := s.sweepStaged(ctx, dir, cutoff)
+	stagedForUs := func(staged string) bool { return ours(finalKey(staged)) }
+	aborted, abortErr := s.abortBefore(ctx, stagingDir+dir, cutoff, stagedForUs)
+	deleted, deleteErr := s.sweepStaged(ctx, dir, cutoff, stagedForUs)
 	return aborted + deleted, cmp.Or(abortErr, deleteErr)
 }
 
-func (s *s3Store) abortBefore(ctx context.Context, dir string, cutoff time.Time) (aborted int, err error) {
+func (s *s3Store) abortBefore(ctx context.Context, dir string, cutoff time.Time, ours func(key string) bool) (aborted int, err error) {
 	// Listing ends before aborting starts, because some stores cannot continue
 	// from the marker of an upload that is gone.
 	uploads, err := s.uploadsBefore(ctx, s.prefix+dir, cutoff)
 	for _, u := range uploads {
+		if !ours(strings.TrimPrefix(aws.ToString(u.key), s.prefix)) {
+			continue
+		}
 		if abortErr := u.abort(ctx); abortErr == nil {
 			aborted++
 		} else if !hasCode(abortErr, codeNoSuchUpload) {

@@ -74,6 +74,10 @@ func testSweep(t *testing.T, s store.Store, large int, hidden bool) {
 	body := io.MultiReader(strings.NewReader(Noise(1, large)), atRead(func() {
 		sweeps(t, streams, "d/", -time.Hour, 0)
 		sweeps(t, streams, "other/", time.Hour, 0)
+		others := func(key string) bool { return key != "d/below/k" }
+		if got, err := streams.Sweep(t.Context(), "d/", time.Now().Add(time.Hour), others); got != 0 || err != nil {
+			t.Errorf("swept %d uploads that are not ours: %v", got, err)
+		}
 		sweeps(t, streams, "d/", time.Hour, 1)
 	}))
 	if streams.PutStream(t.Context(), "d/below/k", body, int64(large), "") == nil {
@@ -81,7 +85,7 @@ func testSweep(t *testing.T, s store.Store, large int, hidden bool) {
 	}
 	missing(t, s, "d/below/k")
 	Holds(t, s, "d/kept", "x")
-	if _, err := streams.Sweep(t.Context(), "../", time.Now()); err == nil {
+	if _, err := streams.Sweep(t.Context(), "../", time.Now(), AnyKey); err == nil {
 		t.Error("swept outside the prefix")
 	}
 }
@@ -89,7 +93,7 @@ func testSweep(t *testing.T, s store.Store, large int, hidden bool) {
 // sweeps runs a sweep whose cutoff is fromNow, and checks how many uploads it removed.
 func sweeps(t *testing.T, s store.Streamer, dir string, fromNow time.Duration, want int) {
 	t.Helper()
-	if got, err := s.Sweep(t.Context(), dir, time.Now().Add(fromNow)); got != want || err != nil {
+	if got, err := s.Sweep(t.Context(), dir, time.Now().Add(fromNow), AnyKey); got != want || err != nil {
 		t.Errorf("sweep %q up to %v from now: %d uploads, %v; want %d", dir, fromNow, got, err, want)
 	}
 }
@@ -101,3 +105,6 @@ func (f atRead) Read([]byte) (int, error) {
 	f()
 	return 0, io.EOF
 }
+
+// AnyKey has Sweep take every upload for ours.
+func AnyKey(string) bool { return true }

@@ -140,8 +140,16 @@ func (d directory) addInPlace(name string, a Access, isDir bool) (err error) {
 // tempName returns a name that IsTemp recognises.
 func tempName(base string) string { return fmt.Sprintf(".%s.%d.tmp", base, rand.Uint64()) }
 
-var tempPattern = regexp.MustCompile(`^\..+\.[0-9]+\.tmp$`)
+var tempPattern = regexp.MustCompile(`^\.(.+)\.[0-9]+\.tmp$`)
 
 // IsTemp reports whether name is one that this package gives to an unfinished file or directory.
 // A crash can leave those behind.
 func IsTemp(name string) bool { return tempPattern.MatchString(name) }
+
+// FinalName returns the name that Create's temporary file was to get, and "" for any other name.
+func FinalName(temp string) string {
+	if parts := tempPattern.FindStringSubmatch(temp); parts != nil {
+		return parts[1]
+	}
+	return ""
+}
