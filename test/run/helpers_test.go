@@ -33,7 +33,7 @@ stop() {
 	trap '' TERM
 	: > stopping
 	while [ -e linger ]; do sleep 0.02; done
-	sqlite3 -cmd '.timeout 500' app.db "INSERT INTO t VALUES ('bye')"
+	sqlite3 -cmd ".timeout ${BYE_TIMEOUT:-60000}" app.db "INSERT INTO t VALUES ('bye')"
 	exit 0
 }
 trap stop TERM
@@ -133,6 +133,9 @@ func (m machine) linger() (release func()) {
 	require.OK(m.t, os.WriteFile(m.Path("linger"), nil, 0o644))
 	return func() { require.OK(m.t, os.Remove(m.Path("linger"))) }
 }
+
+// expectLockout keeps the application from waiting long for a last commit that is to be refused.
+func (m machine) expectLockout() { m.Env = append(m.Env, "BYE_TIMEOUT=300") }
 
 func (m machine) insert(value string) {
 	m.t.Helper()
