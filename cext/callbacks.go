@@ -14,6 +14,7 @@ import (
 	"errors"
 	"os"
 	"runtime/cgo"
+	"time"
 	"unsafe"
 
 	"github.com/walrust-go/walrust/internal/config"
@@ -46,6 +47,7 @@ func guard(failure C.int, f func() error) C.int {
 type connection interface {
 	AwaitCommit(serial, rewinds uint64) error
 	AwaitDurableRead() error
+	ExpectToLead() (claimIn time.Duration, expected bool)
 	Pragma(name, argument string, at node.ConnState) (string, error)
 	Close(lastCommit uint64)
 }
@@ -141,6 +143,21 @@ func walrustAwaitCommit(handle C.uintptr_t, serial, rewinds C.uint64_t) C.int {
 //export walrustAwaitRead
 func walrustAwaitRead(handle C.uintptr_t) C.int {
 	return guard(C.SQ_IOERR_RDLOCK, func() error { return connectionOf(handle).AwaitDurableRead() })
+}
+
+// walrustExpectToLead returns the nanoseconds until the node claims the lease, 0 if it is past
+// that, or -1 if the gate is not about to open.
+//
+//export walrustExpectToLead
+func walrustExpectToLead(handle C.uintptr_t) C.int64_t {
+	answer := C.int64_t(-1)
+	guard(C.SQ_ERROR, func() error {
+		if claimIn, expected := connectionOf(handle).ExpectToLead(); expected {
+			answer = C.int64_t(claimIn)
+		}
+		return nil
+	})
+	return answer
 }
 
 // walrustPragma answers a pragma, or returns SQ_NOTFOUND to leave it to SQLite. stale is set for a

@@ -20,6 +20,12 @@ typedef struct {
   int durable_reads;
 } wr_binding;
 
+/* The argument of SQ_FCNTL_BUSYHANDLER. call runs the connection's busy handler, and returns 0 if that gives up or is not set. */
+typedef struct {
+  int (*call)(void *);
+  void *argument;
+} wr_busy_handler;
+
 /* A connection's main file, WAL or rollback journal. The default VFS's file follows in memory.
  * A WAL or a journal uses only base, real, main and name; the rest is kept in its main file.
  * SQLite lets one thread at a time use a connection, which guards all but the last group of fields. */
@@ -31,6 +37,7 @@ typedef struct wr_file {
   int frame_bytes;      /* the size of a frame in that WAL */
   const char *name;
   sq_connection *const *connection; /* where SQLite keeps the connection that is using the file */
+  wr_busy_handler busy_handler;
   wr_binding binding;
   int undecided;      /* opened with no options, and may be an ATTACH: see wr_bind_if_main */
   int has_lower_shim; /* see layers.c */

@@ -8,7 +8,8 @@
  *   - this process has not shut walrust down, and is not a forked child.
  *
  * A transaction passes it twice: before the write lock, and before its commit frame is written.
- * It commits only if the gate is open under the same epoch both times. */
+ * It commits only if the gate is open under the same epoch both times. At either pass it waits,
+ * in its busy handler, if the gate is about to open. */
 #include "gate.h"
 
 #include <stddef.h>
@@ -24,6 +25,7 @@
 #include "refusals.h"
 #include "sqlite_abi.h"
 #include "stopping.h"
+#include "write_queue.h"
 
 enum {
   /* Pressure is the backlog in thousandths of its bound. Writers are slowed above SLOW_PRESSURE, and refused at FULL_PRESSURE. */
@@ -33,7 +35,9 @@ enum {
   /* A batch has 2^20 TXIDs, one for each commit. */
   MAX_UNSEALED_COMMITS = 1000000,
   /* The longest that one read waits on hold_until. */
-  MAX_HOLD_MS = 1000
+  MAX_HOLD_MS = 1000,
+  /* How often a write looks at the gate once its busy handler has given up. */
+  OVERTIME_CHECK_MS = 5
 };
 
 /* held_epoch returns the epoch under which the node leads this database now, or 0. */
@@ -45,6 +49,38 @@ static uint64_t held_epoch(const wr_database *d) {
 /* wr_gate returns the epoch under which a commit may pass now, or 0. */
 uint64_t wr_gate(const wr_database *d) {
   return wr_forked || WR_LOAD(d->stopped) || WR_LOAD(d->node_control->draining) ? 0 : held_epoch(d);
+}
+
+/* claim_in returns how soon the node will claim the lease, 0 if it is past that, or -1 if the gate is not
+ * about to open. epoch, unless 0, is the only one that is of use. */
+static int64_t claim_in(const wr_file *f, uint64_t epoch) {
+  const wr_database *d = f->binding.database;
+  if (wr_forked || WR_LOAD(d->stopped) || (epoch != 0 && WR_LOAD(d->node_control->epoch) != epoch)) return -1;
+  return WR_GO(walrustExpectToLead(f->binding.handle));
+}
+
+static int run_busy_handler(const wr_file *f) {
+  wr_queue_ignore_next_sleep();
+  return f->busy_handler.call != NULL && f->busy_handler.call(f->busy_handler.argument);
+}
+
+/* await_gate is wr_gate for a connection that has found the gate shut. It waits while the gate is about
+ * to open, for as long as the busy handler allows.
+ *
+ * The usual busy timeout and the default TTL are both 5 s, so a node that starts as its leader dies would
+ * miss by the length of its takeover. A write that has been waiting for a lease to run out therefore gets a
+ * quarter more than its handler gave, if the claim falls within that. */
+static uint64_t await_gate(const wr_file *f, uint64_t epoch) {
+  const wr_database *d = f->binding.database;
+  int64_t began = wr_now_ns(), left = claim_in(f, epoch);
+  int waits_for_expiry = left > 0;
+  while (left >= 0 && wr_gate(d) == 0 && run_busy_handler(f)) left = claim_in(f, epoch);
+  int64_t now = wr_now_ns(), give_up = now + (now - began) / 4;
+  while (waits_for_expiry && left >= 0 && wr_now_ns() + left < give_up && wr_gate(d) == 0) {
+    wr_sleep_ns(OVERTIME_CHECK_MS * WR_MILLISECOND);
+    left = claim_in(f, epoch);
+  }
+  return wr_gate(d);
 }
 
 /* refuse counts a refused write, and returns rc. */
@@ -66,6 +102,7 @@ static void report_shutdown(const wr_file *f) {
 int wr_admit(wr_file *f) {
   wr_database_control *control = f->binding.database->control;
   f->epoch = wr_gate(f->binding.database);
+  if (f->epoch == 0) f->epoch = await_gate(f, 0);
   if (f->epoch == 0) {
     report_shutdown(f);
     return refuse(control, SQ_READONLY);
@@ -79,22 +116,26 @@ int wr_admit(wr_file *f) {
   return SQ_OK;
 }
 
-/* wr_begin_commit is the second pass of the gate. It is made once for a transaction: when
- * the commit frame is on disk, recovery may find it whatever SQLite is told. */
-int wr_begin_commit(wr_file *f) {
+/* try_commit sets committing, and leaves it set if the gate is open under the transaction's epoch. */
+static int try_commit(wr_file *f) {
   wr_database_control *control = f->binding.database->control;
-  if (f->committing) return SQ_OK;
   /* committing is set before the gate is read, so that whoever closes the gate and then
    * finds committing clear has seen the last commit. If it is set already, a process
    * died while committing, and that commit is counted now. */
   if (WR_LOAD(control->committing)) __atomic_add_fetch(&control->commits, 1, __ATOMIC_SEQ_CST);
   WR_STORE(control->committing, 1);
-  if (f->epoch == 0 || wr_gate(f->binding.database) != f->epoch) {
-    WR_STORE(control->committing, 0);
-    return refuse(control, SQ_READONLY);
-  }
-  f->committing = 1;
-  return SQ_OK;
+  f->committing = f->epoch != 0 && wr_gate(f->binding.database) == f->epoch;
+  if (!f->committing) WR_STORE(control->committing, 0);
+  return f->committing;
+}
+
+/* wr_begin_commit is the second pass of the gate. It is made once for a transaction: when
+ * the commit frame is on disk, recovery may find it whatever SQLite is told. */
+int wr_begin_commit(wr_file *f) {
+  if (f->committing || try_commit(f)) return SQ_OK;
+  /* A process that was frozen in mid-transaction can still renew its lease. */
+  if (f->epoch != 0 && await_gate(f, f->epoch) == f->epoch && try_commit(f)) return SQ_OK;
+  return refuse(f->binding.database->control, SQ_READONLY);
 }
 
 /* wr_end_commit counts a commit just before the write lock is dropped, and records the serial to wait for. */

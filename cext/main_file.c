@@ -3,6 +3,7 @@
 #include "main_file.h"
 
 #include <stddef.h>
+#include <string.h>
 #include <strings.h>
 
 #include "atomics.h"
@@ -90,6 +91,8 @@ static int file_control(sq_file *file, int operation, void *argument) {
   if (operation == SQ_FCNTL_PDB) {
     f->connection = argument;
     if (f->undecided) wr_bind_if_main(f, *f->connection);
+  } else if (operation == SQ_FCNTL_BUSYHANDLER && argument != NULL) {
+    memcpy(&f->busy_handler, argument, sizeof f->busy_handler);
   } else if (operation == SQ_FCNTL_SYNC && argument != NULL && f->creating && f->binding.durability != WR_ASYNC) {
     rc = wr_forked ? wr_refuse_inherited(f->name) : wr_refuse_first_transaction(f);
   } else if (operation == SQ_FCNTL_COMMIT_PHASETWO && wr_is_application(f)) {

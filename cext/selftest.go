@@ -19,6 +19,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 	"unsafe"
 
 	"github.com/walrust-go/walrust/cext/internal/selftest"
@@ -130,6 +131,8 @@ func (s *scratch) Pragma(name, _ string, _ node.ConnState) (string, error) {
 	}
 	return "", node.ErrNotOurs
 }
+
+func (s *scratch) ExpectToLead() (time.Duration, bool) { return 0, false }
 
 func (s *scratch) Close(uint64) {}
 

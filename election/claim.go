@@ -31,13 +31,15 @@ func (e *Elector) watch(ctx context.Context) (time.Duration, error) {
 		e.Inherited = 0
 		if e.ownsLease() && lease.Epoch == inherited && e.Candidate {
 			// The view is published only once the renewal has given it a deadline.
-			e.view.Held, e.renewAt = inherited, beganAt
+			e.view.Held, e.view.Newcomer, e.renewAt = inherited, false, beganAt
 			return 0, nil
 		}
 		e.Host.Publish(e.view) // closes the inherited gate, before a release lets another node open its own
 	}
 	defer func() { e.Host.Publish(e.view) }()
-	if e.ownsLease() && (e.Resigning() || !e.Candidate || e.ineligibleTooLong()) {
+	e.view.Prospect = NoProspect
+	e.view.Twin = lease.InstanceID == e.ID && !lease.Released && !lease.Solo && !e.ownsLease() && !e.view.Newcomer
+	if e.ownsLease() && (e.Resigning() || !e.Candidate || e.ineligibleTooLong()) && !e.hasStopped() {
 		return e.Poll, e.release(ctx)
 	}
 	e.resignation = nil
@@ -48,13 +50,14 @@ func (e *Elector) watch(ctx context.Context) (time.Duration, error) {
 
 	reason, freeIn := e.claimableIn()
 	nextPoll := e.Poll - (e.Clock.Elapsed() - beganAt)
-	if lease.Successor == e.ID {
+	if e.isSuccessor() {
 		nextPoll = min(nextPoll, handoverPoll)
 	}
-	e.view.Decided = !e.Candidate || freeIn > 0
+	e.view.Decided = !e.Candidate || (freeIn > 0 && !e.succeeding())
 	if !e.Candidate {
 		return nextPoll, nil
 	}
+	e.view.Prospect, e.view.ClaimAt = e.prospect(freeIn), e.Clock.Elapsed()+freeIn
 	// Probe the store now, even if another node leads, so that a failover need not wait for it.
 	if !e.probed {
 		if err := e.Probe(ctx); err != nil {
@@ -63,13 +66,33 @@ func (e *Elector) watch(ctx context.Context) (time.Duration, error) {
 		e.probed = true
 		return 0, nil
 	}
-	if freeIn > 0 {
+	switch {
+	case freeIn > 0 && e.succeeding() && lease.Successor == "" && e.Host.Eligible():
+		return 0, e.askPredecessor(ctx)
+	case freeIn > 0:
 		return min(freeIn, nextPoll), nil
-	}
-	if !e.Host.Eligible() {
+	case !e.Host.Eligible():
 		return nextPoll, nil
 	}
+	e.Host.Publish(e.view) // writers wait for the claim
 	return 0, e.claim(ctx, reason)
+}
+
+// isSuccessor reports whether the lease last seen is being handed to this node.
+func (e *Elector) isSuccessor() bool {
+	successor := e.view.Lease.Successor
+	return successor == e.ID || (successor == nextWithID(e.ID) && e.view.Newcomer)
+}
+
+// prospect judges a candidate that may claim the lease in freeIn.
+func (e *Elector) prospect(freeIn time.Duration) Prospect {
+	switch {
+	case freeIn <= 0 || e.isSuccessor() || e.succeeding():
+		return Claiming
+	case e.view.Newcomer && !e.view.Lease.Released:
+		return UnlessRenewed
+	}
+	return NoProspect
 }
 
 // claimableIn returns how soon this node may claim the lease last seen, and the reason
@@ -82,14 +105,16 @@ func (e *Elector) claimableIn() (reason string, freeIn time.Duration) {
 		return "no lease", e.abstainUntil - now
 	case e.ownsLease():
 		return "restart", 0
-	case lease.Released && lease.Successor == e.ID && lease.Forced:
+	case lease.Released && e.isSuccessor() && lease.Forced:
 		return "forced", 0
-	case lease.Released && lease.Successor == e.ID:
+	case lease.Released && e.isSuccessor():
 		return "handover", 0
 	case lease.Released && lease.Successor == "":
 		return "released", e.abstainUntil - now
 	case lease.Released: // for another successor, which has one TTL to claim
 		return "released", max(expiresIn, e.abstainUntil-now)
+	case lease.Solo && e.succeeding():
+		return "redeploy", e.predecessorSilentIn(now)
 	case lease.Solo: // never expires
 		return "", time.Hour
 	case lease.FastFailover && e.Dead != nil && e.Dead(lease.SessionID):
@@ -147,7 +172,7 @@ func (e *Elector) claim(ctx context.Context, reason string) error {
 		e.usedEpoch = lease.Epoch
 		return nil
 	}
-	e.view.Held, e.view.Decided = lease.Epoch, true
+	e.view.Held, e.view.Decided, e.view.Newcomer, e.view.Prospect = lease.Epoch, true, false, NoProspect
 	e.extendDeadline(sentAt)
 	return nil
 }

@@ -30,7 +30,29 @@ type View struct {
 	Lease Lease
 	// Decided says that the node holds the lease, or knows that it will not claim for now.
 	Decided bool
+	// Newcomer says that since the node started it has neither held the lease, nor learnt that
+	// another node leads.
+	Newcomer bool
+	// Twin says that another running node holds the lease under this node's id.
+	Twin bool
+	// Prospect says whether a node that does not hold the lease is about to, and ClaimAt when
+	// it will claim.
+	Prospect Prospect
+	ClaimAt  time.Duration
 }
+
+// Prospect is a watching node's chance of holding the lease soon. Processes of different
+// releases share its values.
+type Prospect int
+
+const (
+	// NoProspect means that another node leads, or that this one will not claim.
+	NoProspect Prospect = iota
+	// UnlessRenewed means that a newcomer has yet to learn whether the holder is alive.
+	UnlessRenewed
+	// Claiming means that the lease is free, or is being handed to this node.
+	Claiming
+)
 
 // Host is the node that an Elector works for.
 type Host interface {
@@ -46,7 +68,7 @@ type Host interface {
 	Drain(on bool)
 	// Drained reports whether every commit is in the bucket.
 	Drained() bool
-	// Active reports whether a batch has shipped since the last call.
+	// Active reports whether commits have shipped, or waited to, since the last call.
 	Active() bool
 }
 
@@ -77,6 +99,8 @@ type Config struct {
 	Withdrawn bool
 	// Solo makes the node's claims solo leases, which never expire.
 	Solo bool
+	// Named says that the operator chose ID, so a holder with that id is this node's predecessor.
+	Named bool
 	// TTL is how long a lease lasts. The holder renews it every Renew, and other nodes
 	// read it every Poll.
 	TTL, Renew, Poll time.Duration
@@ -87,6 +111,11 @@ type Config struct {
 	Memory Memory
 	// Inherited is the epoch that another process of this node held until it ended, or 0.
 	Inherited uint64
+	// VolumeSessions are claims that were made from this node's volume or an exact copy of it,
+	// by a process that may still run on another machine.
+	VolumeSessions []string
+	// Joined says that an earlier process of this node has left View.Newcomer false.
+	Joined bool
 }
 
 // Elector is the state machine of the lease; see State. It serves one goroutine and
@@ -97,7 +126,8 @@ type Elector struct {
 
 	view            View
 	etag            string        // of view.Lease, or "" if the bucket has no lease
-	seenAt          time.Duration // when etag was first seen, which starts the lease's TTL
+	seenAt          time.Duration // a time at which the bucket had etag, which starts the lease's TTL
+	hasRead         bool          // view.Lease has been set
 	ineligibleSince time.Duration // 0 while Host.Eligible
 
 	// For claiming.
@@ -113,7 +143,9 @@ type Elector struct {
 }
 
 // NewElector returns an elector that has not yet read the lease in s.
-func NewElector(s store.Store, config Config) *Elector { return &Elector{Config: config, store: s} }
+func NewElector(s store.Store, config Config) *Elector {
+	return &Elector{Config: config, store: s, view: View{Newcomer: !config.Joined}}
+}
 
 // Step does the work that is due. It returns how long to wait before the next step,
 // unless something that Host reports changes first.
@@ -155,12 +187,18 @@ func (e *Elector) withRequestTimeout(ctx context.Context) (context.Context, cont
 func (e *Elector) read(ctx context.Context) error {
 	ctx, cancel := e.withRequestTimeout(ctx)
 	defer cancel()
-	lease, etag, err := ReadLease(ctx, e.store)
+	lease, etag, age, err := readLeaseWithAge(ctx, e.store)
 	if err == nil && (etag != e.etag || etag == "") {
-		e.observe(lease, etag)
+		// This machine's clock has to agree, so that a store with a wrong one deposes nobody.
+		age = min(age, e.Clock.Now().Sub(lease.RenewedAt))
+		e.observe(lease, etag, max(age, ageMargin)-ageMargin)
 	}
 	return err
 }
+
+// ageMargin is taken off the age that the store gives for a lease. One second covers the
+// rounding of HTTP dates, and the rest the clocks of the store's different servers.
+const ageMargin = 3 * time.Second
 
 // write replaces the lease, if the bucket still has the version last seen.
 func (e *Elector) write(ctx context.Context, lease Lease) error {
@@ -171,20 +209,26 @@ func (e *Elector) write(ctx context.Context, lease Lease) error {
 	lease.Link, lease.FastFailover = e.link()
 	etag, err := writeLease(ctx, e.store, lease, e.etag)
 	if err == nil {
-		e.observe(lease, etag)
+		e.observe(lease, etag, 0)
 	}
 	return err
 }
 
-// observe records a new version of the lease. Its age counts from now on this machine's
-// clock, never from a time that another machine wrote.
-func (e *Elector) observe(lease Lease, etag string) {
+// observe records a new version of the lease, which is at least minAge old. From now on it
+// ages by this machine's clock.
+func (e *Elector) observe(lease Lease, etag string, minAge time.Duration) {
+	before := e.view.Lease
+	written := e.hasRead && (lease.SessionID != before.SessionID || !lease.RenewedAt.Equal(before.RenewedAt))
 	if etag != "" && lease.SessionID != e.view.Lease.SessionID {
 		// Another node has led since this one released. In a rolling restart that node
 		// stops next, so this one must be ready to claim.
 		e.abstainUntil = 0
 	}
-	e.view.Lease, e.etag, e.seenAt = lease, etag, e.Clock.Elapsed()
+	e.view.Lease, e.etag, e.seenAt = lease, etag, e.Clock.Elapsed()-minAge
+	e.hasRead = true
+	if (written || lease.Solo) && !lease.Released && !e.ownsLease() && !e.succeeding() {
+		e.view.Newcomer = false
+	}
 }
 
 func (e *Elector) changes() string {

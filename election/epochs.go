@@ -29,7 +29,8 @@ type Epoch struct {
 	// ClaimedAt is by the clock of the node that claimed.
 	ClaimedAt time.Time `json:"claimed_at"`
 	// Reason says why the lease was free: "no lease", "expired", "released", "handover",
-	// "forced", "restart" (it was the node's own) or "gone" (its holder's process had ended).
+	// "forced", "restart" (it was the node's own), "gone" (its holder's process had ended) or
+	// "redeploy" (a solo holder with the same id had stopped, or did not answer).
 	Reason string `json:"reason"`
 	// Previous is the id of the node that held the lease before, if any did.
 	Previous string `json:"previous_instance_id,omitempty"`

@@ -40,6 +40,9 @@ func startNodes(ids ...string) (replica string, stop func()) {
 		nodes.Go(func() {
 			for ctx.Err() == nil {
 				wait, _ := elector.Step(ctx) // the next step retries
+				if lease, _, err := election.ReadLease(ctx, bucket); err == nil && elector.Holding() {
+					_ = election.RecordFence(ctx, bucket, lease.Epoch, "app.db", 0) // as after a takeover
+				}
 				_ = clock.System{}.Sleep(ctx, wait)
 			}
 		})

@@ -26,6 +26,8 @@ type cluster struct {
 	bucket   store.Store
 	elapsed  time.Duration
 	sessions int
+	// wallSkew is added to the time of day, and leaseAge is the age that the store gives for the lease.
+	wallSkew, leaseAge time.Duration
 }
 
 func newCluster(t *testing.T) *cluster {
@@ -34,7 +36,7 @@ func newCluster(t *testing.T) *cluster {
 }
 
 func (c *cluster) Elapsed() time.Duration                     { return c.elapsed }
-func (c *cluster) Now() time.Time                             { return time.Now() }
+func (c *cluster) Now() time.Time                             { return time.Now().Add(c.wallSkew) }
 func (c *cluster) Sleep(context.Context, time.Duration) error { return nil }
 
 func (c *cluster) lease() Lease {
@@ -101,6 +103,14 @@ func (n *testNode) Remember(m Memory) error {
 	return n.diskError
 }
 
+func (n *testNode) Get(ctx context.Context, key string) (*store.Object, error) {
+	obj, err := n.Store.Get(ctx, key)
+	if err == nil {
+		obj.Age = n.cluster.leaseAge
+	}
+	return obj, err
+}
+
 func (n *testNode) Put(ctx context.Context, key string, body *io.SectionReader, cond store.Condition) (etag string, err error) {
 	around := n.aroundPut
 	if around == nil || key != leaseKey {
@@ -121,6 +131,14 @@ func (n *testNode) step(want State) time.Duration {
 	require.OK(n.cluster.T, err)
 	n.requireState(want)
 	return wait
+}
+
+// lead takes a step that ends in Holding, and records the takeover of a database.
+func (n *testNode) lead() {
+	c := n.cluster
+	c.Helper()
+	n.step(Holding)
+	require.OK(c.T, RecordFence(c.Context(), c.bucket, n.published.Held, "app.db", 0))
 }
 
 // failStep requires one step to fail with text in its error, and end in want.

@@ -18,6 +18,7 @@ const drainPoll = 5 * time.Millisecond
 type resignation struct {
 	successor string        // the node to hand over to, or "" for any
 	giveUpAt  time.Duration // when a drain that has not finished is abandoned
+	flushed   bool          // the drain has finished
 }
 
 // Resign starts a step down: refuse new commits, wait for the last to ship, release the
@@ -26,6 +27,9 @@ func (e *Elector) Resign(successor string) {
 	if !e.Resigning() && (e.Holding() || e.ownsLease()) {
 		e.resignation = &resignation{successor: successor, giveUpAt: e.Clock.Elapsed() + e.DrainTimeout}
 		e.Host.Drain(e.Holding())
+		if e.view.Lease.Solo && successor != "" {
+			e.renewAt = 0 // the write tells the successor that this node is alive, and flushing
+		}
 	}
 }
 
@@ -54,6 +58,7 @@ func (e *Elector) hold(ctx context.Context) (time.Duration, error) {
 	}
 	if e.State() == Draining {
 		if e.Host.Drained() {
+			e.resignation.flushed = true
 			e.stopHolding()
 			return e.Poll, e.release(ctx)
 		}
@@ -77,7 +82,7 @@ func (e *Elector) hold(ctx context.Context) (time.Duration, error) {
 }
 
 // renew extends the lease, or finds that the node has lost it. A solo lease is written
-// only when its content has changed.
+// only when its content has changed, or while a successor waits.
 func (e *Elector) renew(ctx context.Context) error {
 	sentAt, held := e.Clock.Elapsed(), e.view.Lease
 	if e.proposal.Since == held.Epoch {
@@ -85,7 +90,7 @@ func (e *Elector) renew(ctx context.Context) error {
 	}
 	link, _ := e.link()
 	switch {
-	case !held.Solo || held.Changes != e.changes() || held.Link != link || !held.Equal(e.view.Lease.MemberSet):
+	case !held.Solo || held.Successor != "" || held.Changes != e.changes() || held.Link != link || !held.Equal(e.view.Lease.MemberSet):
 		err := e.write(ctx, held)
 		if err == nil {
 			e.extendDeadline(sentAt)
@@ -136,11 +141,24 @@ func (e *Elector) stopHolding() {
 	e.Host.Drain(false)
 }
 
+// keepsLeaseOnStop reports whether this is a solo node that is ending, with no successor.
+func (e *Elector) keepsLeaseOnStop() bool {
+	return e.Solo && !e.Candidate && e.view.Lease.Solo && e.view.Lease.Successor == ""
+}
+
+// hasStopped reports whether such a node has nothing left to write. Only a step down that has
+// flushed may mark the lease as stopped.
+func (e *Elector) hasStopped() bool {
+	return e.keepsLeaseOnStop() && (e.view.Lease.Stopped || !e.Resigning() || !e.resignation.flushed)
+}
+
 // release marks this node's lease as free. The lease is never deleted: that would forget
-// the epoch, and many stores ignore the condition on a delete.
+// the epoch, and many stores ignore the condition on a delete. A solo node that is ending
+// keeps its lease, and marks it as stopped, unless a successor has asked for it.
 func (e *Elector) release(ctx context.Context) error {
 	lease := e.view.Lease
-	lease.Released = true
+	lease.Stopped = e.keepsLeaseOnStop()
+	lease.Released = !lease.Stopped
 	if lease.Since == lease.Epoch && e.AllShipped != nil && e.AllShipped(lease.MemberSet) {
 		lease.MemberSet = quorum.MemberSet{} // the successor has nothing to gather
 	}

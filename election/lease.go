@@ -30,6 +30,9 @@ type Lease struct {
 	Serial uint64 `json:"serial"`
 	// Solo says that the lease needs no renewal and never expires.
 	Solo bool `json:"solo,omitempty"`
+	// Stopped says that the holder of a solo lease has shipped every commit and ended. The
+	// lease stays its own, but a successor with its id need not wait for a handover.
+	Stopped bool `json:"stopped,omitempty"`
 	// Released says that the lease is free to claim.
 	Released bool `json:"released,omitempty"`
 	// Successor asks the holder to hand over. Once the lease is released, only the
@@ -58,18 +61,22 @@ func (l Lease) SameLeader(other Lease) bool {
 
 // ReadLease returns the lease and its ETag, which is empty if there is no lease.
 func ReadLease(ctx context.Context, s store.Store) (Lease, string, error) {
-	var lease Lease
-	etag, err := store.GetJSON(ctx, s, leaseKey, &lease)
+	lease, etag, _, err := readLeaseWithAge(ctx, s)
+	return lease, etag, err
+}
+
+func readLeaseWithAge(ctx context.Context, s store.Store) (lease Lease, etag string, age time.Duration, err error) {
+	etag, age, err = store.GetJSONWithAge(ctx, s, leaseKey, &lease)
 	switch {
 	case errors.Is(err, store.ErrNotFound):
-		return Lease{}, "", nil
+		return Lease{}, "", 0, nil
 	case err != nil:
-		return Lease{}, "", fmt.Errorf("read the lease: %w", err)
+		return Lease{}, "", 0, fmt.Errorf("read the lease: %w", err)
 	case lease.Format > formatVersion:
-		return Lease{}, "", fmt.Errorf("%s has format %d, and this walrust reads format %d: upgrade walrust",
+		return Lease{}, "", 0, fmt.Errorf("%s has format %d, and this walrust reads format %d: upgrade walrust",
 			leaseKey, lease.Format, formatVersion)
 	}
-	return lease, etag, nil
+	return lease, etag, age, nil
 }
 
 // writeLease replaces the lease that has the given ETag. With an empty ETag it creates

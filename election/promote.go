@@ -32,8 +32,11 @@ type PromoteOptions struct {
 }
 
 // Promote hands the lease of the replica at url to the running follower with the given id,
-// and returns once that node holds the lease. The leader ships its commits first, so nothing
-// is lost. Promoting the node that already leads changes nothing.
+// and returns once that node leads: it holds the lease, and has taken over a database. The
+// leader ships its commits first, so nothing is lost.
+//
+// Promoting the node that already leads changes nothing, and returns at its next renewal. An
+// idle solo leader gives no such sign, so with Force that is an error.
 //
 // Promote leaves the leader alone if no running follower has that id, or if the follower
 // has role=follower. It returns ErrNoLease if there has never been a leader, and ErrSolo if
@@ -55,17 +58,37 @@ func Promote(ctx context.Context, url, id string, options PromoteOptions) (Leade
 		return LeaderInfo{}, err
 	}
 	// The followers are checked even if id holds the lease. A follower with the holder's id
-	// is another process: a solo node on a new disk, kept out by its own old lease.
+	// is another process, such as a solo node that has been succeeded.
+	holds := before.InstanceID == id && before.HeldAt(time.Now())
 	if err := checkCandidate(ctx, s, before, id); err != nil {
-		if before.InstanceID == id && before.HeldAt(time.Now()) {
-			return before, nil
+		if holds {
+			return confirmHolder(ctx, s, before, options.Force)
 		}
 		return LeaderInfo{}, err
+	}
+	if holds && before.Solo && !options.Force {
+		return LeaderInfo{}, ErrSolo
 	}
 	if _, err := RequestHandover(ctx, s, id, options.Force); err != nil {
 		return LeaderInfo{}, err
 	}
-	return awaitHandover(ctx, s, before, id, options.Force)
+	return awaitLeader(ctx, s, before, id, options.Force)
+}
+
+// confirmHolder is Promote for the node that the lease names already, which may have died.
+func confirmHolder(ctx context.Context, s store.Store, holder LeaderInfo, force bool) (LeaderInfo, error) {
+	if !holder.Solo {
+		return awaitLeader(ctx, s, holder, holder.InstanceID, false)
+	}
+	lease, _, err := ReadLease(ctx, s)
+	if err == nil && (force || lease.Stopped) {
+		err = fmt.Errorf("nothing was changed: the solo lease names %s already, and no running node with that id waits for it. "+
+			"If it is not running, start it with role=solo and node=%[1]s, and it leads by itself", holder.InstanceID)
+	}
+	if err != nil {
+		return LeaderInfo{}, err
+	}
+	return holder, nil
 }
 
 // checkCandidate refuses to depose a leader for a node that will not take over.
@@ -96,22 +119,34 @@ func checkCandidate(ctx context.Context, s store.Store, leader LeaderInfo, id st
 	}
 }
 
-// awaitHandover polls the lease until the node id holds it. A failed read is tried again.
-func awaitHandover(ctx context.Context, s store.Store, before LeaderInfo, id string, force bool) (LeaderInfo, error) {
-	limit := 2*before.TTL + promoteMargin
-	for deadline := time.Now().Add(limit); time.Now().Before(deadline); {
+// awaitLeader polls until the node id has written the lease since before, and has taken over a
+// database. With force, only a new claim counts. A failed read is tried again.
+func awaitLeader(ctx context.Context, s store.Store, before LeaderInfo, id string, force bool) (LeaderInfo, error) {
+	limit, lacks := 2*before.TTL+promoteMargin, "has not taken the lease"
+	for began := time.Now(); time.Since(began) < limit; {
 		if leader, err := readLeader(ctx, s); err == nil && !leader.Released {
-			claimed := leader.SessionID != before.SessionID
+			claimed, renewed := leader.SessionID != before.SessionID, !leader.RenewedAt.Equal(before.RenewedAt)
 			switch {
-			case leader.InstanceID == id && (claimed || !force):
-				return leader, nil
+			case leader.InstanceID == id && (claimed || (renewed && !force)):
+				if hasFenced(ctx, s, leader.Epoch) {
+					return leader, nil
+				}
+				lacks = "holds the lease, but has not taken over any database"
 			case claimed:
 				return LeaderInfo{}, fmt.Errorf("%s took the lease instead of %s: see that node's last_error, and try again", leader.InstanceID, id)
+			case leader.InstanceID == id && before.HeldAt(began) && !leader.HeldAt(time.Now()):
+				return LeaderInfo{}, fmt.Errorf("%s held the lease, but has stopped renewing it: see that it is running", id)
 			}
 		}
 		if err := (clock.System{}).Sleep(ctx, promotePoll); err != nil {
 			return LeaderInfo{}, err
 		}
 	}
-	return LeaderInfo{}, fmt.Errorf("%s has not taken the lease after %s: see last_error on it and on the leader", id, limit)
+	return LeaderInfo{}, fmt.Errorf("%s %s after %s: see last_error on it and on the leader", id, lacks, limit)
+}
+
+// hasFenced reports whether the bucket records that epoch has taken over a database.
+func hasFenced(ctx context.Context, s store.Store, epoch uint64) bool {
+	fences, err := s.List(ctx, epochPrefix(epoch)+"/", "", 1)
+	return err == nil && len(fences) > 0
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/walrust-go/walrust/test/require"
 )
@@ -34,7 +35,7 @@ func TestPromoteReturnsOnceTheFollowerHoldsTheLease(t *testing.T) {
 			c.elapsed += testRenew
 			a.step(Holding)
 			a.step(Watching)
-			b.step(Holding)
+			b.lead()
 		})
 		require.OK(t, err)
 		require.Equal(t, "the leader", got.InstanceID, "b")
@@ -50,7 +51,7 @@ func TestPromoteByForceNeedsNoLeader(t *testing.T) {
 		c.register("b")
 		_, err := Promote(t.Context(), c.url, "b", PromoteOptions{})
 		require.Equal(t, "without force", err, ErrSolo)
-		got, err := c.promoteWhile("b", PromoteOptions{Force: true}, func() { b.step(Holding) })
+		got, err := c.promoteWhile("b", PromoteOptions{Force: true}, b.lead)
 		require.OK(t, err)
 		b.requireEpoch(got.Epoch, "forced")
 	})
@@ -62,8 +63,12 @@ func TestPromoteLeavesTheLeaderAloneUnlessAFollowerCanTakeOver(t *testing.T) {
 		_, err := Promote(t.Context(), c.url, "b", PromoteOptions{})
 		require.Equal(t, "with no lease", err, ErrNoLease)
 
-		c.leader("a")
-		got, err := Promote(t.Context(), c.url, "a", PromoteOptions{Force: true})
+		a := c.leader("a")
+		got, err := c.promoteWhile("a", PromoteOptions{Force: true}, func() {
+			c.elapsed += testRenew
+			time.Sleep(testRenew)
+			a.lead()
+		})
 		require.OK(t, err)
 		require.Equal(t, "the epoch after promoting the leader", got.Epoch, 1)
 
@@ -74,7 +79,7 @@ func TestPromoteLeavesTheLeaderAloneUnlessAFollowerCanTakeOver(t *testing.T) {
 			_, err := Promote(t.Context(), c.url, id, PromoteOptions{Force: true})
 			require.Error(t, err, text)
 		}
-		require.Equal(t, "writes of the lease", c.lease().Serial, 1)
+		require.Equal(t, "writes of the lease: the claim and one renewal", c.lease().Serial, 2)
 	})
 }
 
@@ -100,5 +105,28 @@ func TestPromoteSaysWhenTheHandoverDoesNotHappen(t *testing.T) {
 			other.step(Holding)
 		})
 		require.Error(t, err, "other took the lease instead of b")
+	})
+}
+
+func TestPromoteSucceedsOnlyOnceTheNodeLeads(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newCluster(t)
+		c.node("dead").lead()
+		_, err := Promote(t.Context(), c.url, "dead", PromoteOptions{Force: true})
+		require.Error(t, err, "has stopped renewing it")
+
+		b := c.node("b", solo)
+		c.register("b")
+		_, err = c.promoteWhile("b", PromoteOptions{Force: true}, func() { b.step(Holding) })
+		require.Error(t, err, "has not taken over any database")
+
+		_, err = Promote(t.Context(), c.url, "b", PromoteOptions{Force: true})
+		require.Error(t, err, "nothing was changed")
+		_, err = Promote(t.Context(), c.url, "b", PromoteOptions{})
+		require.OK(t, err)
+
+		c.register("b") // another node with the holder's id
+		_, err = Promote(t.Context(), c.url, "b", PromoteOptions{})
+		require.Equal(t, "without force", err, ErrSolo)
 	})
 }

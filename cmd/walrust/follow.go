@@ -28,7 +28,7 @@ func newFollow(c *common) *cobra.Command {
 	for name, usage := range map[string]string{
 		"replica":       "the URL of the replica to follow (default $WALRUST_REPLICA)",
 		"name":          "the database's name in the replica (default $WALRUST_NAME, or the file's name)",
-		"node":          "this node's id, as 'walrust status' lists it (default $WALRUST_NODE, or made from the host name and directory)",
+		"node":          "this node's id, as 'walrust status' lists it (default $WALRUST_NODE, or made once and kept beside the file)",
 		"address":       "the address at which clients reach this node, published in its registration (default $WALRUST_ADDRESS)",
 		"poll_interval": "how often to ask the bucket for a new batch, such as 500ms (default $WALRUST_POLL_INTERVAL, or 1s)",
 	} {

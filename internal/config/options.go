@@ -31,7 +31,7 @@ var options = []Option{
 	{"durability", "async", "what a commit waits for: async (nothing), fsync (this disk), bucket (the upload), " +
 		"quorum (a majority of nodes) or all (every member); the last two need the peer link"},
 	{"reads", "local", "what a read shows: local (all that this node has) or durable (only what no failover can lose)"},
-	{"node", "made from the host name and directory", "this node's id, which no other node of the replica may share"},
+	{"node", "made once, and kept beside the database", "this node's id; a solo node that starts with the leader's id succeeds it, and no others may share one"},
 	{"address", "none", "the URL at which clients and other nodes reach this node"},
 	{"sync_interval", "1s", "the longest that an async commit waits before it is sent to the bucket, as a duration"},
 	{"poll_interval", "1s", "how often a follower looks in the bucket for new commits, as a duration"},

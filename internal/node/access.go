@@ -12,20 +12,12 @@ import (
 
 // makeNodeDir makes the node's directory, or opens it up, for those who may write the database.
 // Nobody else may look in, because it holds the link's key and the pages of every database.
-// Its parent serves all nodes in one directory, so it is as open as that directory.
 func makeNodeDir(nodeDir, database string) error {
 	access, err := sidefile.Access(database)
 	if err != nil {
 		return err
 	}
 	access = access.Dir().WritersOnly()
-	parent := filepath.Dir(nodeDir)
-	if err := durable.MkdirAll(parent); err != nil {
-		return err
-	}
-	if outer, err := durable.Stat(filepath.Dir(parent)); err == nil {
-		durable.Widen(parent, outer, durable.WithFiles)
-	}
 	if err := durable.Mkdir(nodeDir, access); err != nil {
 		return err
 	}

@@ -90,7 +90,8 @@ func joinDatabase(n *node, path string, options config.Options) (*Database, erro
 	}
 	d := &Database{Database: &local.Database{Path: path, Options: options.Database, Node: n.Node, Control: region.Control},
 		node: n, region: region, log: ltxlog.New(n.Store, options.Name)}
-	if err := d.claimOwner(local.Owner{Replica: n.Replica, Name: options.Name, NodeDir: n.Dir}); err != nil {
+	owner := local.Owner{Replica: n.Replica, Name: options.Name, NodeDir: n.Dir, NodeInode: sidefile.StampOf(local.NodeControlPath(n.Dir)).Inode}
+	if err := d.claimOwner(owner); err != nil {
 		return nil, errors.Join(err, region.Close(), region.Unmap())
 	}
 	if err := status.WriteListing(d.Database); err != nil {
@@ -108,7 +109,7 @@ func (d *Database) claimOwner(mine local.Owner) error {
 		var theirs local.Owner
 		recorded := d.Control.Owner.Load(&theirs)
 		switch {
-		case recorded && theirs == mine:
+		case recorded && theirs.Equal(mine):
 			return nil
 		case recorded:
 			return fmt.Errorf("another process has it open as %q in %s, or with another node option: use the same options",

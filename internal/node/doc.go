@@ -8,6 +8,7 @@
 // This package owns the life of nodes and databases in a process, and starts their parts:
 //
 //	local       what those parts share: identity, control blocks, statuses
+//	volume      who the node is: its default id, its directory, its claims
 //	lease       the lease driver, which runs the elector
 //	database    the database driver, which runs capture and the shipper
 //	ack         when a commit is acknowledged

@@ -4,15 +4,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/node/link"
 	"github.com/walrust-go/walrust/internal/node/local"
 	"github.com/walrust-go/walrust/internal/node/task"
+	"github.com/walrust-go/walrust/internal/node/volume"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/store/counted"
 	"github.com/walrust-go/walrust/internal/sys/report"
@@ -33,6 +34,7 @@ type node struct {
 	link        *link.Link // nil without one
 	databases   databaseSet
 	compactions chan struct{} // database.Config's Compactions
+	hurryAt     atomic.Int64  // when a waiting writer may next ask for a read of the lease
 
 	// The registry's lock guards the rest.
 	cancel  context.CancelFunc
@@ -68,17 +70,25 @@ func joinNode(path string, options config.Options) (*node, error) {
 	return n, nil
 }
 
-// openLocalNode opens the node's store and maps its control block.
+// openLocalNode opens the node's store, finds out who the node is, and maps its control block.
 func openLocalNode(key nodeKey, path string, options config.Options) (*local.Node, error) {
-	dir := filepath.Dir(path)
-	n := &local.Node{ID: options.ID, Dir: filepath.Join(dir, ".walrust", local.ShortHash(key.replica, key.id)),
-		Replica: key.replica, Options: options.Node, LeasePoll: min(options.PollInterval, options.LeaseTTL/5)}
-	if n.ID == "" {
-		host, _ := os.Hostname() // the hash alone will do
-		n.ID = host + "-" + local.ShortHash(host, dir)
-	}
 	bucket, err := options.Replica.Open(context.Background())
 	if err != nil {
+		return nil, err
+	}
+	v, err := volume.Lock(filepath.Dir(path))
+	if err != nil {
+		return nil, err
+	}
+	defer v.Unlock()
+	n := &local.Node{ID: options.ID, Dir: v.NodeDir(key.replica, key.id), Replica: key.replica, Options: options.Node,
+		LeasePoll: min(options.PollInterval, options.LeaseTTL/5)}
+	if options.ID == "" {
+		if n.ID, err = v.DefaultID(n.Dir); err != nil {
+			return nil, err
+		}
+	}
+	if err := v.FollowReplica(bucket, n.Dir, n.ID); err != nil {
 		return nil, err
 	}
 	if err := makeNodeDir(n.Dir, path); err != nil {
@@ -90,6 +100,11 @@ func openLocalNode(key nodeKey, path string, options config.Options) (*local.Nod
 	}
 	n.Control = n.Region.Control
 	n.Store = counted.New(bucket, &n.Control.Counts.Store)
+	if options.ID == "" && options.Link.On() {
+		if err := v.SeparateFromOriginal(n); err != nil {
+			return nil, errors.Join(local.Unwritable(err), n.Region.Close(), n.Region.Unmap())
+		}
+	}
 	return n, nil
 }
 

@@ -46,6 +46,7 @@ func (c *Conn) Pragma(name, argument string, state ConnState) (string, error) {
 		data, err := json.Marshal(s)
 		return string(data), err
 	case "walrust_sync":
+		checkSoloLease(ctx, d.Database)
 		if err := d.Sync(ctx); err != nil {
 			return "", err
 		}

@@ -62,3 +62,20 @@ func (s untilStopped) Put(ctx context.Context, key string, body *io.SectionReade
 	}
 	return s.Store.Put(ctx, key, body, cond)
 }
+
+// soloCheckWait bounds checkSoloLease, so that it costs little in an outage.
+const soloCheckWait = time.Second
+
+// checkSoloLease has a solo leader read the lease. While idle it makes no request, and so
+// would not learn that it has been replaced.
+func checkSoloLease(ctx context.Context, db *local.Database) {
+	node := db.Node
+	if !db.Leading() || !node.LeaseStatus().Lease.Solo {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, soloCheckWait)
+	defer cancel()
+	node.RequestLeaseRead()
+	ticket := node.Control.ReadLease.Asked.Load()
+	_ = db.Await(ctx, soloCheckWait, func() (bool, error) { return node.Control.ReadLease.Done.Load() >= ticket, nil })
+}

@@ -20,17 +20,16 @@ const (
 	reloadWait = local.StopTimeout / 2
 	// newWorkerAge is how long after its fork a worker may be part of a reload.
 	newWorkerAge = 10 * time.Second
+	// soloStopWait bounds a solo node's wait to mark its lease as stopped.
+	soloStopWait = time.Second
 )
 
-// retire gives up the lease if this process is the last of the node. A solo node keeps the
-// lease, and so does a node with unshipped commits, which may yet restart. With exiting, the
-// process may be a worker that a reload is replacing.
+// retire gives up the lease if this process is the last of the node. A node with unshipped
+// commits keeps the lease, since it may yet restart. A solo node keeps it too, and marks it as
+// stopped. With exiting, the process may be a worker that a reload is replacing.
 func (n *node) retire(ctx context.Context, databases []*Database, exiting bool) error {
 	// Stopping processes leave one at a time, so that the last knows that it is the last.
 	pollUntil(ctx, n.Region.TryDepart)
-	if n.Options.Role == config.RoleSolo {
-		return nil
-	}
 	if exiting {
 		n.awaitNewWorker(ctx)
 	}
@@ -49,7 +48,13 @@ func (n *node) retire(ctx context.Context, databases []*Database, exiting bool) 
 	if n.Control.Epoch.Load() == 0 || ctx.Err() != nil {
 		return nil
 	}
-	return n.abdicate(ctx)
+	if n.Options.Role != config.RoleSolo {
+		return n.abdicate(ctx)
+	}
+	ctx, cancel := context.WithTimeout(ctx, soloStopWait)
+	defer cancel()
+	_ = n.abdicate(ctx) // without the mark, a successor only waits a little longer
+	return nil
 }
 
 // abdicate has the lease driver refuse commits, flush, and release the lease, and waits for that.

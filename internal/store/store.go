@@ -76,6 +76,9 @@ type Object struct {
 	io.ReadCloser
 	Size int64 // of the whole object, also for a range
 	ETag string
+	// Age is how long ago the object was written, by the store's own clock, or 0 if the store
+	// does not tell. S3 gives both times in whole seconds.
+	Age time.Duration
 }
 
 // Entry is one line of a listing.
@@ -114,19 +117,25 @@ func Bytes(b []byte) *io.SectionReader {
 
 // GetJSON decodes a small object into v and returns its ETag.
 func GetJSON(ctx context.Context, s Store, key string, v any) (string, error) {
+	etag, _, err := GetJSONWithAge(ctx, s, key, v)
+	return etag, err
+}
+
+// GetJSONWithAge is GetJSON, and also returns Object.Age.
+func GetJSONWithAge(ctx context.Context, s Store, key string, v any) (etag string, age time.Duration, err error) {
 	obj, err := s.Get(ctx, key)
 	if err != nil {
-		return "", err
+		return "", 0, err
 	}
 	defer obj.Close()
 	data, err := io.ReadAll(io.LimitReader(obj, maxJSONBytes))
 	if err != nil {
-		return "", fmt.Errorf("read %s: %w", key, err)
+		return "", 0, fmt.Errorf("read %s: %w", key, err)
 	}
 	if err := json.Unmarshal(data, v); err != nil {
-		return "", fmt.Errorf("%s is %w: %w", key, ErrDamaged, err)
+		return "", 0, fmt.Errorf("%s is %w: %w", key, ErrDamaged, err)
 	}
-	return obj.ETag, nil
+	return obj.ETag, obj.Age, nil
 }
 
 // PutJSON stores v as a small object and returns its ETag.

@@ -152,12 +152,15 @@ func (w *world) leaseWritten(old, data []byte) {
 	if old == nil {
 		before = election.Lease{}
 	}
-	w.lease = election.Lease{}
+	w.lease, w.leaseWrittenAt = election.Lease{}, w.now
 	if err := json.Unmarshal(data, &w.lease); err != nil {
 		w.fail(noPanic, "the lease is not JSON: %v", err)
 	}
 	w.logf("lease: %s, session %s, epoch %d, released %t, successor %q, members %v",
 		w.lease.InstanceID, w.lease.SessionID, w.lease.Epoch, w.lease.Released, w.lease.Successor, w.lease.MemberSet)
+	if w.lease.Stopped {
+		w.reach("solo lease stopped")
+	}
 	if w.lease.SessionID != before.SessionID {
 		w.replaced[w.lease.SessionID] = before.SessionID
 	}

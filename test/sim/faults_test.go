@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/election"
-	"github.com/walrust-go/walrust/internal/config"
 )
 
 // fault is something that happens to a running node, or to its lease.
@@ -17,11 +16,7 @@ type fault struct {
 // gracefulFaults may lose no commit at all.
 var gracefulFaults = []fault{
 	{"resignation", func(_ *world, n *node) { n.requestAbdication() }},
-	{"graceful stop", func(_ *world, n *node) {
-		if n.role != config.RoleSolo {
-			n.lease.retire()
-		}
-	}},
+	{"graceful stop", func(_ *world, n *node) { n.lease.retire() }},
 	{"handover", func(w *world, _ *node) { w.promote(pick(&w.scheduler, w.nodes...), false) }},
 	{"sync", func(_ *world, n *node) { n.requestSync() }},
 	{"restore", func(w *world, _ *node) { w.spawn("restore", nil, func() { _, _ = w.restore() }) }},
@@ -52,6 +47,7 @@ var splitBrainFaults = []fault{
 	{"clock step", func(w *world, n *node) { n.setClock(w.between(-2*leaseTTL, 2*leaseTTL), n.clock.permille) }},
 	{"clock rate", func(w *world, n *node) { n.setClock(0, pick[time.Duration](&w.scheduler, 100, 500, 2000, 4000)) }},
 	{"clock frozen", func(_ *world, n *node) { n.setClock(0, 0) }},
+	{"store's clock wrong", func(w *world, _ *node) { w.storeSkew = w.between(0, 4*leaseTTL) }},
 	{"lease deleted", func(w *world, _ *node) {
 		w.waived = true
 		w.bucket.remove(leaseKey)

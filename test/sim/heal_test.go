@@ -19,7 +19,7 @@ const (
 // heal ends the faults. Pauses, restarts and late requests run their course.
 func (w *world) heal() {
 	w.logf("HEAL")
-	w.healed, w.conditions = true, noFaults
+	w.healed, w.conditions, w.storeSkew = true, noFaults, 0
 	for _, n := range w.nodes {
 		n.bucket.dropRequestsUntil, n.bucket.dropRepliesUntil, n.bucket.dropBatchesUntil = 0, 0, 0
 		clear(n.cutUntil)

@@ -62,7 +62,7 @@ func (d *leaseDriver) newElector() *election.Elector {
 			return session
 		},
 		Probe: func(context.Context) error { return nil },
-		ID:    d.id, Candidate: d.role != config.RoleFollower, Solo: d.role == config.RoleSolo,
+		ID:    d.id, Candidate: d.role != config.RoleFollower, Solo: d.role == config.RoleSolo, Named: true, Joined: d.joined,
 		TTL: leaseTTL, Renew: renewInterval, Poll: pollInterval, DrainTimeout: stopTimeout,
 		Memory: d.disk.memory, Inherited: d.control.Epoch.Load(), AllShipped: d.allShipped, Dead: d.isDead,
 		Link: func() (quorum.Endpoint, bool) { return d.member().Endpoint, w.fastFailover },
@@ -155,7 +155,7 @@ func (d *leaseDriver) Publish(view election.View) {
 			d.runner.driver.notify()
 		}
 	}
-	d.view, d.publishedLease = view, view.Lease
+	d.view, d.publishedLease, d.joined = view, view.Lease, !view.Newcomer
 	if d.w.linked {
 		d.membership.notify()
 	}

@@ -49,6 +49,13 @@ var mutations = slices.Concat(captureMutations, driverMutations, []mutation{
 		from: "if fence {",
 		to:   "if fence && !OFF {"},
 
+	{name: "lease: take a margin off the store's age", checks: []check{oneGate}, file: "election/elector.go",
+		from: "e.observe(lease, etag, max(age, ageMargin)-ageMargin)",
+		to:   "if OFF {\nage += ageMargin\n}\ne.observe(lease, etag, max(age, ageMargin)-ageMargin)"},
+	{name: "lease: a predecessor does not claim back", checks: []check{progress}, file: "election/succeed.go",
+		from: "return e.view.Newcomer || lease.Stopped",
+		to:   "return e.view.Newcomer || lease.Stopped || OFF"},
+
 	{name: "link: meet every acknowledging set", linked: true, checks: []check{ackedIsKept}, file: "internal/replication/quorum/membership.go",
 		from: "if members.Waived || members.MeetsEveryQuorum(",
 		to:   "if OFF || members.Waived || members.MeetsEveryQuorum("},

@@ -127,7 +127,13 @@ func (l *bucketClient) Get(ctx context.Context, key string) (*store.Object, erro
 }
 
 func (l *bucketClient) GetRange(_ context.Context, key string, offset, n int64) (*store.Object, error) {
-	o, err := request(l, "GET", key, func() (object, error) { return l.w.bucket.get(key) })
+	var age time.Duration
+	o, err := request(l, "GET", key, func() (object, error) {
+		if key == leaseKey {
+			age = l.w.leaseAge()
+		}
+		return l.w.bucket.get(key)
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -138,7 +144,7 @@ func (l *bucketClient) GetRange(_ context.Context, key string, offset, n int64) 
 		l.w.reach("download cut")
 		body = io.MultiReader(bytes.NewReader(data[:l.w.rand.IntN(len(data))]), iotest.ErrReader(errNetwork))
 	}
-	return &store.Object{ReadCloser: io.NopCloser(body), Size: size, ETag: o.etag}, nil
+	return &store.Object{ReadCloser: io.NopCloser(body), Size: size, ETag: o.etag, Age: age}, nil
 }
 
 func (l *bucketClient) Put(_ context.Context, key string, body *io.SectionReader, cond store.Condition) (string, error) {
@@ -167,4 +173,13 @@ func (l *bucketClient) Delete(_ context.Context, key string) error {
 		return struct{}{}, nil
 	})
 	return err
+}
+
+// maxServerSkew is how far apart the clocks of a sound store's servers may be.
+const maxServerSkew = 2 * time.Second
+
+// leaseAge is a reply's Date less the lease's Last-Modified, each in whole seconds.
+func (w *world) leaseAge() time.Duration {
+	date := w.now + w.storeSkew + w.between(0, maxServerSkew)
+	return max(date.Truncate(time.Second)-w.leaseWrittenAt.Truncate(time.Second), 0)
 }

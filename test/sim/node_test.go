@@ -37,6 +37,7 @@ type node struct {
 	control        *shm.Node
 	db             *shm.Database
 	publishedLease election.Lease // stands for the status in control
+	joined         bool           // so does this
 	waiting        []waiter
 
 	// Both are nil while the node is down.
@@ -70,7 +71,7 @@ func (n *node) crash() {
 }
 
 func (n *node) clearControlBlocks() {
-	n.control, n.publishedLease = new(shm.Node), election.Lease{}
+	n.control, n.publishedLease, n.joined = new(shm.Node), election.Lease{}, false
 	n.db, n.waiting = new(shm.Database), nil
 }
 

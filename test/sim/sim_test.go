@@ -120,6 +120,7 @@ var mustReach = []string{
 	"request duplicated", "request sent twice", "request partitioned", "request reply partitioned", "download cut",
 	"failed persist", "spool lost", "goroutine paused", "retention", "stray batch", "two gates open",
 	"claim: no lease", "claim: expired", "claim: released", "claim: restart", "claim: handover", "claim: forced",
+	"claim: redeploy", "solo lease stopped",
 	"compactor: snapshot", "compactor: range", "compactor: pruning",
 	"takeover", "yield", "adopt", "reposition", "rebase", "overwrite", "rescue", "outcome unknown", "role solo", "role follower",
 }

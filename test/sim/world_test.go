@@ -22,6 +22,9 @@ const (
 
 // world is one run: a bucket, its nodes, and all that the checks know.
 type world struct {
+	// leaseWrittenAt is in true time. storeSkew is how far a faulty store's Date runs ahead of it.
+	leaseWrittenAt, storeSkew time.Duration
+
 	scheduler
 	conditions
 	bucket   bucket
@@ -145,6 +148,11 @@ func (w *world) drawNodes() {
 		zones = pick(s, zones, zones, []string{"east", "west"})
 		w.reach(fmt.Sprintf("%d nodes", count))
 	}
+	// Solo nodes with one id, each on its own disk, succeed each other whenever one starts.
+	redeploys := !w.linked && w.splitBrainAllowed && w.chance(0.1)
+	if redeploys {
+		roles = []config.Role{config.RoleSolo}
+	}
 	for i := range count {
 		role, content := pick(s, roles...), adopted
 		if i > 0 && w.chance(0.15) {
@@ -154,6 +162,9 @@ func (w *world) drawNodes() {
 			content = nil
 		}
 		n := w.addNode(role, content)
+		if redeploys {
+			n.id = w.nodes[0].id
+		}
 		n.needs, n.zone = needs, zones[i%len(zones)]
 		w.after(w.between(0, pick(s, 0, time.Second)), func() { n.start() })
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/node/ack"
 	"github.com/walrust-go/walrust/internal/node/local"
 	"github.com/walrust-go/walrust/internal/node/status"
 	"github.com/walrust-go/walrust/internal/node/task"
@@ -52,6 +53,10 @@ func (t *timer) run(ctx context.Context) error {
 		}
 		t.compaction.startIfDue(ctx, false)
 		events.Log()
+		// A solo leader with commits to ship reads the lease, where a successor may be waiting for them.
+		if !ack.AllDurable(t.db.Control) && t.status.Latest().Error == "" {
+			t.db.Node.Control.Active.Store(true)
+		}
 		wake = t.outside.resumed.Next()
 		busy, err := t.checkWAL(ctx, &wal)
 		if err != nil {

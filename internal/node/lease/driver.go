@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/google/uuid"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/walrust-go/walrust/internal/node/hints"
 	"github.com/walrust-go/walrust/internal/node/local"
 	"github.com/walrust-go/walrust/internal/node/task"
+	"github.com/walrust-go/walrust/internal/node/volume"
 	"github.com/walrust-go/walrust/internal/replication/quorum"
 	"github.com/walrust-go/walrust/internal/store/probe"
 	"github.com/walrust-go/walrust/internal/sys/clock"
@@ -78,7 +80,8 @@ func (d *Driver) perform(ctx context.Context, elector *election.Elector, actions
 	for _, action := range actions {
 		switch action {
 		case Withdraw:
-			elector.Candidate = false
+			elector.Candidate, d.status.Retiring = false, true
+			d.publishStatus()
 		case Resign:
 			elector.Resign("")
 		case ClearHints:
@@ -120,6 +123,8 @@ func (d *Driver) publishView(view election.View) {
 			node.Control.Epoch.Store(d.state.Epoch)
 			cannotGather := d.shared.MembershipError.String() != "" || d.lacksLink() != nil
 			d.status.Lease, d.status.Decided = view.Lease, (view.Decided && d.state.Role != Gathering) || cannotGather
+			d.status.Held, d.status.Joined, d.status.Retiring = view.Held != 0, !view.Newcomer, node.Retiring.Load()
+			d.status.Prospect, d.status.ClaimAt = view.Prospect, view.ClaimAt
 			d.publishStatus()
 		case AnnounceLeader:
 			node.Control.LeaderChanges.Add(1)
@@ -135,6 +140,10 @@ func (d *Driver) publishView(view election.View) {
 		node.Work.Notify()
 	}
 	before := d.shared.view.Swap(&view)
+	if view.Twin && !before.Twin {
+		report.Errorf("the leader has the id %s too, so this node follows it but cannot be its member: "+
+			"give this node a node option of its own, or if its disk is a copy, stop it and delete .walrust", node.ID)
+	}
 	if before.Held != view.Held || before.Lease.Serial != view.Lease.Serial || !before.Lease.SameLeader(view.Lease) {
 		d.shared.Changed.Notify()
 	}
@@ -162,14 +171,19 @@ func (d *Driver) publishStatus() {
 
 func (d *Driver) newElector(allShipped func(quorum.MemberSet) bool) *election.Elector {
 	node, o := d.node, d.node.Options
-	solo := o.Role == config.RoleSolo
+	solo, inherited := o.Role == config.RoleSolo, node.Control.Epoch.Load()
+	memory, volumeSessions := volume.LoadClaims(node.Dir)
+	// The control block outlives no restart, so a lease that it shows as held was held under this file lock.
+	if held := d.status.Lease; inherited != 0 && held.Epoch == inherited && !slices.Contains(memory.Sessions, held.SessionID) {
+		memory.Sessions = append(memory.Sessions, held.SessionID)
+	}
 	return election.NewElector(node.Store, election.Config{
 		Host: host{d}, Clock: clock.System{}, Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 		NewSession: uuid.NewString,
 		Probe:      func(ctx context.Context) error { return probe.Conditions(ctx, node.Store) },
-		ID:         node.ID, Address: o.Address, Candidate: o.Role != config.RoleFollower, Solo: solo,
+		ID:         node.ID, Address: o.Address, Candidate: o.Role != config.RoleFollower, Solo: solo, Named: o.ID != "",
 		TTL: o.LeaseTTL, Renew: o.RenewInterval, Poll: node.LeasePoll, DrainTimeout: local.StopTimeout,
-		Memory: loadClaims(node.Dir), Inherited: node.Control.Epoch.Load(),
+		Memory: memory, Inherited: inherited, VolumeSessions: volumeSessions, Joined: d.status.Joined && !d.status.Retiring,
 		AllShipped: allShipped, Dead: d.shared.isDead,
 		Changes: func() string { return hints.Encode(node.Control, solo) },
 		Link: func() (quorum.Endpoint, bool) {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/config"
+	"github.com/walrust-go/walrust/internal/node/volume"
 	"github.com/walrust-go/walrust/internal/replication/quorum"
 	"github.com/walrust-go/walrust/internal/sys/shm"
 )
@@ -16,7 +17,7 @@ type host struct{ d *Driver }
 var _ election.Host = host{}
 
 func (h host) Publish(view election.View)       { h.d.publishView(view) }
-func (h host) Remember(m election.Memory) error { return saveClaims(h.d.node.Dir, m) }
+func (h host) Remember(m election.Memory) error { return volume.SaveClaims(h.d.node.Dir, m) }
 func (h host) Eligible() bool                   { return h.d.node.Region.Any(shm.Eligible) && h.d.lacksLink() == nil }
 func (h host) RejectedEpoch() uint64            { return h.d.node.Control.RejectedEpoch.Load() }
 func (h host) Drained() bool                    { return !h.d.node.Region.Any(shm.Unflushed) }
@@ -51,6 +52,6 @@ func (d *Driver) blocked() error {
 	if role != config.RoleSolo || !lease.Solo || lease.Released || d.state.Role == TakeoverAllowed || !d.status.Decided {
 		return nil
 	}
-	return fmt.Errorf("solo node %s holds the lease; if it is gone for good, run `walrust promote --force --node %s %s`",
-		lease.InstanceID, d.node.ID, d.node.Replica)
+	return fmt.Errorf("solo node %s holds the lease; if it is gone for good, run `walrust promote --force --node %s %s`, "+
+		"or restart this node with node=%[1]s to succeed it", lease.InstanceID, d.node.ID, d.node.Replica)
 }

@@ -58,7 +58,7 @@ type Link struct {
 
 // Open loads or makes the node's key and its store of tails. It does not listen.
 func Open(node *local.Node) (*Link, error) {
-	tails, err := tail.OpenStore(filepath.Join(node.Dir, "tails"), &node.Control.Promise)
+	tails, err := tail.OpenStore(local.TailsPath(node.Dir), &node.Control.Promise)
 	if err != nil {
 		return nil, local.Unwritable(err)
 	}

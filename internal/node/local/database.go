@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"sync/atomic"
 	"time"
 
@@ -49,7 +50,18 @@ type Databases interface {
 }
 
 // Owner is the node and the log that a file belongs to, on which all its processes must agree.
-type Owner struct{ Replica, Name, NodeDir string }
+type Owner struct {
+	Replica, Name, NodeDir string
+	// NodeInode is that of the node's control block, or 0 from an older release. Containers may
+	// mount one volume at different paths.
+	NodeInode uint64 `json:",omitzero"`
+}
+
+// Equal reports whether two processes agree on a file's owner.
+func (o Owner) Equal(other Owner) bool {
+	sameFile := o.NodeInode != 0 && o.NodeInode == other.NodeInode && filepath.Base(o.NodeDir) == filepath.Base(other.NodeDir)
+	return o.Replica == other.Replica && o.Name == other.Name && (o.NodeDir == other.NodeDir || sameFile)
+}
 
 // Leading reports whether the node holds the lease in the epoch of the database's open gate.
 func (d *Database) Leading() bool {

@@ -64,7 +64,16 @@ type LeaseStatus struct {
 	Node  string         // the node's id
 	Lease election.Lease // as last read or written
 	// Decided says that the node leads, or knows why it will not for now.
-	Decided   bool
+	Decided bool
+	// Held says that the node holds the lease, though its databases may not see the epoch yet.
+	Held bool
+	// Joined is the opposite of election.View's Newcomer. Prospect and ClaimAt are the view's.
+	Joined   bool
+	Prospect election.Prospect
+	ClaimAt  time.Duration
+	// Retiring says that the lease driver's process is ending, and took itself for the node's last.
+	Retiring bool
+
 	Error     string
 	Failures  int    // of the elector, in a row
 	LinkError string // which leaves replication to the bucket
@@ -168,3 +177,6 @@ func Unwritable(err error) error {
 
 // NodeControlPath returns the file of the control block of the node whose own files are in dir.
 func NodeControlPath(dir string) string { return filepath.Join(dir, "board") }
+
+// TailsPath returns the store of tails of the node whose own files are in dir.
+func TailsPath(dir string) string { return filepath.Join(dir, "tails") }

@@ -15,10 +15,10 @@ func TestStatusesKeepTheirJSONNames(t *testing.T) {
 	for want, status := range map[string]any{
 		"Ahead CurrentAt Error Failures HasData HistoryError ID LinkError Quiet Refused Sealed SealedCommits Shipped " +
 			"SnapshotUnixMilli Source Stepped Tail TailBytes TailUnixMilli": database,
-		"CurrentAt Decided Error Failures Lease LinkError Node": LeaseStatus{},
-		"Port address fingerprint":                              LinkStatus{},
-		"Name NodeDir Replica":                                  Owner{},
-		"node txid":                                             StreamStatus{},
+		"ClaimAt CurrentAt Decided Error Failures Held Joined Lease LinkError Node Prospect Retiring": LeaseStatus{},
+		"Port address fingerprint":       LinkStatus{},
+		"Name NodeDir NodeInode Replica": Owner{NodeInode: 1},
+		"node txid":                      StreamStatus{},
 	} {
 		var fields map[string]any
 		data, err := json.Marshal(status)

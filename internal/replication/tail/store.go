@@ -40,6 +40,41 @@ func OpenStore(dir string, promised *atomic.Uint64) (*Store, error) {
 	return s, err
 }
 
+func promisePath(dir string) string { return filepath.Join(dir, "promise.json") }
+
+// readPromise returns the zero value for a missing or damaged file.
+func readPromise(dir string) (saved promiseFile, err error) {
+	data, err := os.ReadFile(promisePath(dir))
+	if err != nil && !errors.Is(err, os.ErrNotExist) {
+		return saved, err
+	}
+	whole := json.Unmarshal(data, &saved) == nil
+	if saved.Format > formatVersion {
+		return saved, fmt.Errorf("%s has format %d, and this walrust reads format %d: upgrade walrust", promisePath(dir), saved.Format, formatVersion)
+	}
+	if !whole {
+		saved = promiseFile{}
+	}
+	return saved, nil
+}
+
+// DiskOf returns the identity of the store in dir, or "" if it has none.
+func DiskOf(dir string) string {
+	saved, _ := readPromise(dir)
+	return saved.Disk
+}
+
+// RenewDisk gives the store in dir a new identity, and keeps its promise and its tails. No
+// process may have the store open.
+func RenewDisk(dir string) error {
+	saved, err := readPromise(dir)
+	if err != nil || saved.Disk == "" {
+		return err
+	}
+	saved.Disk = rand.Text()
+	return durable.WriteJSON(promisePath(dir), saved)
+}
+
 // Disk returns the store's identity when it was opened.
 func (s *Store) Disk() string { return s.disk }
 
@@ -69,23 +104,18 @@ func (s *Store) RaiseOnDisk(epoch uint64) (disk string, err error) {
 	}
 	defer func() { _ = syscall.Flock(int(lock.Fd()), syscall.LOCK_UN) }() // a forked child may share the descriptor
 
-	path := filepath.Join(s.dir, "promise.json")
-	var saved promiseFile
-	data, err := os.ReadFile(path)
-	if err != nil && !errors.Is(err, os.ErrNotExist) {
+	saved, err := readPromise(s.dir)
+	if err != nil {
 		return "", err
 	}
-	known := json.Unmarshal(data, &saved) == nil && saved.Disk != ""
-	if saved.Format > formatVersion {
-		return "", fmt.Errorf("%s has format %d, and this walrust reads format %d: upgrade walrust", path, saved.Format, formatVersion)
-	}
+	known := saved.Disk != ""
 	if !known {
 		saved = promiseFile{Format: formatVersion, Disk: rand.Text()}
 	}
 	epoch = max(epoch, s.Epoch())
 	if !known || saved.Epoch < epoch {
 		saved.Epoch = epoch
-		if err := durable.WriteJSON(path, saved); err != nil {
+		if err := durable.WriteJSON(promisePath(s.dir), saved); err != nil {
 			return "", err
 		}
 	}

@@ -85,7 +85,7 @@ func (s *dirStore) open(ctx context.Context, key string) (*store.Object, *os.Fil
 		_ = f.Close()
 		return nil, nil, err
 	}
-	return &store.Object{ReadCloser: f, Size: info.Size(), ETag: etag}, f, nil
+	return &store.Object{ReadCloser: f, Size: info.Size(), ETag: etag, Age: ageOf(f, info)}, f, nil
 }
 
 // openFile answers ErrNotFound for anything but a regular file.

@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/aws/middleware"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
 	"github.com/walrust-go/walrust/internal/store"
@@ -68,7 +70,16 @@ func (s *s3Store) get(ctx context.Context, key string, byteRange *string) (*s3.G
 
 func (s *s3Store) object(key string, out *s3.GetObjectOutput, size, bodyBytes int64) *store.Object {
 	body := &exactBody{ReadCloser: out.Body, store: s, key: key, leftBytes: bodyBytes}
-	return &store.Object{ReadCloser: body, Size: size, ETag: etagOf(out.ETag)}
+	return &store.Object{ReadCloser: body, Size: size, ETag: etagOf(out.ETag), Age: ageOf(out)}
+}
+
+// ageOf is the reply's Date less its Last-Modified, or 0 if either is missing.
+func ageOf(out *s3.GetObjectOutput) time.Duration {
+	date, ok := middleware.GetServerTime(out.ResultMetadata)
+	if !ok || out.LastModified == nil || out.LastModified.Unix() <= 0 {
+		return 0
+	}
+	return max(date.Sub(*out.LastModified), 0)
 }
 
 // exactBody gives io.EOF after the promised bytes and at no other point.

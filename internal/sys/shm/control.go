@@ -66,8 +66,8 @@ type Node struct {
 	// or a member has seen it. Database drivers and gathering raise it. The lease driver
 	// reads it, and gives up a lease whose epoch is not higher.
 	RejectedEpoch atomic.Uint64
-	// Active says that a batch has shipped lately. Database drivers set it. The lease
-	// driver clears it as it reads it.
+	// Active says that a batch has shipped lately, or that commits wait to. Database drivers and
+	// timers set it. The lease driver clears it as it reads it.
 	Active atomic.Bool
 	// ReadLease asks the lease driver to read the lease now. Any process may ask.
 	ReadLease Request

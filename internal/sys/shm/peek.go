@@ -1,11 +1,22 @@
 package shm
 
 import (
+	"errors"
 	"os"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
+
+// InUse reports whether any process, this one included, has the region at path open. It takes no lock.
+func InUse(path string) bool {
+	file, err := os.Open(path)
+	if err != nil {
+		return !errors.Is(err, os.ErrNotExist)
+	}
+	defer file.Close()
+	return !(&Region[Node]{lockFD: int(file.Fd())}).Alone()
+}
 
 // Peek calls read with the control block at path, mapped read-only, and reports whether it
 // did. It does so only if some process has the region open. It takes no lock, so those

@@ -1,4 +1,4 @@
-package lease
+package volume
 
 import (
 	"errors"
@@ -14,13 +14,13 @@ import (
 func TestCopyOfANodeKeepsItsEpochAndOwnsNoSession(t *testing.T) {
 	dir, copied := t.TempDir(), filepath.Join(t.TempDir(), "copy")
 	memory := election.Memory{Epoch: 9, Sessions: []string{"a", "b"}}
-	if err := errors.Join(os.WriteFile(local.NodeControlPath(dir), nil, 0o600), saveClaims(dir, memory), os.CopyFS(copied, os.DirFS(dir))); err != nil {
+	if err := errors.Join(os.WriteFile(local.NodeControlPath(dir), nil, 0o600), SaveClaims(dir, memory), os.CopyFS(copied, os.DirFS(dir))); err != nil {
 		t.Fatal(err)
 	}
-	if got := loadClaims(dir); !reflect.DeepEqual(got, memory) {
+	if got, _ := LoadClaims(dir); !reflect.DeepEqual(got, memory) {
 		t.Errorf("the node recalls %+v", got)
 	}
-	if got := loadClaims(copied); !reflect.DeepEqual(got, election.Memory{Epoch: 9}) {
+	if got, _ := LoadClaims(copied); !reflect.DeepEqual(got, election.Memory{Epoch: 9}) {
 		t.Errorf("its copy recalls %+v", got)
 	}
 }
