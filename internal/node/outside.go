@@ -98,7 +98,8 @@ func whyNotLeading(status local.LeaseStatus) string {
 		return "the lease is out of reach"
 	case !status.Decided:
 		return ""
-	case status.Lease.InstanceID == "" || status.Lease.Released:
+	// The node's own id is in a lease that it is releasing, and in that of a successor with the same id.
+	case status.Lease.InstanceID == "" || status.Lease.InstanceID == status.Node || status.Lease.Released:
 		return "the lease is left to another node"
 	}
 	return "node " + status.Lease.InstanceID + " holds the lease"

@@ -28,7 +28,9 @@ func (d *Database) awaitReady() error {
 		if !status.Attempted || status.Error != "" {
 			gaveUp := status.Failures >= local.OpenTries
 			if d.OutsideWriters.Load() && !status.HasData && !status.Refused && !status.Permanent {
-				return false, nil // `walrust run` waits for the bucket, and a signal can end that wait
+				// `walrust run` waits for the bucket, and a signal can end that wait. With the lease in
+				// hand the open returns, so that the supervisor can give the lease up.
+				return gaveUp && d.Node.Control.Epoch.Load() != 0, nil
 			}
 			if status.Refused || (gaveUp && !status.HasData) {
 				return false, errors.New(status.Error)

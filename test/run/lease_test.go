@@ -61,6 +61,34 @@ func TestPromotionWaitsForTheCommandsLastCommit(t *testing.T) {
 	require.Equal(t, "the rows after the way back", a.rows(), "one bye bye")
 }
 
+func TestPromotionKillsACommandThatWouldOutstayTheDrain(t *testing.T) {
+	t.Parallel()
+	cluster := harness.NewCluster(t, harness.FakeS3, "renew_interval=100ms")
+	a, b := newMachine(t, cluster, "a"), newMachine(t, cluster, "b")
+	a.linger()
+	first := a.lead("--stop-timeout=1h")
+	b.standBy()
+	promotion := cluster.Operator.StartWalrust("promote", "--node", "b", cluster.Replica)
+	a.awaitFile("stopping")
+	a.insert("one")
+	requireExit(t, promotion.Wait(), 0)
+	b.awaitStarts(1)
+	require.Equal(t, "the successor's rows", b.rows(), "one")
+	require.Mentions(t, first.Stderr(), "did not stop in time")
+}
+
+func TestANodeThatCannotTakeOverEveryFileGivesWay(t *testing.T) {
+	t.Parallel()
+	cluster := harness.NewCluster(t, harness.FakeS3)
+	a, b := newMachine(t, cluster, "a"), newMachine(t, cluster, "b")
+	a.Proxy.Add(s3test.Match{Method: http.MethodPut, Key: "other.db/"}, s3test.Refuse())
+	a.supervise(application, "other.db")
+	require.Eventually(t, "a to take over the first file", func() bool { return len(cluster.Bucket.Keys(db+"/")) > 0 })
+	b.standBy("other.db")
+	b.awaitStarts(1)
+	a.requireStarts(0)
+}
+
 func TestEveryFileIsLockedWhileTheLeaseIsInDoubt(t *testing.T) {
 	t.Parallel()
 	a := alone(t, harness.QuickFailover)
