@@ -1,13 +1,15 @@
 package capture
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
 	"strings"
 	"time"
 
+	"github.com/superfly/ltx"
+
+	"github.com/walrust-go/walrust/internal/ltx/dbpage"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 )
@@ -29,31 +31,13 @@ type connection struct {
 	wal    *wal.DB // nil until the file is in WAL mode
 }
 
-// The database header: https://sqlite.org/fileformat.html#the_database_header
-const (
-	databaseHeaderBytes = 100
-	sqliteMagic         = "SQLite format 3\x00"
-	readVersionOffset   = 19
-	readVersionWAL      = 2
-	changeCounterOffset = 24
-)
-
-// isReadable reports whether a database's header is in the clear. SQLCipher can leave
-// just its first bytes so, which is enough for SQLite to open the file.
-func isReadable(header []byte) bool {
-	const newestSchemaFormat, lastEncoding = 4, 3
-	return string(header[:16]) == sqliteMagic &&
-		binary.BigEndian.Uint32(header[44:]) <= newestSchemaFormat && binary.BigEndian.Uint32(header[56:]) <= lastEncoding
-}
-
-// changeCounter reads a number that SQLite raises whenever it writes the first page, or
-// returns 0. A backup of the database starts again from 1.
+// changeCounter reads dbpage.Header.ChangeCounter, or returns 0.
 func changeCounter(v wal.View) uint32 {
 	page := make([]byte, v.PageSize)
 	if v.ReadPage(1, page) != nil {
 		return 0
 	}
-	return binary.BigEndian.Uint32(page[changeCounterOffset:])
+	return dbpage.Header(page).ChangeCounter()
 }
 
 // connect opens the file if it has data, and joins its WAL if it has one. With convert,
@@ -77,14 +61,14 @@ func (c *connection) connect(convert bool) (hasData bool, err error) {
 	if info, err := os.Stat(c.path); err != nil || info.Size() == 0 {
 		return false, err
 	}
-	header := make([]byte, databaseHeaderBytes)
+	header := make(dbpage.Header, dbpage.HeaderBytes)
 	if err := c.sqlite.ReadAt(header, 0); err != nil {
 		return false, err
 	}
-	if !isReadable(header) {
+	if !header.Readable() {
 		return false, ErrNotDatabase
 	}
-	if header[readVersionOffset] != readVersionWAL {
+	if !header.InWALMode() {
 		if !convert {
 			return true, nil
 		}
@@ -92,9 +76,44 @@ func (c *connection) connect(convert bool) (hasData bool, err error) {
 			return true, err
 		}
 	}
-	pageSize := uint32(header[16])<<8 | uint32(header[17])<<16 // the value 1 means 65,536
-	c.wal, err = wal.Open(c.sqlite, c.path+"-wal", pageSize)
+	c.wal, err = wal.Open(c.sqlite, c.path+"-wal", header.PageSize())
 	return true, err
+}
+
+// connectShort is connect for a file in WAL mode with fewer pages than its header counts, which a
+// checkpoint leaves if it is cut short. It reports whether it has joined the file's WAL.
+func (c *connection) connectShort() bool {
+	page, _ := c.firstPage() // the caller has an error to report already
+	if page == nil || !dbpage.Header(page).InWALMode() {
+		return false
+	}
+	// SQLite then goes by the size of the file. The private connection runs no SQL that writes.
+	_, err := c.sqlite.Query("PRAGMA writable_schema=ON")
+	if err == nil {
+		_, err = c.connect(false)
+	}
+	_, resetErr := c.sqlite.Query("PRAGMA writable_schema=OFF")
+	return err == nil && resetErr == nil && c.HasWAL()
+}
+
+// firstPage returns the main file's own first page, or nil if the file is no database. It does
+// not let SQLite read the file, or its WAL.
+func (c *connection) firstPage() ([]byte, error) {
+	if sidefile.StampOf(c.path).Size == 0 {
+		return nil, nil
+	}
+	if err := c.openSQLite(); err != nil {
+		return nil, err
+	}
+	header := make(dbpage.Header, dbpage.HeaderBytes)
+	if err := c.sqlite.ReadAt(header, 0); err != nil || !header.Readable() || !ltx.IsValidPageSize(header.PageSize()) {
+		return nil, err
+	}
+	page := make([]byte, header.PageSize())
+	if err := c.sqlite.ReadAt(page, 0); err != nil {
+		return nil, err
+	}
+	return page, nil
 }
 
 func (c *connection) openSQLite() (err error) {
@@ -175,10 +194,24 @@ func (c *connection) WALEnd() (wal.Cursor, error) {
 	return header.Cursor, err
 }
 
-func (c *connection) Intact() bool {
-	result, err := c.sqlite.Query("PRAGMA quick_check(1)")
+func (c *connection) Intact() bool { return c.passes("quick_check") }
+
+// passes reports whether SQLite's quick_check or integrity_check finds no damage.
+func (c *connection) passes(check string) bool {
+	result, err := c.sqlite.Query("PRAGMA " + check + "(1)")
 	// Other errors come from the application's own collations and modules.
 	return result == "ok" || (err != nil && !errors.Is(err, ErrNotDatabase))
+}
+
+func (c *connection) FirstPageHash() uint64 {
+	if !c.HasWAL() {
+		return 0
+	}
+	page := make([]byte, c.wal.PageSize())
+	if c.sqlite.ReadAt(page, 0) != nil {
+		return 0
+	}
+	return sidefile.FirstPageHash(page)
 }
 
 func (c *connection) Inode() uint64 { return sidefile.StampOf(c.path).Inode }

@@ -13,19 +13,17 @@ import (
 // examiner gathers the facts about a file that is being opened, and acts on the tracker's verdict.
 type examiner struct {
 	shared
-	sealer *sealer
+	sealer           *sealer
+	adoptReplacement bool
 }
 
 // examine connects, and works out the file's position. The caller ends with Tracker.EndOpen.
 func (e *examiner) examine() error {
 	facts := e.tracker.BeginOpen()
-	hasData, err := e.conn.connect(facts.Valid && facts.State.Sealed.Next > 0)
-	if errors.Is(err, ErrNotDatabase) && e.tracker.State().ID != "" && !e.control.Examined.Load() {
-		hasData, err = false, e.conn.disconnect()
-		if err == nil {
-			err = e.side.Rescuer.MoveDamaged()
-		}
+	if err := e.findSwap(facts); err != nil {
+		return err
 	}
+	hasData, err := e.connect(facts)
 	if err != nil {
 		return err
 	}
@@ -43,6 +41,26 @@ func (e *examiner) examine() error {
 		}
 		return e.compare(v, facts)
 	})
+}
+
+// connect connects to the file. A damaged one that belongs to a log is moved away, and one that
+// may belong to it is left for the shipper to judge.
+func (e *examiner) connect(facts *position.Facts) (hasData bool, err error) {
+	hasData, err = e.conn.connect(facts.Valid && facts.State.Sealed.Next > 0)
+	if !errors.Is(err, ErrNotDatabase) || e.control.Examined.Load() {
+		return hasData, err
+	}
+	if e.tracker.State().ID != "" {
+		if err := e.conn.disconnect(); err != nil {
+			return false, err
+		}
+		return false, e.side.Rescuer.MoveDamaged()
+	}
+	facts.Damaged = e.conn.connectShort()
+	if facts.Damaged {
+		return true, nil
+	}
+	return false, err
 }
 
 // compare reads the whole file.

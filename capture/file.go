@@ -26,6 +26,8 @@ type Config struct {
 	OutsideWriters bool
 	// Tail is the node's tail of this database, or nil without a peer link.
 	Tail *tail.Log
+	// AdoptReplacement lets a file that was put in the database's place become the next commit.
+	AdoptReplacement bool
 	// Changed is called after each change, under File.mu.
 	Changed func(State)
 }
@@ -102,7 +104,7 @@ func Open(control *shm.Database, config Config) (*File, error) {
 	f.checkpointer = &checkpointer{shared: s, sealer: f.sealer}
 	f.applier = &applier{shared: s, checkpointer: f.checkpointer}
 	f.rejoiner = &rejoiner{shared: s, sealer: f.sealer, checkpointer: f.checkpointer}
-	examiner := &examiner{shared: s, sealer: f.sealer}
+	examiner := &examiner{shared: s, sealer: f.sealer, adoptReplacement: config.AdoptReplacement}
 	f.parker = &parker{shared: s, examiner: examiner, sealer: f.sealer, checkpointer: f.checkpointer, idle: config.Idle}
 	if err := examiner.examine(); err != nil {
 		return nil, errors.Join(err, conn.disconnect(), side.Cache.Close())

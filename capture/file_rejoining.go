@@ -1,9 +1,13 @@
 package capture
 
 import (
+	"io"
+
 	"github.com/superfly/ltx"
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/dbpage"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/restore"
 )
@@ -30,6 +34,51 @@ func (f *File) LineageOf(head batch.Info) Lineage {
 		return nil
 	})
 	return lineage
+}
+
+// Resembles reports whether a file with no side files is some state of the log with the given id,
+// though it equals no batch. history hands the log's files to read until that has seen enough,
+// with no lock held. Such a file can be rescued and overwritten, but proves nothing more.
+func (f *File) Resembles(id string, history func(read func(io.Reader) (enough bool, err error)) error) (bool, error) {
+	attribute := sidefile.LogAttribute(f.conn.path)
+	if attribute != "" && attribute != id {
+		return false, nil
+	}
+	var sample *dbpage.Sample
+	err := f.awake(func() (err error) {
+		sample, err = f.rejoiner.sample()
+		return err
+	})
+	if sample == nil || err != nil {
+		return false, err
+	}
+	// The attribute outlasts a copy of any other database over the file, so it is not enough alone.
+	enough := func() bool { return sample.MostlyFound() || (attribute == id && sample.AnyFound()) }
+	err = history(func(body io.Reader) (bool, error) {
+		file, err := batch.NewReader(body)
+		if err == nil {
+			_, err = file.Pages(func(pgno uint32, page []byte) error {
+				sample.Match(pgno, page)
+				return nil
+			})
+		}
+		return err == nil && enough(), err
+	})
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.rejoiner.behind = err == nil && enough()
+	return f.rejoiner.behind, err
+}
+
+// AdoptReplacement commits and seals the replacement that waits, if one does. The log is
+// fenced, and the gate is still closed.
+func (f *File) AdoptReplacement() error { return f.awake(f.rejoiner.adoptReplacement) }
+
+// DropReplacement ends that wait, and tells the operator why.
+func (f *File) DropReplacement(why string) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.rejoiner.dropReplacement(why)
 }
 
 // Recovered drops the spool if a successor has shipped it as fence. See position.Tracker.Recovered.

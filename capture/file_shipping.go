@@ -40,7 +40,7 @@ func (f *File) SetGate(epoch uint64) {
 func (f *File) Seal() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.parker.parked && f.parker.undisturbed() {
+	if f.parker.parked && (f.parker.undisturbed() || f.parker.beingReplaced()) {
 		return nil
 	}
 	err := f.parker.wake()
@@ -91,6 +91,7 @@ func (f *File) Confirm() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.tracker.Confirm()
+	f.rejoiner.setLogAttribute()
 }
 
 // Apply adds the log's next batch, or a merged file that holds it, to the file as one WAL

@@ -2,6 +2,7 @@ package capture
 
 import (
 	"errors"
+	"time"
 
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/sys/report"
@@ -61,6 +62,17 @@ func (p *parker) stopCleanly() error {
 func (p *parker) undisturbed() bool {
 	clean := p.tracker.Saved().Clean
 	return clean != nil && *clean == sidefile.StampsOf(p.conn.path)
+}
+
+// replaceQuiet is how long a parked file must lie still before a seal takes a copy over it as complete.
+const replaceQuiet = time.Second
+
+// beingReplaced reports whether something other than SQLite has just written the parked file.
+// Half a copy would look like a damaged or an empty database, and be restored from the log.
+func (p *parker) beingReplaced() bool {
+	clean, now := p.tracker.Saved().Clean, sidefile.StampsOf(p.conn.path)
+	age := time.Since(time.Unix(0, now.Database.Modified))
+	return clean != nil && (now.WAL == clean.WAL || now.WAL.Inode == 0) && age.Abs() < replaceQuiet && p.idle()
 }
 
 // wake connects a parked file.

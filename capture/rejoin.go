@@ -1,7 +1,6 @@
 package capture
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -10,9 +9,11 @@ import (
 	"github.com/superfly/ltx"
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
+	"github.com/walrust-go/walrust/internal/ltx/dbpage"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/sys/durable"
+	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/restore"
 )
 
@@ -22,6 +23,35 @@ type rejoiner struct {
 	sealer       *sealer
 	checkpointer *checkpointer
 	scanned      batch.Sum // of a file with no known position, when it was last read
+	behind       bool      // File.Resembles has tied the file to the log
+	replacement  string    // the rescued copy that State.AdoptOnto speaks of
+	attributeOn  uint64    // the inode that setLogAttribute last dealt with
+}
+
+// setLogAttribute lets a file that has a position be recognized even without its side files.
+func (r *rejoiner) setLogAttribute() {
+	saved := r.tracker.Saved()
+	if r.tracker.Known() && saved.Shipped.Next > 0 && saved.Inode != r.attributeOn && saved.Inode == r.conn.Inode() {
+		sidefile.SetLogAttribute(r.conn.path, saved.ID)
+		r.attributeOn = saved.Inode
+	}
+}
+
+// sample reads the rows of a file. It returns nil unless the file is in WAL mode, as every state of a log is.
+func (r *rejoiner) sample() (sample *dbpage.Sample, err error) {
+	if !r.conn.HasWAL() {
+		return nil, nil
+	}
+	err = r.conn.wal.Read(func(v wal.View) error {
+		return eachPage(v, func(pgno uint32, page []byte) error {
+			if sample == nil {
+				sample = dbpage.NewSample(page)
+			}
+			sample.Add(pgno, page)
+			return nil
+		})
+	})
+	return sample, err
 }
 
 // logImage is a state of the log, in a scratch file.
@@ -45,11 +75,11 @@ func (r *rejoiner) withImage(replay func(restore.Target) error, use func(*logIma
 	if image.Head.Foreign {
 		return fmt.Errorf("%w: Litestream wrote it", batch.ErrChain)
 	}
-	var counter [4]byte
-	if _, err := temp.ReadAt(counter[:], changeCounterOffset); err != nil {
+	header := make(dbpage.Header, dbpage.HeaderBytes)
+	if _, err := temp.ReadAt(header, 0); err != nil {
 		return fmt.Errorf("read the restored database's header: %w", err)
 	}
-	return use(&logImage{image, binary.BigEndian.Uint32(counter[:])})
+	return use(&logImage{image, header.ChangeCounter()})
 }
 
 // checksum brings the page checksums up to date with a file in WAL mode.
@@ -78,6 +108,10 @@ func (r *rejoiner) checksum() (ltx.Checksum, error) {
 func (r *rejoiner) reposition(id string, image *logImage) (moved bool, err error) {
 	if r.side.Sum() != image.Sums.Total() {
 		return false, nil
+	}
+	if r.tracker.State().Replacement.Found && image.Head.Last+1 < r.tracker.Saved().Shipped.Next {
+		report.Errorf("%s was replaced by a copy of the database at TXID %d, and will now catch up with the log. %s",
+			r.conn.path, image.Head.TXID(), replacementAdvice)
 	}
 	r.side.Cache.Replace(*r.sums()) // a new position saves every checksum
 	return r.tracker.Reposition(id, image.Head.Position(), image.changeCounter)
@@ -181,9 +215,13 @@ func (r *rejoiner) overwrite(remedy Remedy, image *logImage) error {
 		return fmt.Errorf("the file has pages of %d bytes and the log of %d: stop the application and move %s away, "+
 			"and the next open will restore the log's database", pageSize, image.Head.PageSize, r.conn.path)
 	}
+	if remedy == RescueToAdopt && (!r.conn.Intact() || !r.conn.passes("integrity_check")) {
+		report.Errorf("the file that replaced %s is not shipped, because it fails PRAGMA integrity_check", r.conn.path)
+		remedy = Rescue
+	}
 	if err := r.conn.wal.Write(func(tx *wal.Tx) error {
 		rescue := hadData && r.tracker.MustRescue(remedy, tx.Before.Header, image.Head.Header)
-		return r.commitImage(tx, image, rescue)
+		return r.commitImage(tx, image, rescue, remedy == RescueToAdopt)
 	}); err != nil {
 		return err
 	}
@@ -191,8 +229,9 @@ func (r *rejoiner) overwrite(remedy Remedy, image *logImage) error {
 }
 
 // commitImage writes the pages that differ from the image. With rescue, a copy of the
-// file as it was is durable before the transaction commits.
-func (r *rejoiner) commitImage(tx *wal.Tx, image *logImage, rescue bool) (err error) {
+// file as it was is durable before the transaction commits. With adopt, that copy then waits
+// to become the next commit.
+func (r *rejoiner) commitImage(tx *wal.Tx, image *logImage, rescue, adopt bool) (err error) {
 	if err := image.PutDifferences(tx, tx.Before.PageCount, tx.Before.ReadPage); err != nil {
 		return err
 	}
@@ -211,8 +250,27 @@ func (r *rejoiner) commitImage(tx *wal.Tx, image *logImage, rescue bool) (err er
 		return errors.Join(err, os.RemoveAll(copyPath))
 	}
 	if rescue {
-		r.side.Rescuer.ReportCopy(copyPath)
+		r.reportRescue(copyPath, adopt)
 	}
+	r.behind = false
 	r.side.Cache.Replace(image.Sums)
-	return r.tracker.Overwritten(image.Head.Position(), end, image.changeCounter)
+	err = r.tracker.Overwritten(image.Head.Position(), end, image.changeCounter)
+	if rescue && adopt {
+		r.replacement = copyPath
+		r.tracker.AwaitAdoption(image.Head.Post)
+	}
+	return err
+}
+
+func (r *rejoiner) reportRescue(copyPath string, adopt bool) {
+	switch rescuer := r.side.Rescuer; {
+	case adopt:
+		rescuer.ReportReplacement(copyPath, "It will be the next commit if this node leads now")
+	case r.tracker.State().Replacement.Found:
+		rescuer.ReportReplacement(copyPath, replacementAdvice)
+	case r.behind:
+		rescuer.ReportBehind(copyPath)
+	default:
+		rescuer.ReportCopy(copyPath)
+	}
 }

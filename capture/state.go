@@ -35,9 +35,10 @@ const (
 
 // The values of Remedy.
 const (
-	Overwrite = position.Overwrite
-	Rescue    = position.Rescue
-	Rebase    = position.Rebase
+	Overwrite     = position.Overwrite
+	Rescue        = position.Rescue
+	Rebase        = position.Rebase
+	RescueToAdopt = position.RescueToAdopt
 )
 
 var (

@@ -10,6 +10,7 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/locate"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/sys/durable"
 )
@@ -147,6 +148,7 @@ func writeFile(ctx context.Context, log *ltxlog.Log, path string, options ToFile
 	if err := publish(ctx, file, path, options.Force); err != nil {
 		return ToFileResult{}, err
 	}
+	sidefile.SetLogAttribute(path, sidefile.NoLog)
 	return describeFile(path, image.Head), nil
 }
 

@@ -21,6 +21,8 @@ var (
 	errBehind = errors.New("the log no longer holds the next batch")
 	// errDiverged says that the file may hold what the log does not.
 	errDiverged = errors.New("the file is not on the log's history")
+	// errDamaged refuses a file that SQLite cannot read, and that nothing ties to the log.
+	errDamaged = fmt.Errorf("%w; it has not been changed. Check the path, or move the file away to restore from the log", capture.ErrNotDatabase)
 )
 
 // relistEvery is how often a follower lists the log. A missing next key usually means that
@@ -154,6 +156,8 @@ func (r *Replica) advance(ctx context.Context) error {
 		return err
 	case len(files) == 0 && s.Shipped.Next > 0:
 		return r.logGoneError()
+	case len(files) == 0 && s.Damaged:
+		return errDamaged
 	case len(files) == 0:
 		if s.Tracking == capture.PositionKnown {
 			r.File.Confirm()

@@ -69,6 +69,7 @@ func (r *Replica) catchUpForTakeover(ctx context.Context, epoch uint64) error {
 	if made := s.Sealed.Origin; s.Spooled > 0 && made > epoch {
 		return r.yield(epoch, made, "the file has commits from a later epoch")
 	}
+	r.checkAdoption(s)
 	return r.prepare(ctx, epoch)
 }
 
@@ -77,6 +78,11 @@ func (r *Replica) beginLeading(ctx context.Context, epoch uint64, s capture.Stat
 	// An empty database has no page size, so no batch: its first commit is its fence.
 	if s.Shipped.Epoch != epoch && !s.Empty() {
 		if err := r.fence(ctx, epoch, s); err != nil {
+			return err
+		}
+	}
+	if s.AdoptOnto != 0 {
+		if err := r.File.AdoptReplacement(); err != nil {
 			return err
 		}
 	}

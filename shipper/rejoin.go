@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 
 	"github.com/superfly/ltx"
@@ -47,6 +48,7 @@ func (r *Replica) rejoin(ctx context.Context, onlyBehind bool) error {
 	if err != nil {
 		return fmt.Errorf("restore from the log: %w", err)
 	}
+	r.adoptBy = r.log.Clock.Elapsed() + adoptWithin
 	return nil
 }
 
@@ -65,6 +67,16 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 		return 0, false, r.logGoneError()
 	}
 	s := r.File.State()
+	head, err := r.log.Stat(ctx, files[len(files)-1].Last)
+	// This comes before the search, since a backup may equal an earlier batch.
+	if err == nil && sum != head.Post && s.Replacement.MayFollow(head) {
+		if !s.OutsideWrite || !s.LedLast {
+			return capture.RescueToAdopt, false, nil
+		}
+		r.File.AcceptOutsideWrite()
+		return 0, true, nil
+	}
+	headErr := err
 	match, found, err := r.search(ctx, files, sum, s)
 	if found {
 		found, err = r.File.Reposition(r.logID, func(target restore.Target) error {
@@ -79,10 +91,8 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 	case s.OutsideWrite && s.LedLast:
 		r.File.AcceptOutsideWrite()
 		return 0, true, nil
-	}
-	head, err := r.log.Stat(ctx, files[len(files)-1].Last)
-	if err != nil {
-		return 0, false, err
+	case headErr != nil:
+		return 0, false, headErr
 	}
 	switch lineage := r.File.LineageOf(head); {
 	// The file is ahead of the log, unless it equals the state before the head: a batch sent
@@ -90,10 +100,25 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 	case lineage == capture.Holding && sum != head.Pre:
 		return capture.Rebase, false, nil
 	case lineage == capture.Unknown && s.Tracking == capture.Foreign:
-		r.searched.sum, r.searched.upTo = sum, head.Last+1
-		return 0, false, r.unrelatedError()
+		return capture.Rescue, false, r.checkRelated(ctx, s, sum, head)
 	}
 	return capture.Rescue, false, nil
+}
+
+// checkRelated refuses a file with no side files, unless its rows show it to be a state of the
+// log's database. A main file without its WAL is one: it stands at a checkpoint, inside some batch.
+func (r *Replica) checkRelated(ctx context.Context, s capture.State, sum ltx.Checksum, head batch.Info) error {
+	if r.searched.upTo == 0 || sum != r.searched.sum {
+		related, err := r.File.Resembles(r.logID, func(read func(io.Reader) (bool, error)) error { return readHistory(ctx, r.log, read) })
+		if related || err != nil {
+			return err
+		}
+	}
+	r.searched.sum, r.searched.upTo = sum, head.Last+1
+	if s.Damaged {
+		return errDamaged
+	}
+	return r.unrelatedError()
 }
 
 // searchBatches is how many batches search tries at the head of the log, and

@@ -34,6 +34,9 @@ type File interface {
 	AcceptOutsideWrite()
 	Adopt() error
 	LineageOf(head batch.Info) capture.Lineage
+	Resembles(id string, history func(read func(io.Reader) (enough bool, err error)) error) (bool, error)
+	AdoptReplacement() error
+	DropReplacement(why string)
 	Rebuild(capture.Remedy, func(restore.Target) error) error
 }
 
@@ -43,6 +46,8 @@ var _ File = (*capture.File)(nil)
 type LeaseHandle interface {
 	// Epoch returns the epoch that the node holds, or 0 if it holds none, or one that was yielded.
 	Epoch() uint64
+	// Follows reports whether the node has left the lease to another, at least for now.
+	Follows() bool
 	// Yield says that no epoch up to and including rejected can lead this database.
 	Yield(rejected uint64)
 	// Fenced says that epoch leads the database from just after txid.
@@ -85,6 +90,8 @@ type Replica struct {
 
 	// recoveredAt is the position after which a fence of recovered commits was last put.
 	recoveredAt batch.Position
+	// adoptBy is when a rescued replacement stops waiting for the node to lead.
+	adoptBy time.Duration
 	// searched spares a refused file from being compared with the same batches again: no
 	// batch before upTo matched the file while it had the checksum sum.
 	searched struct {
@@ -123,6 +130,7 @@ func (r *Replica) Step(ctx context.Context, thorough bool) (time.Duration, error
 	switch r.State() {
 	case Following:
 		err = r.follow(ctx, thorough)
+		r.checkAdoption(r.File.State())
 	case TakingOver:
 		err = r.takeOver(ctx, r.heldEpoch)
 	case Leading:

@@ -33,6 +33,7 @@ func (f *emptyFile) RecordEpoch(uint64) error { return f.diskError }
 func (f *emptyFile) SetGate(epoch uint64)     { f.gate = epoch }
 
 func (f *emptyFile) Epoch() uint64                                { return f.epoch }
+func (f *emptyFile) Follows() bool                                { return f.epoch == 0 }
 func (f *emptyFile) Yield(rejected uint64)                        { f.rejected = rejected }
 func (f *emptyFile) Fenced(_, _ uint64)                           {}
 func (f *emptyFile) Tails(uint64, func(...*tail.Log) error) error { return nil }

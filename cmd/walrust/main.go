@@ -52,7 +52,7 @@ func newRoot() *cobra.Command {
 	flags.StringVar(&c.endpoint, "endpoint", "", "the URL of an S3-compatible store (default $WALRUST_ENDPOINT, $AWS_ENDPOINT_URL)")
 	flags.StringVar(&c.region, "region", "", "the region of the bucket (default $WALRUST_REGION, $AWS_REGION)")
 	flags.BoolVar(&c.json, "json", false, "print the report as JSON, for scripts, in place of text")
-	root.AddCommand(newRestore(&c), newLog(&c), newVerify(&c), newCompact(&c),
+	root.AddCommand(newRestore(&c), newRollback(&c), newLog(&c), newVerify(&c), newCompact(&c),
 		newStatus(&c), newFollow(&c), newPromote(&c), newDoctor(&c), newServe(&c), newProxy(&c), newChanges(&c), newRun(&c), newRunMonitor())
 	addAbout(root, &c)
 	return root

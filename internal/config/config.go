@@ -55,6 +55,8 @@ type Database struct {
 	SyncInterval time.Duration
 	PollInterval time.Duration
 	MaxUnshipped int64 // bytes
+	// AdoptReplacement is on_replace=adopt.
+	AdoptReplacement bool
 
 	SnapshotInterval, Retention, BatchRetention time.Duration
 }
@@ -103,6 +105,8 @@ func Parse(path, registered string, params []Param, getenv func(string) string) 
 			SyncInterval: v.duration("sync_interval", time.Second),
 			PollInterval: v.duration("poll_interval", time.Second),
 			MaxUnshipped: v.size("max_unshipped", 1<<30),
+
+			AdoptReplacement: choice(v, "on_replace", "rescue", "adopt") == "adopt",
 
 			SnapshotInterval: v.duration("snapshot_interval", 24*time.Hour),
 			Retention:        v.duration("retention", 7*24*time.Hour),

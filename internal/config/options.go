@@ -44,6 +44,8 @@ var options = []Option{
 	{"retention", "168h", "how far back a restore can go, as a duration"},
 	{"batch_retention", "1h", "how long each batch of commits stays a restore point of its own, as a duration"},
 	{"flush_on_close", "on", "whether the last close of a database waits for the bucket: on or off"},
+	{"on_replace", "rescue", "what becomes of a database file that was swapped while its node was stopped: " +
+		"rescue (save it, and return to the log) or adopt (ship it as the next commit, if the node leads)"},
 	{"listen", "none", "the host:port of the peer link, on which nodes stream commits to each other; port 0 picks one"},
 	{"advertise", "the host in listen, or the machine's name", "the host or host:port at which other nodes reach this node's peer link"},
 	{"upstream", "the leader", "the node id or peer link address of a follower to stream commits from"},

@@ -15,7 +15,7 @@ func (d *Database) awaitReady() error {
 	if err := d.awaitUnpark(); err != nil {
 		return err
 	}
-	if d.wasReady.Load() && (d.Control.PositionVerified.Load() != 0 || d.Status().Error != "") && !d.takingOver() {
+	if d.wasReady.Load() && (d.Control.PositionVerified.Load() != 0 || d.Status().Error != "") && !d.takingOver() && !d.Status().Adopting {
 		return nil
 	}
 	var hasDataSince time.Duration
@@ -36,6 +36,9 @@ func (d *Database) awaitReady() error {
 				return false, errors.New(status.Error)
 			}
 			return gaveUp, nil // in an outage, a file with data opens as it is
+		}
+		if status.Adopting && lease.Failures < local.OpenTries {
+			return false, nil
 		}
 		if epoch := d.Node.Control.Epoch.Load(); epoch != 0 {
 			return d.Control.FencedEpoch.Load() == epoch, nil

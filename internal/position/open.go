@@ -16,6 +16,11 @@ type Facts struct {
 	sidefile.LastRun
 	// SumsKnown says that the saved checksums and the spool are whole.
 	SumsKnown bool
+	// Damaged says that SQLite reads the file only if it overlooks the header's count of pages.
+	Damaged bool
+	// Replaced says that the file seems to be another than the last run's. Swapped says that it is
+	// proven not to be merely behind. AdoptReplacement is the option on_replace=adopt.
+	Replaced, Swapped, AdoptReplacement bool
 
 	// The reader of the file fills in the rest, for Compare.
 	File          wal.Header
@@ -50,6 +55,7 @@ const (
 // BeginOpen starts the examination of a file that SQLite has not yet touched.
 func (t *Tracker) BeginOpen() *Facts {
 	t.open, t.streamed = nil, streamed{}
+	t.replacement, t.adoptOnto = Replacement{}, 0
 	if !t.control.Examined.Load() {
 		t.SetGate(0)
 	}
@@ -60,6 +66,7 @@ func (t *Tracker) BeginOpen() *Facts {
 
 // Load takes up the saved state, and reports whether the file has to be compared with it.
 func (t *Tracker) Load(facts *Facts, hasData bool) (compare bool, err error) {
+	t.damaged = facts.Damaged
 	if !hasData {
 		t.state = sidefile.State{ID: t.identity.ID, SealedCommits: t.control.Commits.Load()}
 		return false, errors.Join(t.storage.DropFloor(), t.storage.RescueSpool())
@@ -117,6 +124,9 @@ func (t *Tracker) Compare(facts *Facts) (Verdict, error) {
 		}
 	}
 	verdict := facts.judge(t.db.Intact)
+	if verdict != NewCommits {
+		t.replacement = facts.replacement(verdict)
+	}
 	switch verdict {
 	case OutsideWrite:
 		t.state.OutsideWrite = t.state.OutsideWrite || len(t.spooled) == 0
@@ -155,6 +165,15 @@ func (f *Facts) holdsSealed() bool {
 	end, saved := f.File.Cursor, f.State.Cursor
 	cutShort := end.Salt == saved.Salt && end.Frame < saved.Frame
 	return f.Chain.HeldBy(end) || (f.KeptCommits && !cutShort)
+}
+
+// replacement describes a file that SQLite has not simply carried on from its saved state.
+func (f *Facts) replacement(verdict Verdict) Replacement {
+	r := Replacement{Found: f.Replaced || (f.Swapped && verdict != OutsideWrite)}
+	if f.Swapped && f.AdoptReplacement {
+		r.shipped, r.sealed = f.State.Shipped.Checksum, f.State.Sealed.Checksum
+	}
+	return r
 }
 
 // RecoverSerial returns the serial of the batch that seals what the last run left.

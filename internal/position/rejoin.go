@@ -4,6 +4,8 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/superfly/ltx"
+
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
@@ -33,6 +35,8 @@ const (
 	// Rebase leaves the file alone, and seals what it has beyond the log as a new batch.
 	// It rescues instead if the file is not Holding the head.
 	Rebase
+	// RescueToAdopt is Rescue, after which the copy waits to become the next commit, unless it is damaged.
+	RescueToAdopt
 )
 
 // evidence, with the floor, may prove that a file holds everything that its node shipped.
@@ -114,7 +118,13 @@ func (t *Tracker) Recovered(fence batch.Info) (found bool, err error) {
 
 // AcceptOutsideWrite lets a change that was made without the shim be shipped.
 func (t *Tracker) AcceptOutsideWrite() {
-	t.state.OutsideWrite = false
+	t.state.OutsideWrite, t.replacement = false, Replacement{}
+	t.publish(nil)
+}
+
+// AwaitAdoption sets State.AdoptOnto.
+func (t *Tracker) AwaitAdoption(onto ltx.Checksum) {
+	t.adoptOnto = onto
 	t.publish(nil)
 }
 
@@ -184,6 +194,7 @@ func (t *Tracker) Restart(at batch.Position, end wal.Cursor, changeCounter uint3
 	t.state = sidefile.State{ID: t.identity.ID, Shipped: at, Sealed: at, Cursor: end, ChangeCounter: changeCounter,
 		SealedCommits: t.state.SealedCommits, Inode: t.db.Inode()}
 	t.tracking, t.open = Known, nil
+	t.damaged, t.replacement, t.adoptOnto = false, Replacement{}, 0
 	t.evidence.discard()
 	t.clearAhead()
 	err := t.clearSpool()

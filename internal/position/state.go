@@ -3,6 +3,8 @@ package position
 import (
 	"errors"
 
+	"github.com/superfly/ltx"
+
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 )
@@ -52,6 +54,29 @@ type State struct {
 	Unconfirmed bool
 	Ahead       sidefile.Ahead
 	Hash        uint64 // of the file at Sealed, or at Ahead
+
+	// Damaged says that SQLite cannot read a Foreign file, as after half a checkpoint.
+	Damaged bool
+	// Replacement is set from when an open finds a replaced file until that has a position again.
+	Replacement Replacement
+	// AdoptOnto is the checksum of the log's head while a rescued replacement waits for its node
+	// to lead, and is otherwise 0.
+	AdoptOnto ltx.Checksum
+}
+
+// Replacement describes a file that somebody seems to have put in the database's place.
+type Replacement struct {
+	Found bool
+	// shipped and sealed are the checksums of the earlier file. They are 0 unless the
+	// swap is proven, and the node has on_replace=adopt.
+	shipped, sealed ltx.Checksum
+}
+
+// MayFollow reports whether the replacement may be shipped after head. The log must stand where
+// the earlier file did. Otherwise the side files are old too, as on a volume restored from a
+// snapshot, and shipping would undo commits that whoever swapped the file has never seen.
+func (r Replacement) MayFollow(head batch.Info) bool {
+	return r.shipped != 0 && (head.Post == r.shipped || head.Post == r.sealed)
 }
 
 // Empty reports whether the file has no pages.

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/superfly/ltx"
+
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
@@ -41,6 +43,8 @@ type Database interface {
 	Intact() bool
 	// Inode identifies the main file, or is 0 if there is none.
 	Inode() uint64
+	// FirstPageHash is that of the main file's own first page, whatever the WAL holds, or 0 if it is unknown.
+	FirstPageHash() uint64
 }
 
 // Config ties a Tracker to its node.
@@ -67,6 +71,10 @@ type Tracker struct {
 	spooled    []sidefile.Spooled // from state.Shipped to state.Sealed
 	spoolBytes int64
 	evidence   evidence
+	// These are as in State. They are not saved, so a restart forgets a replacement.
+	damaged     bool
+	replacement Replacement
+	adoptOnto   ltx.Checksum
 	// unfenced says that a batch which the node sent before it stopped may yet land,
 	// with commits that a power cut took from the file. Until the log is fenced the
 	// WAL must not restart, or it would seem to have passed that batch.
@@ -90,6 +98,7 @@ func (t *Tracker) State() State {
 		WALSalt: t.state.Cursor.Salt1(), WALFrame: t.state.Cursor.Frame,
 		LedLast: t.LedLast(), OutsideWrite: t.state.OutsideWrite, Unconfirmed: t.state.Unconfirmed,
 		Ahead: t.state.Ahead, Hash: t.storage.Sum().Hash,
+		Damaged: t.damaged, Replacement: t.replacement, AdoptOnto: t.adoptOnto,
 	}
 	if s.Spooled > 0 {
 		s.FirstSpooled = t.spooled[0].Info
@@ -134,6 +143,7 @@ func (t *Tracker) origin() uint64 {
 // publish saves and announces the state. pgnos are the pages whose checksums changed.
 func (t *Tracker) publish(pgnos []uint32) {
 	if t.Known() {
+		t.updateBaseline()
 		t.storage.SaveState(t.state, pgnos)
 		if t.config.Tail != nil && !t.state.Unconfirmed {
 			t.config.Tail.Trim(t.state.Shipped)
@@ -143,6 +153,15 @@ func (t *Tracker) publish(pgnos []uint32) {
 	t.control.Sealed.Store(t.state.SealedCommits)
 	t.control.Pressure.Store(uint64(t.spoolBytes * 1000 / t.config.MaxUnshipped))
 	t.config.Changed(t.State())
+}
+
+// updateBaseline notes the main file's first page once for each WAL, and whenever the WAL is empty.
+func (t *Tracker) updateBaseline() {
+	if at := t.state.Cursor; at.Salt != t.state.Baseline.Salt || at.Frame == 0 {
+		if hash := t.db.FirstPageHash(); hash != 0 {
+			t.state.Baseline = sidefile.Baseline{Salt: at.Salt, FirstPage: hash}
+		}
+	}
 }
 
 func (t *Tracker) addSpooled(entries ...sidefile.Spooled) {

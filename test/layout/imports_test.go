@@ -20,7 +20,7 @@ var layers = [][]string{
 	{"capture", "internal/position"},
 	{"shipper"},
 	{"election"},
-	{"internal/query"},
+	{"internal/query", "internal/rollback"},
 	{"client", "vfs/remote", "internal/http/admin"},
 	{"internal/node"},
 	{"cext"},

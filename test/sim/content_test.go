@@ -18,8 +18,11 @@ type commit struct {
 	parent  *commit
 	logged  bool // in the log's one history
 	rescued bool
-	acked   bool   // as durable
-	epoch   uint64 // in which members acknowledged it
+	offered bool // by a rollback, so nobody misses it if it never reaches the log
+	// replaces is, for a backup that an operator swapped in, the content that it took the place of.
+	replaces *commit
+	acked    bool   // as durable
+	epoch    uint64 // in which members acknowledged it
 }
 
 func (w *world) newCommit(parent *commit) *commit {

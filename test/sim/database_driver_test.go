@@ -145,6 +145,11 @@ func (r *runner) runTimer() {
 
 func (r *runner) Epoch() uint64 { return ack.UsableEpoch(r.control) }
 
+func (r *runner) Follows() bool {
+	lease := r.publishedLease
+	return r.control.Epoch.Load() == 0 && lease.InstanceID != "" && lease.InstanceID != r.id && !lease.Released
+}
+
 func (r *runner) Yield(rejected uint64) {
 	r.w.preempt()
 	r.w.reach("yield")

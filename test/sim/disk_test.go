@@ -52,6 +52,9 @@ type disk struct {
 
 	tails, gathered *tailStore
 
+	// swapped says that the file has been replaced since it was last opened.
+	swapped bool
+
 	number int
 	lost   bool
 }
@@ -98,11 +101,12 @@ func (w *world) persist(write func()) error {
 	return errDisk
 }
 
-// A disk is the tracker's position.Database. The model never damages or replaces a file.
+// A disk is the tracker's position.Database. The model never damages a file.
 
 func (d *disk) HasWAL() bool                { return d.current().content != nil }
 func (d *disk) WALEnd() (wal.Cursor, error) { return d.current().end.wal(), nil }
 func (d *disk) Intact() bool                { return true }
+func (d *disk) FirstPageHash() uint64       { return 0 }
 func (d *disk) Inode() uint64               { return 1 }
 
 // sideFiles is the tracker's position.Storage.

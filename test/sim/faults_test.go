@@ -18,6 +18,7 @@ var gracefulFaults = []fault{
 	{"resignation", func(_ *world, n *node) { n.requestAbdication() }},
 	{"graceful stop", func(_ *world, n *node) { n.lease.retire() }},
 	{"handover", func(w *world, _ *node) { w.promote(pick(&w.scheduler, w.nodes...), false) }},
+	{"rollback", func(w *world, _ *node) { w.spawn("rollback", nil, w.rollBack) }},
 	{"sync", func(_ *world, n *node) { n.requestSync() }},
 	{"restore", func(w *world, _ *node) { w.spawn("restore", nil, func() { _, _ = w.restore() }) }},
 }
@@ -36,6 +37,7 @@ var harshFaults = []fault{
 		n.clock = w.newClock()
 	}},
 	{"disk lost", (*world).loseDisk},
+	{"file swapped", (*world).swapFile},
 	{"pause", func(w *world, n *node) { n.pausedUntil = max(n.pausedUntil, w.now+w.outage()) }},
 	{"partition", func(w *world, n *node) { n.bucket.dropRequestsUntil = w.now + w.outage() }},
 	{"one-way partition", func(w *world, n *node) { n.bucket.dropRepliesUntil = w.now + w.outage() }},

@@ -28,6 +28,8 @@ type file struct {
 	// the tracker expects the file to have.
 	pageSums ltx.Checksum
 	records  *tail.Log // nil without a peer link
+	// replacement is the rescued content that waits to be adopted.
+	replacement *commit
 }
 
 var _ shipper.File = (*file)(nil)
@@ -41,6 +43,8 @@ func openFile(n *node) *file {
 	config := position.Config{MaxUnshipped: 1, Tail: f.records, Changed: f.changed}
 	f.tracker = position.NewTracker(n.db, config, f.identity, sideFiles{f}, f.disk)
 	facts := f.tracker.BeginOpen()
+	facts.NotBySQLite, facts.Swapped, facts.AdoptReplacement = f.swapped, f.swapped, true
+	f.swapped = false
 	if !f.HasWAL() {
 		f.wal = []version{{end: n.w.newWAL()}}
 	}
@@ -319,6 +323,10 @@ func (f *file) overwrite(remedy capture.Remedy, head batch.Info) error {
 	f.replace(head.Post)
 	if err := f.tracker.Overwritten(head.Position(), f.current().end.wal(), 0); err != nil {
 		return err
+	}
+	if mustRescue && remedy == capture.RescueToAdopt {
+		f.replacement = old.content
+		f.tracker.AwaitAdoption(head.Post)
 	}
 	f.restartWAL()
 	f.seal()

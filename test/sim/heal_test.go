@@ -144,7 +144,7 @@ func (w *world) checkOutcome() {
 			w.fail(ackedIsKept, "a restore lacks %s", c)
 		}
 		// A commit with no parent may be a file that lost the race to begin the log.
-		if w.gracefulOnly && !c.logged && (c.parent != nil || !c.rescued) {
+		if w.gracefulOnly && !c.logged && !c.offered && (c.parent != nil || !c.rescued) {
 			w.fail(graceful, "%s was lost, though every step down was graceful", c)
 		}
 	}

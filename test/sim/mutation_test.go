@@ -21,7 +21,7 @@ type mutation struct {
 	file, from, to string
 }
 
-var mutations = slices.Concat(captureMutations, driverMutations, []mutation{
+var mutations = slices.Concat(captureMutations, rollbackMutations, driverMutations, []mutation{
 	// Without rule 1 the log stays safe, since the epochs are also on record in the
 	// bucket. What breaks is that a restarted node resumes at once, and with its tail.
 	{name: "1 persist the claim", checks: []check{ownLease}, file: "election/claim.go",

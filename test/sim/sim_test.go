@@ -122,6 +122,7 @@ var mustReach = []string{
 	"claim: no lease", "claim: expired", "claim: released", "claim: restart", "claim: handover", "claim: forced",
 	"claim: redeploy", "solo lease stopped",
 	"compactor: snapshot", "compactor: range", "compactor: pruning",
+	"replacement adopted", "replacement dropped", "rolled back",
 	"takeover", "yield", "adopt", "reposition", "rebase", "overwrite", "rescue", "outcome unknown", "role solo", "role follower",
 }
 

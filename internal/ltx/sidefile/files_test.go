@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -70,13 +71,15 @@ func TestFrameFormatAndDamage(t *testing.T) {
 func TestStateKeepsItsStoredNames(t *testing.T) {
 	f := newFiles(t)
 	f.SaveState(State{ID: "log", Shipped: batch.Position{Next: 1}, Cursor: wal.Cursor{Salt: 2, Frame: 3}, ChangeCounter: 4, SealedCommits: 5,
-		OutsideWrite: true, Ahead: Ahead{Progress: tail.Progress{Offset: tail.Offset{Epoch: 6}}}, Inode: 7, Clean: &CleanStop{}}, nil)
-	const want = `{"Format":1,"ID":"log",` +
+		OutsideWrite: true, Ahead: Ahead{Progress: tail.Progress{Offset: tail.Offset{Epoch: 6}}}, Inode: 7, Clean: &CleanStop{},
+		Baseline: Baseline{Salt: 8, FirstPage: 9}}, nil)
+	want := `{"Format":1,"ID":"log",` +
 		`"Shipped":{"Next":1,"Checksum":"0000000000000000","PageSize":0,"PageCount":0,"Epoch":0,"Origin":0,"Serial":0},` +
 		`"Sealed":{"Next":0,"Checksum":"0000000000000000","PageSize":0,"PageCount":0,"Epoch":0,"Origin":0,"Serial":0},` +
 		`"Cursor":{"Salt":2,"Frame":3},"Sum":{"CRC":"8000000000000000","Hash":0},"Counter":4,"Commits":5,"Doubtful":true,"Unconfirmed":false,` +
 		`"Ahead":{"Epoch":6,"Batch":0,"Index":0,"Serial":0,"Commits":0,"PageCount":0},"Inode":7,` +
-		`"Clean":{"Database":{"Inode":0,"Size":0,"Modified":0},"WAL":{"Inode":0,"Size":0,"Modified":0}}}`
+		`"Clean":{"Database":{"Inode":0,"Size":0,"Modified":0},"WAL":{"Inode":0,"Size":0,"Modified":0}},` +
+		fmt.Sprintf(`"Baseline":{"Salt":8,"FirstPage":9},"StateInode":%d,"Boot":%q}`, StampOf(f.Dir.path("state")).Inode, bootID())
 	if got := read(t, f.Dir.path("state")); !bytes.Equal(got, frame([]byte(want))) {
 		t.Errorf("the state is\n%s\nwant\n%s", got[frameHeaderBytes:], want)
 	}

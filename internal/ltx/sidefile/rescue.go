@@ -3,9 +3,11 @@ package sidefile
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/ltx/batch"
@@ -19,7 +21,7 @@ func Rescued(database string) []string {
 	entries, _ := os.ReadDir(dir) // the directory is missing until the first rescue
 	paths := []string{}
 	for _, e := range entries {
-		if ext := filepath.Ext(e.Name()); ext == ".db" || ext == ".batches" {
+		if ext := filepath.Ext(e.Name()); ext == ".db" || ext == ".batches" || ext == ".wal" {
 			paths = append(paths, filepath.Join(dir, e.Name()))
 		}
 	}
@@ -69,6 +71,20 @@ func (r Rescuer) ReportCopy(path string) {
 		"a copy of the database as it was: open that with sqlite3", r.dir.database, path)
 }
 
+// ReportReplacement is ReportCopy for a file that somebody put in the database's place.
+func (r Rescuer) ReportReplacement(path, advice string) {
+	logRescue(path, "replaced")
+	report.Errorf("%s was replaced while its node was stopped, and has been returned to the log's history. "+
+		"The file that was put there is saved as %s. %s", r.dir.database, path, advice)
+}
+
+// ReportBehind is ReportCopy for a file that came without its WAL and side files.
+func (r Rescuer) ReportBehind(path string) {
+	logRescue(path, "behind")
+	report.Errorf("%s came without its WAL and side files, and has been brought up to date from the log. "+
+		"In case it had commits that were never shipped, it is saved as it was in %s", r.dir.database, path)
+}
+
 // MoveDamaged moves away a database that SQLite cannot open, so that the log can
 // replace it. The caller has closed its connection.
 func (r Rescuer) MoveDamaged() error {
@@ -78,13 +94,53 @@ func (r Rescuer) MoveDamaged() error {
 		return err
 	}
 	for _, suffix := range []string{"", "-wal"} {
-		if err := os.Rename(database+suffix, path+suffix); err != nil && !errors.Is(err, os.ErrNotExist) {
+		if err := move(database+suffix, path+suffix); err != nil && !errors.Is(err, os.ErrNotExist) {
 			return err
 		}
 	}
 	logRescue(path, "damaged")
 	report.Errorf("%s is damaged: it has been moved to %s, and will be rebuilt from the log", database, path)
 	return errors.Join(durable.SyncDir(filepath.Dir(path)), durable.SyncDir(filepath.Dir(database)))
+}
+
+// MoveStaleWAL moves away a WAL that belongs to the file which the database has replaced.
+func (r Rescuer) MoveStaleWAL() error {
+	database := r.dir.database
+	path, err := r.newPath("-replaced.wal")
+	if err != nil {
+		return err
+	}
+	if err := move(database+"-wal", path); err != nil {
+		return err
+	}
+	logRescue(path, "replaced")
+	report.Errorf("%s has been replaced, and the earlier file's WAL would damage it: that WAL has been moved to %s", database, path)
+	return errors.Join(durable.SyncDir(filepath.Dir(path)), durable.SyncDir(filepath.Dir(database)))
+}
+
+// move renames a file. One that is a mount point, or on another file system, is copied durably and then emptied.
+func move(from, to string) error {
+	err := os.Rename(from, to)
+	if !errors.Is(err, syscall.EBUSY) && !errors.Is(err, syscall.EXDEV) {
+		return err
+	}
+	source, err := os.OpenFile(from, os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	copied, err := durable.Create(to)
+	if err != nil {
+		return err
+	}
+	defer copied.Discard()
+	if _, err := io.Copy(copied, source); err != nil {
+		return err
+	}
+	if err := copied.Link(); err != nil {
+		return err
+	}
+	return errors.Join(source.Truncate(0), source.Sync())
 }
 
 // setAside rescues the spooled batches, whose commits the database may no longer hold.

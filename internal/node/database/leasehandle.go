@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/walrust-go/walrust/election"
+	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
 	"github.com/walrust-go/walrust/internal/node/ack"
 	"github.com/walrust-go/walrust/internal/node/link"
@@ -32,6 +33,14 @@ type leaseHandle struct {
 var _ shipper.LeaseHandle = (*leaseHandle)(nil)
 
 func (h *leaseHandle) Epoch() uint64 { return ack.UsableEpoch(h.db.Node.Control) }
+
+func (h *leaseHandle) Follows() bool {
+	// The status is read before Epoch, so that Decided speaks of an epoch that is visible. A node
+	// that has yielded an epoch still has the lease in its name, and claims the next at once.
+	status := h.db.Node.LeaseStatus()
+	claimsAgain := status.Lease.InstanceID == status.Node && !status.Lease.Released && h.db.Node.Options.Role != config.RoleFollower
+	return status.Decided && h.db.Node.Control.Epoch.Load() == 0 && !claimsAgain
+}
 
 func (h *leaseHandle) Yield(rejected uint64) {
 	node := h.db.Node

@@ -22,7 +22,7 @@ type results struct {
 func (r *results) publish(err error) {
 	text := r.reporter.Set(r.db.Path, err)
 	r.status.Update(func(status *local.DatabaseStatus) {
-		status.Error, status.Attempted, status.Refused = text, true, errors.Is(err, ltxlog.ErrUnrelated)
+		status.Error, status.Attempted, status.Refused = text, true, errors.Is(err, ltxlog.ErrUnrelated) || errors.Is(err, capture.ErrNotDatabase)
 		status.Permanent = ltxlog.NeedsRepair(err) || errors.Is(err, store.ErrSetup)
 		switch {
 		case err == nil:
@@ -50,7 +50,8 @@ func (r *results) publishFile(s capture.State) (shipped bool) {
 		if control.PositionVerified.Load() == 0 && control.Parked.Load() {
 			status.Attempted = false // the file has changed while parked, so opens wait for the driver again
 		}
-		status.ID, status.HasData = s.ID, !s.Empty()
+		status.ID, status.HasData = s.ID, !s.Empty() && !s.Damaged
+		status.Adopting = s.AdoptOnto != 0
 		status.Shipped, status.Sealed, status.SealedCommits, status.Ahead = s.Shipped, s.Sealed, control.Sealed.Load(), s.Ahead
 		status.Spooled, status.SpoolBytes, status.SpooledUnixMilli = s.Spooled, s.SpoolBytes, s.FirstSpooled.UnixMilli
 	})

@@ -131,7 +131,7 @@ func (r *Runner) open() (*capture.File, error) {
 	}
 	file, err := capture.Open(db.Control, capture.Config{Path: db.Path, Connect: r.config.Connect, Tail: r.tail,
 		MaxUnshipped: db.Options.MaxUnshipped, Idle: r.config.Idle, Reserved: r.config.Reserved, Changed: r.fileChanged,
-		OutsideWriters: db.OutsideWriters.Load()})
+		OutsideWriters: db.OutsideWriters.Load(), AdoptReplacement: db.Options.AdoptReplacement})
 	if errors.Is(err, capture.ErrNotDatabase) {
 		return nil, fmt.Errorf("%w; it has not been changed. Check the path, or move the file away to restore from the log", err)
 	} else if err != nil {

@@ -41,6 +41,8 @@ type DatabaseStatus struct {
 	Failures  int  // in a row; a failure that no retry can cure counts as OpenTries
 	Permanent bool `json:",omitempty"` // no retry can cure Error
 	Refused   bool // the file must not be served
+	// Adopting says that a replacement waits to become the next commit, so opens wait too.
+	Adopting bool `json:",omitempty"`
 }
 
 // TXID is that of the last commit that is sealed, or that a follower has applied from a stream.
