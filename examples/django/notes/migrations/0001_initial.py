@@ -6,6 +6,9 @@ class Migration(migrations.Migration):
     operations = (
         migrations.CreateModel(
             name="Note",
-            fields=[("id", models.BigAutoField(primary_key=True)), ("body", models.TextField())],
+            fields=[
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("body", models.TextField()),
+            ],
         ),
     )
