@@ -79,7 +79,7 @@ func TestThreeNodesStartAtOnceAndFailOver(t *testing.T) {
 			n.Signal(syscall.SIGTERM)
 		}
 		for _, n := range nodes {
-			require.Equal(t, "the end of node "+n.Name, n.Wait(), harness.Exit{})
+			require.Equal(t, "the end of node "+n.Name, n.wait(), harness.Exit{})
 			n.upgrade()
 		}
 
@@ -92,7 +92,7 @@ func TestThreeNodesStartAtOnceAndFailOver(t *testing.T) {
 		}
 
 		leader, followers := d.splitLeader(nodes...)
-		failures := followers[0].writeDuring(func() { killAll(leader.Process) })
+		failures := followers[0].writeDuring(leader.killAll)
 		// Only the write that the leader had in hand may fail, with its outcome unknown.
 		if len(failures) > 0 && !slices.Equal(failures, []string{"502 <nil>"}) {
 			t.Errorf("writes failed during the failover: %q", failures)
@@ -103,12 +103,23 @@ func TestThreeNodesStartAtOnceAndFailOver(t *testing.T) {
 	})
 }
 
+// Nodes that start at once meet this only by chance: the tool's own tables are missing too.
+func TestAFollowerWaitsForTheFirstMigration(t *testing.T) {
+	forEachRecipe(t, func(t *testing.T, d *deployment) {
+		d.cluster.Node("idle").StartShell().Open("app.db").WaitRole(harness.Leader)
+		n := d.node("a").start()
+		n.WaitStderr(waiting)
+		d.node("release").release()
+		n.await()
+	})
+}
+
 func TestALoneNodeMigratesOnANewDiskAfterACrash(t *testing.T) {
 	forEachRecipe(t, func(t *testing.T, d *deployment) {
 		crashed, successor := d.node("a").start(), d.node("b").upgrade()
 		crashed.await()
 		crashed.save()
-		killAll(crashed.Process)
+		crashed.killAll()
 
 		successor.start().requireMigrated()
 		successor.save()
@@ -136,11 +147,9 @@ func TestRollingDeploy(t *testing.T) {
 		early.requireSilent()
 		require.Equal(t, "the epoch before the release step", d.cluster.Bucket.Lease().Epoch, epoch)
 
-		_, command := d.commands(t)
 		release := d.node("release").upgrade()
-		release.Env = append(release.Env, "WALRUST_ADDRESS=") // it has no proxy
 		failures := old.writeDuring(func() {
-			release.RunOK("bash", "-c", command)
+			release.release()
 			early.requireMigrated()
 		})
 		// A node of the old release can still restart.

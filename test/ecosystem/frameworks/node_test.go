@@ -37,6 +37,7 @@ type node struct {
 	*harness.Process
 	*deployment
 	proxy, app string // addresses
+	log        string // what the last start command printed, once it has ended
 	// localise replaces the recipes' fixed ports and paths with this node's.
 	localise *strings.Replacer
 }
@@ -85,33 +86,61 @@ func (n *node) start() *node {
 	return n.startWith(command)
 }
 
+// release runs the recipe's release step to its end.
+func (n *node) release() {
+	n.t.Helper()
+	_, command := n.commands(n.t)
+	n.RunOK("env", "-u", "WALRUST_ADDRESS", "bash", "-c", command) // it has no proxy
+}
+
 func (n *node) startWith(command string) *node {
 	n.t.Helper()
-	// In a session of its own, the command's process group holds only this node's processes.
-	process := n.Start("setsid", "bash", "-c", "exec >&2 "+n.localise.Replace(command))
-	n.Process = process
-	n.t.Cleanup(func() { killAll(process) })
+	n.Process = n.Start("bash", "-c", "exec >&2 "+n.localise.Replace(command))
+	// The harness would kill only the first process, and leave the servers running.
+	n.t.Cleanup(n.killAll)
 	return n
 }
 
-// killAll ends every process of a node at once, as the loss of a machine does.
-// php-fpm leaves the script's process group for one of its own.
-func killAll(script *harness.Process) {
-	// The script and any of the groups may have ended.
-	children, _ := os.ReadFile(fmt.Sprintf("/proc/%[1]d/task/%[1]d/children", script.PID()))
-	_ = syscall.Kill(-script.PID(), syscall.SIGKILL)
-	for child := range strings.FieldsSeq(string(children)) {
-		if pid, err := strconv.Atoi(child); err == nil {
-			_ = syscall.Kill(-pid, syscall.SIGKILL)
+// killAll ends every process of the node at once, as the loss of a machine does. A
+// process group would not hold them all, because php-fpm and walrust run make their own.
+func (n *node) killAll() {
+	if n.Process == nil {
+		return
+	}
+	for _, pid := range tree(n.PID()) {
+		_ = syscall.Kill(pid, syscall.SIGKILL) // it may have ended
+	}
+	n.wait()
+}
+
+// tree returns pid and its descendants, parents first.
+func tree(pid int) []int {
+	all := []int{pid}
+	lists, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/children", pid)) // the pattern is well formed
+	for _, path := range lists {
+		children, _ := os.ReadFile(path) // the thread may have ended
+		for field := range strings.FieldsSeq(string(children)) {
+			if child, err := strconv.Atoi(field); err == nil {
+				all = append(all, tree(child)...)
+			}
 		}
 	}
-	script.Wait()
+	return all
+}
+
+// wait waits for the start command to end, and forgets it, since its pid can then be reused.
+func (n *node) wait() harness.Exit {
+	n.t.Helper()
+	exit := n.Wait()
+	n.log, n.Process = n.Stderr(), nil
+	return exit
 }
 
 // stop requires SIGTERM to end the start script with success, and to leave no server behind.
 func (n *node) stop() {
 	n.t.Helper()
-	require.Equal(n.t, "the end of node "+n.Name, n.Terminate(), harness.Exit{})
+	n.Signal(syscall.SIGTERM)
+	require.Equal(n.t, "the end of node "+n.Name, n.wait(), harness.Exit{})
 	n.requireSilent()
 }
 

@@ -1,6 +1,7 @@
 package frameworks
 
 import (
+	"syscall"
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
@@ -11,8 +12,8 @@ func TestAFailedMigrationEndsTheStartScript(t *testing.T) {
 	t.Parallel()
 	n := deploy(t, knex).node("a")
 	n.write("migrations/20260301000000_broken.js", "exports.up = exports.down = (knex) => knex.raw('DROP TABLE absent');")
-	require.Equal(t, "the script's end", n.start().Wait(), harness.Exit{Code: 1})
-	require.Mentions(t, n.Stderr(), "no such table: absent")
+	require.Equal(t, "the script's end", n.start().wait(), harness.Exit{Code: 1})
+	require.Mentions(t, n.log, "no such table: absent")
 	n.requireSilent()
 }
 
@@ -20,7 +21,7 @@ func TestAServerThatEndsEndsTheStartScript(t *testing.T) {
 	t.Parallel()
 	n := deploy(t, knex).node("a")
 	n.write("server.js", "")
-	require.Equal(t, "the script's end", n.start().Wait(), harness.Exit{Code: 1})
+	require.Equal(t, "the script's end", n.start().wait(), harness.Exit{Code: 1})
 	n.requireSilent()
 }
 
@@ -32,7 +33,8 @@ func TestANodeStopsWhileItWaitsForAMigration(t *testing.T) {
 	old.save()
 	n := d.node("new").upgrade().start()
 	n.WaitStderr(waiting)
-	require.Equal(t, "the script's end", n.Terminate(), harness.Exit{Code: 1})
+	n.Signal(syscall.SIGTERM)
+	require.Equal(t, "the script's end", n.wait(), harness.Exit{Code: 1})
 
 	// With no release step, the migration runs once the old release has gone.
 	n.start().WaitStderr(waiting)

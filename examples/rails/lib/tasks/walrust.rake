@@ -5,6 +5,7 @@ task 'db:migrate_on_leader' => :environment do
   connection = ActiveRecord::Base.connection
   pragma = ENV['PROMOTE'] == '1' ? 'PRAGMA walrust_promote' : 'PRAGMA walrust_role'
   (1..).each do |attempt|
+    connection.schema_cache.clear! # It would remember that schema_migrations is missing.
     break unless connection.migration_context.needs_migration?
     break Rake::Task['db:migrate'].invoke if connection.select_value(pragma) == 'leader'
 
