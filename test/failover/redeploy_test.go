@@ -85,6 +85,7 @@ func TestASoloNodeOnANewDiskSucceedsItsPredecessor(t *testing.T) {
 	first := c.Node("first").StartShell().Open(db)
 	initTable(t, first)
 	first.Process.Quit()
+	require.Equal(t, "the log of a clean stop", first.Process.Stderr(), "")
 	require.Failure(t, c.Operator.Walrust("promote", "--force", "--node", "web", c.Replica), "nothing was changed")
 
 	afterStop := deploy("after-stop")

@@ -49,7 +49,7 @@ func (d *Driver) blocked() error {
 	if err := d.lacksLink(); err != nil && role != config.RoleFollower && vacant {
 		return err
 	}
-	if role != config.RoleSolo || !lease.Solo || lease.Released || d.state.Role == TakeoverAllowed || !d.status.Decided {
+	if role != config.RoleSolo || !lease.Solo || lease.Released || d.status.Held || d.status.Retiring || !d.status.Decided {
 		return nil
 	}
 	return fmt.Errorf("solo node %s holds the lease; if it is gone for good, run `walrust promote --force --node %s %s`, "+
