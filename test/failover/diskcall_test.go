@@ -81,6 +81,9 @@ func interceptDisk[P any](t *testing.T, node *harness.Node, start func() P, deci
 		if s.op == opCreate && call.args[2]&unix.O_CREAT == 0 {
 			return proceed
 		}
+		if call.number == unix.SYS_RENAMEAT2 && call.args[4]&unix.RENAME_NOREPLACE != 0 {
+			s.op = opCreate // an empty file or directory gets its name this way, once it has its owner
+		}
 		path := call.file(s)
 		name, err := filepath.Rel(root, path)
 		if err != nil || strings.HasPrefix(name, "..") {
