@@ -55,12 +55,12 @@ func TestCompactTakesAnyDurationWithAUnit(t *testing.T) {
 	require.OK(t, err)
 }
 
-func TestVerifyFailsALogWithNothingToRestore(t *testing.T) {
+func TestVerifyPassesANewDatabase(t *testing.T) {
 	r := logtest.New(0)
 	defer r.Remove()
 	out, err := execute(t, "verify", "--json", r.DatabaseURL)
-	require.Error(t, err, "has no LTX files")
-	require.Mentions(t, out, `"ok": false`, "has no LTX files")
+	require.OK(t, err)
+	require.Mentions(t, out, `"ok": true`, `"problems": []`)
 }
 
 // startReplica serves a replica with a lease, one epoch and an empty database.

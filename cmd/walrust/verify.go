@@ -37,8 +37,11 @@ func newVerify(c *common) *cobra.Command {
 			}
 			result, err := restore.Verify(cmd.Context(), args[0], options)
 			erase()
-			// An empty log comes with a report, in which it is the one problem.
-			if err != nil && (!errors.Is(err, restore.ErrEmpty) || len(result.Problems) == 0) {
+			// The command passes an empty log, which is what a new database has.
+			if errors.Is(err, restore.ErrEmpty) && len(result.Problems) > 0 {
+				result.Problems, err = []string{}, nil
+			}
+			if err != nil {
 				return err
 			}
 			report.VerifyResult, report.OK = result, len(result.Problems) == 0
