@@ -83,8 +83,8 @@ func (c *connection) connect(convert bool) (hasData bool, err error) {
 // connectShort is connect for a file in WAL mode with fewer pages than its header counts, which a
 // checkpoint leaves if it is cut short. It reports whether it has joined the file's WAL.
 func (c *connection) connectShort() bool {
-	page, _ := c.firstPage() // the caller has an error to report already
-	if page == nil || !dbpage.Header(page).InWALMode() {
+	start, _ := c.readStart() // the caller has an error to report already
+	if start == nil || !start.InWALMode() {
 		return false
 	}
 	// SQLite then goes by the size of the file. The private connection runs no SQL that writes.
@@ -96,24 +96,20 @@ func (c *connection) connectShort() bool {
 	return err == nil && resetErr == nil && c.HasWAL()
 }
 
-// firstPage returns the main file's own first page, or nil if the file is no database. It does
-// not let SQLite read the file, or its WAL.
-func (c *connection) firstPage() ([]byte, error) {
+// readStart returns the main file's own first sidefile.StartBytes, or nil if the file is no
+// database. It does not let SQLite read the file, or its WAL.
+func (c *connection) readStart() (dbpage.Header, error) {
 	if sidefile.StampOf(c.path).Size == 0 {
 		return nil, nil
 	}
 	if err := c.openSQLite(); err != nil {
 		return nil, err
 	}
-	header := make(dbpage.Header, dbpage.HeaderBytes)
-	if err := c.sqlite.ReadAt(header, 0); err != nil || !header.Readable() || !ltx.IsValidPageSize(header.PageSize()) {
+	start := make(dbpage.Header, sidefile.StartBytes)
+	if err := c.sqlite.ReadAt(start, 0); err != nil || !start.Readable() || !ltx.IsValidPageSize(start.PageSize()) {
 		return nil, err
 	}
-	page := make([]byte, header.PageSize())
-	if err := c.sqlite.ReadAt(page, 0); err != nil {
-		return nil, err
-	}
-	return page, nil
+	return start, nil
 }
 
 func (c *connection) openSQLite() (err error) {
@@ -203,15 +199,13 @@ func (c *connection) passes(check string) bool {
 	return result == "ok" || (err != nil && !errors.Is(err, ErrNotDatabase))
 }
 
-func (c *connection) FirstPageHash() uint64 {
-	if !c.HasWAL() {
-		return 0
+func (c *connection) Baseline() sidefile.Baseline {
+	if c.HasWAL() {
+		if start, _ := c.readStart(); start != nil { // without a baseline, a swap is only harder to prove
+			return sidefile.NewBaseline(c.path, start)
+		}
 	}
-	page := make([]byte, c.wal.PageSize())
-	if c.sqlite.ReadAt(page, 0) != nil {
-		return 0
-	}
-	return sidefile.FirstPageHash(page)
+	return sidefile.Baseline{}
 }
 
 func (c *connection) Inode() uint64 { return sidefile.StampOf(c.path).Inode }

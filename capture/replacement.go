@@ -26,18 +26,18 @@ func (e *examiner) findSwap(facts *position.Facts) error {
 	if !facts.Valid || facts.Unchanged || facts.State.Sealed.Next == 0 || e.control.Examined.Load() {
 		return nil
 	}
-	page, err := e.conn.firstPage()
-	if page == nil {
+	start, err := e.conn.readStart()
+	if start == nil {
 		return err
 	}
-	swap, err := e.side.FindSwap(facts.LastRun, page, e.adoptReplacement)
+	swap, err := e.side.FindSwap(facts.LastRun, start, e.adoptReplacement)
 	if err == nil && swap.StaleWAL {
 		err = e.side.Rescuer.MoveStaleWAL()
 	}
 	if err != nil {
 		return fmt.Errorf("check whether the WAL belongs to the file: %w", err)
 	}
-	if have, want := len(page), int(facts.State.Sealed.PageSize); have != want && e.adoptReplacement {
+	if have, want := start.PageSize(), facts.State.Sealed.PageSize; have != want && e.adoptReplacement {
 		return fmt.Errorf("the file has been replaced by one with pages of %d bytes, and the log's have %d, so it cannot be "+
 			"the next commit; neither has been changed. Convert it with sqlite3: PRAGMA journal_mode=DELETE; "+
 			"PRAGMA page_size=%d; VACUUM. Or move it away, to use the log's database", have, want, want)

@@ -186,7 +186,7 @@ func (l *Loan) Return(ctx context.Context) (successor string, err error) {
 			return lease.Successor, nil
 		case lease.SessionID == l.Session && l.lender.Stopped: // it stays the solo node's, which claims anew when it starts
 			lease = l.lender
-			lease.Epoch, lease.Successor = l.lease.Epoch, ""
+			lease.Epoch, lease.Successor, lease.Changes = l.lease.Epoch, "", "" // the hints are out of date
 		case lease.SessionID == l.Session:
 			lease.Released = true
 			if l.lender.Released && l.lender.Successor == l.ID {

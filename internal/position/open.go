@@ -196,6 +196,7 @@ func (t *Tracker) RecoverSerial(facts *Facts, verdict Verdict, walCommits uint64
 // whose WAL ends at end.
 func (t *Tracker) Resume(end wal.Cursor, changeCounter uint32) {
 	t.state.Cursor, t.state.ChangeCounter = end, changeCounter
+	t.state.Baseline = sidefile.Baseline{} // the files may be copies of those that it describes
 	t.state.SealedCommits, t.state.Inode = t.control.Commits.Load(), t.db.Inode()
 }
 

@@ -43,8 +43,8 @@ type Database interface {
 	Intact() bool
 	// Inode identifies the main file, or is 0 if there is none.
 	Inode() uint64
-	// FirstPageHash is that of the main file's own first page, whatever the WAL holds, or 0 if it is unknown.
-	FirstPageHash() uint64
+	// Baseline describes the main file itself, whatever the WAL holds, or is zero if it cannot be read.
+	Baseline() sidefile.Baseline
 }
 
 // Config ties a Tracker to its node.
@@ -155,11 +155,12 @@ func (t *Tracker) publish(pgnos []uint32) {
 	t.config.Changed(t.State())
 }
 
-// updateBaseline notes the main file's first page once for each WAL, and whenever the WAL is empty.
+// updateBaseline describes the main file once for each WAL, and whenever the WAL is empty.
 func (t *Tracker) updateBaseline() {
 	if at := t.state.Cursor; at.Salt != t.state.Baseline.Salt || at.Frame == 0 {
-		if hash := t.db.FirstPageHash(); hash != 0 {
-			t.state.Baseline = sidefile.Baseline{Salt: at.Salt, FirstPage: hash}
+		if baseline := t.db.Baseline(); baseline.FirstPage != 0 {
+			baseline.Salt = at.Salt
+			t.state.Baseline = baseline
 		}
 	}
 }

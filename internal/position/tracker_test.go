@@ -53,7 +53,7 @@ func (d *fakeDisk) Floor() sidefile.Floor                                { retur
 func (d *fakeDisk) HasWAL() bool                                         { return true }
 func (d *fakeDisk) WALEnd() (wal.Cursor, error)                          { return d.end, nil }
 func (d *fakeDisk) Intact() bool                                         { return !d.damaged }
-func (d *fakeDisk) FirstPageHash() uint64                                { return 0 }
+func (d *fakeDisk) Baseline() sidefile.Baseline                          { return sidefile.Baseline{} }
 func (d *fakeDisk) Inode() uint64                                        { return 1 }
 
 const (

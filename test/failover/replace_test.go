@@ -87,6 +87,61 @@ func TestSwappedFileIsAdoptedAsTheNextCommit(t *testing.T) {
 	}
 }
 
+// The backup has the main file's own first page, and the stale WAL would hide every other.
+func TestStaleWALIsNotReplayedIntoABackupWithTheSameHeader(t *testing.T) {
+	t.Parallel()
+	for _, how := range []string{"rename", "copy"} {
+		t.Run(how, func(t *testing.T) {
+			t.Parallel()
+			c := newCluster(t)
+			leader := addNode(c, "a", adopt).StartShell().Open(db)
+			node := leader.Node
+			initTable(t, leader)
+			leader.Process.Quit()
+			require.OK(t, harness.CopyFile(node.Path(db), node.Path("backup.db")))
+			leader = node.StartShell().Open(db)
+			leader.Exec(insert("bad"))
+			leader.Process.Quit()
+			leader = node.StartShell().Open(db)
+			leader.Exec(insert("worse"))
+			leader.Sync()
+			leader.Process.Kill()
+			require.Equal(t, "whether the first pages are equal", readFile(t, node.Path(db))[:4096] == readFile(t, node.Path("backup.db"))[:4096], true)
+			swapIn(t, node, how)
+
+			leader = node.StartShell().Open(db)
+			leader.Require(listRows, "first")
+			c.RequireIdentical(leader)
+		})
+	}
+}
+
+func TestAdoptKeepsTheWALOfAVolumeThatIsPutBack(t *testing.T) {
+	t.Parallel()
+	for how, script := range map[string]string{
+		"untouched":    "true",
+		"file-and-wal": `cp app.db "$0"/a && cp app.db-wal "$0"/b && mv "$0"/a app.db && mv "$0"/b app.db-wal`,
+		"in-place":     `cp -r . "$0" && cp -r "$0"/. .`,
+		"anew":         `cp -r . "$0" && rm -r app.db* && cp -r "$0"/. .`,
+	} {
+		t.Run(how, func(t *testing.T) {
+			t.Parallel()
+			c := newCluster(t, shortLease, neverShips)
+			leader := addNode(c, "a", adopt).StartShell().Open(db)
+			initTable(t, leader)
+			write(t, leader, insert("shipped"))
+			leader.Sync()
+			leader.Process.Kill()
+			leader.Node.RunOK("sh", "-c", script, t.TempDir())
+
+			leader = leader.Node.StartShell().Open(db)
+			write(t, leader, insert("afterwards"))
+			leader.Require(listRows, "first shipped afterwards")
+			requireNothingRescued(t, leader)
+		})
+	}
+}
+
 // The two files have the same schema cookie, and different schemas.
 func TestOpenConnectionsSeeAnAdoptedFilesSchema(t *testing.T) {
 	t.Parallel()

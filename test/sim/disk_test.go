@@ -106,7 +106,7 @@ func (w *world) persist(write func()) error {
 func (d *disk) HasWAL() bool                { return d.current().content != nil }
 func (d *disk) WALEnd() (wal.Cursor, error) { return d.current().end.wal(), nil }
 func (d *disk) Intact() bool                { return true }
-func (d *disk) FirstPageHash() uint64       { return 0 }
+func (d *disk) Baseline() sidefile.Baseline { return sidefile.Baseline{} }
 func (d *disk) Inode() uint64               { return 1 }
 
 // sideFiles is the tracker's position.Storage.

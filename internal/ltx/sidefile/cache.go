@@ -31,7 +31,7 @@ type Cache struct {
 	Sums batch.Sums
 
 	stateFile, sumsFile *os.File
-	stateInode          uint64
+	stateBirth          Birth
 	stale               bool   // sumsFile needs writing in full
 	savedPages          uint32 // how many pages sumsFile describes
 	saveError           report.Once
@@ -46,7 +46,7 @@ func openCache(dir Dir) (*Cache, error) {
 	if err != nil {
 		return nil, errors.Join(err, state.Close())
 	}
-	return &Cache{stateFile: state, sumsFile: sums, stateInode: StampOf(state.Name()).Inode}, nil
+	return &Cache{stateFile: state, sumsFile: sums, stateBirth: birthOf(dir.path(stateFile))}, nil
 }
 
 // Close closes the files without syncing them.
@@ -85,7 +85,7 @@ func (c *Cache) loadSums(pageCount uint32) {
 // save writes the state, and then the checksums of new pages and of pgnos, which ascend.
 func (c *Cache) save(state State, pgnos []uint32) {
 	state.Format, state.Sum = formatVersion, c.Sums.Total()
-	state.StateInode, state.Boot = c.stateInode, bootID()
+	state.SavedIn, state.Boot = c.stateBirth, bootID()
 	payload, err := json.Marshal(state)
 	if err == nil {
 		_, err = c.stateFile.WriteAt(frame(payload), 0)

@@ -70,16 +70,17 @@ func TestFrameFormatAndDamage(t *testing.T) {
 
 func TestStateKeepsItsStoredNames(t *testing.T) {
 	f := newFiles(t)
+	f.Cache.stateBirth = Birth{Inode: 11, Born: 12}
 	f.SaveState(State{ID: "log", Shipped: batch.Position{Next: 1}, Cursor: wal.Cursor{Salt: 2, Frame: 3}, ChangeCounter: 4, SealedCommits: 5,
 		OutsideWrite: true, Ahead: Ahead{Progress: tail.Progress{Offset: tail.Offset{Epoch: 6}}}, Inode: 7, Clean: &CleanStop{},
-		Baseline: Baseline{Salt: 8, FirstPage: 9}}, nil)
+		Baseline: Baseline{Salt: 8, FirstPage: 9, Start: 10}}, nil)
 	want := `{"Format":1,"ID":"log",` +
 		`"Shipped":{"Next":1,"Checksum":"0000000000000000","PageSize":0,"PageCount":0,"Epoch":0,"Origin":0,"Serial":0},` +
 		`"Sealed":{"Next":0,"Checksum":"0000000000000000","PageSize":0,"PageCount":0,"Epoch":0,"Origin":0,"Serial":0},` +
 		`"Cursor":{"Salt":2,"Frame":3},"Sum":{"CRC":"8000000000000000","Hash":0},"Counter":4,"Commits":5,"Doubtful":true,"Unconfirmed":false,` +
 		`"Ahead":{"Epoch":6,"Batch":0,"Index":0,"Serial":0,"Commits":0,"PageCount":0},"Inode":7,` +
 		`"Clean":{"Database":{"Inode":0,"Size":0,"Modified":0},"WAL":{"Inode":0,"Size":0,"Modified":0}},` +
-		fmt.Sprintf(`"Baseline":{"Salt":8,"FirstPage":9},"StateInode":%d,"Boot":%q}`, StampOf(f.Dir.path("state")).Inode, bootID())
+		`"Baseline":{"Salt":8,"FirstPage":9,"Start":10},"SavedIn":{"Inode":11,"Born":12},` + fmt.Sprintf(`"Boot":%q}`, bootID())
 	if got := read(t, f.Dir.path("state")); !bytes.Equal(got, frame([]byte(want))) {
 		t.Errorf("the state is\n%s\nwant\n%s", got[frameHeaderBytes:], want)
 	}

@@ -27,13 +27,17 @@ type State struct {
 	Unattended  Unattended `json:",omitzero"`
 
 	// The rest tells a swapped file from one that is behind. Older releases leave it out.
-	Baseline   Baseline `json:",omitzero"`
-	StateInode uint64   `json:",omitempty"` // of the file that this was saved in
-	Boot       string   `json:",omitempty"` // the machine's boot id at that time
+	Baseline Baseline `json:",omitzero"`
+	SavedIn  Birth    `json:",omitzero"`  // of the file that this was saved in
+	Boot     string   `json:",omitempty"` // the machine's boot id at that time
 }
 
-// Baseline is the main file's own first page, at some time in the life of the WAL with that salt.
-type Baseline struct{ Salt, FirstPage uint64 }
+// Baseline describes the main file itself, at some time in the life of the WAL with that salt. It
+// has hashes of the first page, and of the first StartBytes.
+type Baseline struct {
+	Salt, FirstPage, Start uint64
+	WAL                    Birth `json:",omitzero"`
+}
 
 // CleanStop records the files as a clean stop left them. The empty WAL shows whether
 // SQLite has opened the database since, because any SQLite removes or rewrites it.

@@ -1,9 +1,8 @@
 package sidefile
 
 import (
-	"math"
+	"github.com/cespare/xxhash/v2"
 
-	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/dbpage"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 )
@@ -19,32 +18,39 @@ type Swap struct {
 	StaleWAL bool
 }
 
-// FirstPageHash is the hash for Baseline.FirstPage.
-func FirstPageHash(page []byte) uint64 { return batch.PageSum(1, page).Hash }
+// StartBytes is how much of the main file a Baseline covers. It is the largest page, and the most that a VFS is made to read at once.
+const StartBytes = 64 << 10
 
-// FindSwap compares the main file, whose first page is given, with what the last run saved. It
-// must be called before SQLite reads the database. A changed first page over a WAL with frames may
-// also be damage that this WAL would repair, so it counts as a swap only with expected.
-func (f *Files) FindSwap(run LastRun, firstPage []byte, expected bool) (Swap, error) {
+// NewBaseline describes a main file by its first StartBytes, with zeros past its end. It leaves out the salt.
+func NewBaseline(database string, start []byte) Baseline {
+	return Baseline{FirstPage: xxhash.Sum64(start[:dbpage.Header(start).PageSize()]), Start: xxhash.Sum64(start), WAL: birthOf(database + "-wal")}
+}
+
+// FindSwap compares the main file, whose first StartBytes are given, with what the last run saved.
+// It must be called before SQLite reads the database. expected says that the operator has announced
+// swaps. Without it a WAL is kept wherever it may be the file's own, or may repair it.
+func (f *Files) FindSwap(run LastRun, start []byte, expected bool) (Swap, error) {
 	database, saved := f.Dir.database, run.State
 	if openInThisProcess(database+"-shm") || lockedByAnotherProcess(database+"-shm") {
 		return Swap{}, nil // SQLite has the file and its WAL open together
 	}
-	header, hash := dbpage.Header(firstPage), FirstPageHash(firstPage)
-	// Only checkpoints write the main file, so its first page is the baseline or one from the WAL.
-	ownPage := hash == saved.Baseline.FirstPage
-	log, err := wal.Summarize(database+"-wal", func(page []byte) { ownPage = ownPage || FirstPageHash(page) == hash })
+	header, now := dbpage.Header(start), NewBaseline(database, start)
+	// Only checkpoints write the main file, so its first page is the baseline's or one from the WAL.
+	ownPage := now.FirstPage == saved.Baseline.FirstPage
+	log, err := wal.Summarize(database, func(page []byte) { ownPage = ownPage || xxhash.Sum64(page) == now.FirstPage })
 	if err != nil {
 		return Swap{}, err
 	}
-	// A copy of the whole volume gives every file a new inode, and a rename only the database.
-	renamed := saved.Inode != 0 && saved.Inode != StampOf(database).Inode && saved.StateInode == f.Cache.stateInode
+	// A copy of the whole volume makes every file anew, and a rename only the database.
+	renamed := saved.Inode != 0 && saved.Inode != StampOf(database).Inode && saved.SavedIn.Born != 0 && saved.SavedIn == f.Cache.stateBirth
 	noPowerCut := saved.Boot != "" && saved.Boot == bootID()
 	chain := f.Journal.Follow(saved.Cursor, 0)
-	ownWAL := log.Passed(saved.Cursor.Salt1(), 0) || chain.Reaches(wal.Cursor{Salt: log.Salt, Frame: math.MaxUint32})
+	// A backup may include a copy of this very WAL, from then or from now.
+	ownWAL := now.WAL == saved.Baseline.WAL && (log.Passed(saved.Cursor.Salt1(), saved.Cursor.Frame) || chain.Reaches(log.Cursor))
 	// An empty WAL draws a new salt at its first write, which leaves the main file as it was.
 	sameWAL := log.Salt == saved.Baseline.Salt || (saved.Cursor.Frame == 0 && chain.Pages.Count() == 0 && chain.Reaches(log.Cursor))
-	hasBaseline := saved.Baseline.FirstPage != 0 && sameWAL
+	overwritten := noPowerCut && sameWAL && saved.Baseline.FirstPage != 0 &&
+		(!ownPage || (log.NeverCheckpointed && now.Start != saved.Baseline.Start))
 
 	switch {
 	case !header.InWALMode() || header.PageSize() != saved.Sealed.PageSize:
@@ -53,13 +59,11 @@ func (f *Files) FindSwap(run LastRun, firstPage []byte, expected bool) (Swap, er
 	case saved.Clean != nil: // the main file held every commit, and was synced
 		return Swap{Proven: true}, nil
 	case log.Frame == 0:
-		return Swap{Proven: (renamed && !ownPage) || (saved.Cursor.Frame == 0 && noPowerCut)}, nil
+		return Swap{Proven: renamed || (saved.Cursor.Frame == 0 && noPowerCut)}, nil
 	case !ownWAL: // the new file may have brought its own
 		return Swap{Proven: renamed}, nil
-	case ownPage:
-		return Swap{}, nil
-	case hasBaseline && (renamed || (expected && noPowerCut)):
+	case renamed && (expected || overwritten || !ownPage), expected && overwritten:
 		return Swap{Proven: true, StaleWAL: true}, nil
 	}
-	return Swap{StaleWAL: renamed}, nil
+	return Swap{}, nil
 }
