@@ -1,6 +1,7 @@
 package capture
 
 import (
+	"syscall"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/ltx/wal"
@@ -36,6 +37,7 @@ type pause struct {
 	startFrames uint32
 
 	beganAt time.Time
+	drained bool // no transaction is left
 	ended   bool
 	err     error
 }
@@ -43,21 +45,19 @@ type pause struct {
 func (p *pause) began() bool  { return !p.beganAt.IsZero() }
 func (p *pause) active() bool { return p.began() && !p.ended }
 
-// take begins the pause or goes on with it, and reports whether no transaction is left.
-func (p *pause) take() (drained bool) {
+// take begins the pause or goes on with it.
+func (p *pause) take() {
 	now := time.Now()
 	if p.ended || (!p.began() && !p.budget.allows(now)) {
-		return false
+		return
 	}
 	if !p.began() {
 		p.beganAt = now
 	}
-	drained, p.err = p.db.Pause()
+	p.drained, p.err = p.db.Pause()
 	if p.err != nil || now.Sub(p.beganAt) >= maxPause {
 		_ = p.end() // the owner's own call returns the error
-		return false
 	}
-	return drained
 }
 
 // keep goes on with a pause that has begun.
@@ -67,15 +67,16 @@ func (p *pause) keep() {
 	}
 }
 
-// drain pauses, and reports whether the transactions that had begun ended within drainWait.
-func (p *pause) drain() bool {
-	for !p.take() {
-		if !p.active() || time.Since(p.beganAt) >= drainWait {
-			return false
-		}
-		time.Sleep(lockPoll)
+// drain pauses, and waits up to limit for the transactions that had begun to end.
+func (p *pause) drain(limit time.Duration) {
+	for p.take(); p.active() && !p.drained && time.Since(p.beganAt) < limit; p.take() {
+		sleepBriefly()
 	}
-	return true
+}
+
+// sleepBriefly is for waits during a pause. time.Sleep would take a whole millisecond.
+func sleepBriefly() {
+	_ = syscall.Nanosleep(&syscall.Timespec{Nsec: 50_000}, nil) // a signal only makes it shorter
 }
 
 // limitGrowth pauses writers that are filling the WAL faster than the work in hand can end.
@@ -93,6 +94,6 @@ func (p *pause) end() error {
 		}
 		p.budget.spend(p.beganAt, time.Now())
 	}
-	p.ended = true
+	p.drained, p.ended = false, true
 	return p.err
 }

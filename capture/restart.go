@@ -10,17 +10,17 @@ import (
 
 const (
 	// restartBytes is the size at which a held WAL is restarted.
-	restartBytes = 8 << 20
+	restartBytes = 16 << 20
 	// autoCheckpointFrames is SQLite's default wal_autocheckpoint.
 	autoCheckpointFrames = 1000
 	// drainWait is how long a pause waits for the transactions that have begun.
 	drainWait = 250 * time.Millisecond
+	// briefDrainWait is the same, for a pause that only saves the writers some work.
+	briefDrainWait = 2 * time.Millisecond
 	// restartWait is how long the writers get to wake from a pause, before a seal can pin the WAL.
 	restartWait = 25 * time.Millisecond
 	// maxRestartBackoff bounds the time between attempts while a reader is in the way.
 	maxRestartBackoff = time.Second
-	// lockPoll is the sleep in each of these waits.
-	lockPoll = 200 * time.Microsecond
 )
 
 // restarter gets a held WAL restarted. Its writers cannot do that alone: they restart a WAL right
@@ -53,13 +53,23 @@ func (r *restarter) due(h wal.Header, now time.Time) bool {
 // meanwhile, it pauses them for a second checkpoint.
 func (r *restarter) restart(h wal.Header) error {
 	db := r.conn.wal
+	opening := r.newPause()
 	if r.targetAt.IsZero() {
 		r.target, r.targetAt = h.Frame, time.Now()
+		opening.drain(briefDrainWait)
 	}
-	if err := db.BlockRestart(h.Frame); err != nil {
-		return err
+	// Once the hold lets a checkpoint pass, the next commit would run it on the application's
+	// thread. So if they can be, the writers are paused until walrust's own has begun.
+	var err error
+	if opening.drained {
+		err = db.LiftLimit()
+	} else {
+		err = errors.Join(opening.end(), db.BlockRestart(h.Frame))
 	}
-	complete, err := r.checkpoint()
+	if err != nil {
+		return errors.Join(err, opening.end())
+	}
+	complete, err := r.checkpoint(opening)
 	switch {
 	case err != nil || complete:
 		return err
@@ -76,13 +86,24 @@ func (r *restarter) checkpointAll() (complete bool, err error) {
 	if err := r.conn.wal.BlockRestart(wal.NoLimit); err != nil {
 		return false, err
 	}
-	return r.checkpoint()
+	return r.checkpoint(r.newPause())
 }
 
 // checkpoint copies as far as the hold allows. If that is the whole WAL, it allows a restart.
-func (r *restarter) checkpoint() (complete bool, err error) {
-	p := r.newPause()
-	err = errors.Join(r.copyFrames(p.limitGrowth), p.end())
+// It ends the opening pause, which need not have begun, once the copying has begun.
+func (r *restarter) checkpoint(opening *pause) (complete bool, err error) {
+	growth := r.newPause()
+	err = r.copyFrames(func() (hurry bool) {
+		if opening.active() && !r.conn.wal.Copying() {
+			opening.keep()
+			return true
+		}
+		if opening.end() == nil {
+			growth.limitGrowth()
+		}
+		return false
+	})
+	err = errors.Join(err, opening.end(), growth.end())
 	if err != nil {
 		return false, err
 	}
@@ -99,8 +120,8 @@ func (r *restarter) allowIfCheckpointed() (complete bool, err error) {
 
 func (r *restarter) restartInPause() error {
 	db, p := r.conn.wal, r.newPause()
-	drained := p.drain()
-	if !drained {
+	p.drain(drainWait)
+	if !p.drained {
 		if p.began() {
 			r.minBytes = 2 * int64(db.Frames()) * int64(db.PageSize())
 		}
@@ -109,7 +130,10 @@ func (r *restarter) restartInPause() error {
 	end := db.Frames()
 	err := db.LiftLimit()
 	if err == nil {
-		err = r.copyFrames(p.keep)
+		err = r.copyFrames(func() bool {
+			p.keep()
+			return false
+		})
 	}
 	complete := false
 	if err == nil && (p.active() || db.Held()) {
@@ -117,39 +141,39 @@ func (r *restarter) restartInPause() error {
 	}
 	err = errors.Join(err, p.end())
 	for began := time.Now(); complete && db.Frames() == end && time.Since(began) < restartWait; {
-		time.Sleep(lockPoll)
+		time.Sleep(time.Millisecond)
 	}
 	return err
 }
 
-// copyFrames runs a passive checkpoint, and calls meanwhile until that has ended. If another
-// connection's checkpoint is copying, it waits up to maxPause for its turn.
+// copyFrames runs a passive checkpoint. If another connection's checkpoint is copying, it waits up
+// to maxPause for its turn. It calls meanwhile every millisecond, or sooner if that returns hurry.
 //
 // The hold or the pause keeps the WAL from restarting under the checkpoint, a race in which
 // SQLite before 3.51.3 can lose commits.
-func (r *restarter) copyFrames(meanwhile func()) error {
-	db, ticker := r.conn.wal, time.NewTicker(time.Millisecond)
+func (r *restarter) copyFrames(meanwhile func() (hurry bool)) error {
+	done := make(chan error, 1)
+	go func() { done <- report.Guard(r.checkpointInTurn) }()
+	ticker := time.NewTicker(time.Millisecond)
 	defer ticker.Stop()
-	for began := time.Now(); ; {
-		var busy bool
-		done := make(chan error, 1)
-		go func() {
-			done <- report.Guard(func() (err error) {
-				_, busy, err = r.conn.tryCheckpoint("PASSIVE")
-				return err
-			})
-		}()
-		for running := true; running; {
-			select {
-			case err := <-done:
-				if err != nil || !busy || !db.Copying() || time.Since(began) >= maxPause {
-					return err
-				}
-				running = false
-				<-ticker.C
-			case <-ticker.C:
-			}
-			meanwhile()
+	for {
+		for len(done) == 0 && meanwhile() {
+			sleepBriefly()
+		}
+		select {
+		case err := <-done:
+			return err
+		case <-ticker.C:
+		}
+	}
+}
+
+// checkpointInTurn uses no lock of the wal.DB, whose goroutine goes on.
+func (r *restarter) checkpointInTurn() error {
+	for began := time.Now(); ; time.Sleep(time.Millisecond) {
+		_, busy, err := r.conn.tryCheckpoint("PASSIVE")
+		if !busy || !r.conn.wal.Copying() || time.Since(began) >= maxPause {
+			return err
 		}
 	}
 }

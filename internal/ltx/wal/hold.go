@@ -137,7 +137,8 @@ func (db *DB) EachPgno(from, to uint32, visit func(pgno uint32)) error {
 // Checkpointed counts the frames that are in the main file. Header must have succeeded before.
 func (db *DB) Checkpointed() uint32 { return word(db.index.segments[0], backfillOffset).Load() }
 
-// Copying reports whether a checkpoint has begun to copy frames, and has not finished.
+// Copying reports whether a checkpoint has begun to copy frames, and has not finished. Another
+// goroutine may call it during a pause, which maps no segment.
 func (db *DB) Copying() bool {
 	return word(db.index.segments[0], backfillAttemptedOffset).Load() > db.Checkpointed()
 }
