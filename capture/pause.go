@@ -87,6 +87,9 @@ func (p *pause) limitGrowth() {
 	}
 }
 
+// release is end for a defer, so that not even a panic leaves an application waiting.
+func (p *pause) release() { _ = p.end() }
+
 func (p *pause) end() error {
 	if p.active() {
 		if err := p.db.Resume(); err != nil {

@@ -54,6 +54,7 @@ func (r *restarter) due(h wal.Header, now time.Time) bool {
 func (r *restarter) restart(h wal.Header) error {
 	db := r.conn.wal
 	opening := r.newPause()
+	defer opening.release()
 	if r.targetAt.IsZero() {
 		r.target, r.targetAt = h.Frame, time.Now()
 		opening.drain(briefDrainWait)
@@ -93,6 +94,7 @@ func (r *restarter) checkpointAll() (complete bool, err error) {
 // It ends the opening pause, which need not have begun, once the copying has begun.
 func (r *restarter) checkpoint(opening *pause) (complete bool, err error) {
 	growth := r.newPause()
+	defer growth.release()
 	err = r.copyFrames(func() (hurry bool) {
 		if opening.active() && !r.conn.wal.Copying() {
 			opening.keep()
@@ -120,6 +122,7 @@ func (r *restarter) allowIfCheckpointed() (complete bool, err error) {
 
 func (r *restarter) restartInPause() error {
 	db, p := r.conn.wal, r.newPause()
+	defer p.release()
 	p.drain(drainWait)
 	if !p.drained {
 		if p.began() {

@@ -90,9 +90,9 @@ func TestALeaderNoticesOutsideWritersByItself(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, "sync_interval=250ms")
 	s.sql(paddedSchema)
-	shell := s.StartShell()
-	shimmed, plain := shell.Open(file), s.connect()
-	s.walrust = shell.Process
+	host := s.StartHost()
+	shimmed, plain := host.Open(file), s.connect()
+	s.walrust = host.Process
 	plain.Exec("PRAGMA busy_timeout=60000")
 	restartAndShip := func() {
 		plain.Exec(rewrite + "PRAGMA wal_checkpoint(TRUNCATE);" + rewrite)
@@ -111,5 +111,9 @@ func TestALeaderNoticesOutsideWritersByItself(t *testing.T) {
 		for range 3 {
 			restartAndShip()
 		}
+		// Both kinds of writer go on through the node's own restart of a long WAL.
+		writer := s.startWriter(".timeout 60000", rewrite, 600)
+		shimmed.Exec("PRAGMA busy_timeout=60000;" + strings.Repeat(rewrite, 50))
+		s.awaitWriters(writer)
 	})
 }
