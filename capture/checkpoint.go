@@ -20,8 +20,8 @@ func (c *checkpointer) passive() (complete bool, err error) {
 	if !c.conn.HasWAL() {
 		return true, nil
 	}
-	if c.watcher.holding() {
-		return c.watcher.restarter.checkpointAll()
+	if c.watcher.Holding() {
+		return c.watcher.Checkpoint()
 	}
 	// The pin keeps even a writer without the shim from restarting the WAL under the
 	// checkpoint, a race in which SQLite before 3.51.3 can lose commits.
@@ -36,7 +36,7 @@ func (c *checkpointer) passive() (complete bool, err error) {
 // the state has the WAL's new end.
 func (c *checkpointer) truncate() error {
 	ready, err := true, error(nil)
-	if c.watcher.holding() { // the hold is in the way until the whole WAL is checkpointed
+	if c.watcher.Holding() { // the hold is in the way until the whole WAL is checkpointed
 		ready, err = c.passive()
 	}
 	if ready && err == nil {

@@ -23,7 +23,7 @@ type Conn interface {
 }
 
 // connection is the private connection and the WAL that it keeps in place. It
-// implements position.Database.
+// implements position.Database and outside.Conn.
 type connection struct {
 	path   string
 	dial   func() (Conn, error)
@@ -182,6 +182,13 @@ func (c *connection) tryCheckpoint(mode string) (complete, busy bool, err error)
 	busy = result[0] != "0"
 	return !busy && len(result) == 3 && result[1] == result[2], busy, nil
 }
+
+func (c *connection) CheckpointPassively() (busy bool, err error) {
+	_, busy, err = c.tryCheckpoint("PASSIVE")
+	return busy, err
+}
+
+func (c *connection) WAL() *wal.DB { return c.wal }
 
 func (c *connection) HasWAL() bool { return c.wal != nil }
 

@@ -18,9 +18,10 @@
 //	recorder      cuts commits into records, on a leader with a peer link
 //	applier       writes batches and records, on a follower
 //	checkpointer  keeps the WAL short
-//	watcher       follows the writers that do not load the shim, with notes and a restarter
 //	rejoiner      returns a file to the log
 //	parker        lets go of a file that nobody has open
+//
+// An outside.Watcher follows the writers that do not load the shim.
 //
 // The order of locks is File.mu, then SQLite's locks on the WAL, then the lock of the
 // node's tail.Log and any that Config.Changed takes.

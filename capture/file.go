@@ -7,6 +7,7 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
+	"github.com/walrust-go/walrust/internal/outside"
 	"github.com/walrust-go/walrust/internal/position"
 	"github.com/walrust-go/walrust/internal/replication/tail"
 	"github.com/walrust-go/walrust/internal/sys/shm"
@@ -58,7 +59,7 @@ type shared struct {
 	tracker  *position.Tracker
 	conn     *connection
 	side     *sidefile.Files
-	watcher  *watcher
+	watcher  *outside.Watcher
 	reserved func() bool // may be nil
 }
 
@@ -98,7 +99,8 @@ func Open(control *shm.Database, config Config) (*File, error) {
 	tracker := position.NewTracker(control, position.Config{MaxUnshipped: config.MaxUnshipped, Tail: config.Tail, Changed: config.Changed},
 		identity, side, conn)
 	s := shared{control: control, tracker: tracker, conn: conn, side: side, reserved: config.Reserved}
-	s.watcher = newWatcher(s, config.OutsideWriters)
+	s.watcher = outside.NewWatcher(outside.Config{Path: config.Path, Control: control, Tracker: tracker, Conn: conn,
+		Journal: side.Journal, Expected: config.OutsideWriters})
 	f := &File{shared: s, recorder: &recorder{s}}
 	f.sealer = &sealer{shared: s, recorder: f.recorder}
 	f.checkpointer = &checkpointer{shared: s, sealer: f.sealer}
@@ -110,7 +112,7 @@ func Open(control *shm.Database, config Config) (*File, error) {
 		return nil, errors.Join(err, conn.disconnect(), side.Cache.Close())
 	}
 	f.tracker.EndOpen()
-	f.watcher.saveUnattended()
+	f.watcher.SaveUnattended()
 	return f, nil
 }
 

@@ -30,7 +30,7 @@ func (f *File) SetGate(epoch uint64) {
 	if epoch != 0 {
 		f.mu.Lock()
 		f.tracker.BeginLeading(epoch)
-		f.watcher.beginLeading()
+		f.watcher.BeginLeading()
 		f.mu.Unlock()
 	}
 	f.tracker.SetGate(epoch)

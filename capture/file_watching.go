@@ -7,8 +7,8 @@ package capture
 func (f *File) NoticeOutsideWriters() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.watcher.notice()
-	return f.watcher.wanted()
+	f.watcher.Notice()
+	return f.watcher.Wanted()
 }
 
 // WatchWAL lets the WAL be checkpointed and restarted as far as that loses no page number, and
@@ -19,9 +19,9 @@ func (f *File) NoticeOutsideWriters() bool {
 func (f *File) WatchWAL(count bool) (moved bool, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	moved, err = f.watcher.look()
+	moved, err = f.watcher.Look()
 	if count {
-		f.watcher.count()
+		f.watcher.Count()
 	}
 	return moved, err
 }

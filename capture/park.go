@@ -118,7 +118,7 @@ func (p *parker) close(last bool) error {
 	var err error
 	if last && p.conn.HasWAL() && p.tracker.Known() {
 		err = p.stopCleanly()
-		err = errors.Join(err, p.watcher.leave())
+		err = errors.Join(err, p.watcher.Leave())
 	}
 	err = errors.Join(err, p.conn.disconnect())
 	if saved := p.tracker.Saved(); last && (saved.Clean != nil || saved.Unattended.Synced) {

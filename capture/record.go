@@ -22,7 +22,7 @@ type recorder struct{ shared }
 // cut appends what v adds to the open batch. A change that the tail cannot take is no
 // error, since it goes by the bucket.
 func (r *recorder) cut(v wal.View, commits uint64) error {
-	r.watcher.reading(v)
+	r.watcher.Reading(v)
 	open := r.tracker.OpenBatch()
 	err := r.tracker.CutRecord(v.Header, commits, batch.Stamp(time.Now()), func(record *tail.Record) error {
 		candidates, err := r.writtenSince(open, v)

@@ -32,7 +32,7 @@ func (s *sealer) seal() error {
 		return nil
 	}
 	s.countAbandonedCommit()
-	s.watcher.count()
+	s.watcher.Count()
 	commits := s.control.Commits.Load()
 	if !s.conn.HasWAL() {
 		if s.control.Committing.Load() != 0 && commits == s.tracker.Saved().SealedCommits {
@@ -62,7 +62,7 @@ func (s *sealer) seal() error {
 }
 
 func (s *sealer) sealView(v wal.View, commits uint64) error {
-	s.watcher.reading(v)
+	s.watcher.Reading(v)
 	s.tracker.StreamBeforeSeal(v.Cursor, commits, func() error { return s.recorder.cut(v, commits) })
 	chain := s.followJournal(s.tracker.Saved().Cursor)
 	if !chain.Reaches(v.Cursor) {
@@ -74,7 +74,7 @@ func (s *sealer) sealView(v wal.View, commits uint64) error {
 		return err
 	}
 	s.side.Journal.Trim(chain, v.Cursor)
-	s.watcher.notes.restarts = 0
+	s.watcher.JournalTrimmed()
 	return nil
 }
 
@@ -82,7 +82,7 @@ func (s *sealer) sealView(v wal.View, commits uint64) error {
 // the batch's header. commits is the control block's Commits that the batch makes sealed. The two
 // are equal, except for commits from before a restart or a rebase, which had an earlier count.
 func (s *sealer) cut(v wal.View, candidates *sidefile.PageSet, serial, commits uint64) error {
-	s.watcher.reading(v)
+	s.watcher.Reading(v)
 	candidates.AddRange(s.sums().PageCount()+1, v.PageCount)
 	streamed := &sidefile.PageSet{}
 	if open := s.tracker.OpenBatch(); open != nil {
@@ -93,14 +93,14 @@ func (s *sealer) cut(v wal.View, candidates *sidefile.PageSet, serial, commits u
 	change := s.sums().Begin(v.PageCount)
 	spooled, err := s.side.Spool.Write(header.First, func(w io.Writer, spillDir string) (batch.Info, error) {
 		return change.Encode(w, header, spillDir, streamed.Has, func(offer batch.PageFunc) error {
-			return s.watcher.readPages(v, candidates, offer)
+			return s.watcher.ReadPages(v, candidates, offer)
 		})
 	})
 	if err != nil {
 		return err
 	}
 	cut := position.Cut{Batch: spooled, Unchanged: change.Empty(), Pgnos: change.Pgnos(),
-		End: v.Cursor, Commits: commits, ChangeCounter: changeCounter(v), Unattended: s.watcher.unattended(v.Cursor)}
+		End: v.Cursor, Commits: commits, ChangeCounter: changeCounter(v), Unattended: s.watcher.Unattended(v.Cursor)}
 	change.Commit()
 	s.tracker.Sealed(cut)
 	return nil

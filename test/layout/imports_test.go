@@ -17,7 +17,7 @@ var layers = [][]string{
 	{"internal/config", "internal/sys/shm", "internal/ltx/sidefile", "internal/ltx/locate",
 		"internal/http/refusal", "internal/http/access", "internal/http/hrana", "internal/http/route"},
 	{"restore"},
-	{"capture", "internal/position"},
+	{"capture", "internal/position", "internal/outside"},
 	{"shipper"},
 	{"election"},
 	{"internal/query", "internal/rollback"},

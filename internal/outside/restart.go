@@ -1,4 +1,4 @@
-package capture
+package outside
 
 import (
 	"errors"
@@ -26,7 +26,7 @@ const (
 // restarter gets a held WAL restarted. Its writers cannot do that alone: they restart a WAL right
 // after their own checkpoint, too soon for the hold to change its form in between.
 type restarter struct {
-	conn   *connection
+	conn   Conn
 	notes  *notes
 	budget pauseBudget
 
@@ -45,14 +45,14 @@ func (r *restarter) due(h wal.Header, now time.Time) bool {
 	}
 	size := int64(h.Frame) * int64(h.PageSize)
 	// Such an application has checkpointed, and the hold has kept it from restarting the WAL.
-	held := h.Frame >= autoCheckpointFrames && r.conn.wal.Checkpointed() > 0
+	held := h.Frame >= autoCheckpointFrames && r.conn.WAL().Checkpointed() > 0
 	return (size >= restartBytes || held) && size >= r.minBytes && !now.Before(r.retryAt)
 }
 
 // restart checkpoints the WAL that ends at h beside its writers. If they have added to it
 // meanwhile, it pauses them for a second checkpoint.
 func (r *restarter) restart(h wal.Header) error {
-	db := r.conn.wal
+	db := r.conn.WAL()
 	opening := r.newPause()
 	defer opening.release()
 	if r.targetAt.IsZero() {
@@ -84,7 +84,7 @@ func (r *restarter) restart(h wal.Header) error {
 
 // checkpointAll checkpoints with no limit, and if that copies the whole WAL, allows a restart.
 func (r *restarter) checkpointAll() (complete bool, err error) {
-	if err := r.conn.wal.BlockRestart(wal.NoLimit); err != nil {
+	if err := r.conn.WAL().BlockRestart(wal.NoLimit); err != nil {
 		return false, err
 	}
 	return r.checkpoint(r.newPause())
@@ -96,7 +96,7 @@ func (r *restarter) checkpoint(opening *pause) (complete bool, err error) {
 	growth := r.newPause()
 	defer growth.release()
 	err = r.copyFrames(func() (hurry bool) {
-		if opening.active() && !r.conn.wal.Copying() {
+		if opening.active() && !r.conn.WAL().Copying() {
 			opening.keep()
 			return true
 		}
@@ -114,14 +114,14 @@ func (r *restarter) checkpoint(opening *pause) (complete bool, err error) {
 
 func (r *restarter) allowIfCheckpointed() (complete bool, err error) {
 	end, err := r.conn.WALEnd()
-	if err != nil || r.conn.wal.Checkpointed() < end.Frame {
+	if err != nil || r.conn.WAL().Checkpointed() < end.Frame {
 		return false, err
 	}
 	return true, r.notes.allowRestart()
 }
 
 func (r *restarter) restartInPause() error {
-	db, p := r.conn.wal, r.newPause()
+	db, p := r.conn.WAL(), r.newPause()
 	defer p.release()
 	p.drain(drainWait)
 	if !p.drained {
@@ -174,13 +174,13 @@ func (r *restarter) copyFrames(meanwhile func() (hurry bool)) error {
 // checkpointInTurn uses no lock of the wal.DB, whose goroutine goes on.
 func (r *restarter) checkpointInTurn() error {
 	for began := time.Now(); ; time.Sleep(time.Millisecond) {
-		_, busy, err := r.conn.tryCheckpoint("PASSIVE")
-		if !busy || !r.conn.wal.Copying() || time.Since(began) >= maxPause {
+		busy, err := r.conn.CheckpointPassively()
+		if !busy || !r.conn.WAL().Copying() || time.Since(began) >= maxPause {
 			return err
 		}
 	}
 }
 
 func (r *restarter) newPause() *pause {
-	return &pause{db: r.conn.wal, budget: &r.budget, startFrames: r.conn.wal.Frames()}
+	return &pause{db: r.conn.WAL(), budget: &r.budget, startFrames: r.conn.WAL().Frames()}
 }

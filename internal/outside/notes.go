@@ -1,4 +1,4 @@
-package capture
+package outside
 
 import (
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"

@@ -1,4 +1,4 @@
-package capture
+package outside
 
 import (
 	"errors"
@@ -23,17 +23,38 @@ const (
 	noticeFor = time.Minute
 )
 
-// watcher follows the writers that do not load the shim, on the node that led last. It decides
+// Conn is the node's private connection to the database.
+type Conn interface {
+	position.Database
+	// WAL is nil unless HasWAL.
+	WAL() *wal.DB
+	// CheckpointPassively never waits, and reports whether another checkpoint was in the way.
+	// It may be called beside the methods of WAL.
+	CheckpointPassively() (busy bool, err error)
+}
+
+// Config ties a Watcher to its file.
+type Config struct {
+	Path    string
+	Control *shm.Database
+	Tracker *position.Tracker
+	Conn    Conn
+	Journal sidefile.Journal
+	// Expected says that programs without the shim are meant to write the file.
+	Expected bool
+}
+
+// Watcher follows the writers that do not load the shim, on the node that led last. It decides
 // which form the hold on the WAL takes, and counts their commits.
-type watcher struct {
+type Watcher struct {
+	path      string
 	control   *shm.Database
 	tracker   *position.Tracker
-	conn      *connection
+	conn      Conn
 	notes     notes
 	restarter restarter
-	counter   outsideCounter
-	// expected is Config.OutsideWriters.
-	expected bool
+	counter   commitCounter
+	expected  bool
 
 	noticedAt   time.Time // when an unexpected commit was last seen
 	noticed     bool      // there have been such commits twice within noticeFor
@@ -42,29 +63,38 @@ type watcher struct {
 	idleHandled bool      // the checkpoint of idleAfter has been tried since movedAt
 }
 
-func newWatcher(s shared, expected bool) *watcher {
-	w := &watcher{control: s.control, tracker: s.tracker, conn: s.conn, expected: expected,
-		notes: notes{journal: s.side.Journal, commits: s.control.Commits.Load}}
-	w.restarter = restarter{conn: s.conn, notes: &w.notes}
+// NewWatcher takes no lock yet.
+func NewWatcher(c Config) *Watcher {
+	w := &Watcher{path: c.Path, control: c.Control, tracker: c.Tracker, conn: c.Conn, expected: c.Expected,
+		notes: notes{journal: c.Journal, commits: c.Control.Commits.Load}}
+	w.restarter = restarter{conn: c.Conn, notes: &w.notes}
 	return w
 }
 
-func (w *watcher) wanted() bool { return w.expected || w.noticed }
+// Wanted reports whether such writers are expected, or have been noticed.
+func (w *Watcher) Wanted() bool { return w.expected || w.noticed }
 
-func (w *watcher) holding() bool { return w.notes.holding(w.conn.wal) }
+// Holding reports whether there is a hold on the WAL.
+func (w *Watcher) Holding() bool { return w.notes.holding(w.conn.WAL()) }
+
+// Checkpoint is a passive checkpoint while Holding. If that copies the whole WAL, it allows a restart.
+func (w *Watcher) Checkpoint() (complete bool, err error) { return w.restarter.checkpointAll() }
+
+// JournalTrimmed says that a seal has used up the journal's entries.
+func (w *Watcher) JournalTrimmed() { w.notes.restarts = 0 }
 
 // engage begins or ends the hold, as the file's standing asks, and reports whether there is one.
-func (w *watcher) engage() (holding bool, err error) {
-	if !w.wanted() || !w.conn.HasWAL() || !w.tracker.Known() || !w.tracker.LedLast() {
+func (w *Watcher) engage() (holding bool, err error) {
+	if !w.Wanted() || !w.conn.HasWAL() || !w.tracker.Known() || !w.tracker.LedLast() {
 		w.notes.release()
 		return false, nil
 	}
-	err = w.notes.hold(w.conn.wal)
-	return w.holding(), err
+	err = w.notes.hold(w.conn.WAL())
+	return w.Holding(), err
 }
 
-// look moves the hold to suit the WAL, and reports whether the WAL has changed since the last look.
-func (w *watcher) look() (moved bool, err error) {
+// Look moves the hold to suit the WAL, and reports whether the WAL has changed since the last look.
+func (w *Watcher) Look() (moved bool, err error) {
 	holding, err := w.engage()
 	if !holding {
 		return false, err
@@ -74,7 +104,7 @@ func (w *watcher) look() (moved bool, err error) {
 			w.notes.release() // SQLite before 3.33 cannot recover a wal-index beside a hold
 		}
 	}()
-	db := w.conn.wal
+	db := w.conn.WAL()
 	h, err := db.Header()
 	if err != nil {
 		return false, err
@@ -104,25 +134,25 @@ func (w *watcher) look() (moved bool, err error) {
 	return moved, err
 }
 
-// reading comes before the journal is followed to a pinned view. A failure leaves a gap there.
-func (w *watcher) reading(v wal.View) {
+// Reading comes before the journal is followed to a pinned view. A failure leaves a gap there.
+func (w *Watcher) Reading(v wal.View) {
 	holding, err := w.engage()
 	if holding {
 		err = w.notes.note(v.Header)
 	}
 	// Beside a hold that allows restarts, each automatic checkpoint sorts the whole WAL in vain.
-	if holding && err == nil && w.conn.wal.AllowsRestart() && w.conn.wal.Checkpointed() < v.Frame {
-		err = w.conn.wal.BlockRestart(wal.NoLimit)
+	if holding && err == nil && w.conn.WAL().AllowsRestart() && w.conn.WAL().Checkpointed() < v.Frame {
+		err = w.conn.WAL().BlockRestart(wal.NoLimit)
 	}
 	if err != nil {
 		w.notes.release()
 	}
 }
 
-// readPages is v.ReadPages for a seal, whose pin keeps the WAL from restarting. It pauses
+// ReadPages is v.ReadPages for a seal, whose pin keeps the WAL from restarting. It pauses
 // writers without the shim if they outrun the seal.
-func (w *watcher) readPages(v wal.View, pgnos *sidefile.PageSet, visit batch.PageFunc) (err error) {
-	if !w.holding() {
+func (w *Watcher) ReadPages(v wal.View, pgnos *sidefile.PageSet, visit batch.PageFunc) (err error) {
+	if !w.Holding() {
 		return v.ReadPages(pgnos.Ascending, visit)
 	}
 	const pagesPerCheck = 32
@@ -137,31 +167,31 @@ func (w *watcher) readPages(v wal.View, pgnos *sidefile.PageSet, visit batch.Pag
 	})
 }
 
-// beginLeading takes the hold before an application that waits for the lease can start.
-func (w *watcher) beginLeading() {
+// BeginLeading takes the hold before an application that waits for the lease can start.
+func (w *Watcher) BeginLeading() {
 	if w.expected {
 		_, _ = w.engage() // the next look tries again, and reports a failure
-		w.count()
+		w.Count()
 	}
-	w.saveUnattended()
+	w.SaveUnattended()
 }
 
-// saveUnattended replaces what an earlier run or role has saved.
-func (w *watcher) saveUnattended() {
+// SaveUnattended replaces what an earlier run or role has saved.
+func (w *Watcher) SaveUnattended() {
 	if w.tracker.Known() {
-		w.tracker.SetUnattended(w.unattended(w.tracker.Saved().Cursor))
+		w.tracker.SetUnattended(w.Unattended(w.tracker.Saved().Cursor))
 	}
 }
 
-// leave comes after the last seal of a stop, which expected writers may outlast, and a reboot too.
-func (w *watcher) leave() error {
+// Leave comes after the last seal of a stop, which expected writers may outlast, and a reboot too.
+func (w *Watcher) Leave() error {
 	if !w.expected || !w.tracker.LedLast() {
 		return nil
 	}
 	var u sidefile.Unattended
 	if w.conn.HasWAL() { // else the stop has checkpointed it
-		u = w.unattended(w.tracker.Saved().Cursor)
-		if err := w.conn.wal.Sync(); err != nil {
+		u = w.Unattended(w.tracker.Saved().Cursor)
+		if err := w.conn.WAL().Sync(); err != nil {
 			return err
 		}
 	}
@@ -170,26 +200,26 @@ func (w *watcher) leave() error {
 	return nil
 }
 
-// count adds the commits of expected writers to the control block's, as the shim would have.
-func (w *watcher) count() {
+// Count adds the commits of expected writers to the control block's, as the shim would have.
+func (w *Watcher) Count() {
 	if !w.expected {
 		return
 	}
-	if commits := w.counter.take(w.control, w.conn.wal, w.holding()); commits > 0 {
+	if commits := w.counter.take(w.control, w.conn.WAL(), w.Holding()); commits > 0 {
 		w.control.Commits.Add(commits)
 		w.counter.counted += commits
 	}
 }
 
-// notice looks for commits of writers that nobody expected. One write, such as an operator's,
+// Notice looks for commits of writers that nobody expected. One write, such as an operator's,
 // changes nothing. Their commits stay uncounted, because a durable read waits until all counted
 // commits have shipped, and cannot pause these writers.
-func (w *watcher) notice() {
+func (w *Watcher) Notice() {
 	if w.expected {
 		return
 	}
 	leading := w.control.FencedEpoch.Load() != 0 && w.tracker.MayEmptyWAL()
-	commits := w.counter.take(w.control, w.conn.wal, leading)
+	commits := w.counter.take(w.control, w.conn.WAL(), leading)
 	recent := !w.noticedAt.IsZero() && time.Since(w.noticedAt) < noticeFor
 	if commits > 0 {
 		w.noticedAt = time.Now()
@@ -200,30 +230,30 @@ func (w *watcher) notice() {
 	}
 }
 
-// unattended returns what the next open needs to know if the WAL goes on from sealed while
+// Unattended returns what the next open needs to know if the WAL goes on from sealed while
 // walrust is down. The file holds all commits up to sealed now.
-func (w *watcher) unattended(sealed wal.Cursor) sidefile.Unattended {
+func (w *Watcher) Unattended(sealed wal.Cursor) sidefile.Unattended {
 	if !w.expected || !w.conn.HasWAL() {
 		return sidefile.Unattended{}
 	}
-	main := sidefile.StampOf(w.conn.path)
+	main := sidefile.StampOf(w.path)
 	end, err := w.conn.WALEnd()
-	checkpointed := err == nil && (end.Salt != sealed.Salt || w.conn.wal.Checkpointed() >= sealed.Frame)
+	checkpointed := err == nil && (end.Salt != sealed.Salt || w.conn.WAL().Checkpointed() >= sealed.Frame)
 	return sidefile.NewUnattended(main, checkpointed)
 }
 
-// outsideCounter counts the commits that the wal-index shows and the shim has not counted.
+// commitCounter counts the commits that the wal-index shows and the shim has not counted.
 // Beside commits of the shim it may count too few, and never counts too many.
-type outsideCounter struct {
+type commitCounter struct {
 	db      *wal.DB // that the counts below are of, or nil
 	shown   uint32
 	counted uint64
 }
 
 // take returns the number since the last call. It is 0 unless both calls were active.
-func (c *outsideCounter) take(control *shm.Database, db *wal.DB, active bool) uint64 {
+func (c *commitCounter) take(control *shm.Database, db *wal.DB, active bool) uint64 {
 	last := *c
-	*c = outsideCounter{}
+	*c = commitCounter{}
 	if db == nil || !active {
 		return 0
 	}
@@ -235,7 +265,7 @@ func (c *outsideCounter) take(control *shm.Database, db *wal.DB, active bool) ui
 	}
 	atMost := control.Committing.Load()
 	atMost += control.Commits.Load()
-	*c = outsideCounter{db: db, shown: db.OthersCommits(h), counted: atLeast}
+	*c = commitCounter{db: db, shown: db.OthersCommits(h), counted: atLeast}
 	if last.db != db {
 		return 0
 	}

@@ -1,4 +1,4 @@
-package capture
+package outside
 
 import (
 	"syscall"
