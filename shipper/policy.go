@@ -55,7 +55,6 @@ type retentionRecord struct {
 
 const retentionFormat = 1
 
-
 // RecordedPolicy returns the retention that a leader last recorded, if one has.
 func RecordedPolicy(ctx context.Context, log *ltxlog.Log) (p Policy, found bool, err error) {
 	var r retentionRecord
