@@ -99,6 +99,28 @@ func TestWhatIsWrittenWhileWalrustIsDownShips(t *testing.T) {
 	}
 }
 
+func TestRestartsBesideAWriterThatNeverRests(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.sql("PRAGMA journal_mode=WAL; CREATE TABLE t(id INTEGER PRIMARY KEY, body)")
+	s.start()
+	writer := s.startWriter(".timeout 60000\nPRAGMA wal_autocheckpoint=50;", `.read "|yes 'INSERT INTO t(body) VALUES (1);'"`, 1)
+	app := s.connect()
+	awaitCommits := func() {
+		app.WaitFor(fmt.Sprintf("SELECT max(id) > %d FROM t", app.Int("SELECT coalesce(max(id), 0) FROM t")+300), "1")
+	}
+	for range 3 {
+		awaitCommits()
+		s.walrust.Kill()
+		awaitCommits()
+		s.start()
+	}
+	writer.Kill()
+	// The kill may leave a commit in the WAL that only recovery would find. This one overwrites it.
+	app.Exec("INSERT INTO t(body) VALUES (2)")
+	s.awaitShipped()
+}
+
 func TestAFileWhoseWALWasDeletedByHandDoesNotUndoTheLog(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
