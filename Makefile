@@ -206,6 +206,17 @@ lint-frameworks: lint-python lint-php lint-ruby lint-javascript lint-shell
 	$(TOOLS)/typescript/node_modules/.bin/tsc -p test/ecosystem/frameworks
 	shellcheck examples/proxy/start.sh
 
+.PHONY: lint-platforms
+lint: lint-platforms
+
+# The platform recipes' application, and what tests them. lint-frameworks installs the linters.
+# The slow Go linters would spend minutes on the parser's dependencies.
+lint-platforms: lint-frameworks $(TOOLS)/golangci-lint
+	$(TOOLS)/ruff/bin/ruff check --no-cache --extend-select ANN examples/docker
+	$(TOOLS)/mypy/bin/mypy --cache-dir /dev/null --strict examples/docker
+	shellcheck test/ecosystem/deploy/testdata/container.sh
+	cd test/ecosystem/deploy/parse && $(TOOLS)/golangci-lint run --allow-parallel-runners --fast-only
+
 bench: all $(TOOLS)/bench/versitygw $(TOOLS)/bench/litestream $(TOOLS)/bench/litefs
 	go run $(SHARED) ./test/bench $(SECTIONS)
 

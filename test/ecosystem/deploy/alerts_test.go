@@ -15,7 +15,7 @@ import (
 	"github.com/walrust-go/walrust/test/require"
 )
 
-const promtool = "../../../.tools/promtool"
+const promtool = tools + "promtool"
 
 // history maps a series to two hours of its values, one a minute, in promtool's notation.
 type history map[string]string

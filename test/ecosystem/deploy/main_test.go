@@ -1,8 +1,10 @@
-// Package deploy gives the configuration in docs/operations.md to the programs that
-// are to read it. Run `make ecosystem-setup` first.
+// Package deploy gives the alerts in docs/operations.md and the recipes of docs/deploy.md to the
+// programs that are to read them. It also runs each recipe in Linux namespaces, taking commands,
+// environment, probes and grace periods from the recipe's files. Run `make ecosystem-setup` first.
 package deploy
 
 import (
+	"encoding/json"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,12 +14,30 @@ import (
 	"github.com/walrust-go/walrust/test/require"
 )
 
+const (
+	checkout = "../../.."
+	examples = checkout + "/examples/"
+	tools    = checkout + "/.tools/"
+)
+
+// parse decodes a file under examples/, once the parser of its kind has accepted it.
+func parse[V any](t *testing.T, kind, file string) (value V) {
+	t.Helper()
+	require.OK(t, json.Unmarshal([]byte(run(t, "", tools+"parse-recipe", kind, examples+file)), &value))
+	return value
+}
+
+func readFile(t *testing.T, path string) string {
+	t.Helper()
+	content, err := os.ReadFile(path)
+	require.OK(t, err)
+	return string(content)
+}
+
 // documented returns the first block in a language under a heading of docs/operations.md.
 func documented(t *testing.T, heading, language string) string {
 	t.Helper()
-	page, err := os.ReadFile("../../../docs/operations.md")
-	require.OK(t, err)
-	_, section, _ := strings.Cut(string(page), "\n## "+heading+"\n")
+	_, section, _ := strings.Cut(readFile(t, checkout+"/docs/operations.md"), "\n## "+heading+"\n")
 	section, _, _ = strings.Cut(section, "\n## ")
 	_, block, _ := strings.Cut(section, "```"+language+"\n")
 	block, _, found := strings.Cut(block, "```")
