@@ -57,6 +57,9 @@ func (r *restarter) restart(h wal.Header) error {
 	defer opening.release()
 	if r.targetAt.IsZero() {
 		r.target, r.targetAt = h.Frame, time.Now()
+		if err := r.loadSchema(); err != nil {
+			return err
+		}
 		opening.drain(briefDrainWait)
 	}
 	// Once the hold lets a checkpoint pass, the next commit would run it on the application's
@@ -80,6 +83,16 @@ func (r *restarter) restart(h wal.Header) error {
 	}
 	r.targetAt = time.Time{}
 	return r.restartInPause()
+}
+
+// loadSchema runs a checkpoint that the hold keeps from copying. A connection's first checkpoint
+// reads the schema, and in a pause that read would wait for the pause's end.
+func (r *restarter) loadSchema() error {
+	if err := r.conn.WAL().BlockRestart(0); err != nil {
+		return err
+	}
+	_, err := r.conn.CheckpointPassively()
+	return err
 }
 
 // checkpointAll checkpoints with no limit, and if that copies the whole WAL, allows a restart.
