@@ -73,6 +73,9 @@ func (e *Elector) hold(ctx context.Context) (time.Duration, error) {
 		if err := e.renew(ctx); err != nil || !e.Holding() {
 			return 0, err
 		}
+		if e.view.Lease.Successor != "" && !e.Resigning() {
+			return 0, nil // a solo holder has just read the request, and its successor will not wait for another renewal
+		}
 	}
 	wait := e.renewAt - e.Clock.Elapsed()
 	if e.Resigning() {
@@ -108,6 +111,7 @@ func (e *Elector) renew(ctx context.Context) error {
 
 	// A write that lost its condition need not mean a lost lease. The newer version may be
 	// this node's own write whose answer was lost, or a request to hand over.
+	e.recheck = true // until a read succeeds
 	if err := e.read(ctx); err != nil {
 		return err
 	}

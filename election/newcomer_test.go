@@ -171,3 +171,17 @@ func TestASoloNodeMarksItsLeaseAsStoppedOnlyAfterAFlush(t *testing.T) {
 	c.leader("a", solo, func(c *Config) { c.Memory = again.disk }).requireEpoch(3, "restart")
 	require.Equal(t, "stopped, after a restart", c.lease().Stopped, false)
 }
+
+// A successor waits for one renewal interval and a margin, so the answer cannot wait for a second interval.
+func TestABusySoloHolderAnswersItsSuccessorAsSoonAsItHasReadTheRequest(t *testing.T) {
+	c := newCluster(t)
+
+	old := c.leader("web", namedSolo)
+	old.active, old.unshipped = true, true
+	c.node("web", namedSolo).step(Watching)
+	require.Equal(t, "the successor", c.lease().Successor, nextWithID("web"))
+
+	c.elapsed += testRenew
+	require.Equal(t, "the wait after reading the request", old.step(Holding), 0)
+	old.step(Draining)
+}

@@ -100,7 +100,7 @@ func (r *Runner) Run(ctx context.Context) {
 	if r.tail != nil {
 		outside.committed = r.config.Link.Commits.Notify
 	}
-	timer := &timer{db: db, file: file, status: status, seals: seals, compaction: compaction, outside: outside}
+	timer := &timer{db: db, file: file, status: status, seals: seals, compaction: compaction, outside: outside, reserved: r.config.Reserved}
 	task.Supervise(ctx, &workers, db.Path, timer.run)
 
 	// After a panic the gate stays shut until a new replica has fenced the log.

@@ -36,6 +36,7 @@ type timer struct {
 	seals      *sealStatus
 	compaction *compaction
 	outside    *outsideWatch
+	reserved   func() bool // Config's Reserved
 
 	watching bool // the outsideWatch runs
 }
@@ -53,10 +54,7 @@ func (t *timer) run(ctx context.Context) error {
 		}
 		t.compaction.startIfDue(ctx, false)
 		events.Log()
-		// A solo leader with commits to ship reads the lease, where a successor may be waiting for them.
-		if !ack.AllDurable(t.db.Control) && t.status.Latest().Error == "" {
-			t.db.Node.Control.Active.Store(true)
-		}
+		t.markActive()
 		wake = t.outside.resumed.Next()
 		busy, err := t.checkWAL(ctx, &wal)
 		if err != nil {
@@ -68,6 +66,14 @@ func (t *timer) run(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// markActive has a solo leader read the lease, where a successor may be waiting. That matters
+// while it has commits to ship, and while it runs a command, whose commits it could not refuse.
+func (t *timer) markActive() {
+	if t.reserved() || (!ack.AllDurable(t.db.Control) && t.status.Latest().Error == "") {
+		t.db.Node.Control.Active.Store(true)
+	}
 }
 
 // checkWAL deals with a long WAL, and reports whether there have been commits since the last check.

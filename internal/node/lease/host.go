@@ -52,6 +52,10 @@ func (d *Driver) blocked() error {
 	if role != config.RoleSolo || !lease.Solo || lease.Released || d.status.Held || d.status.Retiring || !d.status.Decided {
 		return nil
 	}
+	if lease.InstanceID == d.node.ID {
+		return fmt.Errorf("solo node %s holds the lease, as a successor or copy of this node; if it is gone for good, "+
+			"run `walrust promote --force --node %[1]s %s`", lease.InstanceID, d.node.Replica)
+	}
 	return fmt.Errorf("solo node %s holds the lease; if it is gone for good, run `walrust promote --force --node %s %s`, "+
 		"or restart this node with node=%[1]s to succeed it", lease.InstanceID, d.node.ID, d.node.Replica)
 }

@@ -1,7 +1,6 @@
 package deploy
 
 import (
-	"net/http"
 	"slices"
 	"strings"
 	"time"
@@ -78,22 +77,13 @@ func testCloudRunRevisions(s *site, file string) {
 	idle.requireServesAll()
 	s.awaitBucket()
 
-	// An idle instance does not notice its successor until it gets a late request. With `async` it
-	// takes that request and loses it, as docs/deploy.md says. Otherwise it must not.
+	// An instance that has been idle must not take a late request.
 	time.Sleep(pastLeaseTTL)
 	last := service.startInstance()
-	if durable {
-		require.Error(s.t, idle.trySave())
-	} else {
-		_, _ = idle.request(http.MethodPost, s.notes.port, "/", "late") // either outcome is allowed
-	}
+	require.Error(s.t, idle.trySave())
 	last.requireServesAll()
 	require.Eventually(s.t, "the idle instance fails its liveness probe", func() bool { return idle.probe(service.liveness) != nil })
-	if durable {
-		stop(idle)
-	} else {
-		idle.kill() // after a stop, its exit status would report the lost request
-	}
+	stop(idle)
 	last.requireServesAll()
 	stop(last)
 	require.OK(s.t, s.checkBucket())
