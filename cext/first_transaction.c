@@ -19,9 +19,19 @@
 /* See https://sqlite.org/fileformat2.html#the_database_header. */
 enum { WRITE_VERSION_AT = 18, READ_VERSION_AT = 19, CHANGE_COUNTER_AT = 24, VERSION_VALID_FOR_AT = 92, WAL_VERSION = 2 };
 
+/* admit_first is wr_admit without the shared lock during a wait, in which the node may have to restore the file
+ * before it can lead. A connection that found the file empty reads no more of it, so it is safe without the lock. */
+static int admit_first(wr_file *f) {
+  sq_int64 size = 0;
+  if (wr_gate(f->binding.database) == 0 && WR_FORWARD(f, xFileSize, &size) == SQ_OK && size == 0) WR_FORWARD(f, xUnlock, SQ_LOCK_NONE);
+  int rc = wr_admit(f);
+  int locked = WR_FORWARD(f, xLock, SQ_LOCK_SHARED); /* also if an earlier try failed to get it back */
+  return rc == SQ_OK ? locked : rc;
+}
+
 /* wr_begin_first makes the first pass of the gate, and takes the reserved lock. */
 int wr_begin_first(wr_file *f) {
-  int rc = wr_admit(f);
+  int rc = admit_first(f);
   sq_int64 size = 0;
   if (rc == SQ_OK) rc = WR_FORWARD(f, xFileSize, &size);
   if (rc != SQ_OK) return rc;

@@ -79,6 +79,29 @@ func TestTheFirstTransactionOfAnEmptyDatabaseWaitsToo(t *testing.T) {
 	b.Exec(createTable)
 }
 
+func TestAWaitingFirstTransactionLetsItsNodeRestoreTheFile(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t)
+	a := start(addNode(c, "a"))
+	a.WaitRole(harness.Leader)
+	a.Node.Proxy.Add(leasePuts, s3test.Refuse()) // so b cannot tell that a is alive
+	b := start(addNode(c, "b"))
+	reader := start(b.Node)
+	b.Exec(patient)
+	done := make(chan error, 1)
+	go func() { done <- b.TryExec("CREATE TABLE waited(x)") }()
+	waitLeaseReads(t, b.Node, 3)
+
+	a.Exec(createTable)
+	reader.WaitFor("SELECT count(*) FROM t", "0")
+	b.Process.Pause() // so that it sees the release, and no renewal before it
+	a.Node.Proxy.Heal()
+	a.Process.Quit()
+	b.Process.Resume()
+	require.OK(t, <-done)
+	b.Require("SELECT count(*) FROM sqlite_master WHERE name IN ('t', 'waited')", "2")
+}
+
 func TestAWriteDoesNotWaitForANodeThatWillNotLead(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
