@@ -1,6 +1,8 @@
 package operations
 
 import (
+	"encoding/binary"
+	"errors"
 	"fmt"
 	"io/fs"
 	"net/http"
@@ -270,6 +272,58 @@ func TestTwoUsersShareADatabaseThroughItsGroup(t *testing.T) {
 			})
 		})
 	}
+}
+
+// allowByACL does what `setfacl -m` and `setfacl -d -m` do to let users write in a directory.
+func allowByACL(t *testing.T, dir string, users ...uint32) {
+	t.Helper()
+	const version, owner, user, group, mask, other, noID = 2, 0x01, 0x02, 0x04, 0x10, 0x20, ^uint32(0)
+	acl := binary.LittleEndian.AppendUint32(nil, version)
+	add := func(tag, permissions, id uint32) {
+		acl = binary.LittleEndian.AppendUint32(binary.LittleEndian.AppendUint32(acl, permissions<<16|tag), id)
+	}
+	add(owner, 0o7, noID)
+	for _, id := range users {
+		add(user, 0o7, id)
+	}
+	add(group, 0, noID)
+	add(mask, 0o7, noID)
+	add(other, 0, noID)
+	for _, name := range []string{"system.posix_acl_access", "system.posix_acl_default"} {
+		err := syscall.Setxattr(dir, name, acl, 0)
+		if errors.Is(err, syscall.ENOTSUP) {
+			fmt.Fprintf(os.Stderr, "NOT RUN: %s needs a file system with ACLs\n", t.Name())
+			t.Skip("needs ACLs")
+		}
+		require.OK(t, err)
+	}
+}
+
+func TestTwoUsersShareADatabaseThroughAnACL(t *testing.T) {
+	m := newMachine(t, harness.FakeS3, withLink)
+	allowByACL(t, m.Dir, appUser, otherUser)
+	m.createPlain(appUser, 0o660)
+	for _, uid := range []int{otherUser, appUser, otherUser} {
+		m.write(uid)
+	}
+}
+
+func TestADirectoryThatOnlyItsGroupMayWrite(t *testing.T) {
+	m := newMachine(t, harness.FakeS3)
+	m.give(m.Dir, 0, team, 0o575)
+	m.write(appUser)
+}
+
+// A container often drops every capability but those that its entry script needs.
+func TestRootThatMustObeyModesKeepsItsFiles(t *testing.T) {
+	m := newMachine(t, harness.FakeS3)
+	m.give(m.Dir, appUser, appUser, 0o777)
+	for _, want := range []string{"1\n", "2\n"} {
+		rows := m.RunOK("setpriv", "--bounding-set", "-all,+chown", "sqlite3", "-bail", ":memory:", ".load '"+m.library+"'",
+			".open '"+m.URI(db)+"'", "CREATE TABLE IF NOT EXISTS t(x); INSERT INTO t VALUES(1); SELECT count(*) FROM t")
+		require.Equal(t, "the rows", rows, want)
+	}
+	m.requireAccess(m.Path(db), 0, appUser, 0o644)
 }
 
 func TestSideFilesFollowAChmod(t *testing.T) {

@@ -103,6 +103,7 @@ func (a Access) file(name string) Access {
 // inode is an open file or directory. Access is never set by path: the directory's owner could
 // swap in a link to another file.
 type inode interface {
+	Fd() uintptr
 	Stat() (fs.FileInfo, error)
 	Chown(uid, gid int) error
 	Chmod(mode fs.FileMode) error
@@ -117,7 +118,7 @@ func (a Access) apply(f inode) {
 	}
 	now := accessOf(info)
 	a.Mode |= now.Mode & fs.ModeSetgid // which passes on a group that the process may not be in
-	if now.GID != a.GID && f.Chown(-1, a.GID) != nil {
+	if now.GID != a.GID && f.Chown(-1, a.GID) != nil && !hasACL(f) {
 		// The file stays in another group, whose members get what anyone gets.
 		a.Mode = a.Mode&^0o070 | a.Mode&0o007<<3
 	}
@@ -125,7 +126,7 @@ func (a Access) apply(f inode) {
 		_ = f.Chmod(a.Mode)
 	}
 	// The owner comes last: without CAP_FOWNER, root cannot change the mode of another's file.
-	if now.UID != a.UID && os.Geteuid() == 0 {
+	if now.UID != a.UID && os.Geteuid() == 0 && overridesModes() {
 		_ = f.Chown(a.UID, -1)
 	}
 }

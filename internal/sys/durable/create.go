@@ -113,6 +113,7 @@ func mkdir(path string, makeParent func(string) error, access func(parent direct
 	if err != nil {
 		return err
 	}
+	a.Mode |= 0o700 // the process may own this one, and have got into the parent by its group
 	if err := parent.add(filepath.Base(path), a, true); err != nil {
 		if info, statErr := os.Stat(path); statErr != nil || !info.IsDir() {
 			return err

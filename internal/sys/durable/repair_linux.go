@@ -4,7 +4,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strconv"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -138,5 +137,5 @@ func (p pathInode) Chown(uid, gid int) error {
 }
 
 func (p pathInode) Chmod(mode fs.FileMode) error {
-	return os.Chmod("/proc/self/fd/"+strconv.Itoa(int(p.Fd())), mode)
+	return os.Chmod(procPath(p), mode)
 }
