@@ -20,6 +20,7 @@ type examiner struct {
 // examine connects, and works out the file's position. The caller ends with Tracker.EndOpen.
 func (e *examiner) examine() error {
 	facts := e.tracker.BeginOpen()
+	facts.Restored = e.side.Restored().Checksum
 	if err := e.findSwap(facts); err != nil {
 		return err
 	}

@@ -41,6 +41,9 @@ func (f *File) LineageOf(head batch.Info) Lineage {
 // with no lock held. Such a file can be rescued and overwritten, but proves nothing more.
 func (f *File) Resembles(id string, history func(read func(io.Reader) (enough bool, err error)) error) (bool, error) {
 	attribute := sidefile.LogAttribute(f.conn.path)
+	if restored := f.side.Restored(); restored.ID != "" {
+		attribute = restored.ID
+	}
 	if attribute != "" && attribute != id {
 		return false, nil
 	}
@@ -66,8 +69,9 @@ func (f *File) Resembles(id string, history func(read func(io.Reader) (enough bo
 	})
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.rejoiner.behind = err == nil && enough()
-	return f.rejoiner.behind, err
+	related := err == nil && enough()
+	f.rejoiner.behind = related && !f.tracker.State().Restored
+	return related, err
 }
 
 // AdoptReplacement commits and seals the replacement that waits, if one does. The log is

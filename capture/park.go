@@ -125,7 +125,11 @@ func (p *parker) close(last bool) error {
 		err = errors.Join(err, p.side.Spool.Sync(p.tracker.Spooled()), p.side.Cache.Sync())
 	}
 	if last && len(p.tracker.Spooled()) > 0 {
-		report.Errorf("%s: commits that are not in the bucket stay on this disk, and ship when it is next opened", p.conn.path)
+		fate := "ship"
+		if !p.tracker.LedLast() {
+			fate = "are rescued"
+		}
+		report.Errorf("%s: commits that are not in the bucket stay on this disk, and %s when it is next opened", p.conn.path, fate)
 	}
 	return errors.Join(err, p.side.Cache.Close())
 }

@@ -157,6 +157,10 @@ func (r *rejoiner) hasReached(image *logImage) (reached bool) {
 }
 
 func (r *rejoiner) rebase(image *logImage) error {
+	if r.tracker.State().Restored && !r.tracker.Known() {
+		report.Errorf("%s has been written since it was restored. That change is shipped if this node leads before the log changes, "+
+			"and is rescued otherwise. The database as it was stays in the log: walrust restore --txid %d", r.conn.path, image.Head.TXID())
+	}
 	if err := r.tracker.LowerFloor(image.Head); err != nil {
 		return err
 	}

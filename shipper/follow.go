@@ -51,7 +51,7 @@ func (r *Replica) catchUp(ctx context.Context, thorough bool) (err error) {
 			return err
 		}
 		s := r.File.State()
-		if !thorough && s.Tracking == capture.PositionKnown && (s.Spooled == 0 || s.LedLast) {
+		if !thorough && s.Tracking == capture.PositionKnown && (s.Spooled == 0 || s.KeepsSpool()) {
 			atHead, err := r.poll(ctx, s)
 			if atHead || err != nil {
 				return err
@@ -165,7 +165,7 @@ func (r *Replica) advance(ctx context.Context) error {
 		return nil
 	case s.Empty():
 		return errBehind
-	case s.Tracking != capture.PositionKnown || (s.Spooled > 0 && (!s.LedLast || s.OutsideWrite)):
+	case s.Tracking != capture.PositionKnown || (s.Spooled > 0 && (!s.KeepsSpool() || s.OutsideWrite)):
 		return errDiverged
 	}
 	if files[0].First < s.Shipped.Next {
@@ -187,7 +187,7 @@ func (r *Replica) advance(ctx context.Context) error {
 		return err
 	}
 	s = r.File.State()
-	if s.Spooled > 0 && !s.LedLast {
+	if s.Spooled > 0 && !s.KeepsSpool() {
 		return errDiverged
 	}
 	r.File.Confirm()

@@ -21,6 +21,9 @@ const maxFenceTries = 8
 // errFenceKeyTaken says that another batch has reached the key meant for the fence.
 var errFenceKeyTaken = errors.New("the previous leader is still writing the log")
 
+// errWrittenBeforeFence says that the fence is in the log, and that the file has commits which have to be sealed again after it.
+var errWrittenBeforeFence = errors.New("the file was written before its node had fenced the log")
+
 // takeOver is the step of a node that holds epoch and does not yet lead this database. It
 // catches up with the log, fences it, and opens the gate.
 //
@@ -41,7 +44,7 @@ func (r *Replica) takeOver(ctx context.Context, epoch uint64) error {
 			continue
 		}
 		err = r.beginLeading(ctx, epoch, s)
-		if !errors.Is(err, errFenceKeyTaken) {
+		if !errors.Is(err, errFenceKeyTaken) && !errors.Is(err, errWrittenBeforeFence) {
 			return err
 		}
 	}
@@ -91,7 +94,7 @@ func (r *Replica) beginLeading(ctx context.Context, epoch uint64, s capture.Stat
 	}
 	r.leadEpoch = epoch
 	r.File.SetGate(epoch)
-	// If an earlier pass put a tail as the fence, the epoch began before that batch.
+	// If an earlier pass put the fence, the epoch began before that batch.
 	if r.recoveredAt.Next > 0 && r.recoveredAt.Next+1 == s.Shipped.Next && s.Shipped.Epoch == epoch {
 		s.Shipped = r.recoveredAt
 	}
@@ -128,7 +131,7 @@ func (r *Replica) fence(ctx context.Context, epoch uint64, s capture.State) erro
 	var err error
 	// Fence rule 3: put the fence only if its key is free. Once it is there, an older
 	// leader's next PUT fails.
-	if s.Spooled > 0 {
+	if s.Spooled > 0 && s.LedLast { // any other spool names another node's epoch as its origin
 		err = r.File.SendFirst(epoch, next > 0, put)
 	} else {
 		err = r.encodeEmpty(&empty, epoch, s)
@@ -152,11 +155,16 @@ func (r *Replica) fence(ctx context.Context, epoch uint64, s capture.State) erro
 		return r.yield(epoch, epoch, "the log goes on past its fence")
 	}
 
-	if s.Spooled == 0 {
-		return r.File.Apply(&empty)
+	if empty.Len() == 0 {
+		s.FirstSpooled.Epoch = epoch
+		return r.File.Shipped(s.FirstSpooled)
 	}
-	s.FirstSpooled.Epoch = epoch
-	return r.File.Shipped(s.FirstSpooled)
+	err = r.File.Apply(&empty)
+	if errors.Is(err, capture.ErrUnsealed) {
+		r.recoveredAt = s.Shipped
+		return errWrittenBeforeFence
+	}
+	return err
 }
 
 // encodeEmpty writes a fence that changes no page.

@@ -40,7 +40,7 @@ func (r *Replica) fenceWithTail(ctx context.Context, epoch uint64, s capture.Sta
 // a durable reader may have seen that commit.
 func spoolCovers(s capture.State, last tail.Meta) bool {
 	same := s.Sealed.Serial == last.Serial && last.Sum() == batch.Sum{CRC: s.Sealed.Checksum, Hash: s.Hash}
-	return s.Spooled > 0 && s.Sealed.Origin == last.Origin && (same || s.Sealed.Serial > last.Serial)
+	return s.Spooled > 0 && s.LedLast && s.Sealed.Origin == last.Origin && (same || s.Sealed.Serial > last.Serial)
 }
 
 // putRun puts a run of records after the position at, as one fence. It is no error if the key is taken.

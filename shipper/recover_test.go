@@ -20,9 +20,14 @@ func TestSpoolCoversARecordOnlyWithProof(t *testing.T) {
 		{3, 9, 88, false},
 		{2, 11, 88, false},
 	} {
-		s := capture.State{Spooled: 1, Sealed: batch.Position{Origin: c.origin, Serial: c.serial, Checksum: 77}, Hash: c.hash}
+		s := capture.State{Spooled: 1, Sealed: batch.Position{Origin: c.origin, Serial: c.serial, Checksum: 77}, Hash: c.hash, LedLast: true}
 		if spoolCovers(s, record) != c.want {
 			t.Errorf("%+v", c)
+		}
+		// A restored file's spool names the last leader's epoch, but counts other commits.
+		s.LedLast, s.Restored = false, true
+		if spoolCovers(s, record) {
+			t.Errorf("restored: %+v", c)
 		}
 	}
 }

@@ -95,6 +95,8 @@ func (r *Replica) diagnose(ctx context.Context) (remedy capture.Remedy, done boo
 		return 0, false, headErr
 	}
 	switch lineage := r.File.LineageOf(head); {
+	case lineage == capture.Holding && s.Tracking == capture.Foreign: // restored, unless another file has been copied over it
+		return capture.Rebase, false, r.checkRelated(ctx, s, sum, head)
 	// The file is ahead of the log, unless it equals the state before the head: a batch sent
 	// just before a power loss can land after the WAL has moved on without its commits.
 	case lineage == capture.Holding && sum != head.Pre:

@@ -88,7 +88,7 @@ type Replica struct {
 	verifiedAt time.Duration
 	polledAt   time.Duration
 
-	// recoveredAt is the position after which a fence of recovered commits was last put.
+	// recoveredAt is the position after which a fence was last put that the file had yet to catch up with.
 	recoveredAt batch.Position
 	// adoptBy is when a rescued replacement stops waiting for the node to lead.
 	adoptBy time.Duration

@@ -3,9 +3,15 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 
+	"github.com/superfly/ltx"
+
+	"github.com/walrust-go/walrust/internal/ltx/locate"
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
+	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/restore"
 )
 
@@ -42,7 +48,32 @@ func (c restoreConditions) restore(ctx context.Context, url, path string, option
 	if c.ifReplicaExists && (errors.Is(err, restore.ErrNoDatabase) || errors.Is(err, restore.ErrEmpty)) {
 		return result, &skippedRestore{path, "no_replica", err.Error()}, nil
 	}
+	if err == nil && c.ifDBNotExists && !options.DryRun {
+		if err := recordRestore(ctx, url, result, options); err != nil {
+			fmt.Fprintf(os.Stderr, "walrust: %s is restored, but will be refused if it is written before walrust opens it: %v\n", result.Path, err)
+		}
+	}
 	return result, nil, err
+}
+
+// recordRestore lets a node ship what its application writes to the restored file before the node has started.
+func recordRestore(ctx context.Context, url string, result restore.ToFileResult, options restore.ToFileOptions) error {
+	log, err := locate.Log(ctx, url, options.Endpoint, options.Region)
+	if err != nil {
+		return err
+	}
+	defer store.Close(log.Store)
+	if log.Foreign {
+		return nil // no node writes Litestream's log
+	}
+	var restored sidefile.Restored
+	if restored.ID, err = log.ID(ctx); err != nil {
+		return err
+	}
+	if restored.Checksum, err = ltx.ParseChecksum(result.Checksum); err != nil {
+		return err
+	}
+	return sidefile.SaveRestored(result.Path, restored)
 }
 
 // skipExisting applies --if-db-not-exists. What is not a file, such as the directory that

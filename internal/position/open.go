@@ -3,6 +3,8 @@ package position
 import (
 	"errors"
 
+	"github.com/superfly/ltx"
+
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
@@ -21,6 +23,8 @@ type Facts struct {
 	// Replaced says that the file seems to be another than the last run's. Swapped says that it is
 	// proven not to be merely behind. AdoptReplacement is the option on_replace=adopt.
 	Replaced, Swapped, AdoptReplacement bool
+	// Restored is the checksum in the file's sidefile.Restored, or 0.
+	Restored ltx.Checksum
 
 	// The reader of the file fills in the rest, for Compare.
 	File          wal.Header
@@ -55,7 +59,7 @@ const (
 // BeginOpen starts the examination of a file that SQLite has not yet touched.
 func (t *Tracker) BeginOpen() *Facts {
 	t.open, t.streamed = nil, streamed{}
-	t.replacement, t.adoptOnto = Replacement{}, 0
+	t.replacement, t.adoptOnto, t.restored = Replacement{}, 0, 0
 	if !t.control.Examined.Load() {
 		t.SetGate(0)
 	}
@@ -73,6 +77,9 @@ func (t *Tracker) Load(facts *Facts, hasData bool) (compare bool, err error) {
 	}
 	if t.identity.ID == "" || !t.db.HasWAL() {
 		t.tracking = Foreign
+		if t.identity.ID == "" && t.db.HasWAL() && !t.damaged {
+			t.restored = facts.Restored
+		}
 		return false, t.takeEvidence()
 	}
 	if err := t.takeEvidence(); err != nil {

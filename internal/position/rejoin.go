@@ -20,7 +20,7 @@ const (
 	LineageUnknown Lineage = iota
 	// Related files share a WAL with the file that the head was cut from.
 	Related
-	// Holding files are the file that the head was cut from, and hold all of the head.
+	// Holding files hold all of the head: it was cut from them, or they were equal to it.
 	Holding
 )
 
@@ -61,6 +61,9 @@ func (t *Tracker) takeEvidence() error {
 
 // LineageOf compares the file with the head of the log.
 func (t *Tracker) LineageOf(head batch.Info) Lineage {
+	if t.wasEqualTo(head) {
+		return Holding
+	}
 	e := t.evidence
 	if salt, frame := batch.NoWAL(); !e.valid || (head.WALSalt == salt && head.WALFrame == frame) {
 		return LineageUnknown
@@ -78,12 +81,24 @@ func (t *Tracker) LineageOf(head batch.Info) Lineage {
 	return LineageUnknown
 }
 
+// wasEqualTo reports whether the file once equalled head, and has since had only commits that
+// may follow it. A program without the shim does not wait for its node's fence.
+func (t *Tracker) wasEqualTo(head batch.Info) bool {
+	restoredAsHead := t.restored != 0 && t.restored == head.Post
+	if !t.Known() {
+		return restoredAsHead && t.db.Intact()
+	}
+	at := t.state.Shipped
+	ownEmptyFence := head.Fence && head.First == at.Next && head.Origin == head.Epoch && slices.Contains(t.identity.Epochs, head.Epoch)
+	return at.Checksum == head.Post && !t.state.OutsideWrite && (ownEmptyFence || restoredAsHead)
+}
+
 // LoseSpool gives up the position because a spooled batch is gone. The file still holds
 // that batch's commits, so the shipper can rebase it.
 func (t *Tracker) LoseSpool() error {
 	t.evidence.verified = t.Known() && t.control.PositionVerified.Load() != 0
 	t.suspend()
-	t.tracking, t.state.Sealed, t.open = Lost, batch.Position{}, nil
+	t.tracking, t.state.Sealed, t.open, t.restored = Lost, batch.Position{}, nil, 0
 	err := errors.Join(t.takeEvidence(), t.clearSpool())
 	t.publish(nil)
 	return err
@@ -183,7 +198,7 @@ func (t *Tracker) Rewind(rescued bool) {
 
 // Overwritten is Restart for a file whose own commits are all gone.
 func (t *Tracker) Overwritten(at batch.Position, end wal.Cursor, changeCounter uint32) error {
-	t.state.SealedCommits = t.control.Commits.Load()
+	t.state.SealedCommits, t.restored = t.control.Commits.Load(), 0
 	return t.Restart(at, end, changeCounter)
 }
 

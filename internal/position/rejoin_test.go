@@ -46,6 +46,34 @@ func TestLineageOf(t *testing.T) {
 	}
 }
 
+func TestAFileHoldsAHeadThatItOnceEqualled(t *testing.T) {
+	const checksum = 77
+	for _, c := range []struct {
+		name   string
+		change func(fixture, *batch.Info) // from the node's own empty fence, right after the file's position
+		want   bool
+	}{
+		{"its own empty fence", func(fixture, *batch.Info) {}, true},
+		{"a fence with commits", func(_ fixture, h *batch.Info) { h.Post++ }, false},
+		{"another node's fence", func(_ fixture, h *batch.Info) { h.Epoch, h.Origin = epoch+1, epoch+1 }, false},
+		{"a later fence", func(_ fixture, h *batch.Info) { h.First++ }, false},
+		{"perhaps an old copy", func(f fixture, _ *batch.Info) { f.state.OutsideWrite = true }, false},
+		{"restored", func(f fixture, _ *batch.Info) { f.tracking, f.restored = Foreign, checksum }, true},
+		{"restored from before the head", func(f fixture, _ *batch.Info) { f.tracking, f.restored = Foreign, checksum-1 }, false},
+		{"restored and damaged", func(f fixture, _ *batch.Info) { f.tracking, f.restored, f.disk.damaged = Foreign, checksum, true }, false},
+		{"restored, and deposed since", func(f fixture, h *batch.Info) {
+			f.restored, h.Epoch, h.Origin = checksum, epoch+1, epoch+1
+			f.BeginLeading(epoch)
+		}, false},
+	} {
+		f := newLeader(t)
+		f.state.Shipped.Checksum = checksum
+		head := batch.Info{Header: batch.Header{First: f.state.Shipped.Next, Epoch: epoch, Origin: epoch, Fence: true}, Post: checksum}
+		c.change(f, &head)
+		require.Equal(t, c.name, f.wasEqualTo(head), c.want)
+	}
+}
+
 func TestMustRescue(t *testing.T) {
 	ahead := func(serial uint64) func(fixture) {
 		return func(f fixture) {

@@ -47,6 +47,9 @@ type State struct {
 	WALSalt, WALFrame uint32
 	// LedLast says that this file's node led at Shipped, so the spool may be shipped.
 	LedLast bool
+	// Restored says that the file is as a restore left it for this node, but for commits made
+	// since without the shim. Those wait in the spool for the node to lead, or for the log to change.
+	Restored bool
 	// OutsideWrite says that the spooled change was made without the shim while the node
 	// was down, and may really be an old copy of the database.
 	OutsideWrite bool
@@ -78,6 +81,9 @@ type Replacement struct {
 func (r Replacement) MayFollow(head batch.Info) bool {
 	return r.shipped != 0 && (head.Post == r.shipped || head.Post == r.sealed)
 }
+
+// KeepsSpool reports whether the spooled batches may become part of the log.
+func (s State) KeepsSpool() bool { return s.LedLast || s.Restored }
 
 // Empty reports whether the file has no pages.
 func (s State) Empty() bool { return s.Tracking == Known && s.Sealed.Next == 0 }

@@ -75,6 +75,8 @@ type Tracker struct {
 	damaged     bool
 	replacement Replacement
 	adoptOnto   ltx.Checksum
+	// restored is Facts.Restored, until the node leads or the file may have been replaced.
+	restored ltx.Checksum
 	// unfenced says that a batch which the node sent before it stopped may yet land,
 	// with commits that a power cut took from the file. Until the log is fenced the
 	// WAL must not restart, or it would seem to have passed that batch.
@@ -98,7 +100,8 @@ func (t *Tracker) State() State {
 		WALSalt: t.state.Cursor.Salt1(), WALFrame: t.state.Cursor.Frame,
 		LedLast: t.LedLast(), OutsideWrite: t.state.OutsideWrite, Unconfirmed: t.state.Unconfirmed,
 		Ahead: t.state.Ahead, Hash: t.storage.Sum().Hash,
-		Damaged: t.damaged, Replacement: t.replacement, AdoptOnto: t.adoptOnto,
+		Restored: t.restored != 0 && (!t.Known() || t.state.Shipped.Checksum == t.restored),
+		Damaged:  t.damaged, Replacement: t.replacement, AdoptOnto: t.adoptOnto,
 	}
 	if s.Spooled > 0 {
 		s.FirstSpooled = t.spooled[0].Info
@@ -266,6 +269,7 @@ func (t *Tracker) Confirm() {
 // which clears its control block. A serial used twice would have Confirm acknowledge a
 // new commit on the strength of an old batch.
 func (t *Tracker) BeginLeading(epoch uint64) {
+	t.restored = 0
 	if t.unfenced {
 		t.unfenced = false
 		t.control.PositionVerified.Store(1)

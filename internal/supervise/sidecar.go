@@ -17,7 +17,8 @@ func Sidecar(ctx context.Context, files *node.Files) {
 			told.say("this node leads, and ships what the application writes")
 		} else if standing.NotLeadingBecause != "" {
 			told.say("warning: " + standing.NotLeadingBecause + ". The application's writes here cannot be refused: " +
-				"they will be rescued and undone. Keep it from writing until this node leads, or have walrust start it with -- COMMAND")
+				"they will be rescued and undone, unless the file comes from `walrust restore --if-db-not-exists` and no other node commits first. " +
+				"Keep it from writing until this node leads, or have walrust start it with -- COMMAND")
 		}
 		select {
 		case <-ctx.Done():

@@ -7,7 +7,7 @@ import (
 	"github.com/walrust-go/walrust/test/require"
 )
 
-const sidecarLeads = "this node leads"
+const sidecarLeads = "this node leads, and ships"
 
 func TestASidecarFlushesAndHandsOverToANewDisk(t *testing.T) {
 	t.Parallel()

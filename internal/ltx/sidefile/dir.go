@@ -17,6 +17,7 @@ const formatVersion = 1
 
 const (
 	identityFile = "identity.json"
+	restoredFile = "restored.json"
 	stateFile    = "state"
 	sumsFile     = "sums"
 	journalFile  = "journal"
@@ -37,7 +38,7 @@ func Forget(database string) error {
 		return nil
 	}
 	err := Spool{dir}.setAside()
-	for _, name := range []string{identityFile, stateFile, sumsFile, journalFile, floorFile} {
+	for _, name := range []string{identityFile, restoredFile, stateFile, sumsFile, journalFile, floorFile} {
 		err = errors.Join(err, os.RemoveAll(dir.path(name)))
 	}
 	return errors.Join(err, durable.SyncDir(dir.root()))

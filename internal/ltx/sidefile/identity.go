@@ -45,5 +45,8 @@ func (i Identity) save(dir Dir) error {
 	if err := dir.ensure(); err != nil {
 		return err
 	}
+	if err := os.RemoveAll(dir.path(restoredFile)); err != nil {
+		return err
+	}
 	return durable.WriteJSON(dir.path(identityFile), i)
 }
