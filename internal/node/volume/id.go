@@ -5,11 +5,13 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/node/local"
 	"github.com/walrust-go/walrust/internal/sys/durable"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 )
 
 const idFile = "id"
@@ -42,6 +44,10 @@ func (v *Volume) DefaultID(nodeDir string) (string, error) {
 // derivedID is the id of a volume that has no id file, as releases before 0.4.0 leave it. They
 // derive the id from the host name and the directory, both of which a claim records.
 func (v *Volume) derivedID(nodeDirs []string) string {
+	// A follower on a clone of a disk has its original's claims, and has run under an id of its own since.
+	if id := v.idOfThisHost(); slices.ContainsFunc(nodeDirs, func(dir string) bool { return lastID(dir) == id }) {
+		return id
+	}
 	for _, nodeDir := range nodeDirs {
 		at := readClaims(nodeDir).Place
 		if at.sameVolume(placeOf(local.NodeControlPath(nodeDir))) {
@@ -49,6 +55,13 @@ func (v *Volume) derivedID(nodeDirs []string) string {
 		}
 	}
 	return v.idOfThisHost()
+}
+
+// lastID returns the id under which the node in nodeDir last ran, or "" if that is not known.
+func lastID(nodeDir string) string {
+	var status local.LeaseStatus
+	shm.PeekLast(local.NodeControlPath(nodeDir), func(control *shm.Node) { control.Status.Load(&status) })
+	return status.Node
 }
 
 func (v *Volume) idOfThisHost() string {

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/walrust-go/walrust/internal/node/local"
+	"github.com/walrust-go/walrust/internal/sys/shm"
 	"github.com/walrust-go/walrust/test/require"
 )
 
@@ -61,6 +62,16 @@ func TestAVolumeOfAnOlderReleaseKeepsItsID(t *testing.T) {
 
 	memory, volumeSessions := LoadClaims((&Volume{dir: leader}).NodeDir("s3://a", ""))
 	require.Equal(t, "sessions that are its own, and that are its volume's", fmt.Sprint(memory.Sessions, volumeSessions), "[] [s]")
+}
+
+func TestAFollowerOnACloneOfItsLeadersDiskKeepsItsOwnID(t *testing.T) {
+	clone := &Volume{dir: oldVolume(t, "leader")}
+	region, err := shm.Open[shm.Node](local.NodeControlPath(clone.NodeDir("s3://a", "")))
+	require.OK(t, err)
+	require.OK(t, region.Control.Status.Store(local.LeaseStatus{Node: clone.idOfThisHost()}))
+	require.OK(t, region.Close())
+	require.OK(t, region.Unmap())
+	require.Equal(t, "the id", idIn(t, clone.dir, "s3://a"), clone.idOfThisHost())
 }
 
 func TestWhatProvesThatAFileIsNoCopy(t *testing.T) {

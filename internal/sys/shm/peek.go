@@ -21,14 +21,18 @@ func InUse(path string) bool {
 // Peek calls read with the control block at path, mapped read-only, and reports whether it
 // did. It does so only if some process has the region open. It takes no lock, so those
 // processes behave as if nobody had looked.
-func Peek[T any](path string, read func(*T)) bool {
+func Peek[T any](path string, read func(*T)) bool { return InUse(path) && PeekLast(path, read) }
+
+// PeekLast is Peek that also reads what the last process left in a region that nobody has open.
+// After a crash of the machine, that may be any mixture of earlier contents.
+func PeekLast[T any](path string, read func(*T)) bool {
 	file, err := os.Open(path)
 	if err != nil {
 		return false
 	}
 	defer file.Close()
 	size := int(unsafe.Sizeof(layout[T]{}))
-	if info, err := file.Stat(); err != nil || info.Size() < int64(size) || (&Region[T]{lockFD: int(file.Fd())}).Alone() {
+	if info, err := file.Stat(); err != nil || info.Size() < int64(size) {
 		return false
 	}
 	memory, err := unix.Mmap(int(file.Fd()), 0, size, unix.PROT_READ, unix.MAP_SHARED)
