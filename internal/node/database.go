@@ -18,6 +18,7 @@ import (
 	"github.com/walrust-go/walrust/internal/node/local"
 	"github.com/walrust-go/walrust/internal/node/status"
 	"github.com/walrust-go/walrust/internal/node/task"
+	"github.com/walrust-go/walrust/internal/node/volume"
 	"github.com/walrust-go/walrust/internal/sys/durable"
 	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/internal/sys/shm"
@@ -94,6 +95,7 @@ func joinDatabase(n *node, path string, options config.Options) (*Database, erro
 	if err := d.claimOwner(owner); err != nil {
 		return nil, errors.Join(err, region.Close(), region.Unmap())
 	}
+	_ = volume.RecordServed(n.Dir, path) // a full disk must not fail the open, and the next one tries again
 	if err := status.WriteListing(d.Database); err != nil {
 		return nil, errors.Join(local.Unwritable(err), region.Close(), region.Unmap())
 	}

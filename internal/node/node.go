@@ -88,7 +88,7 @@ func openLocalNode(key nodeKey, path string, options config.Options) (*local.Nod
 			return nil, err
 		}
 	}
-	if err := v.FollowReplica(bucket, n.Dir, n.ID); err != nil {
+	if err := v.FollowReplica(bucket, n.Dir, n.ID, path); err != nil {
 		return nil, err
 	}
 	if err := makeNodeDir(n.Dir, path); err != nil {

@@ -178,6 +178,21 @@ func TestANodeGoesOnAtAnotherURLOfItsLog(t *testing.T) {
 	}
 }
 
+func TestAnotherFileOnACopyOfTheReplicaLeavesTheNodeAlone(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, "role=solo")
+	node := c.Node("a")
+	original := node.StartShell().Open(db)
+	initTable(t, original)
+	original.Process.Kill()
+
+	copied := copyReplica(c)
+	for range 2 { // the second time, it has side files
+		node.StartShell().Open("staging.db", copied, "name="+db).Process.Quit()
+	}
+	node.StartShell().Open(db).Exec(insert("again"))
+}
+
 // startMembers starts two nodes with default ids, and commits a row that only their tails hold.
 func startMembers(t *testing.T, c *harness.Cluster, beforeCommit func(follower *harness.Node)) (leader, follower instance) {
 	leader = start(c.Node("a", shortLease))

@@ -15,7 +15,7 @@ func TestStatusesKeepTheirJSONNames(t *testing.T) {
 	for want, status := range map[string]any{
 		"Ahead CurrentAt Error Failures HasData HistoryError ID LinkError Quiet Refused Sealed SealedCommits Shipped " +
 			"SnapshotUnixMilli Source Stepped Tail TailBytes TailUnixMilli": database,
-		"ClaimAt CurrentAt Decided Error Failures Held Joined Lease LinkError Node Prospect Retiring": LeaseStatus{},
+		"ClaimAt CurrentAt Decided Error Failures Held Joined Lease LinkError Node Prospect Retiring Withdrawn": LeaseStatus{},
 		"Port address fingerprint":       LinkStatus{},
 		"Name NodeDir NodeInode Replica": Owner{NodeInode: 1},
 		"node txid":                      StreamStatus{},
