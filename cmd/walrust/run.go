@@ -17,6 +17,7 @@ import (
 	"github.com/walrust-go/walrust/internal/node"
 	"github.com/walrust-go/walrust/internal/supervise"
 	"github.com/walrust-go/walrust/internal/supervise/monitor"
+	"github.com/walrust-go/walrust/internal/sys/durable"
 	"github.com/walrust-go/walrust/internal/sys/proctree"
 	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/vfs"
@@ -69,7 +70,7 @@ func newRun(c *common) *cobra.Command {
 			return runSidecar(cmd.Context(), uris)
 		}
 		// The supervisor has its own use for signals.
-		return runCommand(context.WithoutCancel(cmd.Context()), uris, command, *stopTimeout)
+		return runCommand(context.WithoutCancel(cmd.Context()), files, uris, command, *stopTimeout)
 	}
 	return cmd
 }
@@ -168,13 +169,19 @@ func runSidecar(ctx context.Context, uris []string) (err error) {
 	return err
 }
 
-func runCommand(ctx context.Context, uris, command []string, stopTimeout time.Duration) error {
+func runCommand(ctx context.Context, paths, uris, command []string, stopTimeout time.Duration) error {
 	supervisor, err := supervise.New(command, stopTimeout)
 	if cause, ok := errors.AsType[supervise.StartError](err); ok {
 		report.Errorf("%v", cause)
 		return exitStatus(cause.Status())
 	} else if err != nil {
 		return err
+	}
+	// The application would make its own directory on a new disk, but it starts after the restore.
+	for _, path := range paths {
+		if err := durable.MkdirAllForUser(filepath.Dir(path)); err != nil {
+			return fmt.Errorf("create the directory of %s: %w", path, err)
+		}
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()

@@ -63,6 +63,29 @@ func TestAProgramBehindAShellGetsSIGTERM(t *testing.T) {
 	requireLog(t, a.cluster, "bye")
 }
 
+func TestAProgramBehindAShellGetsSIGINT(t *testing.T) {
+	t.Parallel()
+	a := alone(t, flushOnly)
+	require.OK(t, os.WriteFile(a.Path("app.sh"), []byte(strings.Replace(application, "trap stop TERM", "trap stop INT", 1)), 0o644))
+	process := a.supervise("sh app.sh; exit 1")
+	a.awaitStarts(1)
+	process.Signal(syscall.SIGINT)
+	process.Wait() // shells differ in their status
+	requireLog(t, a.cluster, "bye")
+}
+
+func TestTheCommandsDirectoryIsCreated(t *testing.T) {
+	t.Parallel()
+	cluster := harness.NewCluster(t, harness.FakeS3)
+	for _, name := range []string{"a", "b"} {
+		const path = "new/data/" + db
+		result := newMachine(t, cluster, name).Walrust("run", "--replica", cluster.Replica, path, "--",
+			"sqlite3", path, createTable+"; INSERT INTO t VALUES ('"+name+"')")
+		requireExit(t, result.Exit, 0)
+	}
+	requireLog(t, cluster, "a b")
+}
+
 // tree starts treeSize processes that ignore SIGTERM: itself, a child, a grandchild, an orphan, and
 // an orphan in a session of its own. Each adds its id to the file "tree".
 const (

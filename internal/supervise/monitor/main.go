@@ -132,7 +132,11 @@ func (m *monitor) run(orders <-chan order, children <-chan os.Signal) {
 func (m *monitor) obey(o order) {
 	m.WritableUntil = o.WritableUntil
 	if o.Signal != 0 && !m.ended {
-		_ = syscall.Kill(m.pid, o.Signal) // if it may not be signalled, kill reports it
+		target := m.pid
+		if o.Signal == syscall.SIGINT {
+			target = -m.pid // a shell leaves SIGINT to its child, which it expects to get one too, as from Ctrl-C
+		}
+		_ = syscall.Kill(target, o.Signal) // if it may not be signalled, kill reports it
 	}
 	if o.KillAfter != 0 {
 		m.limit(o.KillAfter)

@@ -26,7 +26,7 @@ type setup struct {
 type order struct {
 	// WritableUntil is as in Spec. Every order repeats it.
 	WritableUntil time.Duration
-	// Signal, unless 0, is sent to the command's first process.
+	// Signal, unless 0, is sent to the command's first process, or for SIGINT to its process group.
 	Signal syscall.Signal
 	// KillAfter, unless 0, is how long the command has left. It never adds to an earlier limit.
 	KillAfter time.Duration

@@ -109,7 +109,7 @@ func (p *Process) SetWritableUntil(until time.Duration) {
 	}
 }
 
-// Signal passes sig to the command's first process.
+// Signal passes sig to the command's first process, or SIGINT to its process group.
 func (p *Process) Signal(sig syscall.Signal) {
 	p.send(order{WritableUntil: p.writableUntil, Signal: sig})
 }
