@@ -125,9 +125,13 @@ func (w *Watcher) Look() (moved bool, err error) {
 		err = w.restarter.restart(h)
 	case still >= idleAfter && !w.idleHandled:
 		w.idleHandled = true
-		_, err = w.restarter.checkpointAll()
-	case still >= quietAfter:
-		err = db.BlockRestart(wal.NoLimit)
+		// Recovery would lay the frames before a blank one over a main file that has the later ones.
+		err = db.RepairChecksums()
+		if err == nil {
+			_, err = w.restarter.checkpointAll()
+		}
+	case still >= quietAfter: // the cause may be an application's checkpoint, waiting with the write lock
+		err = db.MoveHold(wal.NoLimit)
 	default:
 		err = db.BlockRestart(0)
 	}

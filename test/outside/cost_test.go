@@ -2,7 +2,9 @@ package outside
 
 import (
 	"fmt"
+	"os"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/walrust-go/walrust/test/harness"
@@ -65,6 +67,27 @@ func TestAnIdleWALCanBeTruncatedWithNoBusyTimeout(t *testing.T) {
 		app.WaitFor("PRAGMA wal_checkpoint(TRUNCATE)", "0|0|0")
 		app.Exec(rewrite)
 	})
+}
+
+// A checkpoint that waits for a reader's mark goes on waiting, with the write lock, if walrust takes that mark next.
+func TestWalrustKeepsNoOneReadMarkWhileTheWALStandsStill(t *testing.T) {
+	t.Parallel()
+	s := newPaddedSite(t)
+	s.sql(rewrite)
+	s.connect().Exec("BEGIN; SELECT n FROM hot") // so that the WAL is never all checkpointed
+	s.sql(rewrite)
+	s.awaitShipped()
+	index, err := os.Open(s.Path(file + "-shm"))
+	require.OK(t, err)
+	defer index.Close()
+	const firstMarkLock, marks = 124, 4 // https://sqlite.org/walformat.html#wal_locks
+	for mark := range int64(marks) {
+		require.Eventually(t, fmt.Sprint("walrust letting go of read mark ", mark+1), func() bool {
+			lock := syscall.Flock_t{Type: syscall.F_WRLCK, Start: firstMarkLock + mark, Len: 1}
+			require.OK(t, syscall.FcntlFlock(index.Fd(), syscall.F_GETLK, &lock))
+			return int(lock.Pid) != s.walrust.PID()
+		})
+	}
 }
 
 func TestALongReaderStopsNoWriter(t *testing.T) {

@@ -167,6 +167,33 @@ func TestNoPageIsMissedWhileWalrustIsFrozen(t *testing.T) {
 	}
 }
 
+// SQLite before 3.50.2 commits frames with no checksum here, and its recovery stops at the first.
+// The last statement writes their pages again, so no seal reads them.
+func TestBlankFramesThatNoSealReadsAreRepaired(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.sql("PRAGMA journal_mode=WAL; CREATE TABLE t(id INTEGER PRIMARY KEY, body); INSERT INTO t SELECT n, zeroblob(2500) FROM " + harness.Series(150))
+	s.start()
+	s.sql("CREATE TABLE u(x)")
+	s.awaitShipped()                           // the first seal looks at every frame
+	s.connect().Exec("BEGIN; SELECT * FROM u") // it keeps the commits below out of the main file
+	s.sql(`PRAGMA cache_size=5; SAVEPOINT s;
+		UPDATE t SET body = randomblob(3000) WHERE id < 40;
+		UPDATE t SET body = randomblob(3000) WHERE id BETWEEN 20 AND 40;
+		ROLLBACK TO s;
+		UPDATE t SET body = randomblob(3000) WHERE id BETWEEN 100 AND 130;
+		RELEASE s;
+		UPDATE t SET body = randomblob(2000)`)
+	harness.Eventually(t, func() error {
+		image := s.Image(file)
+		defer os.Remove(image)
+		if got := s.PlainSQL(image, "SELECT count(*) FROM t WHERE length(body) = 2000"); got != "150" {
+			return fmt.Errorf("SQLite recovers %s of the last commit's rows", got)
+		}
+		return nil
+	})
+}
+
 func TestRandomWorkEqualsARestore(t *testing.T) {
 	t.Parallel()
 	source := harness.SQLSource{Rand: rand.New(rand.NewPCG(harness.Seed(t), 0))}

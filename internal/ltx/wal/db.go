@@ -53,6 +53,7 @@ type DB struct {
 	frame    []byte // a buffer for one frame
 	// noBlankFrames says that RepairChecksums has succeeded, and no read has met a blank frame since.
 	noBlankFrames bool
+	checked       Cursor // how far RepairChecksums has looked
 	ownCommits    uint32 // made by Write
 
 	// These are the handle's locks on the read marks.

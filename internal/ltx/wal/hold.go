@@ -40,12 +40,19 @@ func (db *DB) AllowsRestart() bool { return db.hold.blocksCheckpoint }
 // other connections have every read mark, the hold stays as it is or shares one of theirs.
 // Header must have succeeded before.
 func (db *DB) BlockRestart(limit uint32) error {
-	old := db.hold
-	if old.reader != 0 && db.readMark(old.reader).Load() == limit {
+	if db.hold.reader != 0 && db.readMark(db.hold.reader).Load() == limit {
 		return nil
 	}
+	return db.MoveHold(limit)
+}
+
+// MoveHold is BlockRestart, but goes to another read mark even if the limit stays the same.
+//
+// A checkpoint that has found a mark in its way waits for that mark's lock, and does not read the
+// mark again. A hold that took that mark meanwhile would keep it waiting, whatever the limit.
+func (db *DB) MoveHold(limit uint32) error {
 	reader, err := db.claimMark(limit)
-	if reader == 0 && err == nil && old.reader == 0 {
+	if reader == 0 && err == nil && db.hold.reader == 0 {
 		reader, err = db.shareMark()
 	}
 	if reader == 0 {

@@ -11,15 +11,20 @@ import (
 func isBlank(frame []byte) bool { return [16]byte(frame[8:]) == [16]byte{} }
 
 // RepairChecksums gives blank frames their checksums, so that later commits survive a crash.
-// It looks for blank frames once after Open, and again whenever a read has met one. If a
-// writer holds the write lock, the work is left to the next call.
+// It looks for blank frames once after Open, and again whenever a read has met one. Under a
+// hold it also looks at each new frame, since no read meets one whose page was written again.
+// If a writer holds the write lock, the work is left to the next call.
 func (db *DB) RepairChecksums() error {
-	if db.noBlankFrames {
+	if db.noBlankFrames && !db.heldPastChecked() {
 		return nil
 	}
 	var first uint32
 	err := db.Read(func(v View) (err error) {
-		first, err = v.firstBlank()
+		if !db.noBlankFrames || v.Salt != db.checked.Salt {
+			db.checked = Cursor{}
+		}
+		first, err = v.firstBlank(db.checked.Frame)
+		db.checked = v.Cursor
 		return err
 	})
 	if err == nil && first != 0 {
@@ -32,10 +37,19 @@ func (db *DB) RepairChecksums() error {
 	return nil
 }
 
-// firstBlank returns 0 if no frame is blank.
-func (v View) firstBlank() (uint32, error) {
+// heldPastChecked reports whether there is a hold, and the WAL may have frames that were not looked at.
+func (db *DB) heldPastChecked() bool {
+	if !db.Held() {
+		return false
+	}
+	h, err := db.index.Header()
+	return err != nil || h.Cursor != db.checked
+}
+
+// firstBlank returns 0 if no frame after from is blank.
+func (v View) firstBlank(from uint32) (uint32, error) {
 	var head [frameHeaderBytes]byte
-	for frame := uint32(1); frame <= v.Frame; frame++ {
+	for frame := from + 1; frame <= v.Frame; frame++ {
 		if _, err := v.db.log.ReadAt(head[:], v.db.frameOffset(frame)); err != nil {
 			return 0, err
 		}
@@ -50,7 +64,7 @@ func (v View) firstBlank() (uint32, error) {
 // publishes the chain's new end.
 func (tx *Tx) repairChecksums() error {
 	db, b := tx.db, tx.db.frame
-	first, err := tx.Before.firstBlank()
+	first, err := tx.Before.firstBlank(0)
 	if err != nil || first == 0 {
 		return err
 	}
