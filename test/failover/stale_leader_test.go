@@ -72,8 +72,9 @@ func TestFenceThatLandsInAPrunedGapOpensNoGate(t *testing.T) {
 	third := start(addNode(c, "c"))
 
 	held := b.Node.Proxy.Add(batchPuts, s3test.Hold())
-	promote(t, c, "b", "--force")
+	promotion := c.Operator.StartWalrust("promote", "--force", "--node", "b", c.Replica) // it waits for the fence
 	waitHits(t, held, 1)
+	promotion.Kill()
 	b.Process.Pause()
 	a.Exec(insert("takes-the-key")) // node a renews too seldom to learn that it is deposed
 	promote(t, c, "c", "--force")
