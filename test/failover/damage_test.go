@@ -59,7 +59,7 @@ var damages = map[string]damage{
 	"side-files-deleted": {sideDir, os.RemoveAll},
 	"side-files-cut":     {sideDir + "/*", halve},
 	"identity-deleted":   {sideDir + "/identity.json", os.Remove},
-	"state-cut":          {sideDir + "/state", halve},
+	"state-cut":          {sideDir + "/state", edit(func(b []byte) []byte { return b[:len(bytes.TrimRight(b, "\x00"))/2] })},
 	"sums-cut":           {sideDir + "/sums", halve},
 	"caches-deleted":     {sideDir + "/[js]*", os.RemoveAll},
 	"node-files-deleted": {".walrust", os.RemoveAll},

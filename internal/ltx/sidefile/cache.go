@@ -17,6 +17,9 @@ import (
 
 const (
 	maxStateBytes = 4096
+	// minStateBytes is what the state is padded to. If the file had to grow, a power cut could keep
+	// the new bytes with the old size, and so leave neither state.
+	minStateBytes = 4096
 	sumBytes      = 16
 	// sumsPerWrite is how many neighbouring checksums one write may carry.
 	sumsPerWrite = 1024
@@ -88,7 +91,8 @@ func (c *Cache) save(state State, pgnos []uint32) {
 	state.SavedIn, state.Boot = c.stateBirth, bootID()
 	payload, err := json.Marshal(state)
 	if err == nil {
-		_, err = c.stateFile.WriteAt(frame(payload), 0)
+		framed := frame(payload)
+		_, err = c.stateFile.WriteAt(append(framed, make([]byte, max(minStateBytes-len(framed), 0))...), 0)
 	}
 	if err == nil {
 		err = c.saveSums(pgnos)

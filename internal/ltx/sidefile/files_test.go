@@ -81,9 +81,11 @@ func TestStateKeepsItsStoredNames(t *testing.T) {
 		`"Ahead":{"Epoch":6,"Batch":0,"Index":0,"Serial":0,"Commits":0,"PageCount":0},"Inode":7,` +
 		`"Clean":{"Database":{"Inode":0,"Size":0,"Modified":0},"WAL":{"Inode":0,"Size":0,"Modified":0}},` +
 		`"Baseline":{"Salt":8,"FirstPage":9,"Start":10},"SavedIn":{"Inode":11,"Born":12},` + fmt.Sprintf(`"Boot":%q}`, bootID())
-	if got := read(t, f.Dir.path("state")); !bytes.Equal(got, frame([]byte(want))) {
+	stored := read(t, f.Dir.path("state"))
+	if got := bytes.TrimRight(stored, "\x00"); !bytes.Equal(got, frame([]byte(want))) {
 		t.Errorf("the state is\n%s\nwant\n%s", got[frameHeaderBytes:], want)
 	}
+	require.Equal(t, "the size, which a longer state must not change", len(stored), minStateBytes)
 }
 
 func TestLastRunComparesTheFilesWithTheState(t *testing.T) {
@@ -104,7 +106,10 @@ func TestLastRunComparesTheFilesWithTheState(t *testing.T) {
 		{"overwritten", true, appendTo(""), LastRun{Valid: true, NotBySQLite: true}},
 		{"opened by SQLite", true, appendTo("-wal"), LastRun{Valid: true}},
 		{"of another log", true, func(_ *testing.T, f *Files) { f.SaveState(State{ID: "other"}, nil) }, LastRun{}},
-		{"damaged", true, func(t *testing.T, f *Files) { flipLastByte(t, f.Dir.path("state")) }, LastRun{}},
+		{"damaged", true, func(t *testing.T, f *Files) {
+			require.OK(t, os.Truncate(f.Dir.path("state"), int64(len(bytes.TrimRight(read(t, f.Dir.path("state")), "\x00")))))
+			flipLastByte(t, f.Dir.path("state"))
+		}, LastRun{}},
 		{"dropped", true, func(t *testing.T, f *Files) { require.OK(t, f.DropState()) }, LastRun{}},
 	} {
 		t.Run(c.name, func(t *testing.T) {
