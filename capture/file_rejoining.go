@@ -8,6 +8,7 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/dbpage"
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
+	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/restore"
 )
@@ -24,6 +25,17 @@ func (f *File) Checksum() (sum ltx.Checksum, err error) {
 		return err
 	})
 	return sum, err
+}
+
+// WALEnd returns a cursor that moves with each commit, or the zero cursor for a file with no WAL.
+func (f *File) WALEnd() (end wal.Cursor, err error) {
+	err = f.awake(func() error {
+		if f.conn.HasWAL() {
+			end, err = f.conn.WALEnd()
+		}
+		return err
+	})
+	return end, err
 }
 
 // LineageOf compares the file with the head of the log.

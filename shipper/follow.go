@@ -33,6 +33,9 @@ const relistEvery = time.Minute
 // could mislead: after a failure, after the process was paused, and every relistEvery.
 func (r *Replica) follow(ctx context.Context, thorough bool) error {
 	now := r.log.Clock.Elapsed()
+	if err := r.checkRescuePause(now); err != nil {
+		return err
+	}
 	paused := now-r.polledAt > 2*r.Poll+time.Second
 	r.polledAt = now
 	return r.catchUp(ctx, thorough || paused || !r.verified || now-r.verifiedAt >= relistEvery)
@@ -73,6 +76,7 @@ func (r *Replica) catchUp(ctx context.Context, thorough bool) (err error) {
 		switch {
 		case err == nil:
 			r.verified, r.verifiedAt = true, beganAt
+			r.rescues.caughtUp()
 			return nil
 		case onlyBehind, errors.Is(err, errDiverged), errors.Is(err, batch.ErrChain):
 			if err := r.rejoin(ctx, onlyBehind); err != nil {
@@ -165,7 +169,7 @@ func (r *Replica) advance(ctx context.Context) error {
 		return nil
 	case s.Empty():
 		return errBehind
-	case s.Tracking != capture.PositionKnown || (s.Spooled > 0 && (!s.KeepsSpool() || s.OutsideWrite)):
+	case s.Tracking != capture.PositionKnown || (s.Spooled > 0 && (!r.keepsSpool(s) || s.OutsideWrite)):
 		return errDiverged
 	}
 	if files[0].First < s.Shipped.Next {
@@ -187,11 +191,18 @@ func (r *Replica) advance(ctx context.Context) error {
 		return err
 	}
 	s = r.File.State()
-	if s.Spooled > 0 && !s.KeepsSpool() {
+	if s.Spooled > 0 && !r.keepsSpool(s) {
 		return errDiverged
 	}
 	r.File.Confirm()
 	return nil
+}
+
+// keepsSpool is State.KeepsSpool, and also keeps the commits made since this takeover returned the
+// file to the head of the log. A writer without the shim does not wait for the fence, and would
+// otherwise have the file rescued again and again, and never let it lead.
+func (r *Replica) keepsSpool(s capture.State) bool {
+	return s.KeepsSpool() || (r.heldEpoch != 0 && r.takeoverRescue.epoch == r.heldEpoch && r.takeoverRescue.at == s.Shipped)
 }
 
 // applyListed takes in the listed batches, which follow the file's position.

@@ -33,6 +33,14 @@ func (r *Replica) rejoin(ctx context.Context, onlyBehind bool) error {
 	remedy := capture.Rescue
 	switch {
 	case s.Tracking != capture.PositionKnown || s.Spooled > 0:
+		// A deposed leader does not wait, since its connections have to learn what became of their commits.
+		deposed := s.Tracking == capture.PositionKnown && s.LedLast
+		if r.heldEpoch == 0 && !deposed {
+			paused := r.rescues.beginPause(r.log.Clock.Elapsed())
+			if paused {
+				return ErrRescuePaused
+			}
+		}
 		diagnosed, done, err := r.diagnose(ctx)
 		if done || err != nil {
 			return err
@@ -49,6 +57,10 @@ func (r *Replica) rejoin(ctx context.Context, onlyBehind bool) error {
 		return fmt.Errorf("restore from the log: %w", err)
 	}
 	r.adoptBy = r.log.Clock.Elapsed() + adoptWithin
+	if remedy == capture.Rescue && !s.Empty() {
+		r.rescues.rescued(r.log.Clock.Elapsed())
+		r.takeoverRescue.epoch, r.takeoverRescue.at = r.heldEpoch, r.File.State().Shipped
+	}
 	return nil
 }
 

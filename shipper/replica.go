@@ -10,6 +10,7 @@ import (
 	"github.com/walrust-go/walrust/capture"
 	"github.com/walrust-go/walrust/internal/ltx/batch"
 	"github.com/walrust-go/walrust/internal/ltx/ltxlog"
+	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/replication/tail"
 	"github.com/walrust-go/walrust/internal/sys/backoff"
 	"github.com/walrust-go/walrust/restore"
@@ -29,6 +30,7 @@ type File interface {
 	Confirm()
 	Apply(io.Reader) error
 
+	WALEnd() (wal.Cursor, error)
 	Checksum() (ltx.Checksum, error)
 	Reposition(id string, replay func(restore.Target) error) (bool, error)
 	AcceptOutsideWrite()
@@ -92,6 +94,12 @@ type Replica struct {
 	recoveredAt batch.Position
 	// adoptBy is when a rescued replacement stops waiting for the node to lead.
 	adoptBy time.Duration
+	rescues rescuePacer
+	// takeoverRescue is the epoch of the last takeover that rescued the file, and the head that it returned it to.
+	takeoverRescue struct {
+		epoch uint64
+		at    batch.Position
+	}
 	// searched spares a refused file from being compared with the same batches again: no
 	// batch before upTo matched the file while it had the checksum sum.
 	searched struct {

@@ -83,7 +83,8 @@ func (f *Files) Standing() Standing {
 		s.SpoolFull = s.SpoolFull || d.Control.Pressure.Load() >= fullPressure
 		if held != 0 && d.Control.FencedEpoch.Load() != held {
 			s.Epoch = 0
-			s.TakeoverFailing = s.TakeoverFailing || (d.Status().Error != "" && n.Options.Role != config.RoleSolo)
+			status := d.Status()
+			s.TakeoverFailing = s.TakeoverFailing || (status.Error != "" && !status.RescuePaused && n.Options.Role != config.RoleSolo)
 		}
 	}
 	if held == 0 {

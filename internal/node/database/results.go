@@ -9,6 +9,7 @@ import (
 	"github.com/walrust-go/walrust/internal/store"
 	"github.com/walrust-go/walrust/internal/sys/report"
 	"github.com/walrust-go/walrust/internal/sys/shm"
+	"github.com/walrust-go/walrust/shipper"
 )
 
 // results puts the file's state and the driver's results in the database's status.
@@ -24,6 +25,7 @@ func (r *results) publish(err error) {
 	r.status.Update(func(status *local.DatabaseStatus) {
 		status.Error, status.Attempted, status.Refused = text, true, errors.Is(err, ltxlog.ErrUnrelated) || errors.Is(err, capture.ErrNotDatabase)
 		status.Permanent = ltxlog.NeedsRepair(err) || errors.Is(err, store.ErrSetup)
+		status.RescuePaused = errors.Is(err, shipper.ErrRescuePaused)
 		switch {
 		case err == nil:
 			status.Failures = 0

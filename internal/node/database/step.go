@@ -1,10 +1,12 @@
 package database
 
 import (
+	"errors"
 	"time"
 
 	"github.com/walrust-go/walrust/internal/node/ack"
 	"github.com/walrust-go/walrust/internal/sys/shm"
+	"github.com/walrust-go/walrust/shipper"
 )
 
 // Phase is the state of the driver. It sleeps in Idle or BackingOff. Each time it wakes it
@@ -268,7 +270,7 @@ func (t *transition) publish() {
 	if t.Round.Sync && !failed && (e.leading() || e.flushed()) {
 		t.do(AnswerSync)
 	}
-	if failed && !e.leading() {
+	if failed && !e.leading() && !errors.Is(t.Round.Err, shipper.ErrRescuePaused) {
 		t.do(MarkIneligible)
 	} else {
 		t.do(MarkEligible)

@@ -43,6 +43,8 @@ type DatabaseStatus struct {
 	Refused   bool // the file must not be served
 	// Adopting says that a replacement waits to become the next commit, so opens wait too.
 	Adopting bool `json:",omitempty"`
+	// RescuePaused says that Error is shipper.ErrRescuePaused.
+	RescuePaused bool `json:",omitempty"`
 }
 
 // TXID is that of the last commit that is sealed, or that a follower has applied from a stream.

@@ -88,7 +88,10 @@ func (v AdminView) Report() admin.Report {
 	return r
 }
 
-var errNoData = errors.New("a database has yet to get its data from the log")
+var (
+	errNoData       = errors.New("a database has yet to get its data from the log")
+	errRescuePaused = errors.New("a database has stopped following the log, because a program without walrust keeps writing it")
+)
 
 func reportOf(db *local.Database) admin.Database {
 	s, file, control := Of(db), db.Status(), db.Control
@@ -106,6 +109,8 @@ func reportOf(db *local.Database) admin.Database {
 	}
 	if !file.Attempted || file.Refused || (!file.HasData && file.Error != "") {
 		r.Unready = errNoData
+	} else if file.RescuePaused {
+		r.Unready = errRescuePaused
 	}
 	return r
 }
