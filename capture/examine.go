@@ -8,7 +8,11 @@ import (
 	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 	"github.com/walrust-go/walrust/internal/ltx/wal"
 	"github.com/walrust-go/walrust/internal/position"
+	"github.com/walrust-go/walrust/internal/sys/report"
 )
+
+// emptyingAdvice ends each report of a file that was emptied behind SQLite.
+const emptyingAdvice = "To empty the database, drop its tables in SQL, use `walrust rollback`, or start a new directory with a new replica prefix"
 
 // examiner gathers the facts about a file that is being opened, and acts on the tracker's verdict.
 type examiner struct {
@@ -24,9 +28,14 @@ func (e *examiner) examine() error {
 	if err := e.findSwap(facts); err != nil {
 		return err
 	}
+	emptied := facts.Valid && facts.State.Sealed.Next > 0 && sidefile.StampOf(e.conn.path).Size == 0
 	hasData, err := e.connect(facts)
 	if err != nil {
 		return err
+	}
+	if emptied {
+		report.Errorf("warning: %s had data and is now empty or missing, so it will be restored from the log, with all its rows. %s",
+			e.conn.path, emptyingAdvice)
 	}
 	if !hasData {
 		e.side.Cache.Replace(batch.Sums{})

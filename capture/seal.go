@@ -17,6 +17,9 @@ import (
 var errWALGone = errors.New("the -wal file was deleted while the database was open, so this node takes no more writes: " +
 	"restart the application. SQLite can do that itself after a program has opened and closed the database as a plain file")
 
+var errTruncated = errors.New("the file was truncated while the database was open, so this node takes no more writes: " +
+	"restart the application, and the file is restored from the log. " + emptyingAdvice)
+
 // sealer cuts the file's new commits into batches in the spool.
 type sealer struct {
 	shared
@@ -47,9 +50,9 @@ func (s *sealer) seal() error {
 			return nil
 		}
 	}
-	if !s.conn.wal.InPlace() {
+	if err := s.checkFiles(); err != nil {
 		s.tracker.SetGate(0)
-		return errWALGone
+		return err
 	}
 	end, err := s.conn.WALEnd()
 	if err == nil && s.tracker.NeedsSeal(end, commits) {
@@ -59,6 +62,17 @@ func (s *sealer) seal() error {
 		return err
 	}
 	return s.conn.wal.RepairChecksums()
+}
+
+// checkFiles looks for a truncation first, because SQLite goes on to delete the WAL of an empty file.
+func (s *sealer) checkFiles() error {
+	if info, err := os.Stat(s.conn.path); err == nil && info.Size() == 0 {
+		return errTruncated
+	}
+	if !s.conn.wal.InPlace() {
+		return errWALGone
+	}
+	return nil
 }
 
 func (s *sealer) sealView(v wal.View, commits uint64) error {
