@@ -5,7 +5,6 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/walrust-go/walrust/test/harness"
 	"github.com/walrust-go/walrust/test/require"
@@ -16,7 +15,7 @@ const rescuePaused = "stopped following the log"
 
 // busyWriter commits the rows 1, 2, 3 and so on until there is a file "stop".
 const busyWriter = `n=0
-while [ ! -e stop ]; do
+while [ ! -e stop ] && kill -0 $$; do
 	n=$((n + 1))
 	echo "INSERT INTO t VALUES ($n);"
 	echo $n >> written
@@ -53,12 +52,18 @@ func (f pausedFollower) stopWriter() {
 	requireExit(f.t, f.writer.Wait(), 0)
 }
 
+func (f pausedFollower) copies() []string {
+	f.t.Helper()
+	copies, err := filepath.Glob(f.Path(db + "-walrust/rescued/*.db"))
+	require.OK(f.t, err)
+	return copies
+}
+
 // requireEachWriteOnce checks that each row of the writer is in one rescued copy or in the file,
 // and that there are only a few copies.
 func (f pausedFollower) requireEachWriteOnce() {
 	f.t.Helper()
-	copies, err := filepath.Glob(f.Path(db + "-walrust/rescued/*.db"))
-	require.OK(f.t, err)
+	copies := f.copies()
 	if len(copies) > 5 { // three prompt ones, the last, and one for a pause that a slow machine outlasts
 		f.t.Errorf("%d copies were rescued", len(copies))
 	}
@@ -89,11 +94,14 @@ func TestAPausedFollowerTakesOverBesideItsWriter(t *testing.T) {
 				f.leader.insert("two")
 			}
 			f.insert("diverged")
-			// A takeover this slow always has commits between its rescue and its fence.
-			delay := f.Proxy.Add(s3test.Match{Method: "GET", Key: db + "/meta.json"}, s3test.Delay(100*time.Millisecond))
+			// The takeover is tried again, and then finds the commits made since its rescue.
+			outage := f.Proxy.Add(s3test.Match{Method: "PUT", Key: db + "/0000/"}, s3test.Refuse())
 			requireExit(t, f.leading.Terminate(), 0)
+			awaitProbe(t, f.admin, "/status", "fence the log")
+			rescued := f.copies()
+			outage.Remove()
 			awaitProbe(t, f.admin, "/readyz?role=leader", "200 OK")
-			require.Equal(t, "that the takeover was slowed", delay.Hits() > 0, true)
+			require.Equal(t, "the number of copies after the second try", len(f.copies()), len(rescued))
 			f.stopWriter()
 			requireExit(t, f.own.Terminate(), 0)
 			require.Equal(t, "the rows that are not the writer's", f.PlainSQL(db, selectRows+" WHERE typeof(x) = 'text'"), logRows)
