@@ -69,3 +69,29 @@ from_npm() {
 	quietly npm install --prefix "$prefix" --ignore-scripts --no-audit --no-fund --no-package-lock --save-exact "$@" &&
 		echo "$*" >"$prefix/.specs"
 }
+
+# unpack_from_debian PATH PACKAGE... puts one program in .tools, from the first package that exists.
+# It is for a package whose installation would start a server. It uses a private copy of the package lists.
+unpack_from_debian() (
+	path=$1 program=$(basename "$1")
+	shift
+	mkdir -p "$tools"
+	if [ -x "$tools/$program" ]; then return; fi
+	if installed=$(command -v "$program"); then
+		ln -sf "$installed" "$tools/$program"
+		return
+	fi
+	has apt-get || require "$program"
+	scratch=$(mktemp -d)
+	trap 'rm -rf "$scratch"' EXIT
+	cd "$scratch" || exit
+	mkdir -p lists/partial cache
+	apt=(apt-get -qq -o "Dir::State::Lists=$scratch/lists" -o "Dir::Cache=$scratch/cache")
+	echo "installing $program"
+	quietly "${apt[@]}" update
+	for package; do
+		if "${apt[@]}" download "$package" 2>/dev/null; then break; fi
+	done
+	dpkg-deb -x ./*.deb tree
+	mv "tree/$path" "$tools/$program"
+)

@@ -90,7 +90,7 @@ func environment(t *testing.T, app, packages string) []string {
 	}
 	list := func(dirs ...string) string { return strings.Join(dirs, ":") }
 	return []string{
-		"PATH=" + list(filepath.Dir(harness.Command(t)), tools+"/django/bin", os.Getenv("PATH"), "/usr/sbin"),
+		"PATH=" + list(filepath.Dir(harness.Command(t)), tools+"/django/bin", os.Getenv("PATH"), "/usr/sbin", tools),
 		"LD_LIBRARY_PATH=" + filepath.Dir(library),
 		"HOME=" + packages,
 		"PYTHONPATH=" + packages,
