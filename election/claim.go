@@ -71,10 +71,11 @@ func (e *Elector) watch(ctx context.Context) (time.Duration, error) {
 		return 0, e.askPredecessor(ctx)
 	case freeIn > 0:
 		return min(freeIn, nextPoll), nil
-	case !e.Host.Eligible():
+	}
+	e.Host.Publish(e.view) // writers wait for the claim, and so does a stop
+	if !e.Host.Eligible() {
 		return nextPoll, nil
 	}
-	e.Host.Publish(e.view) // writers wait for the claim
 	return 0, e.claim(ctx, reason)
 }
 

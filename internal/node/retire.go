@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/walrust-go/walrust/election"
 	"github.com/walrust-go/walrust/internal/config"
 	"github.com/walrust-go/walrust/internal/node/local"
 	"github.com/walrust-go/walrust/internal/sys/clock"
@@ -20,6 +21,8 @@ const (
 	reloadWait = local.StopTimeout / 2
 	// newWorkerAge is how long after its fork a worker may be part of a reload.
 	newWorkerAge = 10 * time.Second
+	// claimStopWait bounds the wait to finish and release a claim that is under way.
+	claimStopWait = local.StopTimeout / 2
 	// soloStopWait bounds a solo node's wait to mark its lease as stopped.
 	soloStopWait = time.Second
 )
@@ -45,15 +48,21 @@ func (n *node) retire(ctx context.Context, databases []*Database, exiting bool) 
 		}
 	}
 	n.Retiring.Store(true)
-	if n.Control.Epoch.Load() == 0 || ctx.Err() != nil {
+	// The elector publishes that it is claiming before it looks at Retiring, so it either makes no
+	// claim, or the status shows one.
+	lease, leads := n.LeaseStatus(), n.Control.Epoch.Load() != 0
+	wait := claimStopWait
+	switch {
+	case ctx.Err() != nil || (!leads && !lease.Held && lease.Prospect != election.Claiming):
 		return nil
-	}
-	if n.Options.Role != config.RoleSolo {
+	case n.Options.Role == config.RoleSolo:
+		wait = soloStopWait
+	case leads:
 		return n.abdicate(ctx)
 	}
-	ctx, cancel := context.WithTimeout(ctx, soloStopWait)
+	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
-	_ = n.abdicate(ctx) // without the mark, a successor only waits a little longer
+	_ = n.abdicate(ctx) // no commit is at stake: after a failure a successor only waits longer
 	return nil
 }
 

@@ -236,3 +236,17 @@ func TestACopyOfAMemberDoesNotAnswerForIt(t *testing.T) {
 	})
 	require.Equal(t, "the role of a copy that lacks an acknowledged commit", status.Role, harness.Follower)
 }
+
+func TestANodeThatStopsDuringItsClaimReleasesTheLease(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t)
+	a := start(addNode(c, "a"))
+	initTable(t, a.Conn)
+	b := addNode(c, "b").StartShell().Open(db)
+	claim := b.Node.Proxy.Add(leasePuts, s3test.Delay(slowRenewal))
+	a.Process.Quit()
+	waitHits(t, claim, 1)
+	b.Process.Quit()
+	require.Equal(t, "the last holder", c.Bucket.Lease().InstanceID, "b")
+	require.Equal(t, "the lease is released", c.Bucket.LeaseReleased(), true)
+}

@@ -18,10 +18,13 @@ var _ election.Host = host{}
 
 func (h host) Publish(view election.View)       { h.d.publishView(view) }
 func (h host) Remember(m election.Memory) error { return volume.SaveClaims(h.d.node.Dir, m) }
-func (h host) Eligible() bool                   { return h.d.node.Region.Any(shm.Eligible) && h.d.lacksLink() == nil }
 func (h host) RejectedEpoch() uint64            { return h.d.node.Control.RejectedEpoch.Load() }
 func (h host) Drained() bool                    { return !h.d.node.Region.Any(shm.Unflushed) }
 func (h host) Active() bool                     { return h.d.node.Control.Active.Swap(false) }
+
+func (h host) Eligible() bool {
+	return !h.d.node.Retiring.Load() && h.d.node.Region.Any(shm.Eligible) && h.d.lacksLink() == nil
+}
 
 func (h host) Drain(on bool) {
 	var draining uint64
