@@ -13,7 +13,7 @@ const (
 	gcPercent         = 50
 	trimCheckInterval = 2 * time.Second
 	// A trim needs trimAfterBytes allocated since the last trim, and less than idleBytes since the last check.
-	trimAfterBytes = 2 << 20
+	trimAfterBytes = 1 << 20
 	idleBytes      = 1 << 20
 )
 

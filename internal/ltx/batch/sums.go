@@ -34,8 +34,8 @@ func (s Sum) Swap(old, next Sum) Sum {
 	return Sum{ltx.ChecksumFlag | (s.CRC ^ old.CRC ^ next.CRC), s.Hash - old.Hash + next.Hash}
 }
 
-// chunkPages lets Sums grow without copying.
-const chunkPages = 512
+// chunkPages lets Sums grow without copying. It is small because each open database has at least one chunk.
+const chunkPages = 64
 
 // Sums holds a Sum for each page of a database, so that a batch costs its own
 // size and not the database's. The lock page's entry stays zero.
