@@ -69,9 +69,6 @@ type Standing struct {
 	NotLeadingBecause string
 }
 
-// fullPressure is the control block's Pressure at max_unshipped.
-const fullPressure = 1000
-
 // Standing reads the control blocks.
 func (f *Files) Standing() Standing {
 	n := f.node
@@ -80,7 +77,7 @@ func (f *Files) Standing() Standing {
 	held := ack.UsableEpoch(n.Control)
 	s := Standing{Epoch: held, Draining: draining, Deadline: time.Duration(n.Control.Deadline.Load()) - n.Options.LeaseTTL/20}
 	for _, d := range f.databases {
-		s.SpoolFull = s.SpoolFull || d.Control.Pressure.Load() >= fullPressure
+		s.SpoolFull = s.SpoolFull || d.Control.SpoolFull()
 		if held != 0 && d.Control.FencedEpoch.Load() != held {
 			s.Epoch = 0
 			status := d.Status()

@@ -154,7 +154,7 @@ func (t *Tracker) publish(pgnos []uint32) {
 	}
 	t.control.Batches.Store(uint64(t.state.Sealed.Next))
 	t.control.Sealed.Store(t.state.SealedCommits)
-	t.control.Pressure.Store(uint64(t.spoolBytes * 1000 / t.config.MaxUnshipped))
+	t.control.Pressure.Store(uint64(t.spoolBytes * shm.FullPressure / t.config.MaxUnshipped))
 	t.config.Changed(t.State())
 }
 

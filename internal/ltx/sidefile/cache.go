@@ -49,7 +49,7 @@ func openCache(dir Dir) (*Cache, error) {
 	if err != nil {
 		return nil, errors.Join(err, state.Close())
 	}
-	return &Cache{stateFile: state, sumsFile: sums, stateBirth: birthOf(dir.path(stateFile))}, nil
+	return &Cache{stateFile: state, sumsFile: sums, stateBirth: BirthOf(dir.path(stateFile))}, nil
 }
 
 // Close closes the files without syncing them.

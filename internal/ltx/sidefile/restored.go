@@ -25,7 +25,7 @@ type restoredRecord struct {
 }
 
 func newRestoredRecord(database string, restored Restored) restoredRecord {
-	return restoredRecord{formatVersion, restored, StampOf(database).Inode, birthOf(database).Born}
+	return restoredRecord{formatVersion, restored, StampOf(database).Inode, BirthOf(database).Born}
 }
 
 // SaveRestored leaves the record beside a file that has just been restored. It lasts until the file has an Identity.

@@ -28,8 +28,8 @@ type Birth struct {
 	Born  int64 // in nanoseconds since 1970
 }
 
-// birthOf returns the zero Birth if the file system does not keep the time.
-func birthOf(path string) Birth {
+// BirthOf returns the zero Birth if the file system does not keep the time.
+func BirthOf(path string) Birth {
 	var st unix.Statx_t
 	if unix.Statx(unix.AT_FDCWD, path, 0, unix.STATX_INO|unix.STATX_BTIME, &st) != nil || st.Mask&unix.STATX_BTIME == 0 || st.Btime.Sec == 0 {
 		return Birth{}

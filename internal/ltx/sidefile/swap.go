@@ -23,7 +23,7 @@ const StartBytes = 64 << 10
 
 // NewBaseline describes a main file by its first StartBytes, with zeros past its end. It leaves out the salt.
 func NewBaseline(database string, start []byte) Baseline {
-	return Baseline{FirstPage: xxhash.Sum64(start[:dbpage.Header(start).PageSize()]), Start: xxhash.Sum64(start), WAL: birthOf(database + "-wal")}
+	return Baseline{FirstPage: xxhash.Sum64(start[:dbpage.Header(start).PageSize()]), Start: xxhash.Sum64(start), WAL: BirthOf(database + "-wal")}
 }
 
 // FindSwap compares the main file, whose first StartBytes are given, with what the last run saved.

@@ -85,8 +85,7 @@ func (w *outsideWatch) announce() {
 // spoolFull reports whether the spool has reached max_unshipped. No gate refuses writers without
 // the shim, so beside them seals by the clock stop, and the commits wait in the database itself.
 func spoolFull(db *local.Database) bool {
-	const fullPressure = 1000
-	return db.Control.Pressure.Load() >= fullPressure
+	return db.Control.SpoolFull()
 }
 
 // boundedFile is the file as the replica sees it. A replica that cannot reach the bucket seals

@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/walrust-go/walrust/internal/ltx/sidefile"
 )
 
 // place is where a file is, by which a node tells its own disk from a copy whose original may
@@ -30,10 +32,7 @@ func placeOf(path string) place {
 	if unix.Stat(path, &stat) == nil {
 		p.Device, p.Inode = stat.Dev, stat.Ino
 	}
-	var extended unix.Statx_t
-	if unix.Statx(unix.AT_FDCWD, path, 0, unix.STATX_BTIME, &extended) == nil && extended.Mask&unix.STATX_BTIME != 0 {
-		p.Born = extended.Btime.Sec*1e9 + int64(extended.Btime.Nsec)
-	}
+	p.Born = sidefile.BirthOf(path).Born
 	return p
 }
 

@@ -105,6 +105,12 @@ type Node struct {
 	ChangesPending atomic.Bool
 }
 
+// FullPressure is a database's Pressure when its spool has reached max_unshipped.
+const FullPressure = 1000
+
+// SpoolFull reports whether the spool has reached max_unshipped.
+func (d *Database) SpoolFull() bool { return d.Pressure.Load() >= FullPressure }
+
 // Groups is how many groups the names of databases are hashed into.
 const Groups = 256
 
